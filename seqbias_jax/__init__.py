@@ -1,0 +1,1 @@
+from seqbias_jax._errors import ConvergenceError, DataError, SeqbiasError, SeqbiasWarning, SpecificationError

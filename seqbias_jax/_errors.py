@@ -1,0 +1,59 @@
+"""The package's errors and its warning.
+
+A message says what happened, the likely cause and what to change. It spells a keyword as
+`name=`, in backticks, which the command line rewrites to `--name`.
+"""
+
+import difflib
+import sys
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+from types import FrameType
+
+_PACKAGE = str(Path(__file__).parent)
+
+
+class SeqbiasError(Exception):
+    """The root of every error that the package raises on purpose."""
+
+
+class DataError(SeqbiasError, ValueError):
+    """The data cannot answer the question as they stand."""
+
+
+class SpecificationError(SeqbiasError, ValueError):
+    """An argument, a formula or an estimating function is at fault."""
+
+
+class ConvergenceError(SeqbiasError):
+    """The equations have no root that the solver could find and confirm."""
+
+
+class SeqbiasWarning(UserWarning):
+    """A result was returned, with a reason to read it carefully."""
+
+
+def warn(message: str) -> None:
+    """Issue a `SeqbiasWarning` that points at the user's own line."""
+    level = 1
+    frame: FrameType | None = sys._getframe()
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, SeqbiasWarning, stacklevel=level)
+
+
+def listing(items: Iterable[object], most: int = 6) -> str:
+    """Quote the first few items and count the rest."""
+    quoted = [f"'{item}'" for item in items]
+    rest = f" and {len(quoted) - most:,} more" if len(quoted) > most else ""
+    return ", ".join(quoted[:most]) + rest
+
+
+def suggestion(name: object, known: Iterable[object]) -> str:
+    """A sentence, with a leading space, that offers the nearest known name or lists them."""
+    names = {str(item).casefold(): str(item) for item in known}
+    nearest = difflib.get_close_matches(str(name).casefold(), names, n=1)
+    if nearest:
+        return f" Did you mean '{names[nearest[0]]}'?"
+    return f" Choose from {listing(names.values(), 12)}." if names else ""

@@ -1,0 +1,27 @@
+"""The two forms that a column takes once it leaves the user's table."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Categories:
+    """A categorical column: `codes` index `levels`, and -1 is missing."""
+
+    codes: np.ndarray
+    levels: tuple[Any, ...]
+
+
+# A numeric column is a float64 array in which NaN is missing.
+Values: TypeAlias = np.ndarray | Categories
+
+# Hands every process the list of all processes' values, in process order.
+Gather: TypeAlias = Callable[[Any], list[Any]]
+
+
+def alone(value: Any) -> list[Any]:
+    """The `Gather` of a single process."""
+    return [value]
