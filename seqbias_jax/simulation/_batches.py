@@ -1,0 +1,151 @@
+"""From panel keys to rows of jobs, through one compiled program of a fixed shape.
+
+Panels advance a few slots at a time, and those still open are packed together for the next round.
+So no length is fixed in advance, little work goes to ended panels, and a panel's values cannot
+depend on its company, even in rounding.
+"""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from seqbias_jax._errors import SpecificationError
+from seqbias_jax.simulation import _process
+from seqbias_jax.simulation._process import BAD_DECISION, BAD_TIME, FREE, PRESENT, Job, Probe
+from seqbias_jax.simulation._system import Parameters, System
+
+SLOTS = 16
+CPU_LANES = 256
+ACCELERATOR_LANES = 16_384
+_BLOCKS = 16
+
+
+class Forced(NamedTuple):
+    """Forced decisions, one entry each. A panel of -1 means every panel; both count from 0."""
+
+    panel: np.ndarray
+    slot: np.ndarray
+    value: np.ndarray
+
+
+class Rows(NamedTuple):
+    """The jobs that exist, by panel and then in order."""
+
+    sizes: np.ndarray
+    jobs: Job
+    probed: Any
+
+
+def run_panels(
+    system: System, keys: np.ndarray, forced: Forced | None = None, probe: Probe | None = None
+) -> Rows:
+    """Simulate one panel for each key, to its end."""
+    lanes = CPU_LANES if jax.default_backend() == "cpu" else ACCELERATOR_LANES
+    # The first batch is small, so that a system that never closes fails cheaply.
+    edges = [0, *range(lanes, len(keys), lanes * _BLOCKS), len(keys)]
+    try:
+        with jax.enable_x64(True):
+            batches = [
+                _collect(list(_rounds(system, keys, panels, forced, probe, lanes)), panels)
+                for panels in map(np.arange, edges, edges[1:])
+            ]
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+        raise SpecificationError(
+            f"A function of {type(system).__name__} uses a simulated value or a float parameter as "
+            "a plain Python or NumPy one. Write jnp.where for `if`, & and | for `and` and `or`, and "
+            f"jax.numpy for numpy or math. JAX said: {str(error).splitlines()[0]}"
+        ) from error
+    return jax.tree.map(lambda *parts: np.concatenate(parts), *batches)
+
+
+def _rounds(
+    system: System,
+    keys: np.ndarray,
+    panels: np.ndarray,
+    forced: Forced | None,
+    probe: Probe | None,
+    lanes: int,
+) -> Iterator[tuple[np.ndarray, int, tuple[Job, Any]]]:
+    """Yield blocks of slots × lanes, each with its panels and its first slot."""
+    parameters = jax.device_put(Parameters.of(system))
+    pasts = [_process.begin(parameters, keys[panels[block]]) for block in _blocks(panels, lanes)]
+    first = 0
+    while True:
+        started = [
+            _process.advance(parameters, past, _forcing(forced, panels[block], first), probe)
+            for past, block in zip(pasts, _blocks(panels, lanes), strict=True)
+        ]
+        results = jax.tree.map(np.asarray, started)
+        for index, (_, slots) in enumerate(results):
+            _check(system, slots[0].status, first)
+            yield panels[index * lanes : (index + 1) * lanes], first, slots
+        past = jax.tree.map(lambda *parts: np.concatenate(parts), *(past for past, _ in results))
+        remaining = np.flatnonzero(past.open[: len(panels)])
+        if not len(remaining):
+            return
+        panels, first = panels[remaining], first + SLOTS
+        pasts = [_take(past, remaining[block]) for block in _blocks(panels, lanes)]
+
+
+def _blocks(panels: np.ndarray, lanes: int) -> np.ndarray:
+    """Positions in `panels`, as full blocks; spare lanes repeat the last panel."""
+    count = -(-len(panels) // lanes)
+    return np.minimum(np.arange(count * lanes), len(panels) - 1).reshape(count, lanes)
+
+
+def _take(tree: Any, index: np.ndarray) -> Any:
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def _forcing(forced: Forced | None, panels: np.ndarray, first: int) -> np.ndarray:
+    block = np.full((SLOTS, len(panels)), FREE, np.int8)
+    if forced is not None:
+        panel, slot, value = _take(forced, (forced.slot >= first) & (forced.slot < first + SLOTS))
+        everywhere = panel < 0
+        block[slot[everywhere] - first] = value[everywhere, None]
+        here = np.isin(panel, panels)
+        block[slot[here] - first, np.searchsorted(panels, panel[here])] = value[here]
+        # Spare lanes must stay copies of the panel that they repeat.
+        block = block[:, np.searchsorted(panels, panels)]
+    return block
+
+
+def _check(system: System, status: np.ndarray, first: int) -> None:
+    name = type(system).__name__
+    if status.max() > PRESENT:
+        slot, lane = np.argwhere(status > PRESENT)[0]
+        advice = {
+            BAD_TIME: "arrival() gave a time that is NaN or not later than `clock.time`. Return "
+            "the time itself, such as clock.time + noise.exponential(), or jnp.inf to end the panel",
+            BAD_DECISION: "decision() gave neither 0 nor 1. If it returns a probability, return "
+            "noise.bernoulli(probability)",
+        }
+        raise SpecificationError(
+            f"At job {first + slot + 1} of {name}, {advice[status[slot, lane]]}."
+        )
+    if status[max(system.max_jobs - first, 0) :].any():
+        raise SpecificationError(
+            f"A panel of {name} has more than {system.max_jobs:,} jobs, so it may never end. Have "
+            "arrival() return jnp.inf at closing, or set a larger `max_jobs` on the class."
+        )
+
+
+def _collect(blocks: list[tuple[np.ndarray, int, tuple[Job, Any]]], batch: np.ndarray) -> Rows:
+    """Put the slots that hold a job in order."""
+    sizes = np.zeros(len(batch), np.int64)
+    for panels, _, (job, _) in blocks:
+        sizes[panels - batch[0]] += job.status[:, : len(panels)].sum(axis=0, dtype=np.int8)
+    starts = np.cumsum(sizes) - sizes
+    total = sizes.sum()
+    # Slots without a job all go to one spare row.
+    source = np.empty(total + 1, np.intp)
+    for index, (panels, first, (job, _)) in enumerate(blocks):
+        slot = np.arange(SLOTS)[:, None]
+        row = starts[panels - batch[0]] + (first + slot)
+        place = (index * SLOTS + slot) * job.status.shape[1] + np.arange(len(panels))
+        source[np.where(job.status[:, : len(panels)], row, total)] = place
+    slots = (slots for _, _, slots in blocks)
+    jobs, probed = jax.tree.map(lambda *parts: np.concatenate(parts).take(source[:-1]), *slots)
+    return Rows(sizes, jobs, probed)

@@ -1,0 +1,47 @@
+"""The built-in systems, by name."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+from seqbias_jax._errors import SpecificationError, suggestion
+from seqbias_jax.simulation._scenarios._base import Scenario
+from seqbias_jax.simulation._scenarios._closing import early_closing
+from seqbias_jax.simulation._scenarios._department import emergency_department
+from seqbias_jax.simulation._scenarios._judge import judge
+from seqbias_jax.simulation._scenarios._trial import randomized_trial
+from seqbias_jax.simulation._system import System
+
+SCENARIOS: dict[str, Callable[..., Scenario]] = {
+    "emergency-department": emergency_department,
+    "judge": judge,
+    "randomized-trial": randomized_trial,
+    "early-closing": early_closing,
+}
+
+
+def scenario(name: str, /, **parameters: Any) -> Scenario:
+    """A built-in system by name, with any of its function's keywords.
+
+    >>> scenario("judge", effect=-0.1).truth
+    {'Intercept': -0.1}
+    """
+    if name not in SCENARIOS:
+        raise SpecificationError(f"There is no scenario '{name}'.{suggestion(name, SCENARIOS)}")
+    known = inspect.signature(SCENARIOS[name]).parameters
+    for parameter in parameters:
+        if parameter not in known:
+            raise SpecificationError(
+                f"The scenario '{name}' has no parameter '{parameter}'."
+                + suggestion(parameter, known)
+            )
+    return SCENARIOS[name](**parameters)
+
+
+def as_system(system: System | str) -> System:
+    if isinstance(system, str):
+        return scenario(system)
+    if not isinstance(system, System):
+        hint = " Call it first, with parentheses." if callable(system) else ""
+        raise SpecificationError(f"Expected a System or a scenario's name, not {system!r}.{hint}")
+    return system

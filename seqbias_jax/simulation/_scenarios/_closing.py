@@ -1,0 +1,97 @@
+"""A shift that a decision can end, with every working model known in closed form."""
+
+import math
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+
+from seqbias_jax.simulation._noise import Noise
+from seqbias_jax.simulation._scenarios._base import Scenario
+from seqbias_jax.simulation._system import Clock, Values
+
+
+def early_closing(
+    *,
+    effect: float = 0.5,
+    moderation: float = 0.0,
+    curvature: float = 0.0,
+    variance_slope: float = 0.0,
+    closing: float = 0.5,
+    carryover: float = 0.5,
+) -> Scenario:
+    """Shifts of up to 100 jobs, where treating a `major` job may end the shift.
+
+    With s the severity of job k, and a prime for job k + 1:
+
+        logit P(A = 1 | X) = -0.5 + 0.5 s + 1.5 s²
+        P(job k + 1 comes) = exp(-closing · A · major)
+        load′ ~ N(carryover · A, 1)
+        y′ ~ N(s + 2 s² + load′ + A · ζ, exp(variance_slope · s′))
+        ζ = effect + moderation · s + curvature · s²
+
+    By Bayes' rule, the propensity among pairs adds to the decision's logit
+    `-closing · major + carryover · load′ - carryover² / 2`.
+    """
+    return EarlyClosing(
+        effect=effect,
+        moderation=moderation,
+        curvature=curvature,
+        variance_slope=variance_slope,
+        closing=closing,
+        carryover=carryover,
+    )
+
+
+class EarlyClosing(Scenario):
+    moderation: float
+    curvature: float
+    variance_slope: float
+    closing: float
+    carryover: float
+
+    panel_column = "shift"
+    decision_column = "treated"
+    _ranges: ClassVar = {"closing": (0, math.inf)}
+
+    def start(self, noise: Noise) -> Any:
+        return {"severity": 0.0, "major": 0, "treated": 0}
+
+    def arrival(self, clock: Clock, state: Any, noise: Noise) -> Any:
+        stays_open = jnp.where(state["treated"] * state["major"], jnp.exp(-self.closing), 1.0)
+        comes = (clock.k <= 100) & (noise.uniform() < stays_open)
+        return jnp.where(comes, clock.time + 0.5 + noise.uniform(), jnp.inf)
+
+    def covariates(self, clock: Clock, state: Any, noise: Noise) -> Values:
+        return {
+            "severity": 2 * noise.uniform() - 1,
+            "major": noise.bernoulli(0.1),
+            "load": self.carryover * state["treated"] + noise.normal(),
+        }
+
+    def decision(self, x: Values, state: Any, noise: Noise) -> Any:
+        s = x["severity"]
+        return noise.bernoulli(jax.nn.sigmoid(-0.5 + 0.5 * s + 1.5 * s**2))
+
+    def outcome(self, x: Values, a: Any, state: Any, noise: Noise) -> Values:
+        s = state["severity"]
+        lag_effect = self.effect + self.moderation * s + self.curvature * s**2
+        mean = s + 2 * s**2 + x["load"] + state["treated"] * lag_effect
+        return {"y": mean + jnp.exp(self.variance_slope * x["severity"] / 2) * noise.normal()}
+
+    def update(self, state: Any, x: Values, a: Any, y: Values) -> Any:
+        return {"severity": x["severity"], "major": x["major"], "treated": a}
+
+    @property
+    def truth(self) -> dict[str, float]:
+        """The exact β of `analysis`, by term."""
+        slopes = {"severity": self.moderation, "I(severity ** 2)": self.curvature}
+        return super().truth | {term: float(slope) for term, slope in slopes.items() if slope}
+
+    def _models(self) -> dict[str, Any]:
+        return {
+            "outcome": "y",
+            "baseline": "severity + I(severity ** 2) + future(load)",
+            "propensity": "severity + I(severity ** 2) + major + future(load)",
+            "effect": " + ".join(["1", *list(self.truth)[1:]]),
+        }

@@ -1,0 +1,146 @@
+"""A split-flow emergency department."""
+
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+
+from seqbias_jax.simulation._noise import Noise
+from seqbias_jax.simulation._scenarios._base import Scenario, until
+from seqbias_jax.simulation._system import Clock, Values
+
+_OPEN_MINUTES = 720.0
+_BEDS = 16
+_COVARIATES = "age + female + race + complaint + hcc + chf + hypertension + obesity + dm_cx + dm_nocx + census"
+
+
+def emergency_department(
+    *,
+    effect: float = 5.0,
+    tests_effect: float = 0.05,
+    admission_effect: float = 0.01,
+    routing_effect: float = 0.02,
+) -> Scenario:
+    """Twelve-hour days of about 40 visits, each routed to a bed or to the vertical area.
+
+    Sending a patient to the vertical area adds `effect` to the next patient's mean minutes,
+    `tests_effect` to their mean number of tests, `admission_effect` to their chance of admission
+    and `routing_effect` to their own chance of going vertical. It also leaves a bed free, which
+    lowers the census, shortens later stays and lets more patients in before closing.
+    """
+    return EmergencyDepartment(
+        effect=effect,
+        tests_effect=tests_effect,
+        admission_effect=admission_effect,
+        routing_effect=routing_effect,
+    )
+
+
+def _by_complaint(x: Values, *values: float) -> Any:
+    return jnp.asarray(values)[x["complaint"]]
+
+
+class EmergencyDepartment(Scenario):
+    tests_effect: float
+    admission_effect: float
+    routing_effect: float
+
+    panel_column = "day"
+    decision_column = "vertical"
+    categories: ClassVar = {
+        "race": ("asian", "black", "other", "white"),
+        "complaint": ("abdominal", "chest", "dyspnea", "headache", "other"),
+    }
+    # Within these, no mean is negative and no probability is clipped.
+    _ranges: ClassVar = {
+        "effect": (-40, 1000),
+        "tests_effect": (-0.5, 100),
+        "admission_effect": (-0.05, 0.2),
+        "routing_effect": (-0.05, 0.2),
+    }
+
+    def start(self, noise: Noise) -> Any:
+        return 0
+
+    def update(self, state: Any, x: Values, a: Any, y: Values) -> Any:
+        return a
+
+    def start_clock(self, noise: Noise) -> Any:
+        # When each split-flow bed is next free, ascending, and the day's load from other streams.
+        return {"free_at": jnp.zeros(_BEDS), "others": 25 + 8 * noise.uniform(), "in_beds": 0}
+
+    def update_clock(self, clock: Clock, x: Values, a: Any, y: Values) -> Any:
+        free_at = clock.state["free_at"]
+        # A patient takes the bed that is free first, after waiting for it if need be.
+        leaves = jnp.where(a == 1, 0.0, jnp.maximum(clock.time, free_at[0]) + y["minutes"])
+        free_at = jnp.clip(leaves, free_at, jnp.append(free_at[1:], jnp.inf))
+        return {**clock.state, "free_at": free_at, "in_beds": (free_at > clock.time).sum()}
+
+    def arrival(self, clock: Clock, state: Any, noise: Noise) -> Any:
+        mean_gap = 14.5 + 0.5 * clock.state["in_beds"]
+        return until(_OPEN_MINUTES, clock, mean_gap * noise.exponential())
+
+    def covariates(self, clock: Clock, state: Any, noise: Noise) -> Values:
+        age = jnp.round(18 + 77 * noise.uniform() * (0.5 + 0.5 * noise.uniform()))
+        older = (age - 18) / 77
+        diabetes = noise.categorical([0.9, 0.02 + 0.13 * older, 0.06])
+        others = jnp.round(clock.state["others"] + 6 * (noise.uniform() - noise.uniform()))
+        return {
+            "age": age,
+            "female": noise.bernoulli(0.54),
+            "race": noise.categorical([0.04, 0.12, 0.06, 0.78]),
+            "complaint": noise.categorical([0.17, 0.08, 0.07, 0.05, 0.63]),
+            "hcc": 0.1 + (0.4 + older) * noise.exponential(),
+            "chf": noise.bernoulli(0.01 + 0.1 * older),
+            "hypertension": noise.bernoulli(0.05 + 0.6 * older),
+            "obesity": noise.bernoulli(0.12),
+            "dm_cx": diabetes == 1,
+            "dm_nocx": diabetes == 2,
+            "census": others.astype(int) + (clock.state["free_at"] > clock.time).sum(),
+        }
+
+    def decision(self, x: Values, state: Any, noise: Noise) -> Any:
+        score = (
+            -0.02 * (x["age"] - 47)
+            - 0.3 * x["hcc"]
+            - 0.4 * x["chf"]
+            + 0.06 * (x["census"] - 35)
+            + _by_complaint(x, -0.7, -0.9, -1.0, 0.0, -0.3)
+        )
+        return noise.bernoulli(0.05 + 0.7 * jax.nn.sigmoid(score) + self.routing_effect * state)
+
+    def outcome(self, x: Values, a: Any, state: Any, noise: Noise) -> Values:
+        minutes = (
+            70
+            + 0.5 * x["age"]
+            + 8 * x["hcc"]
+            + 10 * x["chf"]
+            + 1.5 * x["census"]
+            + _by_complaint(x, 35, 20, 20, 5, 0)
+            - 30 * a
+            + self.effect * state
+        )
+        tests = (
+            0.6
+            + 0.008 * x["age"]
+            + 0.15 * x["hcc"]
+            + _by_complaint(x, 0.6, 0.9, 0.7, 0.2, 0.1)
+            - 0.2 * a
+            + self.tests_effect * state
+        )
+        risk = -1.5 + 0.025 * (x["age"] - 47) + 0.5 * x["hcc"] + 0.6 * x["chf"] - 0.6 * a
+        admission = 0.05 + 0.75 * jax.nn.sigmoid(risk) + self.admission_effect * state
+        return {
+            # The factor is lognormal with mean 1, so stays are skewed and their mean stays linear.
+            "minutes": minutes * jnp.exp(0.35 * noise.normal() - 0.35**2 / 2),
+            "tests": noise.poisson(tests),
+            "admitted": noise.bernoulli(admission),
+        }
+
+    def _models(self) -> dict[str, Any]:
+        # Without future(vertical) the estimand would also hold the path through the next routing.
+        return {
+            "outcome": "minutes",
+            "baseline": f"{_COVARIATES} + future({_COVARIATES} + vertical)",
+            "after_decision": ["minutes", "tests", "admitted"],
+        }

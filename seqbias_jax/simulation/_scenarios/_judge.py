@@ -1,0 +1,48 @@
+"""A judge who reacts to their own previous ruling."""
+
+import math
+from typing import Any, ClassVar
+
+import jax
+
+from seqbias_jax.simulation._noise import Noise
+from seqbias_jax.simulation._scenarios._base import Scenario, until
+from seqbias_jax.simulation._system import Clock, Values
+
+
+def judge(*, effect: float = -0.05, leniency: float = 0.0, jobs: float = 40.0) -> Scenario:
+    """Sittings of `jobs` cases on average, each granted or refused.
+
+    A grant, against a refusal, adds `effect` to the next case's chance of a grant; a negative
+    value is the gambler's fallacy. `leniency` is the standard deviation, on the scale of merit, of
+    an unrecorded shift shared by a sitting. Above 0 it biases every analysis, `analysis` included.
+    """
+    return Judge(effect=effect, leniency=leniency, jobs=jobs)
+
+
+class Judge(Scenario):
+    leniency: float
+    jobs: float
+
+    panel_column = "sitting"
+    decision_column = "granted"
+    _ranges: ClassVar = {"effect": (-0.2, 0.2), "leniency": (0, math.inf), "jobs": (1, 5000)}
+
+    def start(self, noise: Noise) -> Any:
+        return {"leniency": self.leniency * noise.normal(), "last": 0.5}
+
+    def arrival(self, clock: Clock, state: Any, noise: Noise) -> Any:
+        return until(self.jobs, clock, noise.exponential())
+
+    def covariates(self, clock: Clock, state: Any, noise: Noise) -> Values:
+        return {"merit": noise.normal()}
+
+    def decision(self, x: Values, state: Any, noise: Noise) -> Any:
+        on_merit = 0.1 + 0.8 * jax.nn.sigmoid(x["merit"] + state["leniency"])
+        return noise.bernoulli(on_merit + self.effect * (state["last"] - 0.5))
+
+    def update(self, state: Any, x: Values, a: Any, y: Values) -> Any:
+        return {**state, "last": a}
+
+    def _models(self) -> dict[str, Any]:
+        return {"outcome": "granted", "baseline": "merit + future(merit)"}

@@ -1,0 +1,53 @@
+"""A sequentially randomized trial."""
+
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+
+from seqbias_jax.simulation._noise import Noise
+from seqbias_jax.simulation._scenarios._base import Scenario, until
+from seqbias_jax.simulation._system import Clock, Values
+
+
+def randomized_trial(
+    *, effect: float = 0.2, decay: float = 0.5, own_effect: float = 1.0, jobs: float = 40.0
+) -> Scenario:
+    """Panels of `jobs` jobs on average, each treated with the chance in its `probability` column.
+
+    Treatment adds `own_effect` to the job's own `y`, and `effect * decay ** (lag - 1)` to each
+    later one. It changes neither arrivals nor covariates.
+    """
+    return RandomizedTrial(effect=effect, decay=decay, own_effect=own_effect, jobs=jobs)
+
+
+class RandomizedTrial(Scenario):
+    decay: float
+    own_effect: float
+    jobs: float
+
+    decision_column = "treated"
+    _ranges: ClassVar = {"decay": (-1, 1), "jobs": (1, 5000)}
+
+    def start(self, noise: Noise) -> Any:
+        return 0.0
+
+    def arrival(self, clock: Clock, state: Any, noise: Noise) -> Any:
+        return until(self.jobs, clock, noise.exponential())
+
+    def covariates(self, clock: Clock, state: Any, noise: Noise) -> Values:
+        x = noise.normal()
+        return {"x": x, "probability": jnp.where(x > 0, 0.7, 0.4)}
+
+    def decision(self, x: Values, state: Any, noise: Noise) -> Any:
+        return noise.bernoulli(x["probability"])
+
+    def outcome(self, x: Values, a: Any, state: Any, noise: Noise) -> Values:
+        return {"y": x["x"] + self.own_effect * a + self.effect * state + noise.normal()}
+
+    def update(self, state: Any, x: Values, a: Any, y: Values) -> Any:
+        return self.decay * state + a
+
+    def _models(self) -> dict[str, Any]:
+        from seqbias_jax import Known
+
+        return {"outcome": "y", "baseline": "x + future(x)", "propensity": Known("probability")}
