@@ -34,7 +34,11 @@ def convert(column: Column, categorical: bool, gather: Gather) -> Values:
     for part in gather(dict(zip(labels, local.tolist(), strict=True))):
         counts.update(part)
     if not (categorical or declared):
-        numbers = together(gather, lambda: _measurements(column, codes, counts))
+        # Booleans with gaps arrive as objects.
+        booleans = set(counts) <= {"True", "False"} and any(
+            gather(pd.api.types.infer_dtype(column.series) == "boolean")
+        )
+        numbers = together(gather, lambda: _measurements(column, codes, counts, booleans))
         if numbers is not None:
             return spread(codes, numbers)
 
@@ -84,7 +88,9 @@ def _plain_categories(column: Column) -> Categories:
     return Categories(recode(codes, np.argsort(order)), levels)
 
 
-def _measurements(column: Column, codes: np.ndarray, counts: Counter[str]) -> np.ndarray | None:
+def _measurements(
+    column: Column, codes: np.ndarray, counts: Counter[str], booleans: bool
+) -> np.ndarray | None:
     """A number for each label, or None if the labels are categories."""
     everything = list(counts)
     present = np.flatnonzero([not is_absent(label) for label in everything])
@@ -93,11 +99,9 @@ def _measurements(column: Column, codes: np.ndarray, counts: Counter[str]) -> np
     result = np.full(len(everything), np.nan)
     if not labels:
         return result
-    if column.series.dtype == object and set(labels) <= {"True", "False"}:
-        # Booleans with gaps arrive as objects.
-        if pd.api.types.infer_dtype(column.series) == "boolean":
-            result[present] = [label == "True" for label in labels]
-            return result
+    if booleans:
+        result[present] = [label == "True" for label in labels]
+        return result
 
     def mostly(flags: np.ndarray) -> bool:
         return bool(2 * weights[flags].sum() > weights.sum() or _many(flags))

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from seqbias_jax.design._cells import Column, as_text, recode
+from seqbias_jax.design._cells import Column, as_numbers, as_text, is_absent, recode
 from seqbias_jax.design._convert import sort_labels
 
 
@@ -75,12 +75,26 @@ def _one_column(column: Column, notes: list[str]) -> Ids:
                     "different ids may have been rounded to one. Load them as text or integers."
                 )
     else:
-        codes, labels = column.labels()
+        codes, labels = _text_ids(column, notes)
         values, order = pd.Index(labels, dtype="str"), np.array(sort_labels(labels), dtype=np.intp)
-        alike = len(labels) - len({label.casefold() for label in labels})
-        if alike:
-            notes.append(
-                f"{alike:,} of the ids in '{column.name}' differ from another only in letter case, "
-                "and were kept apart. If they are the same, spell them alike."
-            )
     return Ids(recode(codes, np.argsort(order)), values[order].rename(column.name))
+
+
+def _text_ids(column: Column, notes: list[str]) -> tuple[np.ndarray, list[str]]:
+    codes, labels = column.labels()
+    absent = np.array([is_absent(label) for label in labels], dtype=bool)
+    if absent.any():
+        others = [label for label in labels if not is_absent(label)]
+        if not np.isnan(as_numbers(others)).any():
+            return recode(codes, np.where(absent, -1, np.cumsum(~absent) - 1)), others
+        notes.append(
+            f"'{labels[np.argmax(absent)]}' in '{column.name}' was taken for an id. "
+            "If it means missing, blank it or list it in `na_values=`."
+        )
+    alike = len(labels) - len({label.casefold() for label in labels})
+    if alike:
+        notes.append(
+            f"{alike:,} of the ids in '{column.name}' differ from another only in letter case, "
+            "and were kept apart. If they are the same, spell them alike."
+        )
+    return codes, labels

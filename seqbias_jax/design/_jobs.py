@@ -86,7 +86,8 @@ class Jobs:
         values = convert(cells, categorical, self._gather)
         if name in self._order and not categorical and isinstance(values, Categories):
             # A trial number stored as a categorical still takes part in `trial + 1`.
-            if all(self._gather(all(isinstance(x, int | float) for x in values.levels))):
+            numeric = all(isinstance(level, int | float) for level in values.levels)
+            if all(self._gather(numeric)):
                 return spread(values.codes, values.levels)
         return values
 
@@ -134,6 +135,7 @@ def arrange(
     level = None
     if decisions:
         cells = table.column(decisions[0], layout.rows)
+        treated = table.code_of(decisions[0], treated)
         cache[decisions[0], False], level = code_decision(cells, treated, gather)
 
     each_job = partial(np.repeat, repeats=sizes)

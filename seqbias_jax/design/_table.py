@@ -84,6 +84,13 @@ class Table:
             series = series.sparse.to_dense()
         return Column(name, series, rows, self.row_label)
 
+    def code_of(self, name: str, value: Any) -> Any:
+        """The number that a Stata or SPSS value label stands for; any other value unchanged."""
+        labels = getattr(self._data, "attrs", {}).get("value_labels", {}).get(name)
+        if not labels or self.column(name).is_text:
+            return value
+        return {_fold(text): code for text, code in labels.items()}.get(_fold(str(value)), value)
+
     def row_label(self, row: int) -> str:
         """How a message names the row at this position."""
         if not isinstance(self._data, pd.DataFrame):

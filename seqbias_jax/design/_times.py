@@ -144,6 +144,8 @@ def _day(fields: tuple[list[str], int | None], convention: str) -> float:
     elif named is not None and len(digits) == 2:
         year_first = len(digits[0]) == 4
         year, month, day = digits[not year_first], str(named), digits[year_first]
+    elif named is None and list(map(len, digits)) == [4, 2]:
+        year, month, day = *digits, "1"
     elif named is None and len(digits) == 3:
         roles = "ymd" if len(digits[0]) == 4 else convention
         year, month, day = (digits[roles.index(role)] for role in "ymd")
