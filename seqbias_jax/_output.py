@@ -1,0 +1,91 @@
+"""Writing results: files whole or not at all, and CSV that a spreadsheet cannot run."""
+
+import contextlib
+import os
+import re
+import secrets
+import shutil
+from collections.abc import Iterable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from seqbias_jax._errors import SeqbiasError, SpecificationError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+# In many locales a spreadsheet also starts a new cell after a semicolon or a tab.
+_FORMULA = re.compile(r"(^|[;\t\n])(?=[\s\"]*[=+\-@＝＋－＠])")
+_NEGATIVE = re.compile(r"[+-]\d+(\.\d+)?")
+
+
+def write_whole(
+    path: str | os.PathLike[str],
+    content: str | bytes,
+    *,
+    inputs: Iterable[str | os.PathLike[str]] = (),
+) -> None:
+    """Write `path` atomically, text as UTF-8, unless it is one of `inputs` ("-" is stdin)."""
+    data = content.encode(errors="backslashreplace") if isinstance(content, str) else content
+    try:
+        target = Path(os.path.expanduser(path))
+        if target.exists() and not target.is_file():
+            target.write_bytes(data)  # a pipe or a device must not be replaced by a file
+            return
+        for source in inputs:
+            if _same_file(target, source):
+                raise SpecificationError(
+                    f"'{path}' is also an input, and is never overwritten. Choose another name."
+                )
+        _replace(Path(os.path.realpath(target)), data)
+    except BrokenPipeError:
+        raise  # the command line ends quietly on this
+    except (OSError, ValueError) as error:
+        if isinstance(error, SeqbiasError):
+            raise
+        raise SeqbiasError(
+            f"Cannot write '{path}': {getattr(error, 'strerror', None) or error}. Check that its "
+            "folder exists, is writable and has room, and that no program holds the file open."
+        ) from error
+
+
+def csv_text(frame: "pd.DataFrame") -> str:
+    """The frame as CSV, without its index. Text that looks like a formula gets a leading '."""
+    safe = frame.set_axis([_inert(name) for name in frame.columns], axis="columns")
+    for place, dtype in enumerate(frame.dtypes):
+        if dtype.kind not in "biufcmM":
+            cells = frame.iloc[:, place].astype(object)
+            inert = cells.to_numpy(copy=True)
+            inert[:] = [_inert(cell) for cell in cells]
+            safe.isetitem(place, inert)
+    return safe.to_csv(index=False, lineterminator="\n")
+
+
+def _inert(cell: Any) -> Any:
+    if not isinstance(cell, str) or _NEGATIVE.fullmatch(cell):
+        return cell
+    # A bare carriage return would go unquoted, and start a new row.
+    return _FORMULA.sub(r"\1'", re.sub(r"\r\n?", "\n", cell))
+
+
+def _same_file(target: Path, source: str | os.PathLike[str]) -> bool:
+    try:
+        status = os.fstat(0) if source == "-" else os.stat(os.path.expanduser(source))
+        return os.path.samestat(target.stat(), status)
+    except OSError:
+        return False
+
+
+def _replace(target: Path, data: bytes) -> None:
+    draft = target.with_name(f".{secrets.token_hex(8)}.part")
+    try:
+        with open(draft, "xb") as file:
+            if target.exists():
+                shutil.copymode(target, draft)
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(draft, target)
+    finally:
+        with contextlib.suppress(OSError):
+            draft.unlink()

@@ -1,0 +1,137 @@
+"""From a column of text cells to numbers, booleans or tidy text, parsing each spelling once."""
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from seqbias_jax._errors import warn
+from seqbias_jax.files._numbers import pattern, translation
+from seqbias_jax.files._options import MISSING, MISSING_NUMBER, Options
+
+SHORT = np.dtype("S8")
+_PADDED = re.compile(r"0\d+")
+_NO_FLOAT = re.compile(r"\d+[eE]\d{3,}|\d{16,}")  # would overflow or be rounded
+_WHOLE = re.compile(r"[-+]?\d+")
+
+
+@dataclass(frozen=True)
+class Cells:
+    """A text column: `codes` index `labels`, and -1 is blank."""
+
+    name: str
+    codes: np.ndarray
+    labels: list[str]
+
+    @classmethod
+    def of(cls, name: str, series: pd.Series) -> "Cells":
+        codes, values = pd.factorize(series.to_numpy())
+        return cls(name, _narrow(codes, len(values)), list(map(str.strip, values.tolist())))
+
+    @classmethod
+    def of_short(cls, name: str, series: pd.Series) -> "Cells | None":
+        """From cells of eight bytes, hashed as integers. None if any may have been cut."""
+        if series.dtype != SHORT:
+            return None
+        codes, values = pd.factorize(np.ascontiguousarray(series.to_numpy()).view(np.uint64))
+        labels = values.view(SHORT).tolist()
+        if max(map(len, labels), default=0) == SHORT.itemsize:
+            return None
+        return cls(name, _narrow(codes, len(labels)), [label.decode().strip() for label in labels])
+
+
+def _narrow(codes: np.ndarray, count: int) -> np.ndarray:
+    return codes.astype(np.min_scalar_type(-count - 1))
+
+
+def sentinels(options: Options) -> list[float]:
+    """The numbers among `na_values`, so that -99 also stands for -99.0."""
+    marks = [mark.replace(",", ".") for mark in options.na_values or ()]
+    return [float(mark) for mark in marks if pattern(".", "").fullmatch(mark)]
+
+
+def typed(cells: Cells, decimal: str, options: Options, live: np.ndarray | None) -> pd.Series:
+    """The column in its natural type. Gaps outside the `live` rows do not count as missing."""
+    given = options.na_values or frozenset()
+    labels = ["" if label in given else label for label in cells.labels] if given else cells.labels
+    is_number = pattern(decimal, options.thousands).fullmatch
+    # Text seldom starts with many numbers, and a million timestamps need not all be tried.
+    probe = [x for x in labels[:: len(labels) // 200 + 1] if x]
+    if len(probe) < 100 or any(map(is_number, probe)):
+        fits = np.array([is_number(label) is not None for label in labels], dtype=bool)
+        others = {labels[place].casefold() for place in np.flatnonzero(~fits)} - {""}
+        others -= MISSING_NUMBER
+        if fits.any() and (not others or fits.mean() > 0.5):
+            table, drop = translation(decimal, options.thousands), set(sentinels(options))
+            labels = [x.translate(table) if f else x for x, f in zip(labels, fits, strict=True)]
+            for place, label in enumerate(labels):
+                absent = float(label) in drop if fits[place] else not others
+                labels[place] = "" if absent else label
+            numbers = None if others else _numbers(cells.codes, labels, live)
+            if numbers is not None:
+                return numbers
+        elif others and others <= {"true", "false"} and not fits.any():
+            flags = _look_up([x.casefold() == "true" for x in labels], False, cells.codes)
+            gaps = _look_up([x.casefold() not in others for x in labels], True, cells.codes)
+            return pd.Series(pd.arrays.BooleanArray(flags, gaps) if _any(gaps, live) else flags)
+
+    missing = _missing_text(cells.name, labels, options) | {""}
+    text = pd.array([None if label in missing else label for label in labels], dtype="str")
+    if text.isna().all():
+        return pd.Series(np.full(len(cells.codes), np.nan))
+    return pd.Series(text.take(cells.codes, allow_fill=True), copy=False)
+
+
+def _look_up(
+    values: list, blank: object, codes: np.ndarray, dtype: type | None = None
+) -> np.ndarray:
+    return np.array([*values, blank], dtype=dtype)[codes]
+
+
+def _any(gaps: np.ndarray, live: np.ndarray | None) -> bool:
+    return bool((gaps if live is None else gaps & live).any())
+
+
+def _numbers(codes: np.ndarray, labels: list[str], live: np.ndarray | None) -> pd.Series | None:
+    """The numbers, or None if they may be ids that would lose their identity."""
+    spelled = set(labels) - {""}
+    if any(map(_PADDED.fullmatch, spelled)):
+        return None
+    if all(map(_WHOLE.fullmatch, spelled)):
+        integers = [int(label or 0) for label in labels]
+        largest = max(map(abs, integers))
+        if largest >= 2**63:
+            return None
+        values = _look_up(integers, 0, codes, np.int64)
+        gaps = _look_up([not label for label in labels], True, codes)
+        if not _any(gaps, live):
+            return pd.Series(values, copy=False)
+        if largest >= 2**53:
+            return pd.Series(pd.arrays.IntegerArray(values, gaps))
+        return pd.Series(np.where(gaps, np.nan, values), copy=False)
+    # 1.10 and 1.1, or 1e5 and 10e4, are two ids; 1 and 1.0 are one.
+    distinct = {re.sub(r"\.0*$", "", x.lstrip("+")) if x[-1] in "0." else x for x in spelled}
+    numbers = {float(label) for label in distinct}
+    if len(numbers) < len(distinct - {"-0"}) or any(map(_NO_FLOAT.fullmatch, distinct)):
+        return None
+    return pd.Series(_look_up([float(x or "nan") for x in labels], np.nan, codes), copy=False)
+
+
+def _missing_text(name: str, labels: list[str], options: Options) -> set[str]:
+    if options.na_values == frozenset():
+        return set()
+    missing = set(MISSING.intersection(labels))
+    if not missing:
+        return missing
+    others = set(labels) - missing - {""}
+    if "+" in others:
+        missing -= {"-", "--"}
+    if "NA" in missing - (options.na_values or set()) and len(others) > 2:
+        initials = sum(len(x) == 2 and x.isalpha() and x.isupper() for x in others)
+        if 2 * initials > len(others):
+            warn(
+                f"In column '{name}', 'NA' was read as missing, though it looks like the other "
+                "values. To keep it, set `na_values=` to ''."
+            )
+    return missing

@@ -1,0 +1,76 @@
+"""Finding a text file's delimiter, and checking that its rows are whole."""
+
+import csv
+import io
+import re
+from collections import Counter
+from collections.abc import Iterator
+from itertools import islice
+
+from seqbias_jax._errors import DataError, warn
+
+_DECLARED = re.compile(rb'"?sep=([^\r\n])"?[,;\t]*\r?\n', re.IGNORECASE)
+
+
+def records(data: bytes, delimiter: str) -> Iterator[list[str]]:
+    text = io.TextIOWrapper(io.BytesIO(data), encoding="utf-8", newline="")
+    return csv.reader(text, delimiter=delimiter, skipinitialspace=True)
+
+
+def declared_delimiter(data: bytes) -> tuple[str | None, bytes]:
+    """Excel's first line `sep=;`, and the data with that line blank."""
+    found = _DECLARED.match(data)
+    return (found[1].decode(), b"\n" + data[found.end() :]) if found else (None, data)
+
+
+def find_delimiter(data: bytes, skip: int, name: str) -> str:
+    """The delimiter that splits most of the first rows into equally many cells."""
+
+    def score(delimiter: str) -> tuple[int, int]:
+        try:
+            rows = list(islice(records(data, delimiter), skip, skip + 200))
+        except csv.Error:
+            return 0, 0
+        # Trailing delimiters come and go, so any row that is split at all also counts.
+        widths = Counter(len(row) for row in rows if len(row) > 1)
+        filled = sum(map(any, rows))
+        if 2 * widths.total() < filled or (delimiter == " " and len(widths) > 1):
+            return 0, 0
+        return widths.total(), max(widths.values(), default=0)
+
+    # The comma loses ties, being the one that also turns up within numbers and names.
+    scores = {delimiter: score(delimiter) for delimiter in "\t;|,"}
+    best = max(scores, key=lambda delimiter: sum(scores[delimiter]))
+    if any(scores[best]):
+        return best
+    if score(" ")[0] > 1:
+        warn(f"{name} was split into columns at its spaces. If that is wrong, set `delimiter=`.")
+        return " "
+    return ","
+
+
+def check_widths(data: bytes, delimiter: str, skip: int, width: int, name: str) -> None:
+    """Report rows with too many or too few cells, which pandas would shift or pad in silence."""
+    short, last = [], 0
+    for number, row in enumerate(islice(records(data, delimiter), skip, None), skip + 1):
+        if len(row) == width or any(cell.strip() for cell in row):
+            last = number
+            if any(cell.strip() for cell in row[width:]):
+                raise DataError(
+                    f"Row {number} of {name} has {len(row)} cells, but the header has {width}. A "
+                    f"cell probably holds {delimiter!r} and needs quotes. Correct the row, or "
+                    "check `delimiter=` and `header_row=`."
+                )
+            if len(row) < width:
+                short.append(number)
+    if short == [last] and not data.endswith(b"\n"):
+        raise DataError(
+            f"{name} ends in the middle of row {last}, so it was probably cut short. "
+            "Copy or export it again, or remove that row."
+        )
+    if short:
+        warn(
+            f"In {name}, {len(short):,} of the rows have fewer cells than the header, first row "
+            f"{short[0]}. Their last columns were read as missing. If cells were lost elsewhere "
+            "in the row, the values are in the wrong columns: correct the file."
+        )

@@ -1,0 +1,89 @@
+"""Text in any encoding to UTF-8."""
+
+import codecs
+import re
+from itertools import islice
+
+from seqbias_jax._errors import DataError, warn
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+# What spreadsheets and hospital systems write, commonest first. Offered every code page, the
+# detector picks exotic ones for the few accents in a table.
+_LEGACY = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257"]
+_LEGACY += ["cp932", "gb18030", "euc_kr", "cp950", "euc_jp", "cp874", "mac_roman", "cp850"]
+
+
+def to_utf8(data: bytes, encoding: str | None, name: str) -> bytes:
+    """The text as UTF-8 with no byte-order mark."""
+    encoding = encoding or _declared(data)
+    if encoding is None:
+        _refuse_binary(data, name)
+        if data.isascii():
+            return data
+        try:
+            data.decode()
+        except UnicodeDecodeError:
+            return data.decode(_guess(data, name)).encode()
+        return data
+    try:
+        data = data.decode(encoding).encode()
+    except UnicodeError as error:
+        raise DataError(
+            f"{name} is not valid {encoding} at byte {getattr(error, 'start', 0):,}. It may be "
+            "cut short or mix encodings. Save it as UTF-8, or set `encoding=` to the right one."
+        ) from error
+    _refuse_binary(data, name)
+    return data.removeprefix(codecs.BOM_UTF8)
+
+
+def _declared(data: bytes) -> str | None:
+    for mark, encoding in _MARKS.items():
+        if data.startswith(mark):
+            return encoding
+    # Digits and delimiters in UTF-16 make every other byte zero.
+    even, odd = data[0:4096:2], data[1:4096:2]
+    for zeros, others, encoding in ((odd, even, "utf-16-le"), (even, odd, "utf-16-be")):
+        if zeros.count(0) > len(zeros) / 3 and others.count(0) < len(others) / 20:
+            return encoding
+    return None
+
+
+def _refuse_binary(data: bytes, name: str) -> None:
+    if b"\0" in data:
+        raise DataError(
+            f"{name} holds zero bytes, so it is damaged or is not text. Export it again as CSV, "
+            "or set `file_format=` or `encoding=`."
+        )
+
+
+def _guess(data: bytes, name: str) -> str:
+    from charset_normalizer import from_bytes
+
+    cells = []
+    for found in islice(re.finditer(rb"[\x80-\xff][^,;\t\r\n]*", data), 2000):
+        before = re.split(rb"[,;\t\r\n]", data[max(found.start() - 30, 0) : found.start()])[-1]
+        cells.append(before + found[0])
+    sample = b" ".join(dict.fromkeys(cells))
+    matches = list(from_bytes(sample, cp_isolation=_LEGACY, threshold=1.0))
+    ranked = [match.encoding for match in matches]
+    # Accents scattered among ASCII letters are too little to detect from, and most often Western.
+    western = len(re.findall(rb"[\x80-\xff]{3}", sample)) * 30 < len(sample)
+    if western and not re.search(rb"[A-Za-z][\x80-\x91\x93-\x95\xa1-\xb3\xb9][A-Za-z]", sample):
+        ranked.insert(0, "cp1252")
+    for encoding in [*ranked, "latin-1"]:
+        try:
+            data.decode(encoding)
+        except UnicodeDecodeError:
+            continue
+        break
+    warn(
+        f"{name} is not UTF-8, and was read as {encoding}, which gives text such as "
+        f"'{cells[0].decode(encoding, 'replace')[:40]}'. If that looks wrong, set `encoding=`."
+    )
+    return encoding
