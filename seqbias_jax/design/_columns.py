@@ -1,0 +1,118 @@
+"""A formula's design columns on a set of pairs: named, counted, and not yet written."""
+
+import itertools
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+from seqbias_jax._errors import DataError, SpecificationError
+from seqbias_jax.design._coding import Coding, full_rank
+from seqbias_jax.design._limits import MAX_COLUMNS
+from seqbias_jax.design._nodes import Node, unshift, walk
+from seqbias_jax.design._operations import Misuse, Unfit
+from seqbias_jax.design._source import Column, Source
+from seqbias_jax.design._terms import Term, label
+from seqbias_jax.design._transforms import learns, learns_span
+
+if TYPE_CHECKING:
+    from seqbias_jax.design._encoder import Encoder
+
+__all__ = ["Column", "Columns", "blaming", "lay_out", "span_is_learned"]
+
+
+@dataclass(frozen=True, eq=False)
+class Columns:
+    """`learned` says that the columns' span depends on the data, as with quantile knots."""
+
+    columns: tuple[Column, ...]
+    intercept: bool
+    learned: bool
+    make_encoder: Callable[[], "Encoder"] = field(repr=False)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(column.name for column in self.columns)
+
+    @property
+    def terms(self) -> tuple[str, ...]:
+        return tuple(column.term for column in self.columns)
+
+    @cached_property
+    def encoder(self) -> "Encoder":
+        """Made on first use, which gathers: every process must ask for it, or none."""
+        return self.make_encoder()
+
+
+@contextmanager
+def blaming(term: str, role: str) -> Iterator[None]:
+    """Turn a reason into the package's error, naming the term."""
+    try:
+        yield
+    except Unfit as reason:
+        error = SpecificationError if isinstance(reason, Misuse) else DataError
+        subject = f"The term '{term}' in `{role}=`" if role else f"The column '{term}'"
+        raise error(f"{subject} {reason}") from reason.__cause__
+
+
+def lay_out(
+    terms: Sequence[Term],
+    intercept: bool,
+    role: str,
+    codings: Mapping[Node, Coding],
+    sources: Mapping[Node, Source],
+) -> tuple[Column, ...]:
+    """The columns of bound terms, in formulaic's order and with its names."""
+    numbered = list(codings.values())
+    number = {node: index for index, node in enumerate(codings)}
+    layout = full_rank(
+        tuple(tuple(number[factor.node] for factor in term) for term in terms),
+        tuple(coding.spans_intercept for coding in numbered),
+        intercept,
+    )
+    widths = [
+        sum(math.prod(numbered[i].width(reduced) for i, reduced in block) for block in blocks)
+        for blocks in layout
+    ]
+    if intercept + sum(widths) > MAX_COLUMNS:
+        raise SpecificationError(
+            f"`{role}=` makes {intercept + sum(widths):,} columns, and the limit is "
+            f"{MAX_COLUMNS:,}. The term '{label(terms[widths.index(max(widths))])}' alone makes "
+            f"{max(widths):,}. An id column used as a factor is the usual cause. Remove terms, or "
+            "group their levels."
+        )
+    columns = [Column("Intercept", "Intercept", (), ())] * intercept
+    for term, blocks in zip(terms, layout, strict=True):
+        labels, text = {number[factor.node]: factor.label for factor in term}, label(term)
+        for block in blocks:
+            with blaming(text, role):
+                choices = [
+                    [(labels[i] + suffix, part) for suffix, part in numbered[i].parts(reduced)]
+                    for i, reduced in block
+                ]
+            for choice in itertools.product(*reversed(choices)):  # the first factor varies fastest
+                names, parts = zip(*reversed(choice), strict=True)
+                readers = tuple(sources[part.node] for part in parts)
+                columns.append(Column(":".join(names), text, parts, readers))
+    names = tuple(column.name for column in columns)
+    if len(set(names)) < len(names):
+        twice = next(name for name in names if names.count(name) > 1)
+        raise SpecificationError(
+            f"`{role}=` makes two different columns called '{twice}'. Rename the table's column."
+        )
+    return tuple(columns)
+
+
+def span_is_learned(terms: Sequence[Term], intercept: bool) -> bool:
+    """Centring and scaling keep the span only in a main effect that has an intercept beside it."""
+    for term in terms:
+        for factor in term:
+            core, _, fills = unshift(factor.node)
+            for node in walk(core):
+                if node.kind == "transform" and learns(node):
+                    harmless = intercept and len(term) == 1 and node is core and not fills
+                    if not harmless or learns_span(node):
+                        return True
+    return False

@@ -1,0 +1,204 @@
+"""Formulas and expressions on ordered jobs: their values, their gaps and their columns."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from seqbias_jax._errors import SpecificationError
+from seqbias_jax.design._coding import Coding, code
+from seqbias_jax.design._columns import Columns, blaming, lay_out, span_is_learned
+from seqbias_jax.design._compute import EDGE, Causes, Computer, Fault, add_causes
+from seqbias_jax.design._encoder import Encoder, Input, leaves, spellings
+from seqbias_jax.design._formula import Expression, Formula, terms_of
+from seqbias_jax.design._levels import merge_levels, present
+from seqbias_jax.design._nodes import Node, bind, unshift, walk
+from seqbias_jax.design._operations import Misuse, Unfit, truth
+from seqbias_jax.design._source import Column, Source
+from seqbias_jax.design._terms import Factor, Term, distinct, label
+from seqbias_jax.design._transforms import BASES
+from seqbias_jax.design._values import Categories, Gather, Values, alone
+
+if TYPE_CHECKING:
+    from seqbias_jax.design._jobs import Jobs
+
+__all__ = ["EDGE", "Evaluator"]
+
+
+class Evaluator:
+    """Evaluates each factor once, for all the formulas of one lag.
+
+    With several processes, all must make the same calls in the same order. Arrays that it
+    returns may be shared, and are not to be written to.
+    """
+
+    def __init__(
+        self,
+        jobs: "Jobs",
+        *,
+        lag: int,
+        functions: Mapping[str, Callable[..., Any]] | None = None,
+        gather: Gather = alone,
+    ) -> None:
+        self._jobs, self._lag, self._gather = jobs, lag, gather
+        self._functions = dict(functions or {})
+        for name, function in self._functions.items():
+            if not callable(function):
+                raise SpecificationError(
+                    f"`functions=` maps names to functions, but '{name}' is not one."
+                )
+        self._computer = Computer(jobs, self._functions, gather)
+        self._terms: dict[Formula | Expression, list[Term]] = {}
+        self._bound: dict[Node, Node] = {}
+        self._sources: dict[Node, Source] = {}
+
+    def values(self, expression: Expression) -> Values:
+        """One value per job, missing beyond the panel's edge. See `require_finite`."""
+        with blaming(expression.text, expression.role):
+            return self._computer.compute(self._bind(expression)[0][0].node)[0]
+
+    def condition(self, expression: Expression) -> np.ndarray:
+        """1, 0 or NaN for each job."""
+        with blaming(expression.text, expression.role):
+            values, causes = self._computer.get(self._bind(expression)[0][0].node)
+            flags = truth(values)
+        needed = self._jobs.remaining >= self._lag
+        for cause, mask in causes.items():
+            if not isinstance(cause, Fault):
+                needed &= ~mask
+        self.require_finite(expression, np.flatnonzero(needed))
+        return flags
+
+    def gaps(self, item: Formula | Expression) -> dict[str, np.ndarray]:
+        """The jobs that lack a value, by the column that is missing or by `EDGE`."""
+        gaps: Causes = {}
+        for term in self._bind(item):
+            with blaming(label(term), item.role):
+                for factor in term:
+                    add_causes(gaps, self._computer.causes(factor.node))
+        return {cause: mask for cause, mask in gaps.items() if isinstance(cause, str)}
+
+    def require_finite(self, item: Formula | Expression, pairs: np.ndarray) -> None:
+        """Refuse a value among the pairs that is infinite, or that a transform left undefined."""
+        found = None
+        for term in self._bind(item):
+            with blaming(label(term), item.role):
+                for factor in term:
+                    for cause, mask in self._computer.causes(factor.node).items():
+                        if not found and isinstance(cause, Fault) and (hit := mask[pairs]).any():
+                            row = self._jobs.row_label(cause.origin(pairs[np.argmax(hit)]))
+                            found = label(term), f"{cause.what} at {row}"
+        self._refuse(found, item.role)
+
+    def columns(self, formula: Formula, pairs: np.ndarray) -> Columns:
+        """The design columns on `pairs`, which are sorted job numbers that have no gaps."""
+        self.require_finite(formula, pairs)
+        terms = self._bind(formula)
+        codings: dict[Node, Coding] = {}
+        for term in terms:
+            for factor in term:
+                if (node := factor.node) not in codings:
+                    with blaming(factor.label, formula.role):
+                        codings[node] = code(node, self._source(node), pairs, self._gather)
+        columns = lay_out(terms, formula.intercept, formula.role, codings, self._sources)
+        self._check_products(terms, codings, pairs, formula.role)
+        encoder = partial(self._encoder, formula.role, terms, codings, columns, pairs)
+        learned = span_is_learned(terms, formula.intercept)
+        return Columns(columns, formula.intercept, learned, encoder)
+
+    def _bind(self, item: Formula | Expression) -> list[Term]:
+        if (terms := self._terms.get(item)) is None:
+            role = f"`{item.role}=`" if item.role else "column"
+            resolve = partial(self._jobs.table.resolve, role=role)
+            bound = []
+            for term in terms_of(item, resolve):
+                factors: dict[Node, Factor] = {}
+                for text, source, node in term:
+                    if node not in self._bound:
+                        self._bound[node] = bind(node, resolve, self._lag)
+                        self._check_functions(node, text, item.role)
+                    factors.setdefault(self._bound[node], Factor(text, source, self._bound[node]))
+                bound.append(tuple(factors.values()))
+            terms = self._terms[item] = distinct(bound)
+        return terms
+
+    def _check_functions(self, node: Node, term: str, role: str) -> None:
+        for part in walk(node):
+            if part.kind == "function" and part.name not in self._functions:
+                with blaming(term, role):
+                    raise Misuse(f"calls {part.name}(), which is not in `functions=`.")
+
+    def _source(self, node: Node) -> Source:
+        if node not in self._sources:
+            core, offset, fills = unshift(node)
+            values = self._computer.get(core)[0]
+            is_basis = core.kind == "transform" and core.name in BASES
+            basis = self._computer.transforms[core] if is_basis else None
+            self._sources[node] = Source(values, basis, offset, fills, self._jobs.position)
+        return self._sources[node]
+
+    def _check_products(
+        self, terms: Sequence[Term], codings: Mapping[Node, Coding], pairs: np.ndarray, role: str
+    ) -> None:
+        """Finite factors can still have an infinite product."""
+        found = None
+        for term in terms:
+            plain = [f.node for f in term if codings[f.node] == Coding(f.node)]
+            if len(plain) > 1 and not found:
+                product = np.ones(len(pairs))
+                with np.errstate(over="ignore", invalid="ignore"):
+                    for node in plain:
+                        product *= np.asarray(self._sources[node].values(pairs))
+                if (hit := ~np.isfinite(product)).any():
+                    row = self._jobs.row_label(pairs[np.argmax(hit)])
+                    found = label(term), f"the product overflows at {row}"
+        if any(len(term) > 1 for term in terms):
+            self._refuse(found, role)
+
+    def _refuse(self, found: tuple[str, str] | None, role: str) -> None:
+        """Raise in every process, so that none is left waiting for the others."""
+        for term, what in filter(None, self._gather(found)):
+            with blaming(term, role):
+                raise Unfit(
+                    f"has no finite value: {what}. Correct the value or make it missing, or change "
+                    "the term so that it is defined there."
+                )
+
+    def _encoder(
+        self,
+        role: str,
+        terms: Sequence[Term],
+        codings: Mapping[Node, Coding],
+        columns: Sequence[Column],
+        pairs: np.ndarray,
+    ) -> Encoder:
+        needs: dict[tuple[Node, int], Input] = {}
+        for factor in (factor for term in terms for factor in term):
+            for key, node in leaves(factor.node):
+                if key not in needs:
+                    needs[key] = Input(*spellings(*key, self._lag), *self._range(node, pairs))
+                if node == factor.node:  # the term's own label names it too
+                    names = needs[key].spellings
+                    first = key[0].kind == "summary" and node.option("fill") is None
+                    names = (factor.label, *names) if first else (*names, factor.label)
+                    needs[key] = needs[key]._replace(spellings=names)
+        used = [node for factor in codings for node in walk(factor)]
+        return Encoder(
+            role,
+            tuple((column.term, column.parts) for column in columns),
+            needs,
+            {node: coding.levels for node, coding in codings.items()},
+            {node: self._computer.transforms[node] for node in used if node.kind == "transform"},
+            {node.name: self._functions[node.name] for node in used if node.kind == "function"},
+        )
+
+    def _range(self, node: Node, pairs: np.ndarray) -> tuple[bool, tuple[Any, ...]]:
+        values = self._computer.compute(node)[0]
+        if isinstance(values, Categories):
+            levels = present(Categories(values.codes[pairs], values.levels))
+            return True, tuple(merge_levels(self._gather(levels)))
+        values = values[pairs]
+        values = values[np.isfinite(values)]
+        shares = self._gather((values.min(initial=np.inf), values.max(initial=-np.inf)))
+        return False, (float(min(low for low, _ in shares)), float(max(top for _, top in shares)))

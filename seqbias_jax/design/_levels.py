@@ -1,0 +1,73 @@
+"""Levels: finding one, making them from numbers, and agreeing on them across processes."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from seqbias_jax.design._values import Categories, Values
+
+_TRUTH = {"yes": 1.0, "y": 1.0, "true": 1.0, "t": 1.0, "no": 0.0, "n": 0.0, "false": 0.0, "f": 0.0}
+
+
+def find_level(levels: Sequence[Any], value: Any) -> int:
+    """The index of a value, or -1. A file's levels may be text where a formula writes 2."""
+    if value in levels:
+        return levels.index(value)
+    spellings = [str(level) for level in levels]
+    whole = isinstance(value, float) and value.is_integer()
+    for spelling in (str(value), str(int(value))) if whole else (str(value),):
+        if spelling in spellings:
+            return spellings.index(spelling)
+    return -1
+
+
+def with_level(values: Categories, level: Any) -> tuple[Categories, int]:
+    """The same values and a level's code. A new level goes last."""
+    code = find_level(values.levels, level)
+    if code >= 0:
+        return values, code
+    return Categories(values.codes, (*values.levels, level)), len(values.levels)
+
+
+def categorize(values: Values, logical: bool = False) -> Categories:
+    if isinstance(values, Categories):
+        return values
+    known = np.isfinite(values)
+    found, inverse = np.unique(values[known], return_inverse=True)
+    codes = np.full(len(values), -1, np.int32)
+    codes[known] = inverse
+    if logical:
+        return Categories(codes, tuple(found.astype(bool).tolist()))
+    return Categories(codes, tuple(int(x) if x.is_integer() else x for x in found.tolist()))
+
+
+def level_number(level: Any) -> float | None:
+    """The number that a level stands for: itself, or 1 and 0 for yes and no."""
+    if isinstance(level, Real | np.bool_):
+        return float(level)
+    text = str(level).strip().casefold()
+    return float(text) if text in ("0", "1") else _TRUTH.get(text)
+
+
+def present(values: Categories) -> list[Any]:
+    """The levels that occur, in their order."""
+    seen = np.zeros(len(values.levels) + 1, bool)
+    seen[values.codes] = True
+    return [values.levels[code] for code in np.flatnonzero(seen[:-1])]
+
+
+def merge_levels(lists: Sequence[Sequence[Any]]) -> list[Any]:
+    """Every process's levels, in the order that one process with all the data would have."""
+    merged = list(dict.fromkeys(level for levels in lists for level in levels))
+    if len(lists) > 1:
+        with suppress(TypeError):
+            if all(list(levels) == sorted(levels) for levels in lists):
+                return sorted(merged)
+    return merged
+
+
+def is_missing(values: Values) -> np.ndarray:
+    return values.codes < 0 if isinstance(values, Categories) else ~np.isfinite(values)
