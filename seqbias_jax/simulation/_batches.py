@@ -5,6 +5,7 @@ So no length is fixed in advance, little work goes to ended panels, and a panel'
 depend on its company, even in rounding.
 """
 
+from collections import deque
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -17,9 +18,11 @@ from seqbias_jax.simulation._process import BAD_DECISION, BAD_TIME, FREE, PRESEN
 from seqbias_jax.simulation._system import Parameters, System
 
 SLOTS = 16
-CPU_LANES = 256
+CPU_LANES = 2048
 ACCELERATOR_LANES = 16_384
-_BLOCKS = 16
+_BATCH = 16_384
+_LONG = 16 * SLOTS
+_SCOUTS = 128
 
 
 class Forced(NamedTuple):
@@ -43,8 +46,7 @@ def run_panels(
 ) -> Rows:
     """Simulate one panel for each key, to its end."""
     lanes = CPU_LANES if jax.default_backend() == "cpu" else ACCELERATOR_LANES
-    # The first batch is small, so that a system that never closes fails cheaply.
-    edges = [0, *range(lanes, len(keys), lanes * _BLOCKS), len(keys)]
+    edges = [*range(0, len(keys), _BATCH), len(keys)]
     try:
         with jax.enable_x64(True):
             batches = [
@@ -54,10 +56,14 @@ def run_panels(
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         raise SpecificationError(
             f"A function of {type(system).__name__} uses a simulated value or a float parameter as "
-            "a plain Python or NumPy one. Write jnp.where for `if`, & and | for `and` and `or`, and "
-            f"jax.numpy for numpy or math. JAX said: {str(error).splitlines()[0]}"
+            "a plain Python or NumPy one. Write jnp.where for `if`, & and | for `and` and `or`, "
+            f"and jax.numpy for numpy or math. JAX said: {str(error).splitlines()[0]}"
         ) from error
-    return jax.tree.map(lambda *parts: np.concatenate(parts), *batches)
+    return _joined(batches)
+
+
+def _joined(trees: list[Any]) -> Any:
+    return jax.tree.map(lambda *parts: np.concatenate(parts), *trees) if trees[1:] else trees[0]
 
 
 def _rounds(
@@ -68,7 +74,7 @@ def _rounds(
     probe: Probe | None,
     lanes: int,
 ) -> Iterator[tuple[np.ndarray, int, tuple[Job, Any]]]:
-    """Yield blocks of slots × lanes, each with its panels and its first slot."""
+    """Yield blocks of slots × panels, each with its panels and its first slot."""
     parameters = jax.device_put(Parameters.of(system))
     pasts = [_process.begin(parameters, keys[panels[block]]) for block in _blocks(panels, lanes)]
     first = 0
@@ -80,12 +86,16 @@ def _rounds(
         results = jax.tree.map(np.asarray, started)
         for index, (_, slots) in enumerate(results):
             _check(system, slots[0].status, first)
-            yield panels[index * lanes : (index + 1) * lanes], first, slots
-        past = jax.tree.map(lambda *parts: np.concatenate(parts), *(past for past, _ in results))
+            used = panels[index * lanes : (index + 1) * lanes]
+            yield used, first, slots if len(used) == lanes else _take(slots, np.s_[:, : len(used)])
+        past = _joined([past for past, _ in results])
         remaining = np.flatnonzero(past.open[: len(panels)])
         if not len(remaining):
             return
         panels, first = panels[remaining], first + SLOTS
+        if first == _LONG and len(panels) > _SCOUTS:
+            # A few run ahead unrecorded, so that a system that never closes fails cheaply.
+            deque(_rounds(system, keys, panels[:_SCOUTS], forced, probe, lanes), maxlen=0)
         pasts = [_take(past, remaining[block]) for block in _blocks(panels, lanes)]
 
 
@@ -95,8 +105,8 @@ def _blocks(panels: np.ndarray, lanes: int) -> np.ndarray:
     return np.minimum(np.arange(count * lanes), len(panels) - 1).reshape(count, lanes)
 
 
-def _take(tree: Any, index: np.ndarray) -> Any:
-    return jax.tree.map(lambda leaf: leaf[index], tree)
+def _take(tree: Any, index: Any) -> Any:
+    return jax.tree.map(lambda leaf: np.ascontiguousarray(leaf[index]), tree)
 
 
 def _forcing(forced: Forced | None, panels: np.ndarray, first: int) -> np.ndarray:
@@ -136,16 +146,19 @@ def _collect(blocks: list[tuple[np.ndarray, int, tuple[Job, Any]]], batch: np.nd
     """Put the slots that hold a job in order."""
     sizes = np.zeros(len(batch), np.int64)
     for panels, _, (job, _) in blocks:
-        sizes[panels - batch[0]] += job.status[:, : len(panels)].sum(axis=0, dtype=np.int8)
+        sizes[panels - batch[0]] += job.status.sum(axis=0, dtype=np.int8)
     starts = np.cumsum(sizes) - sizes
     total = sizes.sum()
-    # Slots without a job all go to one spare row.
-    source = np.empty(total + 1, np.intp)
-    for index, (panels, first, (job, _)) in enumerate(blocks):
-        slot = np.arange(SLOTS)[:, None]
-        row = starts[panels - batch[0]] + (first + slot)
-        place = (index * SLOTS + slot) * job.status.shape[1] + np.arange(len(panels))
-        source[np.where(job.status[:, : len(panels)], row, total)] = place
-    slots = (slots for _, _, slots in blocks)
-    jobs, probed = jax.tree.map(lambda *parts: np.concatenate(parts).take(source[:-1]), *slots)
-    return Rows(sizes, jobs, probed)
+    # Slots without a job all go to one spare row at the end.
+    places = []
+    for panels, first, (job, _) in blocks:
+        rows = starts[panels - batch[0]] + np.arange(first, first + SLOTS)[:, None]
+        places.append(np.where(job.status == PRESENT, rows, total).ravel())
+
+    def column(*parts: np.ndarray) -> np.ndarray:
+        values = np.empty(total + 1, parts[0].dtype)
+        for place, part in zip(places, parts, strict=True):
+            values[place] = part.ravel()
+        return values[:-1]
+
+    return Rows(sizes, *jax.tree.map(column, *(slots for _, _, slots in blocks)))

@@ -5,14 +5,22 @@ from job to job, so an intervention cannot shift the noise of anything that foll
 """
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import gammaln, xlogy
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+_QUANTILES: dict[str, Callable[[jax.Array], jax.Array]] = {
+    "uniform": lambda u: u,
+    "normal": lambda u: math.sqrt(2) * jax.lax.erf_inv(2 * u - 1),
+    "exponential": lambda u: -jnp.log(u),
+}
+
+Shape = int | tuple[int, ...]
 
 
 def child(key: Any, index: Any) -> Any:
@@ -29,6 +37,51 @@ def panel_keys(seed: int, run: int, panels: int) -> np.ndarray:
     return child(root, np.arange(panels, dtype=np.uint64))
 
 
+def _draw(law: str, key: Any, k: Any, variable: Any, index: Any) -> jax.Array:
+    """The draws at these addresses, which broadcast. Job 0 is the panel itself."""
+    stream, index = (jnp.asarray(part).astype(jnp.uint64) for part in (4 * k + variable, index))
+    # Filling the mantissa of a number in [1, 2) vectorises; converting an integer does not.
+    bits = (child(child(key, stream), index) >> np.uint64(12)) | np.uint64(0x3FF0000000000001)
+    return _QUANTILES[law](jax.lax.bitcast_convert_type(bits, jnp.float64) - 1.0)
+
+
+def noise_of(key: Any, k: Any, variable: int) -> "Noise":
+    """The noise of one of job k's four variables, in the panel with this key."""
+    return Noise(lambda law, indices: _draw(law, key, k, variable, np.array(indices, int)))
+
+
+class Plan:
+    """The draws that one job needs, so that they can be made ahead of the loop over jobs.
+
+    Inside the loop, XLA repeats a hash in each kernel that uses it and leaves quantiles scalar.
+    """
+
+    def __init__(self, job: Callable[[list["Noise"]], Any]) -> None:
+        self._addresses: dict[str, list[tuple[int, int]]] = {}
+
+        def note(variable: int, law: str, indices: range) -> jax.Array:
+            self._addresses.setdefault(law, []).extend((variable, index) for index in indices)
+            return jnp.zeros(len(indices))
+
+        jax.eval_shape(lambda: job([Noise(partial(note, variable)) for variable in range(4)]))
+
+    def draw(self, keys: jax.Array, k: jax.Array) -> dict[str, jax.Array]:
+        """By law, slots × draws × panels, for job numbers `k` of shape slots × panels."""
+        return {
+            law: _draw(law, keys, k[:, None], *np.array(addresses, int).reshape(-1, 2).T[..., None])
+            for law, addresses in self._addresses.items()
+        }
+
+    def noise(self, drawn: dict[str, jax.Array]) -> list["Noise"]:
+        """The four variables' noise, from one slot of one panel of `draw`."""
+
+        def read(variable: int, law: str, indices: range) -> jax.Array:
+            first = self._addresses[law].index((variable, indices[0])) if indices else 0
+            return drawn[law][first : first + len(indices)]
+
+        return [Noise(partial(read, variable)) for variable in range(4)]
+
+
 class Noise:
     """The noise of one structural function at one job. Every call gives new, independent draws.
 
@@ -36,28 +89,25 @@ class Noise:
     repeats itself. Draw an array with `shape=` before the loop.
     """
 
-    def __init__(self, key: jax.Array) -> None:
-        self._key = key
+    def __init__(self, source: Callable[[str, range], jax.Array]) -> None:
+        self._source = source
         self._used = 0
 
-    def _bits(self, shape: tuple[int, ...]) -> jax.Array:
-        first, self._used = self._used, self._used + math.prod(shape)
-        index = jnp.asarray(np.arange(first, self._used, dtype=np.uint64).reshape(shape))
-        return child(jnp.broadcast_to(self._key, shape), index)
+    def _next(self, law: str, shape: Shape) -> jax.Array:
+        first, self._used = self._used, self._used + int(np.prod(shape))
+        return self._source(law, range(first, self._used)).reshape(shape)
 
-    def uniform(self, shape: tuple[int, ...] = ()) -> jax.Array:
+    def uniform(self, shape: Shape = ()) -> jax.Array:
         """Uniform, strictly between 0 and 1."""
-        # Filling the mantissa of a number in [1, 2) vectorises; converting an integer does not.
-        bits = (self._bits(shape) >> np.uint64(12)) | np.uint64(0x3FF0000000000001)
-        return jax.lax.bitcast_convert_type(bits, jnp.float64) - 1.0
+        return self._next("uniform", shape)
 
-    def normal(self, shape: tuple[int, ...] = ()) -> jax.Array:
+    def normal(self, shape: Shape = ()) -> jax.Array:
         """Standard normal."""
-        return math.sqrt(2) * jax.lax.erf_inv(2 * self.uniform(shape) - 1)
+        return self._next("normal", shape)
 
-    def exponential(self, shape: tuple[int, ...] = ()) -> jax.Array:
+    def exponential(self, shape: Shape = ()) -> jax.Array:
         """Exponential with mean 1."""
-        return -jnp.log(self.uniform(shape))
+        return self._next("exponential", shape)
 
     def bernoulli(self, probability: Any) -> jax.Array:
         """1 with this probability, clipped to [0, 1], and otherwise 0."""
@@ -75,9 +125,12 @@ class Noise:
         """A Poisson count. It inverts one uniform, so a larger mean never gives a smaller count."""
         mean = jnp.maximum(jnp.asarray(mean, float), 0.0)
         point = self.uniform(mean.shape)
-        # Less than 1e-17 of the mass lies below this start, whose own mass never underflows.
-        count = jnp.floor(jnp.maximum(mean - 9 * jnp.sqrt(mean), 0.0))
-        mass = jnp.exp(xlogy(count, mean) - mean - gammaln(count + 1))
+        # exp(-mean) can underflow, so a large mean starts nine deviations down, by Stirling.
+        large = mean > 200
+        n = jnp.floor(jnp.maximum(mean - 9 * jnp.sqrt(mean), 1.0))
+        stirling = jnp.exp(n * jnp.log(mean / n) + n - mean - 1 / (12 * n) + 1 / (360 * n**3))
+        count = jnp.where(large, n, 0.0)
+        mass = jnp.where(large, stirling / jnp.sqrt(2 * math.pi * n), jnp.exp(-mean))
 
         def short(search: tuple[jax.Array, ...]) -> jax.Array:
             _, mass, left = search
@@ -93,4 +146,5 @@ class Noise:
 
     def key(self) -> jax.Array:
         """A key for any sampler in `jax.random`, which is slower than the methods here."""
-        return jax.random.wrap_key_data(self._bits((2,)).astype(jnp.uint32), impl="threefry2x32")
+        words = (self.uniform(2) * 2.0**32).astype(jnp.uint32)
+        return jax.random.wrap_key_data(words, impl="threefry2x32")

@@ -1,7 +1,7 @@
-"""The marked point process in pure JAX: one job, and a scan over jobs under a map over panels."""
+"""The marked point process in pure JAX: one job, and a scan over the jobs of many panels."""
 
 from collections import OrderedDict
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from seqbias_jax._errors import SpecificationError
-from seqbias_jax.simulation._noise import Noise, child
+from seqbias_jax.simulation._noise import Noise, Plan, noise_of
 from seqbias_jax.simulation._system import Clock, Parameters, System, Values
 
 ARRIVAL, COVARIATES, DECISION, OUTCOME = range(4)
@@ -42,11 +42,6 @@ class Job(NamedTuple):
 
 Probe = Callable[[System, Past], Any]
 """Something more to record at each slot, from the past before it. It must be hashable."""
-
-
-def noise_of(key: Any, k: Any, variable: int) -> Noise:
-    """The noise of one of job k's four variables. Job 0 is the panel itself."""
-    return Noise(child(key, jnp.asarray(4 * k + variable).astype(jnp.uint64)))
 
 
 def _number(value: Any, source: str) -> jax.Array:
@@ -98,20 +93,20 @@ def _like(old: Any, new: Any, update: str, start: str) -> Any:
     return jax.tree.map(lambda a, b: jnp.asarray(b, jnp.result_type(a, b)), old, new)
 
 
-def step(system: System, past: Past, forced: Any) -> tuple[Past, Job]:
+def step(system: System, past: Past, forced: Any, noise: Sequence[Noise] = ()) -> tuple[Past, Job]:
     """Assign T_k, X_k, A_k and Y_k, each from its parents and its own noise."""
     key, _, clock, state = past
-    noise = partial(noise_of, key, clock.k)
+    noise = noise or [noise_of(key, clock.k, variable) for variable in range(4)]
 
-    time = system.arrival(_copy(clock), _copy(state), noise(ARRIVAL))
+    time = system.arrival(_copy(clock), _copy(state), noise[ARRIVAL])
     time = _number(time, "The result of arrival()").astype(float)
     arrived = past.open & (time != jnp.inf)
     in_order = time > clock.time
     clock = clock._replace(time=jnp.where(arrived & in_order, time, clock.time))
-    x = _columns(system.covariates(_copy(clock), _copy(state), noise(COVARIATES)), "covariates")
-    natural = decide(system, x, state, noise(DECISION))
+    x = _columns(system.covariates(_copy(clock), _copy(state), noise[COVARIATES]), "covariates")
+    natural = decide(system, x, state, noise[DECISION])
     a = jnp.where(forced == FREE, natural, forced).astype(int)
-    y = respond(system, x, a, state, noise(OUTCOME))
+    y = respond(system, x, a, state, noise[OUTCOME])
 
     status = jnp.where((natural == 0) | (natural == 1), PRESENT, BAD_DECISION)
     status = jnp.where(arrived, jnp.where(in_order, status, BAD_TIME), ENDED).astype(jnp.int8)
@@ -153,8 +148,13 @@ def advance(
     """Run every panel through as many slots as `forced` (slots × panels) has rows."""
     system = parameters.system()
 
-    def slot(past: Past, forced: jax.Array) -> tuple[Past, tuple[Job, Any]]:
-        following, job = step(system, past, forced)
+    one = jax.tree.map(lambda leaf: leaf[0], past)
+    plan = Plan(partial(step, system, one, FREE))
+    drawn = plan.draw(past.key, past.clock.k + jnp.arange(len(forced))[:, None])
+
+    def slot(past: Past, given: tuple[jax.Array, Any]) -> tuple[Past, tuple[Job, Any]]:
+        following, job = step(system, past, given[0], plan.noise(given[1]))
         return following, (job, probe(system, past) if probe else None)
 
-    return jax.vmap(partial(jax.lax.scan, slot), in_axes=(0, 1), out_axes=(0, 1))(past, forced)
+    # The map of a scan, written inside out so that panels stay the last, contiguous axis.
+    return jax.lax.scan(jax.vmap(slot, in_axes=(0, (0, 1))), past, (forced, drawn))

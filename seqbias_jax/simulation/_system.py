@@ -71,7 +71,7 @@ class System:
     def arrival(self, clock: Clock, state: Any, noise: Noise) -> Any:
         """T_k, later than `clock.time`; infinity ends the panel."""
         raise SpecificationError(
-            f"{type(self).__name__} has no arrival times. Define arrival(self, clock, state, noise)."
+            f"{type(self).__name__} has no arrivals. Define arrival(self, clock, state, noise)."
         )
 
     def covariates(self, clock: Clock, state: Any, noise: Noise) -> Values:

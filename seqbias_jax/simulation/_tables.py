@@ -127,8 +127,8 @@ def table(system: System, rows: Rows, natural: bool = False) -> pd.DataFrame:
         codes = data[name]
         if codes.dtype.kind != "i" or ((codes < 0) | (codes >= len(labels))).any():
             raise SpecificationError(
-                f"'{name}' has {len(labels)} labels in `categories`, so its values must be integers "
-                f"from 0 to {len(labels) - 1}, as noise.categorical() gives."
+                f"'{name}' has {len(labels)} labels in `categories`, so its values must be "
+                f"integers from 0 to {len(labels) - 1}, as noise.categorical() gives."
             )
         data[name] = pd.Categorical.from_codes(codes, list(labels), validate=False)
     return pd.DataFrame(data, copy=False)

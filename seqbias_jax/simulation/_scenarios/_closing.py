@@ -20,7 +20,7 @@ def early_closing(
     closing: float = 0.5,
     carryover: float = 0.5,
 ) -> Scenario:
-    """Shifts of up to 100 jobs, where treating a `major` job may end the shift.
+    """Shifts of up to 60 jobs, where treating a `major` job may end the shift.
 
     With s the severity of job k, and a prime for job k + 1:
 
@@ -59,7 +59,7 @@ class EarlyClosing(Scenario):
 
     def arrival(self, clock: Clock, state: Any, noise: Noise) -> Any:
         stays_open = jnp.where(state["treated"] * state["major"], jnp.exp(-self.closing), 1.0)
-        comes = (clock.k <= 100) & (noise.uniform() < stays_open)
+        comes = (clock.k <= 60) & (noise.uniform() < stays_open)
         return jnp.where(comes, clock.time + 0.5 + noise.uniform(), jnp.inf)
 
     def covariates(self, clock: Clock, state: Any, noise: Noise) -> Values:

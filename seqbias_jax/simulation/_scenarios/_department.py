@@ -11,7 +11,10 @@ from seqbias_jax.simulation._system import Clock, Values
 
 _OPEN_MINUTES = 720.0
 _BEDS = 16
-_COVARIATES = "age + female + race + complaint + hcc + chf + hypertension + obesity + dm_cx + dm_nocx + census"
+_COVARIATES = (
+    "age + female + race + complaint + hcc + chf + hypertension + obesity"
+    " + dm_cx + dm_nocx + census"
+)
 
 
 def emergency_department(

@@ -1,0 +1,157 @@
+"""True effects: the lag effect, its marginal means, its projection, and the total effect.
+
+R_k is every parent of Y_{k+ℓ} but A_k: the history, X_k and Y_k, the jobs in between, X_{k+ℓ},
+and A_{k+ℓ} unless that is the outcome or `hold_decision=False`. A panel's unrecorded draws from
+`System.start` are held too.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from seqbias_jax._errors import DataError, SpecificationError, suggestion
+from seqbias_jax.simulation._batches import Rows, run_panels
+from seqbias_jax.simulation._contrasts import LagContrast, TotalContrast
+from seqbias_jax.simulation._scenarios import as_system
+from seqbias_jax.simulation._system import System
+from seqbias_jax.simulation._tables import keys_for, table, whole_number
+
+PANELS = 4000
+_MOST_GROUPS = 1000
+
+
+def true_lag_effect(
+    system: System | str,
+    *,
+    outcome: str,
+    lag: int = 1,
+    hold_decision: bool = True,
+    panels: int,
+    seed: int,
+    draws: int = 100,
+) -> pd.DataFrame:
+    """The lag effect ζ(k, ℓ, R_k) at each pair of the table that `simulate` gives.
+
+    R_k is every parent of the later outcome but A_k. With `hold_decision=False` it leaves out the
+    later job's own decision, so the effect includes the path through that decision.
+
+    A row holds job k's columns, job k + ℓ's as `future(name)`, the effect as `truth`, and its
+    `mc_error` over `draws` draws of the outcome's noise, which is 0 if that noise is additive.
+
+    >>> pairs = true_lag_effect("randomized-trial", outcome="y", lag=2, panels=3, seed=0)
+    >>> pairs["truth"].round(10).unique().tolist()
+    [0.1]
+    """
+    system = as_system(system)
+    probe = LagContrast(outcome, lag, hold_decision, whole_number(draws, "draws", 2))
+    rows = contrasts(system, probe, panels, seed)
+    pairs = pair_table(system, rows, probe)
+    if taken := {"truth", "mc_error"} & set(pairs):
+        raise SpecificationError(f"The result needs the column name '{taken.pop()}'. Rename yours.")
+    defined = rows.probed.defined
+    return pairs.assign(truth=rows.probed.mean[defined], mc_error=rows.probed.error[defined])
+
+
+def true_marginal_effect(
+    system: System | str,
+    *,
+    outcome: str,
+    lag: int = 1,
+    by: str | Sequence[str] = (),
+    hold_decision: bool = True,
+    panels: int = PANELS,
+    seed: int,
+) -> pd.DataFrame:
+    """The marginalized lag effect: the mean of `true_lag_effect` over pairs, given S_k.
+
+    `by` names S_k, as discrete columns of that table, such as "future(chf)". Positions are pooled
+    unless it holds the order column. Returns those columns, `truth`, `mc_error` and `pairs`.
+    """
+    system = as_system(system)
+    probe = LagContrast(outcome, lag, hold_decision, 1)
+    rows = contrasts(system, probe, panels, seed)
+    pairs = pair_table(system, rows, probe)
+    by = [by] if isinstance(by, str) else list(by)
+    allowed = [name for name in pairs if name != system.panel_column]
+    for name in by:
+        if name not in allowed:
+            raise SpecificationError(
+                f"`by=` names '{name}', not in R_k.{suggestion(name, allowed)}"
+            )
+    return _means(rows, pairs[by])
+
+
+def true_total_effect(
+    system: System | str, *, outcome: str, lag: int = 1, panels: int = PANELS, seed: int
+) -> pd.DataFrame:
+    """The mean of Y_{k+ℓ}(1) − Y_{k+ℓ}(0) on shared noise, with nothing after A_k held.
+
+    It covers the jobs k whose job k + ℓ comes under both decisions. It is not what `lag_effect`
+    estimates if the decision moves K or an adjusted covariate. Returns one row of `truth`,
+    `mc_error` and `pairs`.
+    """
+    rows = contrasts(as_system(system), TotalContrast(outcome, lag), panels, seed)
+    return _means(rows, pd.DataFrame())
+
+
+def contrasts(system: System, probe: LagContrast | TotalContrast, panels: int, seed: int) -> Rows:
+    """Simulated jobs, each with its contrast."""
+    if not isinstance(probe.outcome, str):
+        raise SpecificationError(f"`outcome=` must be one column's name, not {probe.outcome!r}.")
+    if whole_number(probe.lag, "lag", 0) == 0 and probe.outcome == system.decision_column:
+        raise SpecificationError("A decision has no effect on itself. Set `lag=` to 1 or more.")
+    rows = run_panels(system, keys_for(panels, seed, [0]), probe=probe)
+    if not rows.probed.defined.any():
+        raise DataError(
+            f"No simulated job is followed by another {probe.lag} later. Lower `lag=`, or raise "
+            "`panels=` if such panels are rare."
+        )
+    if not np.isfinite(rows.probed.mean[rows.probed.defined]).all():
+        raise SpecificationError(
+            f"'{probe.outcome}' is NaN or infinite under one of the decisions, so it has no mean. "
+            f"Check outcome() of {type(system).__name__}."
+        )
+    return rows
+
+
+def pair_table(system: System, rows: Rows, probe: LagContrast) -> pd.DataFrame:
+    """For each pair, the part of R_k that belongs to its two jobs."""
+    jobs = table(system, rows)
+    first = np.flatnonzero(rows.probed.defined)
+    now, later = [system.panel_column, system.order_column, *rows.jobs.x], []
+    if probe.lag > 0:
+        now, later = [*now, *rows.jobs.y], list(rows.jobs.x)
+        if probe.hold_decision and probe.outcome != system.decision_column:
+            later.append(system.decision_column)
+    future = jobs[later].iloc[first + probe.lag].rename(columns="future({})".format)
+    parts = (jobs[now].iloc[first], future)
+    return pd.concat([part.reset_index(drop=True) for part in parts], axis=1)
+
+
+def pair_panels(rows: Rows) -> np.ndarray:
+    return np.repeat(np.arange(len(rows.sizes)), rows.sizes)[rows.probed.defined]
+
+
+def _means(rows: Rows, by: pd.DataFrame) -> pd.DataFrame:
+    """Group means of the contrast, with errors that treat panels as the independent units."""
+    value = rows.probed.mean[rows.probed.defined]
+    group = np.zeros(len(value), np.intp)
+    if by.shape[1]:
+        group = by.groupby(list(by), observed=True, dropna=False).ngroup().to_numpy()
+    if group.max() >= _MOST_GROUPS:
+        raise SpecificationError(
+            f"`by=` makes {group.max() + 1:,} groups, so a column is probably continuous. Use "
+            "true_projection with a flexible `effect=`, such as a spline."
+        )
+    count = np.bincount(group)
+    mean = np.bincount(group, value) / count
+    sums = pd.Series(value - mean[group]).groupby([group, pair_panels(rows)]).sum()
+    squares = (sums**2).groupby(level=0)
+    # One panel says nothing of the spread between panels, so its error is NaN.
+    variance = squares.sum() * squares.size() / (squares.size() - 1).replace(0, np.nan)
+    result = pd.DataFrame({"truth": mean, "mc_error": np.sqrt(variance.to_numpy()) / count})
+    if by.shape[1]:
+        labels = by.iloc[np.unique(group, return_index=True)[1]].reset_index(drop=True)
+        result = pd.concat([labels, result], axis=1)
+    return result.assign(pairs=count)
