@@ -1,0 +1,1 @@
+"""What users call. The public names are listed in the top-level package."""

@@ -1,0 +1,1 @@
+"""Z-estimation in JAX. Internal: it knows rows, units and equations, and nothing of decisions."""

@@ -1,0 +1,1 @@
+"""Labelled results: intervals, tests, the delta method and the bootstrap. Internal."""

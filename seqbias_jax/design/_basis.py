@@ -1,0 +1,170 @@
+"""Design columns in an orthonormal basis, less those that are redundant.
+
+In that basis nothing depends on a covariate's origin or units, and normal equations are safe.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from seqbias_jax.design._values import Gather
+
+_CHUNK = 2**21  # numbers in the work buffer
+_REDUNDANT = 1e-9  # of a column's spread, outside the span of earlier columns
+_ROUNDING = 1e-14  # of its size
+_WELL_CONDITIONED = 1e-3  # below this the Gram matrix has too few digits left, and QR takes over
+
+
+@dataclass(frozen=True)
+class Basis:
+    """`(columns - shift) @ transform` is orthogonal, each column with a mean square of 1."""
+
+    columns: tuple[Any, ...]
+    dropped: tuple[Any, ...]
+    shift: np.ndarray
+    transform: np.ndarray  # upper triangular, so leading columns are a basis of their own
+    means: np.ndarray  # of the new columns: the coefficients that come nearest to a constant 1
+
+    @property
+    def names(self) -> list[str]:
+        return [column.name for column in self.columns]
+
+    @property
+    def to_raw(self) -> np.ndarray:
+        """Takes coefficients on the new columns to coefficients on the old."""
+        matrix = self.transform.copy()
+        matrix[0] -= self.shift @ self.transform  # only a model with an intercept is shifted
+        return matrix
+
+    def leading(self, columns: Sequence[Any]) -> "Basis":
+        """The basis of `columns`, which came first among this one's."""
+        keys = {column.key for column in columns}
+        k = sum(column.key in keys for column in self.columns)
+        dropped = tuple(column for column in self.dropped if column.key in keys)
+        return Basis(
+            self.columns[:k], dropped, self.shift[:k], self.transform[:k, :k], self.means[:k]
+        )
+
+
+class Whitening:
+    """Finds the basis of some columns on some pairs, then writes the new columns."""
+
+    def __init__(
+        self, columns: Sequence[Any], intercept: bool, pairs: np.ndarray, gather: Gather
+    ) -> None:
+        self._columns, self._pairs = columns, pairs
+        self._shift = np.zeros(len(columns))
+        self._held: np.ndarray | None = None
+        if intercept and len(columns) > 1:
+            self._shift = _centres(columns, pairs, gather)
+        gram, sums = np.zeros((len(columns),) * 2), np.zeros(len(columns))
+        for _, block in self._blocks(pairs):
+            gram += block @ block.T
+            sums += 0 if intercept else block.sum(axis=1)
+        gram, sums, count = map(sum, zip(*gather((gram, sums, len(pairs))), strict=True))
+        self._kept = np.arange(len(columns))
+        triangle = _cholesky(gram)
+        if triangle is None:
+            self._kept, triangle = self._independent(gather, count)
+        transform = np.triu(np.linalg.inv(triangle)) * np.sqrt(count)
+        self.basis = Basis(
+            tuple(columns[j] for j in self._kept),
+            tuple(column for j, column in enumerate(columns) if j not in self._kept),
+            self._shift[self._kept],
+            transform,
+            (gram[0] if intercept else sums)[self._kept] @ transform / count,
+        )
+
+    def write(self, pairs: np.ndarray, out: np.ndarray) -> np.ndarray:
+        """Fill the first rows of `out` with the new columns at `pairs`."""
+        transform = np.zeros((len(self._columns), len(self._kept)))
+        transform[self._kept] = self.basis.transform
+        for rows, block in self._blocks(pairs):
+            np.matmul(block.T, transform, out=out[rows])
+        return out
+
+    def _blocks(self, pairs: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
+        if self._held is not None and pairs is self._pairs:
+            yield slice(0, len(pairs)), self._held
+            return
+        for rows, block in blocks(self._columns, pairs):
+            for j in np.flatnonzero(self._shift):
+                block[j] -= self._shift[j]
+            if pairs is self._pairs and block.shape[1] == len(pairs):
+                self._held = block
+            yield rows, block
+
+    def _independent(self, gather: Gather, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """The columns that add to those before them, and their triangular factor."""
+        triangle = np.zeros((0, len(self._columns)))
+        for _, block in self._blocks(self._pairs):
+            triangle = np.linalg.qr(np.vstack([triangle, block.T]), mode="r")
+        triangle = np.linalg.qr(np.vstack(gather(triangle)), mode="r")
+        least = _REDUNDANT * np.linalg.norm(triangle, axis=0)
+        least += _ROUNDING * np.sqrt(count) * np.abs(self._shift)
+        kept: list[int] = []
+        span = np.zeros((len(triangle), 0))
+        for j, column in enumerate(triangle.T):
+            for _ in range(2):
+                column = column - span @ (span.T @ column)
+            if np.linalg.norm(column) > least[j]:
+                kept.append(j)
+                span = np.column_stack([span, column / np.linalg.norm(column)])
+        return np.array(kept, int), np.triu(span.T @ triangle[:, kept])
+
+
+def blocks(columns: Sequence[Any], pairs: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
+    """The raw columns, transposed, a bounded number of pairs at a time in one reused buffer."""
+    size = max(1, min(len(pairs), _CHUNK // len(columns)))
+    buffer = np.empty((len(columns), size))
+    for first in range(0, len(pairs), size):
+        jobs = pairs[first : first + size]
+        for column, out in zip(columns, buffer, strict=True):
+            column.fill(jobs, out[: len(jobs)])
+        yield slice(first, first + len(jobs)), buffer[:, : len(jobs)]
+
+
+def raw(columns: Sequence[Any], pairs: np.ndarray) -> np.ndarray:
+    """The raw columns as pairs × columns."""
+    matrix = np.empty((len(pairs), len(columns)))
+    for rows, block in blocks(columns, pairs):
+        matrix[rows] = block.T
+    return matrix
+
+
+def at_most_distinct(columns: Sequence[Any], pairs: np.ndarray, most: int, gather: Gather) -> bool:
+    """Whether the columns take no more than `most` different rows of values."""
+    seen: set[bytes] = set()
+    for _, block in blocks(columns, pairs):
+        left = np.ones(block.shape[1], bool)
+        for _ in range(most + 1):
+            if left.any():
+                row = block[:, left.argmax()]
+                seen.add((row + 0.0).tobytes())
+                left &= (block != row[:, None]).any(axis=0)
+        if len(seen) > most:
+            break
+    return len(set().union(*gather(seen))) <= most
+
+
+def _centres(columns: Sequence[Any], pairs: np.ndarray, gather: Gather) -> np.ndarray:
+    """A typical value of each column that lies far from zero, such as a time in epoch seconds."""
+    sample = np.vstack(gather(raw(columns, pairs[:: 1 + len(pairs) // 64])))
+    centre = np.sort(sample, axis=0)[len(sample) // 2]
+    far = np.abs(centre) > 2 * np.abs(sample - centre).mean(axis=0)
+    far[0] = False
+    return np.where(far, centre, 0.0)
+
+
+def _cholesky(gram: np.ndarray) -> np.ndarray | None:
+    norms = np.sqrt(np.diag(gram))
+    if not (norms > 0).all():
+        return None
+    try:
+        triangle = np.linalg.cholesky(gram / np.outer(norms, norms)).T
+    except np.linalg.LinAlgError:
+        return None
+    well = np.abs(np.linalg.inv(triangle)).max() < 1 / _WELL_CONDITIONED
+    return triangle * norms if well else None

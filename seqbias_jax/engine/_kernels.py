@@ -1,0 +1,146 @@
+"""What is computed on one chunk of rows: sums of the equations, and their derivatives."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from seqbias_jax.engine._rows import Chunk
+from seqbias_jax.engine._structure import Stage, Term
+from seqbias_jax.engine._trace import Theta, Traced
+
+
+def flatten(theta: Theta, blocks: Stage) -> jax.Array:
+    return jnp.concatenate([jnp.ravel(theta[b]) for b in blocks])
+
+
+def replaced(theta: Theta, blocks: Stage, flat: Any) -> Theta:
+    """θ with these blocks read from a flat vector."""
+    theta, offset = list(theta), 0
+    for b in blocks:
+        size = jnp.size(theta[b])
+        theta[b] = flat[offset : offset + size].reshape(jnp.shape(theta[b]))
+        offset += size
+    return theta
+
+
+def _weighted(weight: jax.Array, values: jax.Array) -> jax.Array:
+    # A row that does not count must not bring in a NaN either.
+    weight = weight.reshape(-1, *[1] * (values.ndim - 1))
+    return jnp.where(weight != 0, weight * values, 0.0)
+
+
+class _Terms:
+    """Some blocks' terms on a chunk: for each, a scalar and a vector for every row."""
+
+    def __init__(self, traced: Traced, blocks: Stage, chunk: Chunk) -> None:
+        which = traced.form_of(chunk.data)
+        self.form, self.chunk = traced.forms[which], chunk
+        self.closed = chunk.constants.closed[which]
+        self.size = 0
+        self.terms: list[Term] = []
+        for b in blocks:
+            self.terms += [t._replace(offset=t.offset + self.size) for t in self.form.terms[b]]
+            self.size += traced.sizes[b]
+
+    def of_row(self, theta: Theta, row: Any, terms: list[Term]) -> list[Any]:
+        return self.form.factors(terms, self.closed, theta, row, self.chunk.constants.given)
+
+    def at(self, theta: Theta) -> Iterator[tuple[Term, jax.Array, jax.Array]]:
+        pairs = jax.vmap(lambda row: self.of_row(theta, row, self.terms))(self.chunk.data)
+        return ((term, *pair) for term, pair in zip(self.terms, pairs, strict=True))
+
+    def joined(self, pieces: list[tuple[Term, jax.Array]]) -> jax.Array:
+        """Add pieces into their places along the first axis."""
+        placed = [
+            jax.lax.pad(
+                piece,
+                0.0,
+                [(t.offset, self.size - t.offset - len(piece), 0), *[(0, 0, 0)] * (piece.ndim - 1)],
+            )
+            for t, piece in pieces
+        ]
+        return sum(placed[1:], placed[0])
+
+
+def residual(traced: Traced, blocks: Stage, chunk: Chunk, theta: Theta) -> jax.Array:
+    """The equations' sum."""
+    terms = _Terms(traced, blocks, chunk)
+    return terms.joined([(t, _weighted(chunk.weight, c) @ v) for t, c, v in terms.at(theta)])
+
+
+def squares(traced: Traced, blocks: Stage, chunk: Chunk, theta: Theta) -> jax.Array:
+    """The sum of the squared terms: the size of the numbers that cancel at a root."""
+    terms = _Terms(traced, blocks, chunk)
+    return terms.joined([(t, _weighted(chunk.weight, c**2) @ v**2) for t, c, v in terms.at(theta)])
+
+
+def values(traced: Traced, blocks: Stage, chunk: Chunk, theta: Theta) -> jax.Array:
+    """Each row's equations."""
+    terms = _Terms(traced, blocks, chunk)
+    return terms.joined([(t, _weighted(chunk.weight, c) * v.T) for t, c, v in terms.at(theta)]).T
+
+
+def projected(traced: Traced, chunk: Chunk, theta: Theta, onto: jax.Array) -> jax.Array:
+    """Each row's equations times `onto`, without forming the equations."""
+    pieces = [
+        _weighted(chunk.weight, c)[:, None] * (v @ onto[t.offset : t.offset + v.shape[1]])
+        for t, c, v in _Terms(traced, traced.blocks, chunk).at(theta)
+    ]
+    return sum(pieces[1:], pieces[0])
+
+
+def pullback(
+    traced: Traced, blocks: Stage, wrt: Stage, chunk: Chunk, theta: Theta, onto: jax.Array
+) -> jax.Array:
+    """`jacobian(...).T @ onto`, by one reverse pass for each column of `onto`."""
+    _, transpose = jax.vjp(
+        lambda part: residual(traced, blocks, chunk, _with(theta, wrt, part)),
+        [theta[b] for b in wrt],
+    )
+    return jax.vmap(lambda column: flatten(transpose(column)[0], tuple(range(len(wrt)))), 1, 1)(onto)
+
+
+def jacobian(traced: Traced, blocks: Stage, wrt: Stage, chunk: Chunk, theta: Theta) -> jax.Array:
+    """The derivative of some blocks' sum in some blocks of θ.
+
+    A term c·v gives v ∂c′ + c ∂v. The first is one matrix product over the rows. The second,
+    which is all there is for equations with no such form, comes from `jacfwd`.
+    """
+    terms = _Terms(traced, blocks, chunk)
+    form, pieces = terms.form, []
+    for term, scalar, vector in terms.at(theta):
+
+        def factors(part: Any, b: int, row: Any, term: Term = term) -> Any:
+            return terms.of_row(_with(theta, (b,), [part]), row, [term])[0]
+
+        columns = []
+        for b in wrt:
+            block = jnp.zeros((vector.shape[1], traced.sizes[b]))
+            if b in form.needs(*term.times, *term.over):
+                slope = jax.grad(lambda part, row, b=b: factors(part, b, row)[0])
+                slopes = jax.vmap(slope, (None, 0))(theta[b], chunk.data)
+                block += vector.T @ _weighted(chunk.weight, slopes.reshape(len(vector), -1))
+            if b in form.needs(term.vector):
+                weight = _weighted(chunk.weight, scalar)
+                vectors = jax.vmap(lambda part, row, b=b: factors(part, b, row)[1], (None, 0))
+                summed = jax.jacfwd(lambda part, f=vectors, w=weight: w @ f(part, chunk.data))
+                block += summed(theta[b]).reshape(block.shape)
+            columns.append(block)
+        pieces.append((term, jnp.concatenate(columns, axis=1)))
+    return terms.joined(pieces)
+
+
+def linearised(traced: Traced, stage: Stage, chunk: Chunk, theta: Theta) -> tuple[Any, Any, Any]:
+    """All that a Newton step needs, in one pass."""
+    return (
+        residual(traced, stage, chunk, theta),
+        jacobian(traced, stage, stage, chunk, theta),
+        squares(traced, stage, chunk, theta),
+    )
+
+
+def _with(theta: Theta, blocks: Stage, parts: list[Any]) -> Theta:
+    changed = dict(zip(blocks, parts, strict=True))
+    return [changed.get(b, block) for b, block in enumerate(theta)]

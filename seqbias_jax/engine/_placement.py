@@ -1,0 +1,122 @@
+"""Putting rows where the work will run: on devices, in blocks, across processes."""
+
+import pickle
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from seqbias_jax._errors import SeqbiasError, SpecificationError
+from seqbias_jax.engine._rows import Rows
+from seqbias_jax.engine._sample import AXIS, Hosted, Sharded
+
+
+@dataclass(frozen=True)
+class Placement:
+    devices: tuple[Any, ...] = ()  # none means JAX's default device
+    memory: int | None = None  # bytes of data that a device may hold
+    distributed: bool = False
+
+    @classmethod
+    def of(cls, devices: Any, memory: float | None, distributed: bool = False) -> "Placement":
+        """Check the user's `devices=`, `device_memory=` and `distributed=`."""
+        if devices is None:
+            devices = ()
+        elif isinstance(devices, str | int):
+            present = jax.local_devices()
+            if devices != "all" and devices not in range(1, len(present) + 1):
+                raise SpecificationError(
+                    f"`devices=` is {devices!r}, but this process has {len(present)}. Give 'all', "
+                    "a number up to that, or a list of JAX devices."
+                )
+            devices = present if isinstance(devices, str) else present[:devices]
+        if memory is not None and not (isinstance(memory, int | float) and 0 < memory < np.inf):
+            raise SpecificationError("`device_memory=` must be a positive number of bytes.")
+        if distributed and not jax.distributed.is_initialized():
+            raise SpecificationError(
+                "`distributed=` needs jax.distributed.initialize() to have run in every process."
+            )
+        return cls(tuple(devices), None if memory is None else int(memory), distributed)
+
+    @property
+    def mesh(self) -> Mesh | None:
+        return Mesh(np.array(self.devices), (AXIS,)) if len(self.devices) > 1 else None
+
+    def gather(self, value: Any) -> list[Any]:
+        """Every process's value, in process order."""
+        return _gather(value) if self.distributed else [value]
+
+    def place(self, buckets: Sequence[Rows]) -> Any:
+        """The `parts` of a `Sample`."""
+        if self.memory is not None and sum(map(_bytes, buckets)) > self.memory * self._shards:
+            return Hosted(lambda: self._blocks(buckets), self.gather)
+        parts = tuple(self._put(rows, 0, int(rows.stop), len(rows.unit)) for rows in buckets)
+        return Hosted(lambda: iter(parts), self.gather) if self.distributed else parts
+
+    @property
+    def _shards(self) -> int:
+        return max(1, len(self.devices))
+
+    def _blocks(self, buckets: Sequence[Rows]) -> Iterator[Rows | Sharded]:
+        assert self.memory is not None
+        for rows in buckets:
+            per_row = _bytes(rows) // len(rows.unit)
+            # Half the budget: the last block may still be alive while the next one arrives.
+            slots = min(self.memory // (2 * per_row) * self._shards, len(rows.unit))
+            if slots < 1:
+                raise SpecificationError(
+                    f"`device_memory=` is too small for two rows of {per_row:,} bytes. Raise it."
+                )
+            for start in range(0, int(rows.stop), slots):
+                yield self._put(rows, start, min(start + slots, int(rows.stop)), slots)
+
+    def _put(self, rows: Rows, start: int, stop: int, slots: int) -> Rows | Sharded:
+        size = -(-slots // self._shards)
+        edges = np.linspace(start, stop, self._shards + 1).round().astype(int)
+        with jax.enable_x64(True):
+            pieces = [
+                jax.device_put(_cut(rows, edges[i], edges[i + 1], size), device)
+                for i, device in enumerate(self.devices or [None])
+            ]
+            if self.mesh is None:
+                return pieces[0]
+            sharding = NamedSharding(self.mesh, PartitionSpec(AXIS))
+
+            def joined(*arrays: jax.Array) -> jax.Array:
+                shards = [array if array.ndim else array[None] for array in arrays]
+                shape = (sum(map(len, shards)), *shards[0].shape[1:])
+                return jax.make_array_from_single_device_arrays(shape, sharding, shards)
+
+            return Sharded(jax.tree.map(joined, *pieces), self.mesh)
+
+
+def _bytes(rows: Rows) -> int:
+    return sum(leaf.nbytes for leaf in jax.tree.leaves((rows.data, rows.unit)))
+
+
+def _cut(rows: Rows, start: int, stop: int, size: int) -> Rows:
+    """A view of `size` slots that holds rows `start` to `stop`."""
+    begin = min(start, len(rows.unit) - size)
+    data, unit = jax.tree.map(lambda x: x[begin : begin + size], (rows.data, rows.unit))
+    return Rows(data, unit, np.int64(start - begin), np.int64(stop - begin), min(rows.chunk, size))
+
+
+def _gather(value: Any) -> list[Any]:
+    from jax.experimental.multihost_utils import process_allgather
+
+    payload = np.frombuffer(pickle.dumps(value), np.uint8)
+    try:
+        with jax.enable_x64(True), jax.disable_jit(False):
+            sizes = np.ravel(process_allgather(np.array([len(payload)])))
+            # Lengths are powers of 4, so that the exchange compiles only a few times.
+            room = 4 ** max(6, (int(sizes.max()).bit_length() + 1) // 2)
+            everyone = process_allgather(np.pad(payload, (0, room - len(payload))))
+    except (jax.errors.JaxRuntimeError, ValueError) as error:
+        raise SeqbiasError(
+            "Lost contact with another process of this distributed fit. It has probably died or "
+            f"raised an error; see its output. ({str(error).splitlines()[0]})"
+        ) from error
+    return [pickle.loads(row[:size].tobytes()) for row, size in zip(everyone, sizes, strict=True)]

@@ -1,0 +1,260 @@
+"""Solving the whole stack again under other unit weights: the bootstrap and the jackknife.
+
+No data are copied. A batch of replicates takes quasi-Newton steps together, so that each step
+is two matrix products. Any that does not converge so is solved alone by damped Newton.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.sharding import Mesh, PartitionSpec
+
+from seqbias_jax.engine import _kernels as kernels
+from seqbias_jax.engine._compile import compiled
+from seqbias_jax.engine._newton import Guide, Status, invert, length
+from seqbias_jax.engine._problem import Problem, Root, System, solve_stages, with_given
+from seqbias_jax.engine._sample import AXIS, Hosted, Sample, map_batch, running, total
+from seqbias_jax.engine._sandwich import deviations_by_shard
+from seqbias_jax.engine._structure import Stage
+from seqbias_jax.engine._trace import Theta, Traced
+from seqbias_jax.engine._units import unit_jacobians, unit_sums
+
+_RIDGE = 1e-8
+_MOST_STEPS = 16
+_BATCH = 64
+_GIVEN = -1  # where a batch keeps its constants, beside the blocks of θ
+_MEMORY = 2**27  # bytes, for a batch's weights and for the stored unit Jacobians
+
+
+class _Base(NamedTuple):
+    """One stage at the full sample's root."""
+
+    guide: Guide
+    sums: Any  # units × parameters
+    jacobians: Any  # units × parameters², or None if that is too large or the basis moves
+
+
+class Batch(NamedTuple):
+    """Replicates' roots, each leaf with a leading axis."""
+
+    theta: Theta
+    given: Any
+    solved: Any
+
+
+class Replicator:
+    """Solves replicates of one fit. `tolerance` is the error allowed, in standard errors."""
+
+    def __init__(self, problem: Problem, root: Root, tolerance: float) -> None:
+        self.root, self.tolerance = root, tolerance
+        # Devices share out the replicates, so each needs all rows, unless they are streamed.
+        placement = problem.placement
+        self.mesh = placement.mesh if placement.memory is None else None
+        if self.mesh is None or placement.distributed:
+            self.problem, self.mesh, self.sample = problem, None, problem.sample(root.given)
+        else:
+            self.problem = replace(problem, placement=replace(placement, devices=()))
+            self.sample = self.problem.sample(root.given)
+        self.bases = self._bases()
+        self.shards = 1 if self.mesh is None else self.mesh.size
+        self.batch = int(np.clip(_MEMORY // (8 * problem.unit_slots), 1, _BATCH)) * self.shards
+        if isinstance(self.sample.parts, Hosted):
+            self.batch = 1
+
+    def _bases(self) -> list[_Base]:
+        problem, root, system = self.problem, self.root, self.problem.system
+        sums, bases = unit_sums(problem, root), []
+        for i, (stage, inverse) in enumerate(zip(system.stages, root.inverses, strict=True)):
+            own = sums[:, system.traced.index(stage)]
+            theta = np.concatenate([np.ravel(root.theta[b]) for b in stage])
+            scale = np.linalg.norm(own @ inverse.T, axis=0) + 1e-8 * np.abs(theta)
+            jacobians = None
+            if i != system.rebased and 8 * problem.unit_slots * inverse.size <= _MEMORY:
+                each = [block for _, block in unit_jacobians(problem, root, stage)]
+                jacobians = self._padded(np.concatenate(each).reshape(problem.n_units, -1))
+            guide = Guide(_RIDGE * np.linalg.inv(inverse), np.where(scale > 0, scale, 1.0))
+            with jax.enable_x64(True):
+                bases.append(jax.device_put(_Base(guide, self._padded(own), jacobians)))
+        return bases
+
+    def _padded(self, by_unit: np.ndarray) -> np.ndarray:
+        return np.pad(by_unit, [(0, self.problem.unit_slots - len(by_unit)), (0, 0)])
+
+    def _batches(self, weights: Callable[[int], Any], count: int) -> Iterator[tuple[slice, Any]]:
+        for first in range(0, count, self.batch):
+            numbers = range(first, min(first + self.batch, count))
+            batch = np.zeros((self.batch, self.problem.unit_slots))
+            batch[:, : self.problem.n_units] = 1
+            for i, number in enumerate(numbers):
+                batch[i, : self.problem.n_units] = weights(number)
+            yield slice(first, numbers.stop), batch
+
+    def solve(
+        self, weights: Callable[[int], np.ndarray], count: int, advance: Callable[[int], Any]
+    ) -> Batch:
+        """The roots under `weights(0)` to `weights(count - 1)`."""
+        system, results = self.problem.system, []
+        for numbers, batch in self._batches(weights, count):
+            size = numbers.stop - numbers.start
+            with running(self.sample):
+                shared = self.root.theta, self.sample, self.bases, self.tolerance
+                found, lost = _spread(_solve_batch, system, self.mesh, batch, shared)
+                found = jax.tree.map(lambda x, size=size: np.array(x)[:size], found)
+                for i in np.flatnonzero(~found.solved & ~np.asarray(lost)[:size]):
+                    alone = _solve_alone(system, batch[i], *shared[:3])
+                    for whole, own in zip(*map(jax.tree.leaves, (found, alone)), strict=True):
+                        whole[i] = own
+            results.append(found)
+            advance(size)
+        return jax.tree.map(lambda *x: np.concatenate(x), *results)
+
+    def covariances(
+        self, weights: Callable[[int], np.ndarray], roots: Batch, advance: Callable[[int], Any]
+    ) -> np.ndarray:
+        """Each replicate's own sandwich covariance of the targets."""
+        results = []
+        for numbers, batch in self._batches(weights, len(roots.solved)):
+            filled = np.minimum(numbers.start + np.arange(self.batch), numbers.stop - 1)
+            own = batch, jax.tree.map(lambda x, i=filled: x[i], roots)
+            with running(self.sample):
+                shared = self.sample, self.bases
+                found = _spread(_covariances, self.problem.system, self.mesh, own, shared)
+            results.append(np.asarray(found)[: numbers.stop - numbers.start])
+            advance(len(results[-1]))
+        return np.concatenate(results)
+
+
+@compiled(static=3)
+def _spread(function: Any, system: System, mesh: Mesh | None, batch: Any, shared: Any) -> Any:
+    if mesh is None:
+        return function(system, batch, *shared)
+    split = PartitionSpec(AXIS)
+    return jax.shard_map(
+        lambda batch, shared: function(system, batch, *shared),
+        mesh=mesh,
+        in_specs=(split, PartitionSpec()),
+        out_specs=split,
+        check_vma=False,
+    )(batch, shared)
+
+
+def loses_target(system: System, stage: Stage, inverse: Any, guide: Guide) -> Any:
+    """Whether only the ridge holds a target still, so that the data do not identify it."""
+    wanted = np.isin(system.traced.index(stage), system.traced.index(system.targets))
+    held = (inverse @ guide.ridge) * guide.scale[None, :] / guide.scale[:, None]
+    return jnp.any(jnp.abs(held[wanted]) > 1e-3)
+
+
+def _solve_batch(
+    system: System, weights: Any, start: Theta, sample: Sample, bases: list[_Base], tolerance: Any
+) -> tuple[Batch, Any]:
+    count = len(weights)
+    # Blocks join the batch only as they are solved, so that shared work is not repeated.
+    own: dict[Any, Any] = {}
+    solved, lost = jnp.ones(count, bool), jnp.zeros(count, bool)
+
+    def view(own: dict[Any, Any], weight: Any) -> tuple[Theta, Sample]:
+        given = own.get(_GIVEN, sample.constants.given)
+        theta = [own.get(b, block) for b, block in enumerate(start)]
+        return theta, with_given(sample, given)._replace(weights=weight)
+
+    for i, (stage, base) in enumerate(zip(system.stages, bases, strict=True)):
+        if system.rebase is not None and i == system.rebased:
+            own[_GIVEN] = map_batch(sample, lambda *x: system.rebase(*view(*x)), own, weights)
+        x, inverse, converged = _solve_stage_batch(
+            system.traced, stage, base, sample, view, dict(own), weights, start, tolerance
+        )
+        blocks = jax.vmap(lambda x, stage=stage: kernels.replaced(start, stage, x))(x)
+        own |= {b: blocks[b] for b in stage}
+        loses = jax.vmap(lambda m, s=stage, g=base.guide: loses_target(system, s, m, g))(inverse)
+        lost |= solved & loses
+        solved &= converged & ~loses
+    theta, given = jax.vmap(lambda *x: (view(*x)[0], view(*x)[1].constants.given))(own, weights)
+    return Batch(theta, given, solved), lost
+
+
+def _solve_stage_batch(
+    traced: Traced,
+    stage: Stage,
+    base: _Base,
+    sample: Sample,
+    view: Callable[..., tuple[Theta, Sample]],
+    own: Any,
+    weights: Any,
+    start: Theta,
+    tolerance: Any,
+) -> tuple[Any, Any, Any]:
+    count, size, scale = len(weights), len(base.guide.scale), base.guide.scale
+    x = jnp.broadcast_to(kernels.flatten(start, stage), (count, size))
+
+    def evaluate(kernel: tuple[Any, ...], own: Any, weight: Any, x: Any) -> Any:
+        theta, weighted = view(own, weight)
+        return total(weighted, kernel, kernels.replaced(theta, stage, x))
+
+    if base.jacobians is None:
+        # One at a time: each is a matrix product already, and a batch would leave the cache.
+        kernel = (kernels.jacobian, traced, stage, stage)
+        jacobians = lax.map(lambda each: evaluate(kernel, *each), (own, weights, x))
+    else:
+        jacobians = (weights @ base.jacobians).reshape(count, size, size)
+    first, _ = jax.vmap(invert)(jacobians + base.guide.ridge)
+    if base.jacobians is not None:
+        x -= jnp.einsum("bij,bj->bi", first, weights @ base.sums)
+
+    def update(x: Any, last: Any, inverse: Any, done: Any, residual: Any) -> tuple[Any, ...]:
+        # Broyden's update, in standard-error units, learns what the stale Jacobian misses.
+        plain, metric = -inverse @ residual, last / scale**2
+        divisor = metric @ (last - plain)
+        gain = jnp.where(divisor > 0.1 * (metric @ last), 1 / divisor, 0.0)
+        inverse += gain * jnp.outer(plain, metric @ inverse)
+        step = -inverse @ residual
+        now, before = length(step, scale), length(last, scale)
+        # What is left after this step, if steps keep shrinking at this rate.
+        rate = jnp.clip(now / before, 0.1, 0.9)
+        close = (now * rate / (1 - rate) <= tolerance) | (now <= tolerance)
+        return jnp.where(done, x, x + step), step, inverse, done | close
+
+    def iterate(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        kernel = (kernels.residual, traced, stage)
+        residuals = map_batch(sample, lambda *x: evaluate(kernel, *x), own, weights, state[0])
+        return *jax.vmap(update)(*state[:4], residuals), state[4] + 1
+
+    def unfinished(state: tuple[Any, ...]) -> Any:
+        moving = ~state[3] & jnp.all(jnp.isfinite(state[0]), axis=1)
+        return jnp.any(moving) & (state[4] < _MOST_STEPS)
+
+    state = x, jnp.zeros_like(x), first, jnp.zeros(count, bool), 0
+    x, _, _, done, _ = lax.while_loop(unfinished, iterate, state)
+    return x, first, done
+
+
+@compiled(static=1)
+def _solve_alone(
+    system: System, weight: Any, start: Theta, sample: Sample, bases: list[_Base]
+) -> Batch:
+    guides = [base.guide for base in bases]
+    root, status = solve_stages(system, start, sample._replace(weights=weight), guides)
+    solved = status == Status.CONVERGED
+    for stage, inverse, guide in zip(system.stages, root.inverses, guides, strict=True):
+        solved &= ~loses_target(system, stage, inverse, guide)
+    return Batch(root.theta, root.given, solved)
+
+
+def _covariances(system: System, batch: Any, sample: Sample, bases: list[_Base]) -> Any:
+    def one(weight: Any, replicate: Batch) -> Any:
+        weighted = with_given(sample, replicate.given)._replace(weights=weight)
+        inverses = []
+        for stage, base in zip(system.stages, bases, strict=True):
+            kernel = (kernels.jacobian, system.traced, stage, stage)
+            inverses.append(invert(total(weighted, kernel, replicate.theta) + base.guide.ridge)[0])
+        root = Root(replicate.theta, replicate.given, tuple(inverses))
+        deviations = deviations_by_shard(system, len(weight), root, weighted).sum(axis=0)
+        counted = jnp.where(weight[:, None] > 0, deviations, 0.0)
+        return counted.T @ (weight[:, None] * counted)
+
+    return lax.map(lambda each: one(*each), batch)

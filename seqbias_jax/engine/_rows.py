@@ -1,0 +1,168 @@
+"""Rows of data in fixed-shape arrays, and the chunked loops over them.
+
+A row is a job, or a whole padded panel. Rows are sorted by independent unit. Arrays are rounded
+up to a few capacities and the loops stop at the last real row, so new data rarely compile again.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+_ALIGNMENT = 64  # bytes; the CPU backend then uses a NumPy array without copying it
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Rows:
+    """Rows `start` to `stop` of `data`; None for both means all rows.
+
+    Every slot that a chunk can reach holds a copy of a real row. Masking alone would not do:
+    a zero under `log` makes the derivative NaN even where the value is discarded.
+    """
+
+    data: Any
+    unit: Any  # -1 marks padding
+    start: Any
+    stop: Any
+    chunk: int = field(metadata={"static": True})
+
+    def example(self) -> Any:
+        """The shape of one row."""
+        return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), self.data)
+
+
+class Chunk(NamedTuple):
+    data: Any
+    weight: jax.Array  # zero on padding
+    constants: Any
+
+
+Kernel = Callable[[Chunk], Any]
+
+
+def capacity(count: int, least: int = 2048) -> int:
+    """The array length for `count` rows: coarse while that is cheap, then within a quarter."""
+    size = least
+    while size < count:
+        size += 3 * size if size < 2**17 else 2 ** (size.bit_length() - 3)
+    return size
+
+
+def chunk_size(slots: int, platform: str | None = None) -> int:
+    """Jobs a step: few enough to stay in a CPU's cache, or enough to fill an accelerator."""
+    if (platform or jax.default_backend()) == "cpu":
+        return min(2048, max(256, slots // 8))
+    return min(slots, 2**17)
+
+
+def allocate(count: int, *shape: int, dtype: Any = np.float64, least: int = 2048) -> np.ndarray:
+    """An aligned array with room for `count` rows. Pages never written take no memory."""
+    full = (capacity(count, least), *shape)
+    size = math.prod(full) * np.dtype(dtype).itemsize
+    raw = np.zeros(size + _ALIGNMENT, np.uint8)
+    skip = -raw.ctypes.data % _ALIGNMENT
+    return raw[skip : skip + size].view(dtype).reshape(full)
+
+
+def stored(values: np.ndarray, least: int = 2048) -> np.ndarray:
+    """A copy of `values` in an array from `allocate`."""
+    array = allocate(len(values), *values.shape[1:], dtype=values.dtype, least=least)
+    array[: len(values)] = values
+    return array
+
+
+def seal(data: Any, unit: np.ndarray, jobs_per_row: int = 1) -> Rows:
+    """Make `Rows` of arrays from `allocate` whose first `len(unit)` rows are filled."""
+    count, slots = len(unit), len(jax.tree.leaves(data)[0])
+    chunk = min(slots, max(1, chunk_size(slots * jobs_per_row) // jobs_per_row))
+    for leaf in jax.tree.leaves(data):
+        leaf[count : count + chunk] = leaf[count - 1]
+    units = np.full(slots, unit[-1], np.int32)
+    units[:count] = unit
+    return Rows(data, units, np.int64(0), np.int64(count), chunk)
+
+
+def sum_rows(kernel: Kernel, rows: Rows, weights: Any, constants: Any) -> Any:
+    """Add up what `kernel` gives for each chunk."""
+    return _fold(
+        kernel,
+        rows,
+        weights,
+        constants,
+        lambda shape: shape,
+        lambda total, value, begin, unit: total + value,
+    )
+
+
+def sum_by_unit(kernel: Kernel, rows: Rows, constants: Any, n_units: int) -> Any:
+    """Add up what `kernel` gives for each row, unit by unit."""
+    return _fold(
+        kernel,
+        rows,
+        None,
+        constants,
+        lambda shape: (n_units, *shape[1:]),
+        lambda total, value, begin, unit: total.at[unit].add(value, mode="clip"),
+    )
+
+
+def map_rows(kernel: Kernel, rows: Rows, constants: Any) -> Any:
+    """What `kernel` gives for each row, in the rows' own slots."""
+    return _fold(
+        kernel,
+        rows,
+        None,
+        constants,
+        lambda shape: (len(rows.unit), *shape[1:]),
+        lambda total, value, begin, unit: lax.dynamic_update_slice_in_dim(total, value, begin, 0),
+    )
+
+
+def of_unit(rows: Rows, unit: Any) -> Rows:
+    """One unit's rows, in chunks small enough not to waste work on its neighbours."""
+    edges = jnp.searchsorted(rows.unit, jnp.stack([unit, unit + 1]).astype(rows.unit.dtype))
+    start, stop = jnp.clip(edges, rows.start, rows.stop)
+    return replace(rows, start=start, stop=stop, chunk=max(1, rows.chunk // 32))
+
+
+def _fold(
+    kernel: Kernel,
+    rows: Rows,
+    weights: Any,
+    constants: Any,
+    shaped: Callable[[tuple[int, ...]], tuple[int, ...]],
+    merge: Callable[..., Any],
+) -> Any:
+    slots, size = len(rows.unit), rows.chunk
+    start, stop = (0, slots) if rows.start is None else (rows.start, rows.stop)
+
+    # Traced once, for both the shape of the total and the loop's body.
+    body, shapes = jax.make_jaxpr(
+        lambda data, weight: kernel(Chunk(data, weight, constants)), return_shape=True
+    )(
+        jax.tree.map(lambda x: jax.ShapeDtypeStruct((size, *x.shape[1:]), x.dtype), rows.data),
+        jax.ShapeDtypeStruct((size,), jnp.float64),
+    )
+    outputs, structure = jax.tree.flatten(shapes)
+
+    def step(i: Any, totals: list[Any]) -> list[Any]:
+        first = start + i * size
+        begin = jnp.minimum(first, slots - size)
+        *data, unit = (
+            lax.dynamic_slice_in_dim(x, begin, size, allow_negative_indices=False)
+            for x in (*jax.tree.leaves(rows.data), rows.unit)
+        )
+        index = begin + jnp.arange(size)
+        live = (index >= first) & (index < stop) & (unit >= 0)
+        weight = jnp.where(live, 1.0 if weights is None else weights.at[unit].get(mode="clip"), 0.0)
+        values = jax.core.eval_jaxpr(body.jaxpr, body.consts, *data, weight)
+        return [merge(t, v, begin, unit) for t, v in zip(totals, values, strict=True)]
+
+    zeros = [jnp.zeros(shaped(output.shape), output.dtype) for output in outputs]
+    return structure.unflatten(lax.fori_loop(0, (stop - start + size - 1) // size, step, zeros))

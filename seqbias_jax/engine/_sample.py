@@ -1,0 +1,156 @@
+"""Passes over a sample, wherever its rows are: one device, a mesh, or the host's memory.
+
+Everything above this module sees only `total` and its siblings, so Newton, the sandwich and the
+bootstrap are each written once.
+"""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from functools import partial, reduce
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.sharding import Mesh, PartitionSpec
+
+from seqbias_jax.engine._rows import Rows, map_rows, of_unit, sum_by_unit, sum_rows
+
+AXIS = "shards"
+
+# A function and its static arguments. It is called as function(*static, chunk, *args).
+Pass = tuple[Any, ...]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Sharded:
+    """Each device's rows, laid end to end; `start` and `stop` have an entry for each device."""
+
+    rows: Rows
+    mesh: Mesh = field(metadata={"static": True})
+
+
+@dataclass(frozen=True, eq=False)
+class Hosted:
+    """Rows that the host feeds to the devices block by block, or shares with other processes."""
+
+    blocks: Callable[[], Iterator[Rows | Sharded]]
+    gather: Callable[[Any], list[Any]]
+
+
+class Sample(NamedTuple):
+    parts: Any  # a tuple of Rows or Sharded, one for each row shape; or Hosted
+    constants: Any
+    weights: Any = None  # how many times each unit counts
+
+
+@contextmanager
+def running(sample: Sample) -> Iterator[None]:
+    """The context for any work on a sample. For a hosted one, Python runs the solver's loops."""
+    with jax.enable_x64(True), jax.disable_jit(isinstance(sample.parts, Hosted)):
+        yield
+
+
+def total(sample: Sample, kernel: Pass, *args: Any) -> Any:
+    """The weighted sum of a kernel over all chunks."""
+    return _added(sample, (_sum, kernel), args)
+
+
+def by_unit(sample: Sample, n_units: int, kernel: Pass, *args: Any) -> Any:
+    """Each unit's sum of a kernel's per-row values, on a leading axis of shards to be added."""
+    return _added(sample, (_by_unit, kernel, n_units), args)
+
+
+def total_of_units(sample: Sample, units: Any, kernel: Pass, *args: Any) -> Any:
+    """`total` for each of a few units alone, on a leading axis of shards to be added."""
+    return _added(sample, (_of_units, kernel), (units, args))
+
+
+def by_row(sample: Sample, kernel: Pass, *args: Any) -> Any:
+    """A kernel's value for each of this process's rows, on the host."""
+    pieces = []
+    for part in sample.parts.blocks() if isinstance(sample.parts, Hosted) else sample.parts:
+        rows = part.rows if isinstance(part, Sharded) else part
+        values = _on_host((_by_row, kernel), part, None, sample.constants, args)
+        ranges = zip(np.atleast_1d(rows.start), np.atleast_1d(rows.stop), strict=True)
+        for shard, (start, stop) in enumerate(ranges):
+            pieces.append(jax.tree.map(lambda x, i=(shard, slice(start, stop)): x[i], values))
+    return pieces[0] if len(pieces) == 1 else jax.tree.map(lambda *x: np.concatenate(x), *pieces)
+
+
+def _bound(kernel: Pass, args: tuple[Any, ...]) -> Callable[[Any], Any]:
+    return lambda chunk: kernel[0](*kernel[1:], chunk, *args)
+
+
+def _sum(kernel: Pass, rows: Rows, weights: Any, constants: Any, args: Any) -> Any:
+    return sum_rows(_bound(kernel, args), rows, weights, constants)
+
+
+def _by_unit(kernel: Pass, count: int, rows: Rows, _: Any, constants: Any, args: Any) -> Any:
+    return sum_by_unit(_bound(kernel, args), rows, constants, count)
+
+
+def _of_units(kernel: Pass, rows: Rows, _: Any, constants: Any, args: Any) -> Any:
+    units, rest = args
+    return lax.map(lambda unit: _sum(kernel, of_unit(rows, unit), None, constants, rest), units)
+
+
+def _by_row(kernel: Pass, rows: Rows, _: Any, constants: Any, args: Any) -> Any:
+    return map_rows(_bound(kernel, args), rows, constants)
+
+
+def _on_part(loop: Pass, part: Rows | Sharded, *shared: Any) -> Any:
+    """Run a loop on each shard. Only plain sums cross devices; other results stay stacked."""
+    summed = loop[0] is _sum
+
+    def local(rows: Rows, *shared: Any) -> Any:
+        result = loop[0](*loop[1:], rows, *shared)
+        return result if summed else jax.tree.map(lambda x: x[None], result)
+
+    if isinstance(part, Rows):
+        return local(part, *shared)
+
+    def shard(rows: Rows, *shared: Any) -> Any:
+        result = local(Rows(rows.data, rows.unit, rows.start[0], rows.stop[0], rows.chunk), *shared)
+        return lax.psum(result, AXIS) if summed else result
+
+    split, whole = PartitionSpec(AXIS), PartitionSpec()
+    return jax.shard_map(
+        shard,
+        mesh=part.mesh,
+        in_specs=(split, *[whole] * len(shared)),
+        out_specs=whole if summed else split,
+        check_vma=False,
+    )(part.rows, *shared)
+
+
+_compiled = jax.jit(_on_part, static_argnums=0)
+
+
+def _on_host(loop: Pass, part: Rows | Sharded, *shared: Any) -> Any:
+    # Fetching each result also keeps a second block from being queued on the device.
+    with jax.disable_jit(False):
+        return jax.device_get(_compiled(loop, part, *shared))
+
+
+def _added(sample: Sample, loop: Pass, args: Any) -> Any:
+    shared = sample.weights, sample.constants, args
+    if not isinstance(sample.parts, Hosted):
+        sums = [_on_part(loop, part, *shared) for part in sample.parts]
+        return reduce(partial(jax.tree.map, jnp.add), sums)
+    add = partial(jax.tree.map, np.add)
+    local = reduce(add, (_on_host(loop, block, *shared) for block in sample.parts.blocks()))
+    with jax.disable_jit(False):
+        return jax.tree.map(jnp.asarray, reduce(add, sample.parts.gather(local)))
+
+
+def map_batch(sample: Sample, function: Callable[..., Any], *batched: Any) -> Any:
+    """`vmap`, or a loop on the host when the rows are there."""
+    if not isinstance(sample.parts, Hosted):
+        return jax.vmap(function)(*batched)
+    count = len(jax.tree.leaves(batched)[0])
+    results = [function(*jax.tree.map(lambda x, i=i: x[i], batched)) for i in range(count)]
+    return jax.tree.map(lambda *x: jnp.stack(x), *results)

@@ -1,0 +1,118 @@
+"""What the jaxpr of an estimating function reveals about its shape.
+
+Every rule here errs on the safe side: an operation it does not know makes the engine slower,
+never wrong.
+"""
+
+import math
+from collections.abc import Collection, Sequence
+from typing import Any, NamedTuple
+
+from jax.extend.core import Jaxpr, Literal
+
+Stage = tuple[int, ...]
+
+_LINEAR = {
+    *("add", "add_any", "sub", "neg", "reduce_sum", "copy", "concatenate", "stack"),
+    *("broadcast_in_dim", "reshape", "slice", "squeeze", "transpose"),
+}
+_STEPS = {"lt", "le", "gt", "ge", "sign", "floor", "ceil", "round"}
+
+
+class Degrees:
+    """Each variable's polynomial degree in some inputs: 0 if free of them, inf if not known."""
+
+    def __init__(self, jaxpr: Jaxpr, inputs: Collection[Any]) -> None:
+        self._known: dict[Any, float] = dict.fromkeys(inputs, 1.0)
+        for eqn in jaxpr.eqns:
+            name, given = eqn.primitive.name, [self.of(atom) for atom in eqn.invars]
+            if not any(given):
+                continue
+            if name in _LINEAR or (name == "div" and not given[1]):
+                degree = max(given)
+            elif name in ("mul", "dot_general"):
+                degree = sum(given)
+            else:
+                degree = math.inf
+            self._known.update(dict.fromkeys(eqn.outvars, degree))
+
+    def of(self, atom: Any) -> float:
+        if isinstance(atom, Literal) or 0 in getattr(atom.aval, "shape", ()):
+            return 0.0
+        return self._known.get(atom, 0.0)
+
+
+def has_step(jaxpr: Jaxpr, moving: Degrees | None) -> bool:
+    """Whether a comparison or a rounding is applied to anything that moves."""
+    for eqn in jaxpr.eqns:
+        if moving is None or any(map(moving.of, eqn.invars)):
+            inner = eqn.params.get("jaxpr")
+            if eqn.primitive.name in _STEPS or (
+                inner is not None and has_step(getattr(inner, "jaxpr", inner), None)
+            ):
+                return True
+    return False
+
+
+class Term(NamedTuple):
+    """`sign * prod(times) / prod(over) * vector`, added to an output from `offset` on."""
+
+    vector: Any  # None stands for the number 1
+    offset: int = 0
+    sign: float = 1.0
+    times: tuple[Any, ...] = ()
+    over: tuple[Any, ...] = ()
+
+
+def split_terms(jaxpr: Jaxpr, output: Any, moving: Degrees) -> list[Term]:
+    """Write an output as a sum of scalar × vector terms.
+
+    Most estimating functions are a residual times a row of data. In that form a chunk's
+    Jacobian is one matrix product, X′DX, where forward mode would fill a jobs × p × p array.
+    """
+    made_by = {var: eqn for eqn in jaxpr.eqns for var in eqn.outvars}
+
+    def negated(terms: list[Term]) -> list[Term]:
+        return [term._replace(sign=-term.sign) for term in terms]
+
+    def split(atom: Any, depth: int) -> list[Term]:
+        if atom.aval.ndim == 0:
+            return [Term(None, times=(atom,))]
+        # The depth bound keeps a long chain of sums from multiplying into many terms.
+        if not moving.of(atom) or atom not in made_by or atom.aval.ndim > 1 or depth > 6:
+            return [Term(atom)]
+        name, inputs = made_by[atom].primitive.name, made_by[atom].invars
+        ranks = [item.aval.ndim for item in inputs]
+        if name == "mul" and sorted(ranks) == [0, 1]:
+            scalar, vector = inputs if ranks[0] == 0 else inputs[::-1]
+            return [t._replace(times=(*t.times, scalar)) for t in split(vector, depth + 1)]
+        if name == "div" and ranks == [1, 0]:
+            return [t._replace(over=(*t.over, inputs[1])) for t in split(inputs[0], depth + 1)]
+        if name == "neg":
+            return negated(split(inputs[0], depth + 1))
+        if name in ("add", "sub") and all(i.aval.shape == atom.aval.shape for i in inputs):
+            left, right = (split(item, depth + 3) for item in inputs)
+            return left + (right if name == "add" else negated(right))
+        if name == "concatenate":
+            terms, offset = [], 0
+            for item in inputs:
+                terms += [t._replace(offset=t.offset + offset) for t in split(item, depth + 1)]
+                offset += item.aval.size
+            return terms
+        return [Term(atom)]
+
+    return [t for t in split(output, 0) if t.vector is None or t.vector.aval.size]
+
+
+def order_stages(needs: Sequence[Collection[int]], groups: Sequence[Stage]) -> tuple[Stage, ...]:
+    """Merge the groups of blocks that need each other, and put each after those it needs."""
+    reach = [
+        {j for j, other in enumerate(groups) if i == j or any(set(other) & set(needs[b]) for b in g)}
+        for i, g in enumerate(groups)
+    ]
+    for via in range(len(groups)):
+        reach = [r | reach[via] if via in r else r for r in reach]
+    stages: dict[frozenset[int], Stage] = {}
+    for i in sorted(range(len(groups)), key=lambda i: len(reach[i])):
+        stages[frozenset(reach[i])] = (*stages.get(frozenset(reach[i]), ()), *groups[i])
+    return tuple(stages.values())

@@ -1,0 +1,46 @@
+"""Each independent unit's own sum and Jacobian."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from seqbias_jax.engine import _kernels as kernels
+from seqbias_jax.engine._compile import compiled
+from seqbias_jax.engine._problem import Problem, Root
+from seqbias_jax.engine._sample import Sample, by_unit, running, total_of_units
+from seqbias_jax.engine._structure import Stage
+from seqbias_jax.engine._trace import Theta, Traced
+
+_MEMORY = 2**25  # bytes of Jacobians at a time
+
+
+@compiled(static=2)
+def _sums(traced: Traced, slots: int, theta: Theta, sample: Sample) -> Any:
+    return by_unit(sample, slots, (kernels.values, traced, traced.blocks), theta)
+
+
+@compiled(static=2)
+def _jacobians(traced: Traced, blocks: Stage, units: Any, theta: Theta, sample: Sample) -> Any:
+    return total_of_units(sample, units, (kernels.jacobian, traced, blocks, blocks), theta)
+
+
+def unit_sums(problem: Problem, root: Root) -> np.ndarray:
+    """Uᵢ, as units × equations."""
+    sample = problem.sample(root.given)
+    with running(sample):
+        sums = _sums(problem.system.traced, problem.unit_slots, root.theta, sample)
+    return np.asarray(sums)[:, : problem.n_units].sum(axis=0)
+
+
+def unit_jacobians(
+    problem: Problem, root: Root, blocks: Stage
+) -> Iterator[tuple[slice, np.ndarray]]:
+    """Bᵢ for some blocks, a bounded number of units at a time."""
+    traced, sample = problem.system.traced, problem.sample(root.given)
+    width = int(np.clip(_MEMORY // (8 * len(traced.index(blocks)) ** 2), 1, 256))
+    for first in range(0, problem.n_units, width):
+        with running(sample):
+            found = _jacobians(traced, blocks, np.arange(first, first + width), root.theta, sample)
+        last = min(first + width, problem.n_units)
+        yield slice(first, last), np.asarray(found)[:, : last - first].sum(axis=0)

@@ -1,0 +1,96 @@
+"""Variants of the lag effect's equations, each a few lines on top of `LagEquations`."""
+
+from functools import cache
+from typing import Any
+
+import jax.numpy as jnp
+from jax import lax
+
+from seqbias_jax.equations._lag import Equations, LagEquations
+
+
+class Overlap(LagEquations):
+    """q := p, so that W = 1."""
+
+    def q(self, theta: Any, job: Any) -> Any:
+        return self.p(theta, job)
+
+    def weight(self, theta: Any, job: Any) -> Any:
+        return 1.0
+
+
+class Efficient(Overlap):
+    """The efficient score, with a log-linear model in `v` for each arm's variance."""
+
+    def U(self, theta: Any, job: Any) -> Equations:
+        a, y, f, v, p = job["a"], job["y"], job["f"], job["v"], self.p(theta, job)
+        e = y - self.baseline(theta, job) - a * self.effect(theta, job)
+        variance0, variance1 = jnp.exp(v @ theta["gamma0"]), jnp.exp(v @ theta["gamma1"])
+        sigma = (1 - p) * variance1 + p * variance0
+        w = self.weight(theta, job)
+        return self.times_g(w * e, theta, job) | {
+            "beta": w * (a - p) * e / sigma * f,
+            "gamma0": w * (1 - a) * (e**2 / variance0 - 1) * v,
+            "gamma1": w * a * (e**2 / variance1 - 1) * v,
+        }
+
+
+class LogLink(LagEquations):
+    """β as a log ratio of means (Qian et al., 2021)."""
+
+    def U(self, theta: Any, job: Any) -> Equations:
+        a, y, f = job["a"], job["y"], job["f"]
+        residual = y * jnp.exp(-a * self.effect(theta, job)) - jnp.exp(self.baseline(theta, job))
+        weighted = self.weight(theta, job) * residual
+        return self.times_g(weighted, theta, job) | {"beta": weighted * a * f}
+
+
+class LogPropensity(LagEquations):
+    """p = exp(r′η) and q = exp(s′ξ)."""
+
+    def probability(self, index: Any) -> Any:
+        return jnp.exp(index)
+
+    def weight(self, theta: Any, job: Any) -> Any:
+        # NaN fails a replicate or a simulated run whose fitted values are not probabilities.
+        valid = (self.p(theta, job) < 1) & (self.q(theta, job) < 1)
+        return jnp.where(valid, super().weight(theta, job), jnp.nan)
+
+
+class Trimmed(LagEquations):
+    """L and U use only the pairs whose p is within `job["trim"]`."""
+
+    def kept(self, theta: Any, job: Any) -> Any:
+        p = self.p(theta, job)
+        return jnp.where((job["trim"][0] <= p) & (p <= job["trim"][1]), 1.0, 0.0)
+
+    def L(self, theta: Any, job: Any) -> Equations:
+        return {name: self.kept(theta, job) * x for name, x in super().L(theta, job).items()}
+
+    def weight(self, theta: Any, job: Any) -> Any:
+        return jnp.where(self.kept(theta, job) == 1, super().weight(theta, job), 0.0)
+
+
+class HeldQF(LagEquations):
+    """The columns q·f held fixed in the bread, as the analytic corrections need."""
+
+    def qf(self, theta: Any, job: Any) -> Any:
+        return lax.stop_gradient(super().qf(theta, job))
+
+
+@cache
+def combined(*kinds: type[LagEquations]) -> type[LagEquations]:
+    """One class with the changes of all `kinds`; an earlier one wraps a later one."""
+    return kinds[0] if len(kinds) == 1 else type(kinds[-1].__name__, kinds, {})
+
+
+def variant(estimator: str, link: str, propensity_link: str, trimmed: bool) -> LagEquations:
+    chosen = {
+        Trimmed: trimmed,
+        LogPropensity: propensity_link == "log",
+        LogLink: link == "log",
+        Efficient: estimator == "efficient",
+        Overlap: estimator == "overlap",
+        LagEquations: True,
+    }
+    return combined(*(kind for kind, wanted in chosen.items() if wanted))()

@@ -1,0 +1,188 @@
+"""Bootstrap draws and the intervals made from them."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from seqbias_jax._arguments import choice, fraction, whole_number
+from seqbias_jax._errors import ConvergenceError, SpecificationError, warn
+from seqbias_jax._progress import progress_bar
+from seqbias_jax._stored import Stored
+from seqbias_jax.inference._solution import Weights
+
+_METHODS = ("panel", "bayesian", "multiplier")
+_INTERVALS = ("percentile", "basic", "studentized", "bca")
+
+
+class Bootstrap(Stored):
+    """Replicates of a fit. `failed` counts those that had no solution; `draws` has the others."""
+
+    method: str
+    failed: int
+    _fit: Any
+    _seed: int | None
+    _weights: np.ndarray | None
+    _progress: bool
+    _draws: np.ndarray  # NaN where a replicate failed
+
+    @property
+    def _solved(self) -> np.ndarray:
+        return np.isfinite(self._draws).all(axis=1)
+
+    @property
+    def draws(self) -> pd.DataFrame:
+        """A column for each parameter and a row for each solved replicate, indexed by number."""
+        index = pd.Index(np.flatnonzero(self._solved), name="replicate")
+        return pd.DataFrame(self._draws[self._solved], index, self._fit._names.copy())
+
+    @property
+    def bse(self) -> pd.Series:
+        """The draws' standard deviation."""
+        return self.draws.std()
+
+    def conf_int(
+        self, alpha: float = 0.05, method: str = "percentile", *, simultaneous: bool = False
+    ) -> pd.DataFrame:
+        """Lower (0) and upper (1) limits.
+
+        `method` is `"percentile"`, `"basic"`, `"studentized"` or `"bca"`. `simultaneous` gives a
+        symmetric band that covers all parameters at once, from the largest standardized draw.
+        """
+        alpha = fraction("alpha", alpha)
+        method = choice("method", "studentized" if method == "studentised" else method, _INTERVALS)
+        estimate, draws = self._fit._estimate, self._draws[self._solved]
+        levels = np.array([alpha / 2, 1 - alpha / 2])
+        if (len(draws) + 1) * alpha < 2:
+            warn(f"{len(draws)} replicates are too few for a {1 - alpha:.1%} interval. Draw more.")
+        scale = own = draws.std(axis=0, ddof=1)
+        if method == "studentized":
+            scale, own = np.linalg.norm(self._fit._plain, axis=0), self._errors()[self._solved]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            pivots = np.nan_to_num((draws - estimate) / own, posinf=1e150, neginf=-1e150)
+        if simultaneous:
+            if method == "bca":
+                raise SpecificationError("There is no simultaneous BCa band. Try 'studentized'.")
+            largest = _quantile(np.abs(pivots).max(axis=1), 1 - alpha)
+            limits = estimate + np.outer([-1, 1], largest * scale)
+        elif method == "percentile":
+            limits = _quantile(draws, levels)
+        elif method == "bca":
+            limits = _bca(estimate, draws, self._fit._plain, levels)
+        else:
+            limits = estimate - scale * _quantile(pivots, levels[::-1])
+        return pd.DataFrame(limits.T, index=self._fit._names.copy())
+
+    def _errors(self) -> np.ndarray:
+        """Each replicate's own standard errors, computed on first use."""
+        if "errors" not in self._cache:
+            if "finish" not in self._cache:
+                weights = _weights(self.method, self._fit.n_clusters, self._seed, self._weights)
+                recipe = self._fit, self.method, weights, len(self._draws), self._progress
+                self._cache["finish"] = _draw(*recipe)[1]
+            self._cache["errors"] = self._cache.pop("finish")()
+        return self._cache["errors"]
+
+    def __repr__(self) -> str:
+        table = pd.DataFrame({"estimate": self._fit.params, "std_error": self.bse})
+        return f"{len(self._draws)} {self.method} replicates, {self.failed} failed\n{table}"
+
+
+def bootstrap(
+    fit: Any, replicates: int, seed: int | None, method: str, weights: Any, progress: bool
+) -> Bootstrap:
+    choice("method", method, _METHODS)
+    if weights is None:
+        count, seed = whole_number("replicates", replicates, 2), whole_number("seed", seed, 0)
+    else:
+        weights = _checked(weights, fit.n_clusters)
+        count = len(weights)
+    draw = _weights(method, fit.n_clusters, seed, weights)
+    draws, finish = _draw(fit, method, draw, count, progress)
+    failed = int((~np.isfinite(draws).all(axis=1)).sum())
+    cause = (
+        "In them a model separates or an effect term cannot be identified, because a level is "
+        "rare. Merge rare levels, or use `method=` 'bayesian', which leaves no unit out."
+    )
+    if failed == count:
+        raise ConvergenceError(f"All {count} bootstrap replicates failed. {cause}")
+    if failed:
+        warn(f"{failed} of {count} bootstrap replicates failed and are left out. {cause}")
+    return Bootstrap(
+        method=method,
+        failed=failed,
+        _fit=fit,
+        _seed=seed,
+        _weights=weights,
+        _progress=progress,
+        _draws=draws,
+    )._caching(finish=finish)
+
+
+def _checked(weights: Any, units: int) -> np.ndarray:
+    weights = np.array(weights, float, ndmin=2)
+    if weights.ndim != 2 or weights.shape[1] != units or not len(weights):
+        raise SpecificationError(
+            f"`weights=` needs a row for each replicate and {units} columns, one for each "
+            f"independent unit that was used; its shape is {weights.shape}."
+        )
+    if not (np.isfinite(weights) & (weights >= 0)).all():
+        raise SpecificationError("`weights=` must be finite and not negative.")
+    return weights
+
+
+def _weights(method: str, units: int, seed: Any, given: np.ndarray | None) -> Weights:
+    """Each replicate has its own stream, so batches and devices cannot change its weights."""
+
+    def draw(number: int) -> np.ndarray:
+        rng = np.random.default_rng([seed, number])
+        if method == "panel":
+            return np.bincount(rng.integers(units, size=units), minlength=units)
+        if method == "bayesian":
+            return units * rng.dirichlet(np.ones(units))
+        return 2 * rng.integers(2, size=units)
+
+    return draw if given is None else given.__getitem__
+
+
+def _draw(fit: Any, method: str, weights: Weights, count: int, progress: bool) -> tuple[Any, Any]:
+    """The draws, and a function that gives their standard errors."""
+    if method == "multiplier":
+
+        def shares(number: int) -> np.ndarray:
+            return (weights(number) - 1)[:, None] * fit._plain
+
+        draws = np.array([(weights(number) - 1) @ fit._plain for number in range(count)])
+        spread = np.sqrt(fit.n_clusters)
+        return fit._estimate + draws, lambda: spread * np.array(
+            [shares(number).std(axis=0) for number in range(count)]
+        )
+    solutions = fit._solutions()
+    with progress_bar(count * len(solutions), "Bootstrap", progress) as bar:
+        parts = [solution.replicate(weights, count, bar.update) for solution in solutions]
+
+    def errors() -> np.ndarray:
+        with progress_bar(count * len(solutions), "Replicates' errors", progress) as bar:
+            return np.hstack([finish(bar.update) for _, finish in parts])
+
+    return np.hstack([draws for draws, _ in parts]), errors
+
+
+def _quantile(values: np.ndarray, levels: Any) -> np.ndarray:
+    # The (R + 1)α-th order statistic, which keeps the level with few replicates.
+    return np.quantile(values, levels, axis=0, method="weibull")
+
+
+def _bca(
+    estimate: np.ndarray, draws: np.ndarray, influence: np.ndarray, levels: np.ndarray
+) -> np.ndarray:
+    """Efron's bias-corrected and accelerated limits, the acceleration from the influence."""
+    below = ((draws < estimate).sum(axis=0) + (draws == estimate).sum(axis=0) / 2 + 0.5) / (
+        len(draws) + 1
+    )
+    bias, norm = special.ndtri(below), np.linalg.norm(influence, axis=0)
+    acceleration = ((influence / np.where(norm > 0, norm, 1.0)) ** 3).sum(axis=0) / 6
+    shifted = bias + special.ndtri(levels)[:, None]
+    adjusted = special.ndtr(bias + shifted / np.maximum(1 - acceleration * shifted, 1e-12))
+    return np.array([_quantile(d, at) for d, at in zip(draws.T, adjusted.T, strict=True)]).T

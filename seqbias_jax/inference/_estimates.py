@@ -1,0 +1,131 @@
+"""What every fitted result can do, whatever equations it came from."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from seqbias_jax._errors import SpecificationError
+from seqbias_jax._stored import Stored
+from seqbias_jax.inference._bootstrap import Bootstrap, bootstrap
+from seqbias_jax.inference._restrictions import restrictions
+from seqbias_jax.inference._solution import Solution
+from seqbias_jax.inference._wald import Wald, WaldTest
+
+
+class Estimates(Stored):
+    """Estimates with a sandwich covariance."""
+
+    _names: pd.Index
+    _estimate: np.ndarray
+    _deviations: np.ndarray  # units × parameters, after any correction
+    _plain: np.ndarray  # the same, before it
+    _df: Any
+    _units: pd.Index
+
+    def _solutions(self) -> list[Solution]:
+        raise NotImplementedError
+
+    def _argument(self, flat: Any) -> Any:
+        """The parameters as `delta` passes them."""
+        return flat
+
+    @property
+    def _wald(self) -> Wald:
+        if "wald" not in self._cache:
+            self._cache["wald"] = Wald(self._estimate, self._deviations, self._df)
+        return self._cache["wald"]
+
+    def _series(self, values: np.ndarray) -> pd.Series:
+        return pd.Series(values, index=self._names.copy(), copy=True)
+
+    @property
+    def params(self) -> pd.Series:
+        """The estimates."""
+        return self._series(self._estimate)
+
+    @property
+    def bse(self) -> pd.Series:
+        """Their standard errors."""
+        return self._series(self._wald.errors)
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided p-values against zero, each taken alone."""
+        return self._series(self._wald.pvalues())
+
+    @property
+    def df(self) -> float:
+        """Degrees of freedom of the t reference; infinite for the normal."""
+        return float(np.min(self._df))
+
+    @property
+    def n_clusters(self) -> int:
+        """The number of independent units that were used."""
+        return len(self._units)
+
+    def cov_params(self) -> pd.DataFrame:
+        """The estimates' covariance."""
+        covariance = self._deviations.T @ self._deviations
+        return pd.DataFrame(covariance, index=self._names.copy(), columns=self._names.copy())
+
+    def conf_int(self, alpha: float = 0.05, *, simultaneous: bool = False) -> pd.DataFrame:
+        """Lower (0) and upper (1) limits; `simultaneous` ones cover all parameters at once."""
+        return pd.DataFrame(self._wald.interval(alpha, simultaneous), index=self._names.copy())
+
+    def tidy(self, alpha: float = 0.05, *, simultaneous: bool = False) -> pd.DataFrame:
+        """A row for each parameter. `simultaneous` adjusts intervals and p-values for them all."""
+        labels = self._names.to_frame(index=False)
+        return pd.concat([labels, self._wald.table(alpha, simultaneous)], axis=1)
+
+    def wald_test(self, hypothesis: Any = None) -> WaldTest:
+        """Test linear restrictions jointly; by default, that every parameter is zero.
+
+        `hypothesis` is a parameter's or a term's name, text such as `"a - 2*b = 1, c = 0"`, a
+        dict of coefficients by name, a list of any of these, or a matrix R for Rθ = 0.
+        """
+        rows = restrictions(hypothesis, list(self._names))
+        return self._wald.mapped(rows[:, :-1], rows @ np.append(self._estimate, 1)).test()
+
+    def delta(self, function: Callable[[Any], Any], alpha: float = 0.05) -> pd.DataFrame:
+        """A smooth function of the parameters, written with `jax.numpy`, by the delta method."""
+
+        def flat(parameters: Any) -> Any:
+            leaves = jax.tree.leaves(function(self._argument(parameters)))
+            return jnp.concatenate([jnp.ravel(jnp.asarray(leaf, float)) for leaf in leaves])
+
+        try:
+            with jax.enable_x64(True):
+                at = jnp.asarray(self._estimate)
+                value, slope = np.asarray(flat(at)), np.asarray(jax.jacfwd(flat)(at))
+                # JAX clamps an index that is out of range; NumPy objects, but lacks `.at`.
+                with suppress(AttributeError), np.errstate(all="ignore"):
+                    function(self._argument(self._estimate.copy()))
+        except (TypeError, IndexError, KeyError) as error:
+            raise SpecificationError(
+                "`delta` takes a function written with jax.numpy, of the parameters as an array in "
+                f"the order of `params` (for `solve`, of theta). It failed: {error}"
+            ) from error
+        if not (np.isfinite(value).all() and np.isfinite(slope).all()):
+            raise SpecificationError("The function or its derivative is not finite at the estimate.")
+        return self._wald.mapped(slope, value).table(alpha)
+
+    def bootstrap(
+        self,
+        replicates: int = 1000,
+        *,
+        seed: int | None = None,
+        method: str = "panel",
+        weights: Any = None,
+        progress: bool = True,
+    ) -> Bootstrap:
+        """Resample the independent units and solve the whole stack again.
+
+        `method` is `"panel"`, `"bayesian"` or `"multiplier"` (no refit). Give a `seed`, or your own
+        `weights`: replicates × independent units, the units in sorted order of their ids.
+        """
+        return bootstrap(self, replicates, seed, method, weights, progress)

@@ -1,0 +1,107 @@
+"""Wald intervals and tests from estimates and their units' deviations."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from seqbias_jax._arguments import fraction
+from seqbias_jax._errors import DataError
+
+_DRAWS = 2**17  # for the distribution of the largest statistic
+
+
+class WaldTest(NamedTuple):
+    """A joint test: χ² on `df` degrees of freedom, or F on `df` and `df_denom` if corrected."""
+
+    statistic: float
+    pvalue: float
+    df: int
+    df_denom: float
+
+
+@dataclass(frozen=True)
+class Wald:
+    """Estimates whose covariance is `deviations.T @ deviations`."""
+
+    estimate: np.ndarray
+    deviations: np.ndarray
+    df: Any  # one number, or one for each estimate
+
+    @cached_property
+    def errors(self) -> np.ndarray:
+        return np.sqrt(np.einsum("ij,ij->j", self.deviations, self.deviations))
+
+    @property
+    def statistics(self) -> np.ndarray:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return self.estimate / self.errors
+
+    def mapped(self, matrix: np.ndarray, estimate: Any = None) -> "Wald":
+        """Linear combinations, or a function with this value and this Jacobian."""
+        value = matrix @ self.estimate if estimate is None else estimate
+        used = np.broadcast_to(self.df, self.estimate.shape)
+        df = np.where(matrix != 0, used, used.max()).min(axis=1)
+        return Wald(value, self.deviations @ matrix.T, df)
+
+    def pvalues(self, simultaneous: bool = False) -> np.ndarray:
+        size = np.abs(self.statistics)
+        alone = 2 * special.stdtr(self.df, -size)
+        if not simultaneous:
+            return alone
+        beyond = 1 - np.searchsorted(self._largest, size) / _DRAWS
+        # Bonferroni's bound is nearly exact in the far tail, where simulation is not.
+        bound = np.minimum(1, alone * len(size))
+        return np.where(bound < 1e-3, bound, np.clip(beyond, alone, bound))
+
+    def interval(self, alpha: float, simultaneous: bool = False) -> np.ndarray:
+        alpha = fraction("alpha", alpha)
+        critical = -special.stdtrit(self.df, alpha / 2)
+        if simultaneous:
+            bound = -special.stdtrit(self.df, alpha / 2 / len(self.estimate))
+            critical = np.clip(np.quantile(self._largest, 1 - alpha), critical, bound)
+        return self.estimate[:, None] + np.outer(critical * self.errors, [-1, 1])
+
+    @cached_property
+    def _largest(self) -> np.ndarray:
+        """Sorted draws of the largest absolute statistic, the same at every call."""
+        scaled = self.deviations / np.where(self.errors > 0, self.errors, 1.0)
+        values, vectors = np.linalg.eigh(scaled.T @ scaled)
+        root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
+        rng, df = np.random.default_rng(0), np.min(self.df)
+        blocks = (rng.standard_normal((_DRAWS // 32, len(root))) @ root for _ in range(32))
+        largest = np.concatenate([np.abs(block).max(axis=1) for block in blocks])
+        if np.isfinite(df):
+            largest /= np.sqrt(rng.chisquare(df, _DRAWS) / df)
+        return np.sort(largest)
+
+    def table(self, alpha: float, simultaneous: bool = False) -> pd.DataFrame:
+        low, high = self.interval(alpha, simultaneous).T
+        return pd.DataFrame(
+            {
+                "estimate": self.estimate,
+                "std_error": self.errors,
+                "statistic": self.statistics,
+                "p_value": self.pvalues(simultaneous),
+                "conf_low": low,
+                "conf_high": high,
+            }
+        )
+
+    def test(self) -> WaldTest:
+        """That all the estimates are zero."""
+        count, df = len(self.estimate), float(np.min(self.df))
+        scale = np.where(self.errors > 0, self.errors, 1.0)
+        _, values, vectors = np.linalg.svd(self.deviations / scale, full_matrices=False)
+        if len(values) < count or values[-1] <= 1e-7 * values[0]:
+            raise DataError(
+                f"These {count} restrictions cannot be tested together: one repeats the others, "
+                "or there are too few independent units. Test fewer."
+            )
+        chi2 = float(np.sum((vectors @ (self.estimate / scale) / values) ** 2))
+        if np.isinf(df):
+            return WaldTest(chi2, float(special.chdtrc(count, chi2)), count, df)
+        return WaldTest(chi2 / count, float(special.fdtrc(count, df, chi2 / count)), count, df)
