@@ -1,1 +1,7 @@
-from seqbias_jax._errors import ConvergenceError, DataError, SeqbiasError, SeqbiasWarning, SpecificationError
+from seqbias_jax._errors import (
+    ConvergenceError,
+    DataError,
+    SeqbiasError,
+    SeqbiasWarning,
+    SpecificationError,
+)

@@ -9,7 +9,9 @@ from seqbias_jax._errors import SpecificationError, suggestion
 
 def whole_number(name: str, value: Any, least: int) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise SpecificationError(f"`{name}=` must be a whole number from {least} up, not {value!r}.")
+        raise SpecificationError(
+            f"`{name}=` must be a whole number from {least} up, not {value!r}."
+        )
     return int(value)
 
 

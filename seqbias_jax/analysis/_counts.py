@@ -26,5 +26,3 @@ def describe_errors(correction: str | None, units: int, df: float) -> str:
     kind = "sandwich" if correction is None else correction.title().replace("Dero", "DeRo")
     reference = "normal" if math.isinf(df) else f"t({df:.0f})"
     return f"{kind} over {units:,} independent units; {reference} reference"
-
-

@@ -79,5 +79,3 @@ class Fit(Estimates):
         if "equations" not in self._cache:
             return super()._state()
         return super()._state() | {"_source": (packed(self._cache["equations"]), *self._source[1:])}
-
-

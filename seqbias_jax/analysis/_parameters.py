@@ -66,7 +66,9 @@ class Parameters:
     def name(self, block: int) -> str:
         path = self._paths[block]
         parts = [
-            f"[{key.idx}]" if hasattr(key, "idx") else "." + jax.tree_util.keystr([key], simple=True)
+            f"[{key.idx}]"
+            if hasattr(key, "idx")
+            else "." + jax.tree_util.keystr([key], simple=True)
             for key in path
         ]
         text = "".join(parts)

@@ -73,7 +73,9 @@ def at_root(problem: Problem, parameters: Parameters, theta: Theta) -> AtRoot:
     if condition > MOST_CONDITION:
         raise singular(problem, traced.blocks, jacobian)
     deviations = -sums @ inverse.T
-    rounding = 1e-10 * np.abs(inverse) @ np.abs(jacobian) @ np.abs(np.hstack([*map(np.ravel, theta)]))
+    rounding = (
+        1e-10 * np.abs(inverse) @ np.abs(jacobian) @ np.abs(np.hstack([*map(np.ravel, theta)]))
+    )
     errors = np.sqrt(len(sums)) * deviations.std(axis=0) + 100 * rounding + np.finfo(float).tiny
     distance = float(np.max(np.abs(deviations.sum(axis=0)) / errors))
     if distance > 1:

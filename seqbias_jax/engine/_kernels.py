@@ -99,7 +99,9 @@ def pullback(
         lambda part: residual(traced, blocks, chunk, _with(theta, wrt, part)),
         [theta[b] for b in wrt],
     )
-    return jax.vmap(lambda column: flatten(transpose(column)[0], tuple(range(len(wrt)))), 1, 1)(onto)
+    return jax.vmap(lambda column: flatten(transpose(column)[0], tuple(range(len(wrt)))), 1, 1)(
+        onto
+    )
 
 
 def jacobian(traced: Traced, blocks: Stage, wrt: Stage, chunk: Chunk, theta: Theta) -> jax.Array:

@@ -107,7 +107,11 @@ def split_terms(jaxpr: Jaxpr, output: Any, moving: Degrees) -> list[Term]:
 def order_stages(needs: Sequence[Collection[int]], groups: Sequence[Stage]) -> tuple[Stage, ...]:
     """Merge the groups of blocks that need each other, and put each after those it needs."""
     reach = [
-        {j for j, other in enumerate(groups) if i == j or any(set(other) & set(needs[b]) for b in g)}
+        {
+            j
+            for j, other in enumerate(groups)
+            if i == j or any(set(other) & set(needs[b]) for b in g)
+        }
         for i, g in enumerate(groups)
     ]
     for via in range(len(groups)):

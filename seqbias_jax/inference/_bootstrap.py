@@ -155,8 +155,9 @@ def _draw(fit: Any, method: str, weights: Weights, count: int, progress: bool) -
 
         draws = np.array([(weights(number) - 1) @ fit._plain for number in range(count)])
         spread = np.sqrt(fit.n_clusters)
-        return fit._estimate + draws, lambda: spread * np.array(
-            [shares(number).std(axis=0) for number in range(count)]
+        return (
+            fit._estimate + draws,
+            lambda: spread * np.array([shares(number).std(axis=0) for number in range(count)]),
         )
     solutions = fit._solutions()
     with progress_bar(count * len(solutions), "Bootstrap", progress) as bar:

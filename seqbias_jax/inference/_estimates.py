@@ -111,7 +111,9 @@ class Estimates(Stored):
                 f"the order of `params` (for `solve`, of theta). It failed: {error}"
             ) from error
         if not (np.isfinite(value).all() and np.isfinite(slope).all()):
-            raise SpecificationError("The function or its derivative is not finite at the estimate.")
+            raise SpecificationError(
+                "The function or its derivative is not finite at the estimate."
+            )
         return self._wald.mapped(slope, value).table(alpha)
 
     def bootstrap(

@@ -92,5 +92,9 @@ def _cell(value: object) -> str:
 
 def _hanging(label: str, text: str) -> str:
     return textwrap.fill(
-        text, _WIDTH, initial_indent=label, subsequent_indent=" " * len(label), break_on_hyphens=False
+        text,
+        _WIDTH,
+        initial_indent=label,
+        subsequent_indent=" " * len(label),
+        break_on_hyphens=False,
     )
