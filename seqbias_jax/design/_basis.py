@@ -21,6 +21,7 @@ _WELL_CONDITIONED = 1e-3  # below this the Gram matrix has too few digits left, 
 class Basis:
     """`(columns - shift) @ transform` is orthogonal, each column with a mean square of 1."""
 
+    given: tuple[Any, ...]  # the key of every column, in order
     columns: tuple[Any, ...]
     dropped: tuple[Any, ...]
     shift: np.ndarray
@@ -43,9 +44,8 @@ class Basis:
         keys = {column.key for column in columns}
         k = sum(column.key in keys for column in self.columns)
         dropped = tuple(column for column in self.dropped if column.key in keys)
-        return Basis(
-            self.columns[:k], dropped, self.shift[:k], self.transform[:k, :k], self.means[:k]
-        )
+        kept = self.shift[:k], self.transform[:k, :k], self.means[:k]
+        return Basis(self.given[: len(columns)], self.columns[:k], dropped, *kept)
 
 
 class Whitening:
@@ -70,6 +70,7 @@ class Whitening:
             self._kept, triangle = self._independent(gather, count)
         transform = np.triu(np.linalg.inv(triangle)) * np.sqrt(count)
         self.basis = Basis(
+            tuple(column.key for column in columns),
             tuple(columns[j] for j in self._kept),
             tuple(column for j, column in enumerate(columns) if j not in self._kept),
             self._shift[self._kept],

@@ -35,6 +35,8 @@ class Table:
             raise SpecificationError(_not_a_table(data))
         self._data = data
         self.names: tuple[str, ...] = tuple(names)
+        self._used: dict[str, None] = {}
+        self._extract = pd.DataFrame()
 
     def __len__(self) -> int:
         return len(self._data)
@@ -47,6 +49,7 @@ class Table:
         """The table's spelling of `name`; `role` is what a message calls the column."""
         found = self._matches(str(name))
         if len(found) == 1:
+            self._used[found[0]] = None
             return found[0]
         if not found:
             raise SpecificationError(
@@ -83,6 +86,15 @@ class Table:
         elif isinstance(series.dtype, pd.SparseDtype):
             series = series.sparse.to_dense()
         return Column(name, series, rows, self.row_label)
+
+    def extract(self) -> pd.DataFrame:
+        """The columns asked for so far: all that a stored result needs, and no more."""
+        if list(self._extract.columns) != list(self._used):
+            cells = {name: self.column(name).series.reset_index(drop=True) for name in self._used}
+            labels = getattr(self._data, "attrs", {}).get("value_labels", {})
+            self._extract = pd.DataFrame(cells)
+            self._extract.attrs = {"value_labels": {n: labels[n] for n in cells if n in labels}}
+        return self._extract
 
     def code_of(self, name: str, value: Any) -> Any:
         """The number that a Stata or SPSS value label stands for; any other value unchanged."""

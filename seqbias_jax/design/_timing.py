@@ -19,14 +19,14 @@ def check_timing(
     resolve: Callable[[str], str],
     lag: int,
     decision: str,
-    outcome: str,
+    outcome: str | None,
     results: Collection[str],
 ) -> tuple[str, ...]:
     """Refuse a term that reads job k's decision, job k + lag's results or any later job.
 
     Returns the labels of the terms that follow job k's decision.
     """
-    decision, outcome = resolve(decision), resolve(outcome)
+    decision, outcome = resolve(decision), outcome and resolve(outcome)
     late = {outcome, *map(resolve, results)}
     target = f"job k+{lag}" if lag else "job k"
     following = []

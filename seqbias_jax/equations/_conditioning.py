@@ -54,6 +54,7 @@ class Rebase:
 
     model: Conditioned
     structure: Any  # of θ
+    traced: Any  # keys the compiled program, in case the equations' behaviour has changed
 
     def columns(self, chunk: Chunk, theta: Any) -> tuple[Any, Any, Any]:
         equations, theta = self.model.equations, self.structure.unflatten(theta)

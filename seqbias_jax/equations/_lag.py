@@ -1,6 +1,5 @@
 """U_stacked: the lag effect's estimating function (David, Cochran and Zayas-Cabán, 2023)."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -9,7 +8,6 @@ import jax.numpy as jnp
 Equations = dict[str, Any]
 
 
-@dataclass(frozen=True)
 class LagEquations:
     """The stacked equations of one pair, in the paper's symbols. Override any method to extend it.
 

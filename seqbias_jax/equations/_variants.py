@@ -1,5 +1,6 @@
 """Variants of the lag effect's equations, each a few lines on top of `LagEquations`."""
 
+import copy
 from functools import cache
 from typing import Any
 
@@ -71,20 +72,26 @@ class Trimmed(LagEquations):
         return jnp.where(self.kept(theta, job) == 1, super().weight(theta, job), 0.0)
 
 
-class HeldQF(LagEquations):
-    """The columns q·f held fixed in the bread, as the analytic corrections need."""
+class Orthogonal(LagEquations):
+    """The doubly robust score for learned models, whose predictions are `p`, `mu0` and `mu1`."""
 
-    def qf(self, theta: Any, job: Any) -> Any:
-        return lax.stop_gradient(super().qf(theta, job))
+    def U(self, theta: Any, job: Any) -> Equations:
+        a, y, p, q = job["a"], job["y"], job["p"], self.q(theta, job)
+        corrected = jnp.where(a == 1, (y - job["mu1"]) / p, (job["mu0"] - y) / (1 - p))
+        residual = job["mu1"] - job["mu0"] + corrected - self.effect(theta, job)
+        return {"beta": q * (1 - q) * residual * job["f"]}
+
+
+def holding_qf(equations: LagEquations) -> LagEquations:
+    """The same equations with the columns q·f held fixed, as the analytic corrections need."""
+    held = copy.copy(equations)
+    held.qf = lambda theta, job: lax.stop_gradient(equations.qf(theta, job))  # type: ignore[method-assign]
+    return held
 
 
 @cache
-def combined(*kinds: type[LagEquations]) -> type[LagEquations]:
-    """One class with the changes of all `kinds`; an earlier one wraps a later one."""
-    return kinds[0] if len(kinds) == 1 else type(kinds[-1].__name__, kinds, {})
-
-
 def variant(estimator: str, link: str, propensity_link: str, trimmed: bool) -> LagEquations:
+    """The equations for these options: the same object each time, so that programs are reused."""
     chosen = {
         Trimmed: trimmed,
         LogPropensity: propensity_link == "log",
@@ -93,4 +100,5 @@ def variant(estimator: str, link: str, propensity_link: str, trimmed: bool) -> L
         Overlap: estimator == "overlap",
         LagEquations: True,
     }
-    return combined(*(kind for kind, wanted in chosen.items() if wanted))()
+    # An earlier class wraps a later one.
+    return type("Variant", tuple(kind for kind, wanted in chosen.items() if wanted), {})()

@@ -10,12 +10,13 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from seqbias_jax._arguments import whole_number
 from seqbias_jax._errors import DataError, SpecificationError, suggestion
 from seqbias_jax.simulation._batches import Rows, run_panels
 from seqbias_jax.simulation._contrasts import LagContrast, TotalContrast
 from seqbias_jax.simulation._scenarios import as_system
 from seqbias_jax.simulation._system import System
-from seqbias_jax.simulation._tables import keys_for, table, whole_number
+from seqbias_jax.simulation._tables import keys_for, table
 
 PANELS = 4000
 _MOST_GROUPS = 1000
@@ -44,7 +45,7 @@ def true_lag_effect(
     [0.1]
     """
     system = as_system(system)
-    probe = LagContrast(outcome, lag, hold_decision, whole_number(draws, "draws", 2))
+    probe = LagContrast(outcome, lag, hold_decision, whole_number("draws", draws, 2))
     rows = contrasts(system, probe, panels, seed)
     pairs = pair_table(system, rows, probe)
     if taken := {"truth", "mc_error"} & set(pairs):
@@ -99,7 +100,7 @@ def contrasts(system: System, probe: LagContrast | TotalContrast, panels: int, s
     """Simulated jobs, each with its contrast."""
     if not isinstance(probe.outcome, str):
         raise SpecificationError(f"`outcome=` must be one column's name, not {probe.outcome!r}.")
-    if whole_number(probe.lag, "lag", 0) == 0 and probe.outcome == system.decision_column:
+    if whole_number("lag", probe.lag, 0) == 0 and probe.outcome == system.decision_column:
         raise SpecificationError("A decision has no effect on itself. Set `lag=` to 1 or more.")
     rows = run_panels(system, keys_for(panels, seed, [0]), probe=probe)
     if not rows.probed.defined.any():

@@ -5,12 +5,12 @@ import re
 import numpy as np
 import pandas as pd
 
+from seqbias_jax._arguments import whole_number
 from seqbias_jax._errors import ConvergenceError, SpecificationError
 from seqbias_jax.simulation._contrasts import LagContrast
 from seqbias_jax.simulation._effects import PANELS, contrasts, pair_panels, pair_table
 from seqbias_jax.simulation._scenarios import as_system
 from seqbias_jax.simulation._system import System
-from seqbias_jax.simulation._tables import whole_number
 
 
 def true_projection(
@@ -32,7 +32,7 @@ def true_projection(
     """
     system = as_system(system)
     probe = LagContrast(outcome, lag, hold_decision, 1)
-    rows = contrasts(system, probe, whole_number(panels, "panels", 2), seed)
+    rows = contrasts(system, probe, whole_number("panels", panels, 2), seed)
     pairs = pair_table(system, rows, probe).drop(columns=system.panel_column)
     terms = _terms(effect, pairs, system, "effect")
     s = (terms if numerator is None else _terms(numerator, pairs, system, "numerator")).to_numpy()

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from seqbias_jax._arguments import whole_number
 from seqbias_jax._errors import SpecificationError, listing, suggestion
 from seqbias_jax.simulation._batches import Forced, Rows, run_panels
 from seqbias_jax.simulation._noise import panel_keys
@@ -64,15 +65,9 @@ def potential_outcomes(
     return table(system, run_panels(system, keys, _forced(forced, panels)), natural=True)
 
 
-def whole_number(value: Any, name: str, least: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
-        raise SpecificationError(f"`{name}=` must be a whole number from {least}, not {value!r}.")
-    return int(value)
-
-
 def keys_for(panels: int, seed: int, runs: Sequence[int]) -> np.ndarray:
-    panels, seed = whole_number(panels, "panels", 1), whole_number(seed, "seed", 0)
-    return np.concatenate([panel_keys(seed, whole_number(r, "run", 0), panels) for r in runs])
+    panels, seed = whole_number("panels", panels, 1), whole_number("seed", seed, 0)
+    return np.concatenate([panel_keys(seed, whole_number("run", r, 0), panels) for r in runs])
 
 
 def _forced(forced: Any, panels: int) -> Forced:

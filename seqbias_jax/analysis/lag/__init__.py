@@ -1,0 +1,1 @@
+"""The lag effect: from keywords and a table to a labelled result."""

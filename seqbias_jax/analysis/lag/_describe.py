@@ -1,0 +1,64 @@
+"""A lag effect in words."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from seqbias_jax._errors import listing
+
+About = Mapping[str, Any]
+
+SHARED_CAUSE = (
+    "Decision rates differ between panels more than chance allows. Something unrecorded that a "
+    "panel's jobs share (a lenient rater, a busy day) would look like sequential bias, as would "
+    "part of a real effect. Run the shuffle test: shuffle_test(), or --shuffle."
+)
+
+
+def estimand(about: About, keywords: About) -> str:
+    lag = keywords["lag"]
+    job = {0: "the same job", 1: "the next job"}.get(lag, f"the job {lag} later")
+    scale = "a difference in probability" if about["binary"] else "a difference in means"
+    if keywords["link"] == "log":
+        scale = "a log ratio of means"
+    return (
+        f"Effect of {about['decision']} = {about['treated']} on {keywords['outcome']} of {job} "
+        f"(lag {lag}), as {scale}."
+    )
+
+
+def direct_effect(following: tuple[str, ...]) -> list[str]:
+    if not following:
+        return []
+    return [
+        f"This is a direct effect: it holds fixed {listing(following, 3)}, which come after the "
+        "decision. Whatever passes through them is left out."
+    ]
+
+
+def data_facts(about: About, n_panels: int) -> list[tuple[str, str]]:
+    facts = [
+        (
+            "Pairs",
+            f"{about['nobs']:,} in {n_panels:,} panels; {about['treated_pairs']:,} are treated",
+        )
+    ]
+    for label, counts in (("Pairs dropped", "dropped"), ("Rows excluded", "excluded")):
+        if about[counts]:
+            facts.append((label, "; ".join(f"{why}: {n:,}" for why, n in about[counts].items())))
+    empty = {
+        "too short": about["short_panels"],
+        "with every pair dropped": about["emptied_panels"],
+    }
+    if any(empty.values()):
+        text = "; ".join(f"{n:,} {why}" for why, n in empty.items() if n)
+        facts.append(("Panels, no pairs", text))
+    low, high = about["propensity_range"]
+    return [
+        *facts,
+        ("Propensity", f"from {low:.3g} to {high:.3g}"),
+        (
+            "Weights",
+            f"largest {about['largest_weight']:.3g}; effective sample size "
+            f"{about['effective_size']:,.0f}",
+        ),
+    ]

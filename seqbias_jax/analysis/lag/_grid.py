@@ -1,0 +1,158 @@
+"""`lag_effects`: outcomes × lags × effect models, with their joint covariance."""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from seqbias_jax._errors import SpecificationError, listing
+from seqbias_jax._progress import progress_bar
+from seqbias_jax.analysis._counts import describe_errors
+from seqbias_jax.analysis.lag import _describe
+from seqbias_jax.analysis.lag._effect import issue_notes
+from seqbias_jax.analysis.lag._fitting import fit_cells
+from seqbias_jax.analysis.lag._recipe import Recipe
+from seqbias_jax.analysis.lag._result import LagEffect, results
+from seqbias_jax.analysis.lag._spec import Cell, Spec
+from seqbias_jax.inference._estimates import Estimates
+from seqbias_jax.inference._solution import Solution
+from seqbias_jax.inference._summary import Summary
+
+if TYPE_CHECKING:
+    from seqbias_jax.analysis.lag._shuffle import ShuffleTest
+
+
+class LagEffects(Estimates):
+    """A grid of lag effects. Parameters are labelled by outcome, lag, effect and term.
+
+    `simultaneous=True`, in `tidy` and `conf_int`, allows for reading them all at once.
+    """
+
+    _cells: tuple[LagEffect, ...]
+    _places: tuple[np.ndarray, ...]  # of each cell's units among the grid's
+
+    def cell(
+        self, outcome: str | None = None, lag: int | None = None, effect: str | None = None
+    ) -> LagEffect:
+        """One fit, as `lag_effect` would give it. Leave out whatever does not vary."""
+        wanted = dict(zip(Cell._fields, (outcome, lag, effect), strict=True))
+        found = [
+            fit
+            for fit in self._cells
+            if all(v is None or _same(v, fit._keywords[key]) for key, v in wanted.items())
+        ]
+        if len(found) != 1:
+            have = (f"{key}s {listing(self._names.unique(key))}" for key in Cell._fields)
+            raise SpecificationError(f"{len(found)} cells match. The grid has {'; '.join(have)}.")
+        return found[0]
+
+    def summary(self) -> Summary:
+        """All the estimates, each with its own interval, and any doubts."""
+        first, sizes = self._cells[0], sorted(fit.nobs for fit in self._cells)
+        about = first._about
+        facts = [
+            ("Pairs", f"{sizes[0]:,}" + f" to {sizes[-1]:,}" * (sizes[0] < sizes[-1])),
+            ("Estimator", about["estimator"]),
+            ("Errors", describe_errors(first._keywords["correction"], self.n_clusters, self.df)),
+        ]
+        following = dict.fromkeys(term for fit in self._cells for term in fit._about["following"])
+        notes = _describe.direct_effect(tuple(following))
+        notes += [_describe.SHARED_CAUSE] * any(f._about["panels_differ"] for f in self._cells)
+        notes += dict.fromkeys(note for fit in self._cells for note in fit._notes)
+        notes.append("Each P stands alone. tidy(simultaneous=True) allows for their number.")
+        scale = "log ratios" if first._keywords["link"] == "log" else "differences"
+        lead = f"Effects of {about['decision']} = {about['treated']}, as {scale}."
+        return Summary.of(lead, self.tidy().drop(columns="statistic"), facts, notes)
+
+    def shuffle_test(
+        self, replicates: int = 999, *, seed: int, progress: bool = True
+    ) -> "ShuffleTest":
+        """The shuffle test of every cell, on the same permutations."""
+        from seqbias_jax.analysis.lag._shuffle import shuffle_test
+
+        return shuffle_test(self._cells, self._names, replicates, seed, progress)
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _solutions(self) -> list[Solution]:
+        pairs = zip(self._cells, self._places, strict=True)
+        return [replace(fit._fitted.solution, units=places) for fit, places in pairs]
+
+
+def lag_effects(
+    data: Any,
+    *,
+    outcomes: str | Sequence[str],
+    effects: str | Sequence[str] = "1",
+    lags: int | Sequence[int] = 1,
+    progress: bool = True,
+    **keywords: Any,
+) -> LagEffects:
+    """`lag_effect` for every outcome, lag and effect model, sharing the nuisance fits.
+
+    The other `keywords` are `lag_effect`'s. No formula may read the later job's value of any of
+    the `outcomes`, the decision aside.
+
+    >>> import seqbias_jax as sb
+    >>> jobs = sb.simulation.simulate("randomized-trial", panels=100, seed=0)
+    >>> table = sb.lag_effects(jobs, panel="panel", order="k", decision="treated",
+    ...                        baseline="x + future(x)", outcomes=["y", "treated"], lags=[1, 2])
+    >>> len(table.tidy(simultaneous=True))
+    4
+    """
+    for name in set(Cell._fields) & set(keywords):
+        raise SpecificationError(f"A grid takes `{name}s=`, not `{name}=`.")
+    spec = Spec.of(keywords)
+    jobs = spec.arrange(data)
+    names = [jobs.table.resolve(name, "`outcomes=`") for name in _several("outcomes", outcomes)]
+    axes = dict.fromkeys(names), _several("lags", lags), _several("effects", effects)
+    cells = [Cell(*cell).checked() for cell in itertools.product(*axes)]
+    found = {}
+    with progress_bar(len(cells), "Fitting", progress) as bar:
+        for group in fit_cells(jobs, spec, cells):
+            fits = results(group, Recipe(spec, cells[0], jobs), in_grid=len(cells) > 1)
+            found |= {fitted.cell: fit for fitted, fit in zip(group, fits, strict=True)}
+            bar.update(len(group))
+    grid = _joined({cell: found[cell] for cell in cells})
+    issue_notes(grid._cells)
+    return grid
+
+
+def _joined(cells: dict[Cell, LagEffect]) -> LagEffects:
+    fits = tuple(cells.values())
+    own = [fit._fitted.model.arrays.matrices.pairs.units for fit in fits]
+    units, first = np.unique(np.concatenate(own), return_index=True)
+    places = tuple(np.searchsorted(units, numbers) for numbers in own)
+
+    def side_by_side(name: str) -> np.ndarray:
+        blocks = [np.zeros((len(units), len(fit._names))) for fit in fits]
+        for block, fit, rows in zip(blocks, fits, places, strict=True):
+            block[rows] = getattr(fit, name)
+        return np.hstack(blocks)
+
+    labels = [(*cell, term) for cell, fit in cells.items() for term in fit._names]
+    return LagEffects(
+        _names=pd.MultiIndex.from_tuples(labels, names=[*Cell._fields, "term"]),
+        _estimate=np.concatenate([fit._estimate for fit in fits]),
+        _deviations=side_by_side("_deviations"),
+        _plain=side_by_side("_plain"),
+        _df=np.concatenate([np.full(len(fit._names), fit._df) for fit in fits]),
+        _units=fits[0]._units.append([fit._units for fit in fits[1:]])[first],
+        _cells=fits,
+        _places=places,
+    )
+
+
+def _several(name: str, given: Any) -> list[Any]:
+    values = [given] if isinstance(given, str) or not np.iterable(given) else list(given)
+    if not values:
+        raise SpecificationError(f"`{name}=` is empty.")
+    return list(dict.fromkeys(values))
+
+
+def _same(one: Any, other: Any) -> bool:
+    return one == other or "".join(str(one).split()) == "".join(str(other).split())

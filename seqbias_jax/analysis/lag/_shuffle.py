@@ -1,0 +1,97 @@
+"""The shuffle test: does the order of jobs within a panel carry any information?"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from seqbias_jax._arguments import whole_number
+from seqbias_jax._errors import ConvergenceError, DataError, SpecificationError, warn
+from seqbias_jax._progress import progress_bar
+from seqbias_jax._stored import Stored
+from seqbias_jax.analysis.lag._spec import Cell
+from seqbias_jax.design._jobs import Jobs
+
+
+class ShuffleTest(Stored):
+    """Estimates from jobs shuffled within their panels. `failed` counts those with no solution.
+
+    It is a test only: the estimate minus `null_mean` does not estimate the effect.
+    """
+
+    failed: int
+    _names: pd.Index
+    _estimate: np.ndarray
+    _draws: np.ndarray  # NaN where a shuffle failed
+
+    @property
+    def draws(self) -> pd.DataFrame:
+        """A column for each term and a row for each solved shuffle."""
+        draws = pd.DataFrame(self._draws, columns=self._names.copy(), copy=True)
+        return draws.rename_axis("replicate").dropna()
+
+    @property
+    def null_mean(self) -> pd.Series:
+        """What the estimate would be, on average, if order carried no information."""
+        return self.draws.mean()
+
+    @property
+    def p_value(self) -> pd.Series:
+        """Twice the smaller tail, because the null distribution is not centred on zero."""
+        draws = self.draws.to_numpy()
+        # Shuffles that repeat the observed order tie with it, but for rounding.
+        gaps, slack = draws - self._estimate, 1e-9 * (draws.std(axis=0) + np.abs(self._estimate))
+        tail = np.minimum((gaps >= -slack).sum(axis=0), (gaps <= slack).sum(axis=0))
+        return pd.Series(np.minimum(1, 2 * (1 + tail) / (1 + len(draws))), self._names.copy())
+
+    def tidy(self) -> pd.DataFrame:
+        """A row for each term: `estimate`, `null_mean`, `null_sd` and `p_value`."""
+        columns = {
+            "null_mean": self.null_mean,
+            "null_sd": self.draws.std(),
+            "p_value": self.p_value,
+        }
+        return pd.DataFrame({"estimate": self._estimate, **columns}).reset_index()
+
+    def __repr__(self) -> str:
+        table = self.tidy().to_string(index=False, float_format="{:.4g}".format)
+        return f"Shuffle test: {len(self._draws):,} shuffles, {self.failed} failed\n{table}"
+
+
+def shuffle_test(
+    fits: Sequence[Any], names: pd.Index, replicates: int, seed: int, progress: bool
+) -> ShuffleTest:
+    count, seed = whole_number("replicates", replicates, 1), whole_number("seed", seed, 0)
+    recipe = fits[0]._recipe
+    cells = [Cell(*(fit._keywords[key] for key in Cell._fields)) for fit in fits]
+    if not all(cell.lag for cell in cells):
+        raise SpecificationError("The shuffle test needs a `lag=` of 1 or more.")
+    if recipe.spec.distributed:
+        raise SpecificationError(
+            "The shuffle test runs in one process. Fit without `distributed=`."
+        )
+    terms = [list(fit._names) for fit in fits]
+    draws, reason = np.full((count, len(names)), np.nan), "A level of `effect=` was in no pair."
+    with progress_bar(count, "Shuffling", progress) as bar:
+        for number in range(count):
+            jobs = recipe.jobs.permuted(_permutation(recipe.jobs, seed, number))
+            try:
+                refits = recipe.fit_on(jobs, cells)
+                if [list(recipe.terms(refit.model.arrays)) for refit in refits] == terms:
+                    draws[number] = np.concatenate([refit.estimate for refit in refits])
+            except (DataError, ConvergenceError) as error:
+                reason = str(error)
+            bar.update()
+    failed = int(np.isnan(draws).any(axis=1).sum())
+    if failed == count:
+        raise ConvergenceError(f"All {count} shuffles failed. {reason}")
+    if failed:
+        warn(f"{failed} of {count} shuffles failed and are left out. In the last: {reason}")
+    estimate = np.concatenate([fit._estimate for fit in fits])
+    return ShuffleTest(failed=failed, _names=names, _estimate=estimate, _draws=draws)
+
+
+def _permutation(jobs: Jobs, seed: int, number: int) -> np.ndarray:
+    noise = np.random.default_rng([seed, number]).integers(2**31, size=len(jobs))
+    return np.argsort((jobs.panel.astype(np.int64) << 31) | noise)

@@ -1,0 +1,177 @@
+"""The keywords of an analysis, checked before the table is touched."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import MISSING, dataclass, fields
+from functools import cached_property
+from typing import Any, NamedTuple
+
+from seqbias_jax._arguments import choice, whole_number
+from seqbias_jax._errors import SpecificationError, suggestion
+from seqbias_jax.analysis.lag._known import Known
+from seqbias_jax.design._formula import Expression, Formula, parse_expression, parse_formula
+from seqbias_jax.design._jobs import Jobs, arrange
+from seqbias_jax.design._table import Table
+from seqbias_jax.engine._corrections import CORRECTIONS
+from seqbias_jax.engine._placement import Placement
+from seqbias_jax.equations._lag import LagEquations
+from seqbias_jax.equations._variants import variant
+
+# A model's formula, a known column or number, or None for the default.
+Probability = Formula | Expression | float | None
+
+_NOT_STORED = ("functions", "devices", "device_memory", "distributed")
+
+
+class Cell(NamedTuple):
+    """What differs between the fits of a grid."""
+
+    outcome: str
+    lag: int = 1
+    effect: str = "1"
+
+    def checked(self) -> "Cell":
+        if not isinstance(self.outcome, str):
+            raise SpecificationError(
+                f"`outcome=` takes one column's name, not {type(self.outcome).__name__}. For "
+                "several, use lag_effects."
+            )
+        return self._replace(lag=whole_number("lag", self.lag, 0))
+
+
+@dataclass(frozen=True, eq=False)
+class Spec:
+    """All that the fits of a grid share. `lag_effect` documents the fields."""
+
+    panel: Any
+    decision: str
+    baseline: str
+    order: Any = None
+    propensity: str | Known | None = None
+    numerator: str | Known | None = None
+    treated: Any = None
+    eligible: str | None = None
+    after_decision: Any = ()
+    cluster: Any = None
+    missing: str = "drop"
+    estimator: str = "weighted"
+    variance: str = "1"
+    link: str = "identity"
+    propensity_link: str = "logit"
+    trim: Any = None
+    correction: str | None = None
+    functions: Mapping[str, Callable[..., Any]] | None = None
+    devices: Any = None
+    device_memory: float | None = None
+    distributed: bool = False
+
+    @classmethod
+    def of(cls, keywords: Mapping[str, Any]) -> "Spec":
+        known = {field.name: field.default for field in fields(cls)}
+        for name in keywords:
+            if name not in known:
+                raise SpecificationError(f"There is no keyword `{name}=`.{suggestion(name, known)}")
+        for name, default in known.items():
+            if default is MISSING and keywords.get(name) is None:
+                raise SpecificationError(f"`{name}=` is required.")
+        # Lists are copied, so that the caller's later edits cannot reach a result.
+        spec = cls(**{k: tuple(v) if isinstance(v, list | set) else v for k, v in keywords.items()})
+        spec._check_options()
+        spec._check_combination()
+        return spec
+
+    @classmethod
+    def split(cls, keywords: Mapping[str, Any]) -> tuple["Spec", Cell]:
+        """The keywords of one `lag_effect` call."""
+        spec = cls.of({k: v for k, v in keywords.items() if k not in Cell._fields})
+        if "outcome" not in keywords:
+            raise SpecificationError("`outcome=` is required.")
+        return spec, Cell(**{k: v for k, v in keywords.items() if k in Cell._fields}).checked()
+
+    def stored(self) -> dict[str, Any]:
+        """The keywords that define the answer and are plain data."""
+        return {f.name: getattr(self, f.name) for f in fields(self) if f.name not in _NOT_STORED}
+
+    @cached_property
+    def placement(self) -> Placement:
+        return Placement.of(self.devices, self.device_memory, self.distributed)
+
+    @property
+    def equations(self) -> LagEquations:
+        return variant(self.estimator, self.link, self.propensity_link, self.trim is not None)
+
+    @property
+    def results(self) -> tuple[str, ...]:
+        names = () if self.after_decision is None else self.after_decision
+        return (names,) if isinstance(names, str) else tuple(names)
+
+    def arrange(self, data: Any) -> Jobs:
+        return arrange(
+            Table(data),
+            panel=self.panel,
+            order=self.order,
+            cluster=self.cluster,
+            decision=self.decision,
+            treated=self.treated,
+            missing=self.missing,
+            gather=self.placement.gather,
+        )
+
+    def formula(self, text: str, role: str) -> Formula:
+        formula = parse_formula(text, role, self.functions or ())
+        if not formula.intercept and not formula.products:
+            raise SpecificationError(f'`{role}=` has no terms. Use "1" for a constant alone.')
+        return formula
+
+    def expression(self, text: str, role: str) -> Expression:
+        return parse_expression(text, role, self.functions or ())
+
+    def probability(self, role: str) -> Probability:
+        """`propensity` or `numerator`, parsed."""
+        given = getattr(self, role)
+        if isinstance(given, Known):
+            value = given.value
+            return self.expression(value, role) if isinstance(value, str) else value
+        if isinstance(given, float):
+            raise SpecificationError(f"For a known `{role}=`, write Known({given}).")
+        return None if given is None else self.formula(given, role)
+
+    def _check_options(self) -> None:
+        choice("estimator", self.estimator, ("weighted", "efficient", "overlap"))
+        choice("link", self.link, ("identity", "log"))
+        choice("propensity_link", self.propensity_link, ("logit", "log"))
+        if self.correction is not None:
+            choice("correction", self.correction, CORRECTIONS)
+        if self.functions is not None and not isinstance(self.functions, Mapping):
+            raise SpecificationError('`functions=` must be a dict, like {"name": function}.')
+        try:
+            low, high = (0, 1) if self.trim is None else self.trim
+            valid = 0 <= low < high <= 1
+        except (TypeError, ValueError):
+            valid = False
+        if not valid:
+            raise SpecificationError(
+                f"`trim=` must be two probabilities, the lower first, not {self.trim!r}."
+            )
+
+    def _check_combination(self) -> None:
+        weighted, known = self.estimator == "weighted", isinstance(self.propensity, Known)
+        refusals = {
+            f"The {self.estimator} estimator has no numerator. Leave out `numerator=`.": (
+                not weighted and self.numerator is not None
+            ),
+            "Only the efficient estimator has a variance model. Set `estimator=` to 'efficient', "
+            "or leave out `variance=`.": self.estimator != "efficient" and self.variance != "1",
+            "The efficient score is defined for differences only. Change `link=` or "
+            "`estimator=`.": self.estimator == "efficient" and self.link == "log",
+            "No probability is fitted, so `propensity_link=` has no meaning. Leave it out.": (
+                self.propensity_link == "log"
+                and known
+                and (not weighted or isinstance(self.numerator, Known))
+            ),
+            "A constant propensity leaves nothing to trim. Leave out `trim=`.": (
+                self.trim is not None and isinstance(getattr(self.propensity, "value", ""), float)
+            ),
+        }
+        for message, refused in refusals.items():
+            if refused:
+                raise SpecificationError(message)

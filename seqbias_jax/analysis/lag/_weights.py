@@ -1,0 +1,62 @@
+"""Each pair's fitted probabilities and weight."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from seqbias_jax.analysis.lag._model import Model
+from seqbias_jax.analysis.lag._propensity import fit_propensity, fitted
+from seqbias_jax.engine._problem import Root
+from seqbias_jax.engine._rows import Chunk
+from seqbias_jax.engine._sample import by_row, running
+from seqbias_jax.equations._conditioning import Conditioned
+
+
+class Weights(NamedTuple):
+    """Over this process's pairs that U uses."""
+
+    a: np.ndarray
+    p: np.ndarray
+    q: np.ndarray
+    w: np.ndarray
+
+
+def pair_weights(model: Model, root: Root) -> Weights:
+    arrays, matrices = model.arrays, model.arrays.matrices
+    a = arrays.real("a")[arrays.used]
+    if model.start is not None:
+        sample = model.problem.sample(root.given)
+        with running(sample):
+            kernel = _from_equations, Conditioned(model.equations, len(arrays.bases["g"].columns))
+            return Weights(a, *(x[arrays.used] for x in by_row(sample, kernel, model.theta(root))))
+    p = fit_propensity(matrices, arrays.matrix("r")).p if "r" in arrays.rows else arrays.known("p")
+    if matrices.spec.estimator != "weighted":
+        q = p
+    elif "s" in arrays.rows:
+        kept = True if arrays.kept is None else arrays.kept
+        q = fitted(matrices, arrays.matrix("s"), model.theta(root)["xi"], "numerator", kept)
+    else:
+        q = arrays.known("q")
+    p, q = p[arrays.used], q[arrays.used]
+    return Weights(a, p, q, np.ones(len(a)) if q is p else _ratio(1 - a - q, 1 - a - p))
+
+
+def unseen_weights(weights: Weights) -> np.ndarray:
+    """The weight that each pair would have had under the other decision."""
+    return _ratio(weights.a - weights.q, weights.a - weights.p)
+
+
+def _ratio(above: np.ndarray, below: np.ndarray) -> np.ndarray:
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.abs(np.where(above == below, 1.0, above / below))
+
+
+def _from_equations(model: Conditioned, chunk: Chunk, theta: Any) -> tuple[Any, ...]:
+    def one(row: Any) -> tuple[Any, ...]:
+        job, equations = model.job(row, chunk.constants.given), model.equations
+        methods = equations.p, equations.q, equations.weight
+        return tuple(jnp.asarray(method(theta, job), float) for method in methods)
+
+    return jax.vmap(one)(chunk.data)
