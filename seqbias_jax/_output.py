@@ -19,30 +19,28 @@ _FORMULA = re.compile(r"(^|[;\t\n])(?=[\s\"]*[=+\-@＝＋－＠])")
 _NEGATIVE = re.compile(r"[+-]\d+(\.\d+)?")
 
 
-def write_whole(
-    path: str | os.PathLike[str],
-    content: str | bytes,
-    *,
-    inputs: Iterable[str | os.PathLike[str]] = (),
-) -> None:
-    """Write `path` atomically, text as UTF-8, unless it is one of `inputs` ("-" is stdin)."""
+def refuse_input(path: Path, inputs: Iterable[Path]) -> None:
+    """Raise if `path` is one of `inputs`, under any name."""
+    for source in inputs:
+        with contextlib.suppress(OSError):
+            if path.samefile(source):
+                raise SpecificationError(
+                    f"'{path}' is also an input, and is never overwritten. Choose another name."
+                )
+
+
+def write_whole(path: str | os.PathLike[str], content: str | bytes) -> None:
+    """Write `path` atomically, text as UTF-8."""
     data = content.encode(errors="backslashreplace") if isinstance(content, str) else content
     try:
         target = Path(os.path.expanduser(path))
         if target.exists() and not target.is_file():
             target.write_bytes(data)  # a pipe or a device must not be replaced by a file
             return
-        for source in inputs:
-            if _same_file(target, source):
-                raise SpecificationError(
-                    f"'{path}' is also an input, and is never overwritten. Choose another name."
-                )
         _replace(Path(os.path.realpath(target)), data)
     except BrokenPipeError:
         raise  # the command line ends quietly on this
     except (OSError, ValueError) as error:
-        if isinstance(error, SeqbiasError):
-            raise
         raise SeqbiasError(
             f"Cannot write '{path}': {getattr(error, 'strerror', None) or error}. Check that its "
             "folder exists, is writable and has room, and that no program holds the file open."
@@ -66,14 +64,6 @@ def _inert(cell: Any) -> Any:
         return cell
     # A bare carriage return would go unquoted, and start a new row.
     return _FORMULA.sub(r"\1'", re.sub(r"\r\n?", "\n", cell))
-
-
-def _same_file(target: Path, source: str | os.PathLike[str]) -> bool:
-    try:
-        status = os.fstat(0) if source == "-" else os.stat(os.path.expanduser(source))
-        return os.path.samestat(target.stat(), status)
-    except OSError:
-        return False
 
 
 def _replace(target: Path, data: bytes) -> None:

@@ -131,9 +131,7 @@ def full_rank(
     from formulaic import Formula
 
     # Formulaic decides, on a two-row table whose factors are of the same kinds.
-    table = {
-        f"f{i}": pd.Categorical("a b".split()) if s else [0, 1] for i, s in enumerate(spanning)
-    }
+    table = {f"f{i}": pd.Categorical(["a", "b"]) if s else [0, 1] for i, s in enumerate(spanning)}
     written = ["1"] * intercept + [":".join(f"f{factor}" for factor in term) for term in terms]
     formula: Any = Formula(written, _ordering="none")
     structure = formula.get_model_matrix(pd.DataFrame(table), output="numpy").model_spec.structure

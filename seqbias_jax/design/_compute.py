@@ -12,6 +12,7 @@ from seqbias_jax.design._nodes import Node, unshift
 from seqbias_jax.design._operations import (
     Misuse,
     Operand,
+    Unfit,
     call_function,
     compared_levels,
     is_logical,
@@ -168,10 +169,12 @@ class Computer:
                 add_causes(inherited, causes)
         values: Values
         if node.kind == "function":
-            values = call_function(node, self.functions[node.name], operands, size)
+            values = self._everywhere(
+                call_function, node, self.functions[node.name], operands, size
+            )
         else:
             self._check_levels(node, operands)
-            result = operate(node, operands)
+            result = self._everywhere(operate, node, operands)
             values = result if result.ndim else np.full(size, result)
         causes = {}
         if (absent := is_missing(values)).any():
@@ -179,8 +182,19 @@ class Computer:
             for operand in operands:
                 if isinstance(operand, np.ndarray | Categories):
                     absent &= ~is_missing(operand)
-            _add_fault(causes, f"{node.name}() is infinite or undefined", absent)
+            _add_fault(causes, f"{node.name}() is infinite or undefined", absent, node)
         return values, causes
+
+    def _everywhere(self, step: Callable[..., Any], *arguments: Any) -> Any:
+        """A step that this process's values may not suit. Then it fails in every process."""
+        result = failure = None
+        try:
+            result = step(*arguments)
+        except Unfit as reason:
+            failure = reason
+        for other in filter(None, self.gather(failure)):
+            raise failure if str(other) == str(failure) else other
+        return result
 
     def _check_levels(self, node: Node, operands: list[Operand]) -> None:
         """A misspelt level would make its comparison the same for every job, in silence."""
@@ -199,20 +213,32 @@ class Computer:
         transform = self.transforms[node]
         if node.name in BASES:
             what = f"{node.name}() is given a value beyond its bounds"
-            _add_fault(causes, what, known & transform.outside(values))
+            _add_fault(causes, what, known & transform.outside(values), node)
             if node.option("raw"):
                 with np.errstate(over="ignore"):
                     top = values ** node.option("degree", 1)
-                _add_fault(causes, "poly() overflows", known & np.isinf(top))
+                _add_fault(causes, "poly() overflows", known & np.isinf(top), node)
             return values, causes
         result = transform(values)[""]
-        _add_fault(causes, f"{node.name}() is infinite or undefined", known & is_missing(result))
+        _add_fault(
+            causes, f"{node.name}() is infinite or undefined", known & is_missing(result), node
+        )
         return result, causes
 
 
-def _add_fault(causes: Causes, what: str, mask: np.ndarray) -> None:
+def _add_fault(causes: Causes, what: str, mask: np.ndarray, node: Node | None = None) -> None:
+    """The fault is placed at the job that `node` reads, if it reads only one."""
     if mask.any():
-        causes[Fault(what, np.flatnonzero(mask))] = mask
+        offsets = set() if node is None else _offsets(node)
+        offset = offsets.pop() if len(offsets) == 1 else 0
+        causes[Fault(what, np.flatnonzero(mask) + offset, offset)] = mask
+
+
+def _offsets(node: Node) -> set[int]:
+    if node.kind in ("column", "summary"):
+        return {0}
+    step = node.option("offset") if node.kind == "shift" else 0
+    return {step + offset for child in node.inputs for offset in _offsets(child)}
 
 
 def _moved(cause: str | Fault, offset: int) -> str | Fault:

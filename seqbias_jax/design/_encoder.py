@@ -1,6 +1,5 @@
 """A fitted formula's columns at new settings, each row on its own."""
 
-import pickle
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -11,7 +10,7 @@ from seqbias_jax._errors import DataError, listing, suggestion
 from seqbias_jax.design._columns import blaming
 from seqbias_jax.design._levels import categorize, find_level, is_missing, level_number
 from seqbias_jax.design._nodes import Node
-from seqbias_jax.design._operations import Misuse, Unfit, call_function, numbers, operate
+from seqbias_jax.design._operations import Unfit, call_function, numbers, operate
 from seqbias_jax.design._source import Column, Part, Source
 from seqbias_jax.design._transforms import BASES, Transform
 from seqbias_jax.design._values import Categories, Values
@@ -24,6 +23,7 @@ class Input(NamedTuple):
     plain: str  # the name that will do if no other input shares it
     categorical: bool
     range: tuple[Any, ...]
+    two_valued: bool = False
 
 
 def leaves(node: Node, offset: int = 0) -> Iterator[tuple[tuple[Node, int], Node]]:
@@ -99,6 +99,11 @@ class Encoder:
         """The inputs whose `ranges` are levels."""
         return tuple(need.spellings[0] for need in self.needs.values() if need.categorical)
 
+    @property
+    def two_valued(self) -> tuple[str, ...]:
+        """The numeric inputs that take no value between the ends of their range."""
+        return tuple(need.spellings[0] for need in self.needs.values() if need.two_valued)
+
     def matrix(self, frame: Any) -> np.ndarray:
         """The design at each row of a frame, or of a mapping from input to values."""
         frame = _as_pandas(frame)
@@ -114,17 +119,6 @@ class Encoder:
                 Column(term, term, parts, tuple(sources[p.node] for p in parts)).fill(rows, column)
                 _require_values(column)
         return out.T
-
-    def __getstate__(self) -> dict[str, Any]:
-        """Leave out a function that cannot be pickled, so that the rest of a result can be."""
-        kept = {}
-        for name, function in self.functions.items():
-            try:
-                pickle.dumps(function)
-            except (pickle.PicklingError, AttributeError, TypeError):
-                continue
-            kept[name] = function
-        return self.__dict__ | {"functions": kept}
 
     def _find(self, frame: Any, need: Input) -> int:
         shared = sum(other.plain == need.plain for other in self.needs.values()) > 1
@@ -166,11 +160,6 @@ class Encoder:
         if node.kind == "operation":
             return np.broadcast_to(operate(node, operands), size)
         if node.kind == "function":
-            if node.name not in self.functions:
-                raise Misuse(
-                    f"calls {node.name}(), which could not be pickled with the result. Define it "
-                    "at the top level of a module, and fit again."
-                )
             return call_function(node, self.functions[node.name], operands, size)
         if node.kind != "transform":
             return operands[0]

@@ -193,12 +193,13 @@ class Evaluator:
             {node.name: self._functions[node.name] for node in used if node.kind == "function"},
         )
 
-    def _range(self, node: Node, pairs: np.ndarray) -> tuple[bool, tuple[Any, ...]]:
+    def _range(self, node: Node, pairs: np.ndarray) -> tuple[bool, tuple[Any, ...], bool]:
         values = self._computer.compute(node)[0]
         if isinstance(values, Categories):
             levels = present(Categories(values.codes[pairs], values.levels))
-            return True, tuple(merge_levels(self._gather(levels)))
+            return True, tuple(merge_levels(self._gather(levels))), False
         values = values[pairs]
         values = values[np.isfinite(values)]
         shares = self._gather((values.min(initial=np.inf), values.max(initial=-np.inf)))
-        return False, (float(min(low for low, _ in shares)), float(max(top for _, top in shares)))
+        ends = float(min(low for low, _ in shares)), float(max(top for _, top in shares))
+        return False, ends, all(self._gather(np.isin(values, ends).all()))

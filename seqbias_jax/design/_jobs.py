@@ -51,10 +51,6 @@ class Jobs:
     def __len__(self) -> int:
         return len(self.rows)
 
-    def __getstate__(self) -> dict[str, Any]:
-        # A link to other processes does not outlive them.
-        return {**self.__dict__, "_gather": alone}
-
     def column(self, name: str, *, categorical: bool = False) -> Values:
         """A column in job order; the decision is 0/1. The result is shared: do not write to it."""
         key = (self.table.resolve(name, "column"), categorical)

@@ -137,13 +137,13 @@ def call_function(
         return np.full(size, np.nan)
     result = _call(node, function, operands, jobs)
     if len(jobs) > 1:
-        # A function that reads its neighbours would get past the timing check and the panels' edges.
+        # A function that reads its neighbours would get past the timing check and panels' edges.
         probes = np.random.default_rng(0).choice(len(jobs), min(_PROBES, len(jobs) // 2), False)
         for some in (probes, np.arange(len(jobs))[::-1]):
             if not _same(result[some], _call(node, function, operands, jobs[some])):
                 raise Misuse(
                     f"calls {node.name}(), whose value for one job depends on the other jobs. "
-                    "Make it elementwise; use past(), past_mean(), center() or scale() for the rest."
+                    "Make it elementwise; for the rest use past(), past_mean() or scale()."
                 )
     if result.dtype.kind == "f":
         values = np.full(size, np.nan)

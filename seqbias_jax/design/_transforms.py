@@ -104,9 +104,9 @@ def learn(node: Node, values: np.ndarray) -> Transform:
     domain = (-np.inf, np.inf)
     if name in _SPLINES:
         values, domain = _prepare_spline(name, options, values)
-    elif name == "poly" and not options.get("raw"):
-        if len(np.unique(values)) <= options.get("degree", 1):
-            raise Unfit("has too few distinct values for that degree. Lower it.")
+    orthogonal = name == "poly" and not options.get("raw")
+    if orthogonal and len(np.unique(values)) <= options.get("degree", 1):
+        raise Unfit("has too few distinct values for that degree. Lower it.")
     transform = Transform(name, options, {}, domain)
     try:
         transform(values)

@@ -1,5 +1,6 @@
 """Laying jobs out as rows: packed for per-job equations, in length buckets for whole panels."""
 
+import itertools
 from typing import Any
 
 import jax
@@ -26,7 +27,7 @@ def bucket(jobs: Any, starts: np.ndarray, unit: np.ndarray) -> tuple[list[Rows],
     sizes = np.diff(starts)
     lengths = 2 ** np.ceil(np.log2(sizes)).astype(int)
     classes = np.unique(lengths)
-    for shorter, longer in zip(classes[:-1], classes[1:], strict=True):
+    for shorter, longer in itertools.pairwise(classes):
         if (lengths == shorter).sum() * longer <= max(_FREE_SLOTS, starts[-1] // 8):
             lengths[lengths == shorter] = longer
     buckets, members = [], []

@@ -69,7 +69,9 @@ class Root(NamedTuple):
 class Unsolved(Exception):
     """A stage has no confirmed root. Callers turn this into words."""
 
-    def __init__(self, problem: Problem, stage: Stage, start: Theta, end: Solved, given: Any):
+    def __init__(
+        self, problem: Problem, stage: Stage, start: Theta, end: Solved, given: Any
+    ) -> None:
         self.problem, self.stage, self.start, self.given = problem, stage, start, given
         self.theta, self.status = end.theta, Status(int(end.status))
 

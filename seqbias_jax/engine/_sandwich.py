@@ -69,7 +69,7 @@ def deviations(problem: Problem, roots: Sequence[Root]) -> list[np.ndarray]:
 
 
 @compiled(static=2)
-def _pieces(traced: Traced, slots: int, theta: Theta, sample: Sample) -> tuple[Any, ...]:
+def stack_pieces(traced: Traced, slots: int, theta: Theta, sample: Sample) -> tuple[Any, ...]:
     jacobian = total(sample, (kernels.jacobian, traced, traced.blocks, traced.blocks), theta)
     sums = by_unit(sample, slots, (kernels.values, traced, traced.blocks), theta)
     return jacobian, sums, *invert(jacobian)
@@ -79,5 +79,7 @@ def pieces(problem: Problem, theta: Theta, given: Any = None) -> tuple[Any, Any,
     """For all of θ: the summed Jacobian, each unit's sum, the inverse and its condition."""
     sample = problem.sample(given)
     with running(sample):
-        found = jax.device_get(_pieces(problem.system.traced, problem.unit_slots, theta, sample))
+        found = jax.device_get(
+            stack_pieces(problem.system.traced, problem.unit_slots, theta, sample)
+        )
     return found[0], found[1][:, : problem.n_units].sum(axis=0), found[2], found[3]

@@ -1,0 +1,26 @@
+"""Estimating functions for `solve`, to use alone or to `stack`.
+
+Wherever a block takes data, give a key of the job, or a function of `(theta, job)`. The function
+sees all of θ, which is how a block uses an earlier one's parameters.
+"""
+
+from seqbias_jax.equations._blocks import stack
+from seqbias_jax.equations._causal import aipw, g_formula, ipw
+from seqbias_jax.equations._gee import gee
+from seqbias_jax.equations._lag import LagEquations
+from seqbias_jax.equations._moments import mean, ratio, variance
+from seqbias_jax.equations._regression import glm, huber
+
+__all__ = [
+    "LagEquations",
+    "aipw",
+    "g_formula",
+    "gee",
+    "glm",
+    "huber",
+    "ipw",
+    "mean",
+    "ratio",
+    "stack",
+    "variance",
+]

@@ -1,7 +1,7 @@
 """Variants of the lag effect's equations, each a few lines on top of `LagEquations`."""
 
 import copy
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any
 
 import jax.numpy as jnp
@@ -80,6 +80,23 @@ class Orthogonal(LagEquations):
         corrected = jnp.where(a == 1, (y - job["mu1"]) / p, (job["mu0"] - y) / (1 - p))
         residual = job["mu1"] - job["mu0"] + corrected - self.effect(theta, job)
         return {"beta": q * (1 - q) * residual * job["f"]}
+
+
+@lru_cache(maxsize=32)
+def confounded(equations: LagEquations, log: bool) -> LagEquations:
+    """The same equations on the outcome less the bias that `job["confounding"]` implies.
+
+    That is c = E[Y(a) | A = 1, R] − E[Y(a) | A = 0, R], or the log of their ratio.
+    """
+
+    def U(theta: Any, job: Any) -> Equations:
+        a, y, c, p = job["a"], job["y"], job["confounding"], equations.p(theta, job)
+        y = y * (p * jnp.exp(c) + 1 - p) * jnp.exp(-c * a) if log else y - c * (a - p)
+        return type(equations).U(adjusted, theta, job | {"y": y})
+
+    adjusted = copy.copy(equations)
+    adjusted.U = U  # type: ignore[method-assign]
+    return adjusted
 
 
 def holding_qf(equations: LagEquations) -> LagEquations:

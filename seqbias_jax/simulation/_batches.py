@@ -128,7 +128,7 @@ def _check(system: System, status: np.ndarray, first: int) -> None:
         slot, lane = np.argwhere(status > PRESENT)[0]
         advice = {
             BAD_TIME: "arrival() gave a time that is NaN or not later than `clock.time`. Return "
-            "the time itself, such as clock.time + noise.exponential(), or jnp.inf to end the panel",
+            "the time itself, such as clock.time + noise.exponential(), or jnp.inf to close",
             BAD_DECISION: "decision() gave neither 0 nor 1. If it returns a probability, return "
             "noise.bernoulli(probability)",
         }

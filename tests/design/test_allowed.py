@@ -151,7 +151,23 @@ def test_formulas_just_within_the_limits():
 
 
 ATOMS = ["x", "g", "`x`", "0", "1", "2", "-1", "0.5", "'u'", "None", "True", "[1]", "position()"]
-CALLS = "future past history past_mean streak I Q C log bs cr poly scale np.round np.where".split()
+CALLS = [
+    "future",
+    "past",
+    "history",
+    "past_mean",
+    "streak",
+    "I",
+    "Q",
+    "C",
+    "log",
+    "bs",
+    "cr",
+    "poly",
+    "scale",
+    "np.round",
+    "np.where",
+]
 JOINS = [*"+-*/:^,<&| ", "**", "==", " in ", " %in% ", ", fill=", ", levels=", ", df=", ", knots="]
 TEXTS = st.recursive(
     st.sampled_from(ATOMS),

@@ -249,7 +249,7 @@ def test_processes_agree_with_one_even_when_one_lacks_a_level():
 
     def work(part, gather):
         columns, matrix, _ = design(part, text, gather=gather)
-        return columns.names, columns.encoder.ranges, matrix
+        return columns.names, columns.make_encoder().ranges, matrix
 
     columns, matrix, _ = design(frame, text)
     results = [done.result() for done in in_processes(work, [frame[:100], frame[100:]])]

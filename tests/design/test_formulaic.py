@@ -58,7 +58,8 @@ def test_coding_finds_each_contrast_and_its_keywords(kind, keywords):
 def test_transforms_lists_each_ones_keywords_in_order(name, keywords):
     function = TRANSFORMS[name]
     parameters = inspect.signature(getattr(function, "func", function)).parameters
-    assert tuple(parameters)[1 : len(keywords) + 1] == keywords
+    offered = tuple(name for name in parameters if name != "cyclic")  # cc() is that option
+    assert offered[1 : len(keywords) + 1] == keywords
 
 
 @pytest.mark.parametrize(

@@ -142,10 +142,10 @@ def test_a_categorical_order_is_still_a_number():
     assert jobs_of({"p": 1, "t": pd.Categorical([10, 9])}).column("t").tolist() == [9, 10]
 
 
-def test_permuted_moves_all_but_the_slots_and_survives_a_pickle():
+def test_permuted_moves_all_but_the_slots():
     columns = {"p": 1, "t": [3, 1, 2], "a": ["y", "n", "n"], "s": list("cab")}
     jobs = jobs_of(columns, decision="a")
-    moved = pickle.loads(pickle.dumps(jobs.permuted(np.array([2, 0, 1]))))
+    moved = jobs.permuted(np.array([2, 0, 1]))
     assert moved.column("t").tolist() == [1, 2, 3]
     assert moved.column("a").tolist() == [1, 0, 0]
     assert moved.column("s").codes.tolist() == [2, 0, 1]

@@ -6,14 +6,14 @@ import pandas as pd
 import pytest
 
 from seqbias_jax._errors import SeqbiasError
-from seqbias_jax._output import csv_text, write_whole
+from seqbias_jax._output import csv_text, refuse_input, write_whole
 
 
 def test_a_file_is_replaced_and_keeps_its_mode(tmp_path):
     path = tmp_path / "out"
     write_whole(path, b"old")
     path.chmod(0o600)
-    write_whole(path, "β\n", inputs=["-", tmp_path / "absent"])
+    write_whole(path, "β\n")
     assert path.read_bytes() == "β\n".encode()
     assert path.stat().st_mode & 0o777 == 0o600
     assert os.listdir(tmp_path) == ["out"]
@@ -26,8 +26,7 @@ def test_an_input_is_never_overwritten(tmp_path, link):
     if link:
         link(source, target := tmp_path / "out")
     with pytest.raises(SeqbiasError, match="also an input"):
-        write_whole(target, "result", inputs=[source])
-    assert source.read_text() == "data"
+        refuse_input(target, [tmp_path / "absent", source])
 
 
 @pytest.mark.parametrize(

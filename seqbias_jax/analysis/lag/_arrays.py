@@ -67,7 +67,7 @@ def build_arrays(matrices: Matrices, effect: str, outcomes: tuple[str, ...]) -> 
     arrays = effect_arrays(matrices, effect, outcomes)
     spec = matrices.spec
     baseline = arrays.columns(spec.formula(spec.baseline, "baseline"))
-    g = _joined(baseline, arrays.effect.columns)
+    g = joined(baseline, arrays.effect.columns)
     _add_propensity(arrays, baseline, g, effect)
     if spec.trim is not None:
         _trim(arrays)
@@ -170,7 +170,7 @@ def _trim(arrays: Arrays) -> None:
         )
 
 
-def _joined(first: Sequence[Column], second: Sequence[Column]) -> tuple[Column, ...]:
+def joined(first: Sequence[Column], second: Sequence[Column]) -> tuple[Column, ...]:
     keys = {column.key for column in first}
     return (*first, *(column for column in second if column.key not in keys))
 
@@ -189,4 +189,4 @@ def _qf_is_redundant(arrays: Arrays) -> bool:
     s, f, matrices = arrays.bases["s"].columns, arrays.bases["f"].columns, arrays.matrices
     if len(s) == 1 and not s[0].parts:
         return True
-    return at_most_distinct(_joined(f, s), matrices.pairs.jobs, len(f), matrices.gather)
+    return at_most_distinct(joined(f, s), matrices.pairs.jobs, len(f), matrices.gather)

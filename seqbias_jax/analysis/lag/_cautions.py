@@ -8,7 +8,8 @@ from seqbias_jax.analysis.lag._arrays import Arrays
 from seqbias_jax.analysis.lag._matrices import Matrices
 from seqbias_jax.analysis.lag._weights import Weights, unseen_weights
 
-_LARGE_WEIGHT = 20.0
+_LARGE_WEIGHT = 50.0
+_LEAST_EFFECTIVE = 0.25  # of the pairs
 _LARGE_UNSEEN = 30.0  # in over 1% of pairs: the other decision is all but never seen there
 _MOST_LEVERAGE = 0.9
 _HETEROGENEOUS = 2.33  # the normal's upper 1% point
@@ -30,12 +31,17 @@ def weight_facts(arrays: Arrays, weights: Weights) -> tuple[dict[str, Any], list
         "effective_size": float(total**2 / squares),
         "propensity_range": (float(low), float(high)),
     }
-    if largest <= _LARGE_WEIGHT and starved <= count / 100:
+    effective = total**2 / squares
+    if (
+        largest <= _LARGE_WEIGHT
+        and starved <= count / 100
+        and effective >= _LEAST_EFFECTIVE * count
+    ):
         return facts, []
     return facts, [
-        f"Some propensities are close to 0 or 1 (from {low:.2g} to {1 - float(f'{1 - high:.2g}')}). "
+        f"Some propensities are close to 0 or 1 (from {low:.2g} to {high:.6g}). "
         f"The largest weight is {largest:,.1f} and the effective sample size is "
-        f"{total**2 / squares:,.0f} of {count:,.0f} pairs. Nothing was clipped. Look at "
+        f"{effective:,.0f} of {count:,.0f} pairs. Nothing was clipped. Look at "
         "diagnostics(), and consider `estimator=` 'overlap' or `trim=`."
     ]
 

@@ -7,11 +7,12 @@ from seqbias_jax._errors import listing
 
 About = Mapping[str, Any]
 
-SHARED_CAUSE = (
+PANELS_DIFFER = (
     "Decision rates differ between panels more than chance allows. Something unrecorded that a "
     "panel's jobs share (a lenient rater, a busy day) would look like sequential bias, as would "
-    "part of a real effect. Run the shuffle test: shuffle_test(), or --shuffle."
+    "part of a real effect."
 )
+SHARED_CAUSE = PANELS_DIFFER + " Run the shuffle test: shuffle_test(), or --shuffle."
 
 
 def estimand(about: About, keywords: About) -> str:

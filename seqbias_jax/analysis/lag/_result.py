@@ -46,6 +46,9 @@ class LagEffect(Estimates):
 
     def summary(self) -> Summary:
         """The estimand in words, the estimates, the counts and any doubts."""
+        return self._summary(notes=True)
+
+    def _summary(self, notes: bool) -> Summary:
         about = self._about
         errors = describe_errors(self._keywords["correction"], self.n_clusters, self.df)
         facts = [
@@ -53,10 +56,10 @@ class LagEffect(Estimates):
             ("Estimator", about["estimator"]),
             ("Errors", errors),
         ]
-        notes = _describe.direct_effect(about["following"])
-        notes += [_describe.SHARED_CAUSE] * about["panels_differ"]
+        remarks = _describe.direct_effect(about["following"])
+        remarks += [_describe.SHARED_CAUSE] * about["panels_differ"]
         lead = _describe.estimand(about, self._keywords)
-        return Summary.of(lead, self.tidy(), facts, [*notes, *self._notes])
+        return Summary.of(lead, self.tidy(), facts, [*remarks, *self._notes * notes])
 
     def effect_at(
         self, frame: Any, alpha: float = 0.05, *, simultaneous: bool = False
@@ -100,7 +103,7 @@ class LagEffect(Estimates):
     def shuffle_test(
         self, replicates: int = 999, *, seed: int, progress: bool = True
     ) -> "ShuffleTest":
-        """Test that order within a panel carries no information, by permuting jobs and refitting."""
+        """Test that order within a panel carries no information, by refitting shuffled jobs."""
         from seqbias_jax.analysis.lag._shuffle import shuffle_test
 
         return shuffle_test([self], self._names, replicates, seed, progress)
@@ -108,7 +111,7 @@ class LagEffect(Estimates):
     def sensitivity(
         self, confounding: Any = None, *, term: str | None = None, alpha: float = 0.05
     ) -> "Sensitivity":
-        """β under each assumed amount of unmeasured `confounding`, and where the conclusion tips."""
+        """β under each amount of unmeasured `confounding`, and where the conclusion tips."""
         from seqbias_jax.analysis.lag._sensitivity import sensitivity
 
         return sensitivity(self._fitted, self, confounding, term, alpha)

@@ -4,6 +4,7 @@ from typing import Any, ClassVar
 
 import jax.numpy as jnp
 
+from seqbias_jax.analysis.lag._known import Known
 from seqbias_jax.simulation._noise import Noise
 from seqbias_jax.simulation._scenarios._base import Scenario, until
 from seqbias_jax.simulation._system import Clock, Values
@@ -48,6 +49,4 @@ class RandomizedTrial(Scenario):
         return self.decay * state + a
 
     def _models(self) -> dict[str, Any]:
-        from seqbias_jax import Known
-
         return {"outcome": "y", "baseline": "x + future(x)", "propensity": Known("probability")}

@@ -1,0 +1,64 @@
+"""`seqbias fit`."""
+
+import json
+import math
+import re
+import sys
+from collections.abc import Collection
+from typing import Any
+
+import seqbias_jax as sb
+from seqbias_jax._output import csv_text
+from seqbias_jax.cli._main import spelled
+from seqbias_jax.cli._parser import READING
+
+JSON_FORMAT = 1
+_OWN = ("command", "no_cache", "file", "shuffle", "seed", "format", *READING)
+
+
+def run(arguments: Any, warnings: Collection[str]) -> None:
+    given = {name: value for name, value in vars(arguments).items() if value is not None}
+    data = sb.read_table(arguments.file, **{name: given[name] for name in READING if name in given})
+    keywords = {name: value for name, value in given.items() if name not in _OWN}
+    if keywords.get("devices", "").isdecimal():
+        keywords["devices"] = int(keywords["devices"])
+    fit = sb.lag_effect(data, **with_known(keywords))
+    test = (
+        None if not arguments.shuffle else fit.shuffle_test(arguments.shuffle, seed=arguments.seed)
+    )
+    if arguments.format == "table":
+        # The notes have just gone to standard error, and would show twice on one terminal.
+        summary = fit._summary(notes=not (sys.stdout.isatty() and sys.stderr.isatty()))
+        print(spelled(summary) + ("" if test is None else f"\n\n{test}"))
+        return
+    table = fit.tidy()
+    if test is not None:
+        table["null_mean"] = test.null_mean.to_numpy()
+        table["shuffle_p_value"] = test.p_value.to_numpy()
+    if arguments.format == "csv":
+        sys.stdout.write(csv_text(table))
+        return
+    records = [{k: _finite(v) for k, v in row.items()} for row in table.to_dict("records")]
+    counts = {
+        name: _finite(getattr(fit, name)) for name in ("nobs", "n_panels", "n_clusters", "df")
+    }
+    content = {"format": JSON_FORMAT, "estimates": records, **counts, "warnings": list(warnings)}
+    print(json.dumps(content, indent=2))
+
+
+def with_known(keywords: dict[str, Any]) -> dict[str, Any]:
+    """Read "Known(0.5)" and "Known(column)" as what they would be in Python."""
+    keywords = dict(keywords)
+    for name in ("propensity", "numerator"):
+        if found := re.fullmatch(r"\s*known\(\s*(.*?)\s*\)\s*", str(keywords.get(name)), re.I):
+            try:
+                value: str | float = float(found[1])
+            except ValueError:
+                value = re.sub(r"""^(["'])(.*)\1$""", r"\2", found[1])
+            keywords[name] = sb.Known(value)
+    return keywords
+
+
+def _finite(value: Any) -> Any:
+    """JSON has no infinity."""
+    return None if isinstance(value, float) and not math.isfinite(value) else value

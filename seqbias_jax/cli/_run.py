@@ -1,0 +1,109 @@
+"""`seqbias run`: selection, grid, diagnostics and report."""
+
+import hashlib
+import platform
+import sys
+from collections.abc import Collection
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import seqbias_jax as sb
+from seqbias_jax._extras import require
+from seqbias_jax._output import csv_text, refuse_input, write_whole
+from seqbias_jax.analysis.lag._describe import PANELS_DIFFER, data_facts
+from seqbias_jax.analysis.lag._selection import SHARED
+from seqbias_jax.cli._fit import with_known
+from seqbias_jax.cli._study_file import Study, read_study
+from seqbias_jax.report._report import Findings, report
+
+_TABLES = {"text": "table.txt", "markdown": "table.md", "latex": "table.tex", "csv": "table.csv"}
+_OTHERS = ("estimates.csv", "selection.csv", "shuffle.csv", "report.html")
+_LIBRARIES = ("jax", "numpy", "pandas", "formulaic")
+
+
+def run(arguments: Any, warnings: Collection[str]) -> None:
+    path, folder = Path(arguments.study).expanduser(), Path(arguments.out).expanduser()
+    study = read_study(path)
+    require("matplotlib", extra="plot", package="matplotlib", purpose="The report").use("svg")
+    for name in (*_TABLES.values(), *_OTHERS):
+        refuse_input(folder / name, [path, study.data])
+    _step(f"Reading {study.data.name}")
+    data, keywords = sb.read_table(study.data, **study.read), with_known(study.keywords)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise sb.SeqbiasError(f"Cannot make the folder '{folder}': {error.strerror}.") from error
+    selection = None if study.candidates is None else _select(data, keywords, study.candidates)
+    if selection is not None:
+        keywords["propensity"] = selection["propensity"][0]
+    _step("Fitting the grid")
+    grid = sb.lag_effects(data, **keywords)
+    shuffle = _shuffle(data, keywords, study, grid)
+    _step("Writing the report")
+    files = {
+        name: sb.report.table(grid, kind, simultaneous=study.simultaneous)
+        for kind, name in _TABLES.items()
+    }
+    first, adjusted = grid._cells[0], grid.tidy(simultaneous=True)
+    joint = adjusted[["p_value", "conf_low", "conf_high"]].add_prefix("simultaneous_")
+    files["estimates.csv"] = csv_text(grid.tidy().join(joint))
+    if selection is not None:
+        files["selection.csv"] = csv_text(selection)
+    if shuffle is not None:
+        files["shuffle.csv"] = csv_text(shuffle.tidy())
+    differ = [PANELS_DIFFER] * any(fit._about["panels_differ"] for fit in grid._cells)
+    facts, doubts = data_facts(first._about, first.n_panels), [*warnings, *differ]
+    record = _record(study, keywords, len(data))
+    found = Findings(
+        study.title, grid, facts, selection, shuffle, study.simultaneous, doubts, record
+    )
+    files["report.html"] = report(found)
+    for name, content in files.items():
+        write_whole(folder / name, content)
+    for name in set(_OTHERS) - set(files):
+        if (folder / name).exists():
+            _step(f"{folder / name} is left from an earlier run")
+    sys.stdout.write(files["table.txt"])
+    _step(f"The report is {folder / 'report.html'}")
+
+
+def _step(text: str) -> None:
+    print(text, file=sys.stderr)
+
+
+def _select(data: Any, keywords: dict[str, Any], candidates: list[str]) -> Any:
+    _step(f"Comparing {len(candidates)} propensity models")
+    shared = {key: value for key, value in keywords.items() if key in SHARED}
+    results = [*_listed(shared.get("after_decision", [])), *_listed(keywords["outcomes"])]
+    if keywords["decision"].casefold() in (folded := [name.casefold() for name in results]):
+        del results[folded.index(keywords["decision"].casefold())]
+    lags = _listed(keywords.get("lags", 1)) or [1]
+    shared["after_decision"] = results
+    return sb.select_propensity(data, candidates=candidates, lag=lags[0], **shared)
+
+
+def _shuffle(data: Any, keywords: dict[str, Any], study: Study, grid: Any) -> Any:
+    lags = [int(lag) for lag in grid.params.index.unique("lag") if lag]
+    if not study.shuffle or not lags:
+        return None
+    _step(f"Shuffling {study.shuffle:,} times")
+    first = {"lags": lags, "effects": grid.params.index[0][2]}
+    return sb.lag_effects(data, **keywords | first).shuffle_test(study.shuffle, seed=study.seed)
+
+
+def _record(study: Study, keywords: dict[str, Any], rows: int) -> dict[str, str]:
+    with open(study.data, "rb") as file:
+        digest = hashlib.file_digest(file, "sha256").hexdigest()
+    settings = {**study.read, **keywords, "shuffle": study.shuffle, "seed": study.seed}
+    versions = [f"seqbias_jax {sb.__version__}", f"Python {platform.python_version()}"]
+    return {
+        "data": f"{study.data.name} ({rows:,} rows)",
+        "SHA-256": digest,
+        **{key: "; ".join(map(str, _listed(value))) for key, value in settings.items()},
+        "versions": ", ".join(versions + [f"{name} {version(name)}" for name in _LIBRARIES]),
+    }
+
+
+def _listed(value: Any) -> list[Any]:
+    return value if isinstance(value, list) else [value]

@@ -1,0 +1,91 @@
+"""Reading a study file. It holds only data: opening one runs no code."""
+
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from seqbias_jax._errors import SpecificationError, suggestion
+
+FORMAT = 1
+_MOST_BYTES = 2**22
+
+_TEXT, _TEXTS = ("text", str), ("text or a list of text", str, [str])
+_COUNT = ("a whole number", int)
+_KEYWORDS: dict[str, tuple[Any, ...]] = {
+    **dict.fromkeys(("panel", "order", "cluster", "after_decision", "outcomes", "effects"), _TEXTS),
+    **dict.fromkeys(("decision", "baseline", "propensity", "numerator", "eligible"), _TEXT),
+    **dict.fromkeys(("missing", "estimator", "variance", "link", "propensity_link"), _TEXT),
+    "correction": _TEXT,
+    "lags": ("a whole number or a list of them", int, [int]),
+    "treated": ("text, a number, true or false", str, int, float, bool),
+    "trim": ("a list of two numbers", [int, float]),
+}
+_OWN: dict[str, tuple[Any, ...]] = {
+    "format": _COUNT,
+    "title": _TEXT,
+    "data": _TEXT,
+    "read": ("a table", dict),
+    "candidates": ("a list of text", [str]),
+    "simultaneous": ("true or false", bool),
+    "shuffle": _COUNT,
+    "seed": _COUNT,
+}
+_READ: dict[str, tuple[Any, ...]] = {
+    **dict.fromkeys(("encoding", "delimiter", "decimal", "thousands", "file_format"), _TEXT),
+    "sheet": ("text or a whole number", str, int),
+    "header_row": _COUNT,
+    "na_values": ("a list of text or numbers", [str, int, float]),
+}
+_REQUIRED = ("data", "panel", "decision", "outcomes", "baseline")
+
+
+class Study(NamedTuple):
+    data: Path
+    keywords: dict[str, Any]  # for `lag_effects`
+    title: str = "Sequential bias"
+    read: Mapping[str, Any] = {}
+    candidates: list[str] | None = None
+    simultaneous: bool = False
+    shuffle: int = 199
+    seed: int = 0
+
+
+def read_study(path: Path) -> Study:
+    try:
+        with open(path, "rb") as file:
+            content = file.read(_MOST_BYTES + 1)
+        if len(content) > _MOST_BYTES:
+            raise ValueError("it is over 4 MiB")
+        given = tomllib.loads(content.decode("utf-8-sig"))
+    except (OSError, ValueError, RecursionError) as error:
+        reason = getattr(error, "strerror", None) or error
+        raise SpecificationError(f"Cannot read '{path}' as a TOML study file: {reason}.") from error
+    if "format" not in given:
+        raise SpecificationError(f"'{path}' must begin with the line: format = {FORMAT}")
+    if given["format"] != FORMAT:
+        raise SpecificationError(
+            f"'{path}' has format {given['format']!r}, and this seqbias reads format {FORMAT}. "
+            "Correct it, or upgrade."
+        )
+    _check(given, _KEYWORDS | _OWN, f"'{path}'")
+    _check(given.get("read", {}), _READ, f"The [read] table, which must come last in '{path}',")
+    for key in _REQUIRED:
+        if key not in given:
+            raise SpecificationError(f"'{path}' lacks the key '{key}'.")
+    if "candidates" in given and "propensity" in given:
+        raise SpecificationError(f"'{path}' has both 'propensity' and 'candidates'. Keep one.")
+    own = {key: given[key] for key in _OWN if key in given and key != "format"}
+    own["data"] = path.absolute().parent / Path(given["data"]).expanduser()
+    return Study(keywords={key: given[key] for key in given if key in _KEYWORDS}, **own)
+
+
+def _check(given: Mapping[str, Any], known: Mapping[str, tuple[Any, ...]], where: str) -> None:
+    for key, value in given.items():
+        if key not in known:
+            hint = " It belongs under [read]." if key in _READ else suggestion(key, known)
+            raise SpecificationError(f"{where} has the unknown key '{key}'.{hint}")
+        wanted, *kinds = known[key]
+        lists = [kind for kind in kinds if isinstance(kind, list) and isinstance(value, list)]
+        if type(value) not in kinds and not any(set(map(type, value)) <= set(k) for k in lists):
+            raise SpecificationError(f"{where} needs {wanted} for '{key}', not {value!r}.")

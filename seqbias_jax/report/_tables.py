@@ -1,0 +1,145 @@
+"""The paper's tables: estimate, interval and P, by outcome and moderator."""
+
+import math
+import re
+from collections.abc import Iterator
+from html import escape
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from seqbias_jax._arguments import choice
+from seqbias_jax._output import csv_text
+from seqbias_jax.inference._summary import aligned, p_text
+from seqbias_jax.report._rows import estimates, level
+
+_ACROSS = 2  # outcomes side by side, which is what fits on a page
+_LATEX = {
+    **{character: "\\" + character for character in "&%$#_{}"},
+    **{character: f"{{{character}}}" for character in "[]*"},
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+}
+
+
+class _Block(NamedTuple):
+    outcomes: list[str]
+    heading: list[str]
+    rows: list[list[str]]
+    labels: int  # leading columns that hold no numbers
+
+    @property
+    def left(self) -> list[bool]:
+        return [j < self.labels for j in range(len(self.heading))]
+
+
+def table(
+    result: Any, format: str = "text", *, alpha: float = 0.05, simultaneous: bool = False
+) -> str:
+    """A grid or a single fit as "text", "markdown", "latex" (with booktabs), "html" or "csv".
+
+    A row holds the main effect, or a moderator's interaction with the decision. Effects on 0/1
+    outcomes are in percentage points. `simultaneous` adjusts for every parameter of the grid.
+
+    >>> import seqbias_jax as sb
+    >>> judge = sb.simulation.judge()
+    >>> fit = sb.lag_effect(sb.simulation.simulate(judge, panels=200, seed=0), **judge.analysis)
+    >>> sb.report.table(fit).split()[:3]
+    ['granted', '(percentage', 'points)']
+    """
+    choice("format", format, [*_WRITERS, "csv"])
+    found = estimates(result, alpha, simultaneous)
+    found = found[found["shown"]]
+    if format == "csv":
+        return _csv(found)
+    blocks = _blocks(found, f"Estimate ({level(alpha, simultaneous)})")
+    return "\n\n".join(map(_WRITERS[format], blocks)) + "\n"
+
+
+def _blocks(found: pd.DataFrame, title: str) -> Iterator[_Block]:
+    labels = ["Moderator", "Lag"] if found["lag"].nunique() > 1 else ["Moderator"]
+    outcomes = found["heading"].unique().tolist()
+    for first in range(0, len(outcomes), _ACROSS):
+        across, rows = outcomes[first : first + _ACROSS], []
+        for (label, lag), own in found.groupby(["label", "lag"], sort=False):
+            texts = {row.heading: _texts(row) for row in own.itertuples()}
+            numbers = [text for name in across for text in texts.get(name, ["", ""])]
+            rows.append([" ".join(label.split()), str(lag)][: len(labels)] + numbers)
+        across = [" ".join(name.split()) for name in across]
+        yield _Block(across, labels + [title, "P"] * len(across), rows, len(labels))
+
+
+def _texts(row: Any) -> list[str]:
+    """Rounded to two significant digits of the standard error."""
+    digits = min(12, max(0, 1 - math.floor(math.log10(row.std_error or 1))))
+    value, low, high = (f"{x:z.{digits}f}" for x in (row.estimate, row.conf_low, row.conf_high))
+    return [f"{value} ({low}, {high})", p_text(row.p_value)]
+
+
+def _text(block: _Block) -> str:
+    above = [""] * block.labels + [text for name in block.outcomes for text in (name, "")]
+    return aligned([above, block.heading, *block.rows], block.left)
+
+
+def _markdown(block: _Block) -> str:
+    heading = list(block.heading)
+    for j, name in enumerate(block.outcomes):
+        heading[block.labels + 2 * j] = f"{name}: {heading[block.labels + 2 * j]}"
+    lines = [
+        [re.sub(r"[\\`*_\[\]<>|&~$]", r"\\\g<0>", c) for c in r] for r in (heading, *block.rows)
+    ]
+    lines.insert(1, [":--" if left else "--:" for left in block.left])
+    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
+
+
+def _latex(block: _Block) -> str:
+    def safe(text: str) -> str:
+        return "".join(_LATEX.get(character, character) for character in text)
+
+    def line(cells: list[str]) -> str:
+        numbers = [safe(cell).replace("-", "$-$") for cell in cells[block.labels :]]
+        return " & ".join([*map(safe, cells[: block.labels]), *numbers]) + r" \\"
+
+    spans = [rf"\multicolumn{{2}}{{c}}{{{safe(name)}}}" for name in block.outcomes]
+    firsts = range(block.labels + 1, len(block.heading), 2)
+    return "\n".join(
+        [
+            rf"\begin{{tabular}}{{{''.join('l' if left else 'r' for left in block.left)}}}",
+            r"\toprule",
+            " & ".join([""] * block.labels + spans) + r" \\",
+            " ".join(rf"\cmidrule(lr){{{j}-{j + 1}}}" for j in firsts),
+            line(block.heading),
+            r"\midrule",
+            *map(line, block.rows),
+            r"\bottomrule",
+            r"\end{tabular}",
+        ]
+    )
+
+
+def _html(block: _Block) -> str:
+    def line(cells: list[str], tag: str) -> str:
+        sides = ("left" if left else "right" for left in block.left)
+        pairs = zip(cells, sides, strict=True)
+        return "".join(f'<{tag} style="text-align:{s}">{escape(c)}</{tag}>' for c, s in pairs)
+
+    spans = "".join(f'<th colspan="2">{escape(name)}</th>' for name in block.outcomes)
+    head = f"<tr>{'<td></td>' * block.labels}{spans}</tr><tr>{line(block.heading, 'th')}</tr>"
+    body = "".join(f"<tr>{line(row, 'td')}</tr>" for row in block.rows)
+    return f"<table><thead>{head}</thead><tbody>{body}</tbody></table>"
+
+
+def _csv(found: pd.DataFrame) -> str:
+    found = found.rename(columns={"label": "moderator"}).set_index(["moderator", "lag"])
+    columns = ["estimate", "conf_low", "conf_high", "p_value"]
+    parts = [
+        own[columns].add_prefix(f"{name} ") for name, own in found.groupby("heading", sort=False)
+    ]
+    return csv_text(pd.concat(parts, axis=1, sort=False).reset_index())
+
+
+_WRITERS = {"text": _text, "markdown": _markdown, "latex": _latex, "html": _html}

@@ -1,0 +1,138 @@
+"""The commands, run in this process."""
+
+import hashlib
+import io
+import json
+import re
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import seqbias_jax as sb
+from seqbias_jax.cli import main
+from tests.tools import REFERENCE, SMALL, cases, flags
+
+VISITS = str(REFERENCE / "visits.csv")
+
+
+@pytest.mark.parametrize(("folder", "case"), cases())
+def test_fit_gives_the_reference_values(capsys, folder, case):
+    assert main(["fit", str(folder / case["data"]), *flags(case["call"]), "--format", "json"]) == 0
+    found = json.loads(capsys.readouterr().out)
+    table = pd.DataFrame(found["estimates"])
+    assert found["nobs"] == case["nobs"]
+    np.testing.assert_allclose(table.estimate, case["estimate"], rtol=case["rtol"])
+    np.testing.assert_allclose(table.std_error, case["std_error"], rtol=case["rtol"])
+
+
+def test_csv_is_tidy_and_warnings_go_to_standard_error(capsys, tmp_path, visits):
+    frame = visits[visits.day <= 30].assign(vertical=lambda v: v.vertical + 1)
+    frame.to_csv(tmp_path / "v.csv", sep=";", decimal=",", index=False)
+    call = ["fit", str(tmp_path / "v.csv"), *flags(SMALL), "--format", "csv"]
+    assert main(call) == 2
+    assert "--treated" in capsys.readouterr().err
+    assert main([*call, "--treated", "2", "--trim", "0", "1", "--shuffle", "3"]) == 0
+    out, err = capsys.readouterr()
+    with pytest.warns(sb.SeqbiasWarning):
+        expected = sb.lag_effect(frame, **SMALL, treated=2).tidy()
+    table = pd.read_csv(io.StringIO(out))
+    pd.testing.assert_frame_equal(table.iloc[:, :-2], expected)
+    assert list(table.columns[-2:]) == ["null_mean", "shuffle_p_value"]
+    assert re.search("warning: There are only 30 .* --correction", err)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["fit", "absent.csv", *flags(SMALL)], "absent.csv"),
+        (["fit", VISITS, *flags(SMALL | {"outcome": "minuts"})], "Did you mean 'minutes'"),
+        (["fit", VISITS, *flags(SMALL | {"baseline": "__import__('os').getcwd()"})], "--baseline"),
+        (["simulate", "juge"], "Did you mean 'judge'"),
+        (["simulate", "judge", "--set", "effect"], "--set takes"),
+        (["simulate", "judge", "--out", "x.xlsx"], "CSV"),
+        (["run", "absent.toml", "--out", "x"], "Cannot read"),
+    ],
+)
+def test_a_fault_exits_2_with_one_line(capsys, arguments, message):
+    assert main(arguments) == 2
+    out, err = capsys.readouterr()
+    assert (out, err.count("\n"), err[:7]) == ("", 1, "error: ")
+    assert message in err
+
+
+def test_the_demo_covers_the_truth(capsys):
+    assert main(["demo"]) == 0
+    out, err = capsys.readouterr()
+    low, high = map(float, re.search(r"interval (\S+) to (\S+)\)", out).groups())
+    assert low < 5 < high
+    assert re.search(r"simulated .* 2[6-9],\d{3} visits on 690 days", out)
+    assert "True effect: 5.00" in out
+    assert not err
+
+
+def test_simulate(tmp_path):
+    path = tmp_path / "cases.csv"
+    assert main(["simulate", "judge", *flags({"panels": 5, "set": "jobs=9", "out": path})]) == 0
+    expected = sb.simulation.simulate(sb.simulation.judge(jobs=9), panels=5, seed=0)
+    pd.testing.assert_frame_equal(pd.read_csv(path), expected, check_dtype=False)
+
+
+STUDY = """format = 1
+title = "<script>alert(1)</script>"
+data = "visits.csv"
+panel = "day"
+order = "k"
+decision = "vertical"
+outcomes = ["minutes", "vertical"]
+effects = ["1", "1 + future(hcc)"]
+lags = [1, 2]
+baseline = "age + hcc + future(age + hcc)"
+candidates = ["future(minutes)", "age + hcc + future(age + hcc)"]
+shuffle = 9
+"""
+
+
+def run(folder, text):
+    shutil.copy(VISITS, folder)
+    (folder / "study.toml").write_text(text)
+    return main(["run", str(folder / "study.toml"), "--out", str(folder / "out")])
+
+
+def test_run_writes_tables_and_a_self_contained_report(tmp_path, visits):
+    assert run(tmp_path, STUDY) == 0
+    out = tmp_path / "out"
+    assert len(list(out.iterdir())) == 8
+    first = pd.read_csv(out / "estimates.csv").iloc[0]
+    assert first.estimate == pytest.approx(sb.lag_effect(visits, **SMALL).params.iloc[0])
+    assert first.simultaneous_conf_high > first.conf_high
+    assert "known only after" in pd.read_csv(out / "selection.csv").error[1]
+    page = (out / "report.html").read_text()
+    assert hashlib.sha256((tmp_path / "visits.csv").read_bytes()).hexdigest() in page
+    assert all(text in page for text in (sb.__version__, "shuffle test", "Nothing unrecorded"))
+    assert "<script" not in page
+    assert set(re.findall(r'(?:src|href)="(\w+)', page)) == {"data"}
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("lags", "lagz", "unknown key 'lagz'. Did you mean 'lags'"),
+        ("format = 1", "", "format = 1"),
+        ("format = 1", "format = 2", "reads format 1"),
+        ("shuffle = 9", "shuffle = '9'", "a whole number for 'shuffle'"),
+        ("shuffle = 9", "sheet = 2", "under [read]"),
+        ("shuffle = 9", "propensity = 'age'", "Keep one"),
+        ('panel = "day"', "", "lacks the key 'panel'"),
+        ('panel = "day"', "panel = day", "line 4"),
+        ('baseline = "', "baseline = \"open('x', 'w') + ", "`baseline`"),
+        ('"visits.csv"', '"out/table.csv"', "also an input"),
+    ],
+)
+def test_a_faulty_study_file(tmp_path, capsys, old, new, message):
+    (tmp_path / "out").mkdir()
+    shutil.copy(VISITS, tmp_path / "out" / "table.csv")
+    assert run(tmp_path, STUDY.replace(old, new)) == 2
+    assert message in capsys.readouterr().err
+    assert len(list((tmp_path / "out").iterdir())) == 1

@@ -1,0 +1,100 @@
+"""The command as a process: start-up, the cache, pipes and signals."""
+
+import os
+import signal
+import subprocess
+import sys
+
+import pytest
+
+from seqbias_jax import _cache
+from tests.tools import REFERENCE, VISITS, flags
+
+SEQBIAS = [sys.executable, "-m", "seqbias_jax"]
+KNOWN = {"propensity": {"known": 0.3}, "numerator": {"known": 0.3}}
+FIT = [*SEQBIAS, "fit", "-", *flags(VISITS | KNOWN | {"outcome": "minutes", "baseline": "age"})]
+
+
+def python(code):
+    return subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
+
+
+def test_help_imports_neither_jax_nor_pandas():
+    command = [sys.executable, "-X", "importtime", "-m", "seqbias_jax", "fit", "--help"]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    imported = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
+    assert "--baseline" in done.stdout
+    assert "argparse" in imported
+    assert not imported & {"jax", "pandas", "numpy"}
+
+
+def test_importing_changes_no_jax_setting():
+    code = (
+        "import jax, jax.numpy, optax, chex; before = dict(jax.config.values);"
+        "from seqbias_jax import *; print(before == jax.config.values)"
+    )
+    assert python(code).stdout.strip() == "True"
+
+
+def test_a_damaged_or_unusable_cache_costs_only_time(tmp_path):
+    def fit(folder, *more):
+        environment = os.environ | {"SEQBIAS_CACHE_DIR": str(folder)}
+        data = (REFERENCE / "visits.csv").read_bytes()
+        done = subprocess.run(
+            [*FIT, *more], input=data, env=environment, capture_output=True, check=True
+        )
+        assert not done.stderr
+        return done.stdout
+
+    first = fit(tmp_path / "off", "--no-cache")
+    assert not (tmp_path / "off").exists()
+    assert fit(tmp_path) == first
+    entries = list((tmp_path / "programs").iterdir())
+    assert entries
+    assert (tmp_path / "programs").stat().st_mode & 0o077 == 0
+    assert fit(tmp_path) == first
+    for entry in entries:
+        entry.write_bytes(entry.read_bytes()[:100])
+    assert fit(tmp_path) == fit(entries[0]) == first
+
+
+def test_a_folder_that_others_can_write_is_not_used(tmp_path):
+    (tmp_path / "programs").mkdir()
+    (tmp_path / "programs").chmod(0o777)
+    assert _cache.enable_cache(tmp_path) is None
+
+
+def test_the_cache_keeps_the_newest_programs(tmp_path, monkeypatch):
+    monkeypatch.setattr(_cache, "_MOST_BYTES", 25)
+    for age, name in enumerate(["c-cache", "a-cache", "b-cache", "other"]):
+        (tmp_path / name).write_bytes(bytes(10))
+        os.utime(tmp_path / name, (1000 - age,) * 2)
+    _cache._prune(tmp_path)
+    assert sorted(os.listdir(tmp_path)) == ["a-cache", "c-cache", "other"]
+
+
+def test_a_closed_pipe_ends_quietly():
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    with subprocess.Popen([*SEQBIAS, "simulate", "judge", "--no-cache"], **pipes) as process:
+        process.stdout.close()
+        assert (process.stderr.read(), process.wait()) == (b"", 141)
+
+
+def test_ctrl_c_ends_quietly():
+    pipes = {"stdin": subprocess.PIPE, "stderr": subprocess.PIPE}
+    with subprocess.Popen([*FIT, "--no-cache"], **pipes) as process:
+        process.stdin.write(b"a,b\n" * 100_000)  # more than a pipe holds, so it is being read
+        process.stdin.flush()
+        process.send_signal(signal.SIGINT)
+        process.stdin.close()
+        assert (process.stderr.read(), process.wait()) == (b"", 130)
+
+
+@pytest.mark.parametrize(("module", "extra"), [("matplotlib.pyplot", "plot")])
+def test_a_missing_extra_names_itself(monkeypatch, module, extra):
+    import seqbias_jax as sb
+    from seqbias_jax.report._axes import axes
+
+    monkeypatch.setitem(sys.modules, module, None)
+    with pytest.raises(sb.SeqbiasError, match=rf"pip install .*\[{extra}\]"):
+        axes(None)

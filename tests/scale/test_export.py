@@ -1,0 +1,49 @@
+"""The compiled programs lower for CUDA, and their loops never call back to the host."""
+
+import jax
+import pytest
+
+import seqbias_jax as sb
+from seqbias_jax.engine import _problem, _replicates, _sandwich, _windows
+from seqbias_jax.engine._rows import chunk_size
+from seqbias_jax.simulation import _process
+from tests.tools import SMALL
+
+
+def fit(visits):
+    return sb.lag_effect(visits, **SMALL, effect="1 + future(hcc)")
+
+
+def study(visits):
+    sb.simulation.study("judge", panels=50, runs=2, seed=0)
+
+
+@pytest.mark.parametrize(
+    ("module", "name", "work"),
+    [
+        (_problem, "_solve_stage", fit),
+        (_problem, "_rebase", fit),
+        (_sandwich, "_deviations", fit),
+        (_replicates, "_spread", lambda visits: fit(visits).bootstrap(2, seed=0)),
+        (_process, "advance", study),
+        (_windows, "_solve", study),
+    ],
+)
+def test_programs_lower_for_cuda(monkeypatch, visits, module, name, work):
+    program, texts = getattr(module, name), []
+
+    def lowering(*arguments):
+        texts.append(jax.export.export(program, platforms=["cuda"])(*arguments).mlir_module())
+        return program(*arguments)
+
+    monkeypatch.setattr(module, name, lowering)
+    work(visits)
+    assert texts
+    for text in texts:
+        assert "stablehlo.while" in text
+        assert "f64" in text
+        assert not any(word in text for word in ("callback", "lapack", "infeed", "outfeed"))
+
+
+def test_chunks_depend_on_the_device():
+    assert chunk_size(10**6, "gpu") >= 32 * chunk_size(10**6, "cpu")

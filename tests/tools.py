@@ -1,0 +1,83 @@
+"""Shared by the tests: reference cases, simulated tables and small helpers."""
+
+import contextlib
+import json
+import warnings
+from pathlib import Path
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+
+import seqbias_jax as sb
+
+ROOT = Path(__file__).parents[1]
+REFERENCE = ROOT / "tests" / "reference"
+REAL = ROOT.parent / "shared" / "data"
+
+VISITS = {"panel": "day", "order": "k", "decision": "vertical"}
+# Tests keep to a few shapes, so that they share compiled programs.
+SMALL = VISITS | {"outcome": "minutes", "baseline": "age + hcc + future(age + hcc)"}
+
+
+def reference(name):
+    return json.loads((REFERENCE / f"{name}.json").read_text())
+
+
+def cases():
+    """The reference calls, and those on real data if they are at hand."""
+    found = [pytest.param(REFERENCE, case, id=case["name"]) for case in reference("cases")]
+    if not REAL.exists():
+        return [*found, pytest.param(None, None, marks=pytest.mark.skip("no real data"), id="real")]
+    real = json.loads((REAL / "cases.json").read_text())
+    return found + [pytest.param(REAL, case, id=case["name"]) for case in real]
+
+
+def keywords(case):
+    return {k: sb.Known(v["known"]) if isinstance(v, dict) else v for k, v in case["call"].items()}
+
+
+@contextlib.contextmanager
+def quietly():
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", sb.SeqbiasWarning)
+        yield
+
+
+def assert_same(fit, other, rtol=1e-8):
+    np.testing.assert_allclose(fit.params, other.params, rtol=rtol)
+    np.testing.assert_allclose(fit.bse, other.bse, rtol=max(rtol, 1e-7))
+
+
+@contextlib.contextmanager
+def compilations():
+    """A list that grows by one for each program that XLA compiles."""
+    seen = []
+
+    def listen(event, duration, **_):
+        if event.endswith("backend_compile_duration"):
+            seen.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield seen
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def repeated(frame, panel, counts):
+    """Each panel, in sorted order, as many times as `counts` says, each copy with a new id."""
+    groups = [group for _, group in frame.groupby(panel)]
+    copies = [group for group, count in zip(groups, counts, strict=True) for _ in range(count)]
+    return pd.concat([group.assign(**{panel: i}) for i, group in enumerate(copies)])
+
+
+def flags(call):
+    """A call's keywords as the command line takes them."""
+    found = []
+    for name, given in call.items():
+        for value in given if isinstance(given, list) else [given]:
+            text = f"Known({value['known']})" if isinstance(value, dict) else str(value)
+            found += ["--" + name.replace("_", "-"), text]
+    return found
