@@ -1,11 +1,12 @@
 """Pickling that outlives the package's internals.
 
 A pickle holds a public class's name, a format version and plain data: never a private class or
-a compiled program. `restore` is named in every such pickle, so it must stay where it is.
+a compiled program. Pickles name `restore` and `rebuild`, so those must stay where they are.
 """
 
 import importlib
 import pickle
+from operator import attrgetter
 from typing import Any, Self
 
 from seqbias_jax._errors import SeqbiasError
@@ -49,6 +50,11 @@ def restore(kind: str, version: int, state: dict[str, Any]) -> Any:
     restored = object.__new__(getattr(importlib.import_module("seqbias_jax"), kind))
     Stored.__init__(restored, **state)
     return restored
+
+
+def rebuild(name: str, arguments: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
+    """Call a public function again, by its name within the package."""
+    return attrgetter(name)(importlib.import_module("seqbias_jax"))(*arguments, **keywords)
 
 
 def packed(code: Any) -> bytes | None:

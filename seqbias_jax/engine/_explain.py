@@ -19,7 +19,10 @@ from seqbias_jax.engine._trace import Theta, Traced
 def explain(failure: Unsolved) -> ConvergenceError:
     problem, stage = failure.problem, failure.stage
     if failure.status == Status.NOT_FINITE:
-        return not_finite(problem, stage, failure.theta, failure.given)
+        reached = all(np.isfinite(block).all() for block in failure.theta)
+        return not_finite(
+            problem, stage, failure.theta if reached else failure.start, failure.given
+        )
     if failure.status == Status.SINGULAR:
         return singular(problem, stage, stage_jacobian(failure))
     how = "stalled" if failure.status == Status.STALLED else "ran out of steps"

@@ -79,7 +79,9 @@ def squares(traced: Traced, blocks: Stage, chunk: Chunk, theta: Theta) -> jax.Ar
 def values(traced: Traced, blocks: Stage, chunk: Chunk, theta: Theta) -> jax.Array:
     """Each row's equations."""
     terms = _Terms(traced, blocks, chunk)
-    return terms.joined([(t, _weighted(chunk.weight, c) * v.T) for t, c, v in terms.at(theta)]).T
+    return terms.joined(
+        [(t, _weighted(chunk.weight, c)[None] * v.T) for t, c, v in terms.at(theta)]
+    ).T
 
 
 def projected(traced: Traced, chunk: Chunk, theta: Theta, onto: jax.Array) -> jax.Array:

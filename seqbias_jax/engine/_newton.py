@@ -18,6 +18,7 @@ from seqbias_jax.engine._trace import Theta, Traced
 
 TOLERANCE = 1e-7  # standard errors; the step that is this small is still taken
 MOST_CONDITION = 1e12  # beyond it, under four digits of the inverse are right
+_CANCELLED = 1e-4  # of the root sum of squares of an equation's terms
 _MOST_STEPS = 250
 _REUSE = 0.1  # a Jacobian is kept while each step is this much shorter than the last
 _RUNNING = -1
@@ -119,7 +120,9 @@ def _solve_nonlinear(
         step = -inverse @ residual
         # Under separation the residual vanishes as θ runs off, but the variance keeps growing.
         settled = jnp.all(variance <= 2 * state.inverse**2 @ spread)
-        done = settled & (length(step, scale) <= tolerance)
+        # `scale` overstates the errors when B is ill-conditioned, so the terms must cancel too.
+        cancelled = jnp.all(residual**2 <= _CANCELLED**2 * spread)
+        done = settled & cancelled & (length(step, scale) <= tolerance)
         finite = jnp.all(jnp.isfinite(residual)) & jnp.all(jnp.isfinite(jacobian))
         status = _verdict(finite, condition, jnp.where(done, int(Status.CONVERGED), _RUNNING))
         yes = jnp.asarray(True)

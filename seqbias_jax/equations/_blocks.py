@@ -4,10 +4,15 @@ import functools
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
+
+from seqbias_jax._stored import rebuild
+
+P = ParamSpec("P")
+T = TypeVar("T")
 
 
 class PerJob:
@@ -34,7 +39,7 @@ class PerJob:
         name = getattr(self, "__qualname__", "")
         if getattr(sys.modules.get(self.__module__), name, None) is self:
             return name
-        return per_job, (self.function,)
+        return rebuild, getattr(self, "call", ("per_job", (self.function,), {}))
 
 
 def per_job(function: Callable[[Any, Any], Any]) -> PerJob:
@@ -50,17 +55,33 @@ def per_job(function: Callable[[Any, Any], Any]) -> PerJob:
     return function if isinstance(function, PerJob) else PerJob(function)
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False)
 class Block:
     """A built-in block: `function(own, theta, *data)`, where `own` is the block's part of θ."""
 
     function: Callable[..., Any]
     whole_panel: bool = False
+    call: Any = None
+
+    def __reduce__(self) -> Any:
+        return rebuild, self.call
 
     def __call__(self, theta: Any, *data: Any) -> Any:
         if self.whole_panel or len(data) == 1:
             return self.function(theta, theta, *data)
         return PerJob(self)(theta, *data)
+
+
+def public(make: Callable[P, T]) -> Callable[P, T]:
+    """Have the equations that `make` returns be pickled as the call that made them."""
+
+    @functools.wraps(make)
+    def recording(*arguments: P.args, **keywords: P.kwargs) -> T:
+        made: Any = make(*arguments, **keywords)
+        made.call = f"equations.{make.__name__}", arguments, keywords
+        return made
+
+    return recording
 
 
 def is_per_job(equations: Any) -> bool:
@@ -69,6 +90,7 @@ def is_per_job(equations: Any) -> bool:
     )
 
 
+@public
 def stack(**blocks: Any) -> Any:
     """Stack named blocks into equations for a dict θ with the same keys.
 
@@ -83,7 +105,9 @@ def stack(**blocks: Any) -> Any:
     {'mean': 2.0, 'cube': 8.0}
     """
     stacked = functools.partial(_stacked, blocks)
-    return PerJob(stacked) if all(map(is_per_job, blocks.values())) else stacked
+    if all(map(is_per_job, blocks.values())):
+        return PerJob(stacked)
+    return Block(lambda own, theta, *data: stacked(own, *data), whole_panel=True)
 
 
 def _stacked(blocks: dict[str, Any], theta: Any, *data: Any) -> dict[str, Any]:

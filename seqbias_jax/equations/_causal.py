@@ -4,10 +4,11 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from seqbias_jax.equations._blocks import Block
+from seqbias_jax.equations._blocks import Block, public
 from seqbias_jax.equations._inputs import Input, read
 
 
+@public
 def ipw(a: Input, y: Input, *, propensity: Input) -> Block:
     """Inverse-probability weighting: 1{A = a}/P(A = a) · (y − θₐ), in Hájek's normalised form."""
 
@@ -17,11 +18,13 @@ def ipw(a: Input, y: Input, *, propensity: Input) -> Block:
     return Block(equations)
 
 
+@public
 def g_formula(*, untreated: Input, treated: Input) -> Block:
     """Standardisation: μₐ − θₐ, where `untreated` and `treated` predict the outcome."""
     return Block(lambda means, theta, job: _predicted(untreated, treated, theta, job) - means)
 
 
+@public
 def aipw(a: Input, y: Input, *, propensity: Input, untreated: Input, treated: Input) -> Block:
     """Augmented weighting, which is doubly robust: μₐ + 1{A = a}/P(A = a) · (y − μₐ) − θₐ."""
 

@@ -7,11 +7,12 @@ import jax.numpy as jnp
 
 from seqbias_jax._arguments import choice
 from seqbias_jax._errors import SpecificationError
-from seqbias_jax.equations._blocks import Block
+from seqbias_jax.equations._blocks import Block, public
 from seqbias_jax.equations._inputs import Input, read
 from seqbias_jax.equations._regression import family_of
 
 
+@public
 def gee(
     x: Input,
     y: Input,

@@ -4,15 +4,17 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from seqbias_jax.equations._blocks import Block
+from seqbias_jax.equations._blocks import Block, public
 from seqbias_jax.equations._inputs import Input, read
 
 
+@public
 def mean(y: Input, *, weights: Input | None = None) -> Block:
     """w·(y − μ). θ is μ."""
     return Block(lambda mu, theta, job: read(weights, theta, job) * (read(y, theta, job) - mu))
 
 
+@public
 def variance(y: Input, *, weights: Input | None = None) -> Block:
     """w·(y − μ) and w·((y − μ)² − σ²). θ is [μ, σ²]."""
 
@@ -23,6 +25,7 @@ def variance(y: Input, *, weights: Input | None = None) -> Block:
     return Block(equations)
 
 
+@public
 def ratio(numerator: Input, denominator: Input, *, weights: Input | None = None) -> Block:
     """w·(numerator − ρ·denominator). θ is ρ, the ratio of their means."""
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from seqbias_jax._arguments import choice
 from seqbias_jax._errors import SpecificationError
-from seqbias_jax.equations._blocks import Block
+from seqbias_jax.equations._blocks import Block, public
 from seqbias_jax.equations._inputs import Input, read
 
 
@@ -38,6 +38,7 @@ def family_of(name: str) -> Family:
     return _FAMILIES[choice("family", name, _FAMILIES)]
 
 
+@public
 def glm(
     x: Input,
     y: Input,
@@ -63,6 +64,7 @@ def glm(
     return Block(equations)
 
 
+@public
 def huber(x: Input, y: Input, *, threshold: float, weights: Input | None = None) -> Block:
     """w·clip(y − x′β, ±threshold)·x. θ is β.
 

@@ -10,6 +10,7 @@ from seqbias_jax._arguments import choice, fraction, whole_number
 from seqbias_jax._errors import ConvergenceError, SpecificationError, warn
 from seqbias_jax._progress import progress_bar
 from seqbias_jax._stored import Stored
+from seqbias_jax._threads import quiet_blas
 from seqbias_jax.inference._solution import Weights
 
 _METHODS = ("panel", "bayesian", "multiplier")
@@ -89,6 +90,7 @@ class Bootstrap(Stored):
         return f"{len(self._draws)} {self.method} replicates, {self.failed} failed\n{table}"
 
 
+@quiet_blas()
 def bootstrap(
     fit: Any, replicates: int, seed: int | None, method: str, weights: Any, progress: bool
 ) -> Bootstrap:

@@ -37,7 +37,7 @@ def estimates(result: Any, alpha: float, simultaneous: bool) -> pd.DataFrame:
     for column in ("estimate", "std_error", "conf_low", "conf_high"):
         table[column] *= [unit(fit)[0] for fit in each]
     table["heading"] = [fit._keywords["outcome"] + unit(fit)[1] for fit in each]
-    table["shown"] = (table["term"] != "Intercept") | [len(fit._names) == 1 for fit in each]
+    table["shown"] = [t != "Intercept" or len(fit._names) == 1 for fit in fits for t in fit._names]
     table["label"] = table["term"].replace("Intercept", MAIN)
     repeated = table.groupby("term")["effect"].transform("nunique") > 1
     table.loc[repeated & (table["term"] != "Intercept"), "label"] += " in " + table["effect"]

@@ -27,7 +27,7 @@ Y, A = FRAME.y.to_numpy(), FRAME.a.to_numpy()
 
 
 def check(fit, psi, start, ours=slice(None), theirs=slice(None)):
-    peer = MEstimator(psi, init=list(start))
+    peer = MEstimator(lambda theta: psi(theta), init=list(start))
     peer.estimate(solver="lm", deriv_method="exact", tolerance=1e-12)
     np.testing.assert_allclose(fit.params.to_numpy()[ours], peer.theta[theirs], rtol=1e-6)
     errors = np.sqrt(np.diag(peer.variance))[theirs]

@@ -4,7 +4,7 @@ import io
 import shutil
 import subprocess
 
-import matplotlib
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -13,7 +13,7 @@ import seqbias_jax as sb
 from seqbias_jax import report
 from tests.tools import REFERENCE, SMALL, VISITS, keywords, reference
 
-matplotlib.use("agg")
+plt.switch_backend("agg")
 FRAME = pd.read_csv(REFERENCE / "visits.csv")
 NASTY = r"=1+1 <b>&_%$\frac{|"
 
@@ -21,7 +21,7 @@ NASTY = r"=1+1 <b>&_%$\frac{|"
 @pytest.fixture(autouse=True)
 def close_figures():
     yield
-    matplotlib.pyplot.close("all")
+    plt.close("all")
 
 
 @pytest.fixture(scope="module")
@@ -67,7 +67,7 @@ def test_the_latex_compiles(grid, tmp_path):
 
 def test_effect_plots_draw_the_estimates(grid):
     table = grid.tidy().query("outcome == 'admitted'")
-    ax = matplotlib.pyplot.subplots()[1]
+    ax = plt.subplots()[1]
     assert report.plot_forest(grid, "admitted", ax=ax) is ax
     shown = table[(table.effect == "1") | (table.term != "Intercept")]
     np.testing.assert_allclose(ax.lines[0].get_xdata().astype(float), 100 * shown.estimate)

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 from seqbias_jax._errors import warn
+from seqbias_jax._threads import quiet_blas
 from seqbias_jax.analysis.lag._fitting import fit_cells
 from seqbias_jax.analysis.lag._known import Known
 from seqbias_jax.analysis.lag._recipe import Recipe
@@ -11,6 +12,7 @@ from seqbias_jax.analysis.lag._result import LagEffect, results
 from seqbias_jax.analysis.lag._spec import Spec
 
 
+@quiet_blas()
 def lag_effect(
     data: Any,
     *,

@@ -40,12 +40,14 @@ class Extended(Recipe):
 
     @classmethod
     def restored(cls, spec: Spec, cell: Cell, jobs: Jobs, stored: Mapping[str, Any]) -> Self:
-        own = stored["columns"], stored["keep_missing"], unpacked(stored["equations"])
+        equations = unpacked(stored["equations"]) or spec.equations
+        own = stored["columns"], stored["keep_missing"], equations
         return cls(spec, cell, jobs, *own, stored["theta"])
 
     def stored(self) -> dict[str, Any]:
         own = {"columns": self.columns, "keep_missing": self.keep_missing, "theta": self.theta}
-        return {"kind": "extended", "equations": packed(self.equations), **own}
+        equations = None if self.equations is self.spec.equations else self.equations
+        return {"kind": "extended", "equations": packed(equations), **own}
 
     @property
     def estimator(self) -> str:

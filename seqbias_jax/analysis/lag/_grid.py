@@ -10,6 +10,7 @@ import pandas as pd
 
 from seqbias_jax._errors import SpecificationError, listing
 from seqbias_jax._progress import progress_bar
+from seqbias_jax._threads import quiet_blas
 from seqbias_jax.analysis._counts import describe_errors
 from seqbias_jax.analysis.lag import _describe
 from seqbias_jax.analysis.lag._effect import issue_notes
@@ -83,6 +84,7 @@ class LagEffects(Estimates):
         return [replace(fit._fitted.solution, units=places) for fit, places in pairs]
 
 
+@quiet_blas()
 def lag_effects(
     data: Any,
     *,

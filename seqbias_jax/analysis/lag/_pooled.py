@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from seqbias_jax._errors import DataError
+from seqbias_jax._threads import quiet_blas
 from seqbias_jax.analysis.lag._arrays import build_arrays
 from seqbias_jax.analysis.lag._model import Model
 from seqbias_jax.analysis.lag._setting import Setting
@@ -22,6 +23,7 @@ class Pooled(NamedTuple):
     solved: np.ndarray  # the others need a fit of their own, which also says why
 
 
+@quiet_blas()
 def fit_pooled(data: Any, spec: Spec, cell: Cell, panels: int, tables: int) -> Pooled | None:
     """Table i holds the panels numbered from `i * panels + 1`.
 

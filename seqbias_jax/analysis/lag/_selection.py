@@ -9,6 +9,7 @@ import pandas as pd
 from seqbias_jax._arguments import whole_number
 from seqbias_jax._errors import DataError, SeqbiasError, SpecificationError, listing, warn
 from seqbias_jax._progress import progress_bar
+from seqbias_jax._threads import quiet_blas
 from seqbias_jax.analysis._counts import check_units
 from seqbias_jax.analysis.lag._matrices import Matrices
 from seqbias_jax.analysis.lag._propensity import fit_propensity
@@ -23,6 +24,7 @@ SHARED = (
 )
 
 
+@quiet_blas()
 def select_propensity(
     data: Any, *, candidates: Sequence[str], lag: int = 1, progress: bool = True, **keywords: Any
 ) -> pd.DataFrame:

@@ -10,6 +10,7 @@ from seqbias_jax._arguments import whole_number
 from seqbias_jax._errors import ConvergenceError, DataError, SpecificationError, warn
 from seqbias_jax._progress import progress_bar
 from seqbias_jax._stored import Stored
+from seqbias_jax._threads import quiet_blas
 from seqbias_jax.analysis.lag._spec import Cell
 from seqbias_jax.design._jobs import Jobs
 
@@ -59,6 +60,7 @@ class ShuffleTest(Stored):
         return f"Shuffle test: {len(self._draws):,} shuffles, {self.failed} failed\n{table}"
 
 
+@quiet_blas()
 def shuffle_test(
     fits: Sequence[Any], names: pd.Index, replicates: int, seed: int, progress: bool
 ) -> ShuffleTest:
