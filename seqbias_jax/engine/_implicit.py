@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import lax
 
 from seqbias_jax.engine import _kernels as kernels
-from seqbias_jax.engine._newton import Status, invert
+from seqbias_jax.engine._linear import invert
+from seqbias_jax.engine._newton import Status
 from seqbias_jax.engine._problem import System, solve_stages
 from seqbias_jax.engine._sample import Sample, total
 from seqbias_jax.engine._trace import Theta

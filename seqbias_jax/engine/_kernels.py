@@ -1,6 +1,7 @@
 """What is computed on one chunk of rows: sums of the equations, and their derivatives."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import jax
@@ -27,7 +28,7 @@ def replaced(theta: Theta, blocks: Stage, flat: Any) -> Theta:
 
 def _weighted(weight: jax.Array, values: jax.Array) -> jax.Array:
     # A row that does not count must not bring in a NaN either.
-    weight = weight.reshape(-1, *[1] * (values.ndim - 1))
+    weight = weight.reshape(*weight.shape, *[1] * (values.ndim - weight.ndim))
     return jnp.where(weight != 0, weight * values, 0.0)
 
 
@@ -68,6 +69,47 @@ def residual(traced: Traced, blocks: Stage, chunk: Chunk, theta: Theta) -> jax.A
     """The equations' sum."""
     terms = _Terms(traced, blocks, chunk)
     return terms.joined([(t, _weighted(chunk.weight, c) @ v) for t, c, v in terms.at(theta)])
+
+
+def residuals(
+    traced: Traced, blocks: Stage, chunk: Chunk, theta: Theta, own: dict[int, Any], given: Any
+) -> jax.Array:
+    """`residual` for a batch, in which each has `own` blocks of θ and some constants of its own.
+
+    Rows stay the outer axis, as the matrix products make and take them. A plain `vmap` would
+    put the batch there, and spend most of its time on transposes.
+    """
+    terms = _Terms(traced, blocks, chunk)
+    form, bare = terms.form, [term._replace(matrix=None) for term in terms.terms]
+
+    def inputs(row: Any, own: dict[int, Any], given: Any) -> tuple[Any, ...]:
+        at = [own.get(b, block) for b, block in enumerate(theta)]
+        return (
+            terms.closed,
+            at,
+            row,
+            chunk.constants.given | given if given else chunk.constants.given,
+        )
+
+    def scalars(row: Any) -> list[Any]:
+        return jax.vmap(lambda *x: [c for c, _ in form.factors(bare, *inputs(row, *x))])(own, given)
+
+    def summed(weighted: list[Any], *each: Any) -> jax.Array:
+        def vectors(row: Any) -> list[Any]:
+            return [v for _, v in form.factors(bare, *inputs(row, *each))]
+
+        first, pieces = jax.tree.map(lambda x: x[0], chunk.data), []
+        for t, c, v, v0 in zip(
+            terms.terms, weighted, jax.vmap(vectors)(chunk.data), vectors(first), strict=True
+        ):
+            piece = c @ v if t.vector is not None and form.by_row.of(t.vector) else c.sum() * v0
+            if t.matrix is not None:
+                piece = piece @ form.evaluate([t.matrix], *inputs(first, *each))[0]
+            pieces.append((t, piece))
+        return terms.joined(pieces)
+
+    weighted = [_weighted(chunk.weight, c) for c in jax.vmap(scalars)(chunk.data)]
+    return jax.vmap(summed, (1, 0, 0))(weighted, own, given)
 
 
 def squares(traced: Traced, blocks: Stage, chunk: Chunk, theta: Theta) -> jax.Array:
@@ -123,9 +165,8 @@ def jacobian(traced: Traced, blocks: Stage, wrt: Stage, chunk: Chunk, theta: The
         for b in wrt:
             block = jnp.zeros((vector.shape[1], traced.sizes[b]))
             if b in form.needs(*term.times, *term.over):
-                slope = jax.grad(lambda part, row, b=b: factors(part, b, row)[0])
-                slopes = jax.vmap(slope, (None, 0))(theta[b], chunk.data)
-                block += vector.T @ _weighted(chunk.weight, slopes.reshape(len(vector), -1))
+                scalar_of = partial(lambda b, part, row: factors(part, b, row)[0], b)
+                block += _through_scalar(scalar_of, theta[b], vector, chunk)
             if b in form.needs(term.vector):
                 weight = _weighted(chunk.weight, scalar)
                 vectors = jax.vmap(lambda part, row, b=b: factors(part, b, row)[1], (None, 0))
@@ -134,6 +175,20 @@ def jacobian(traced: Traced, blocks: Stage, wrt: Stage, chunk: Chunk, theta: The
             columns.append(block)
         pieces.append((term, jnp.concatenate(columns, axis=1)))
     return terms.joined(pieces)
+
+
+def _through_scalar(scalar: Any, part: Any, vector: jax.Array, chunk: Chunk) -> jax.Array:
+    """Σ v ∂c′. A block with one row or column needs no rows × parameters array."""
+
+    def summed(part: Any) -> jax.Array:
+        return _weighted(chunk.weight, jax.vmap(scalar, (None, 0))(part, chunk.data)) @ vector
+
+    if jnp.size(part) == 1:
+        return jax.jvp(summed, [part], [jnp.ones_like(part)])[1][:, None]
+    if vector.shape[1] == 1:
+        return jax.grad(lambda part: summed(part)[0])(part).reshape(1, -1)
+    slopes = jax.vmap(jax.grad(scalar), (None, 0))(part, chunk.data)
+    return vector.T @ _weighted(chunk.weight, slopes.reshape(len(vector), -1))
 
 
 def linearised(traced: Traced, stage: Stage, chunk: Chunk, theta: Theta) -> tuple[Any, Any, Any]:

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from seqbias_jax.engine import _kernels as kernels
+from seqbias_jax.engine._linear import invert
 from seqbias_jax.engine._sample import Sample, total
 from seqbias_jax.engine._structure import Stage
 from seqbias_jax.engine._trace import Theta, Traced
@@ -45,14 +46,6 @@ class Guide(NamedTuple):
 
     ridge: Any  # a trace of the full sample's Jacobian; it holds such parameters still
     scale: Any
-
-
-def invert(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The inverse, and a condition number that no rescaling of rows or columns changes."""
-    rows = lax.stop_gradient(1 / jnp.max(jnp.abs(matrix), axis=1, keepdims=True))
-    inverse = jnp.linalg.inv(matrix * rows) * rows.T
-    condition = jnp.max(jnp.sum(jnp.abs(inverse * matrix.T), axis=1))
-    return inverse, jnp.where(jnp.isfinite(condition), condition, jnp.inf)
 
 
 def length(step: jax.Array, scale: jax.Array) -> jax.Array:

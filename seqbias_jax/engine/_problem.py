@@ -26,8 +26,9 @@ class System(NamedTuple):
     stages: tuple[Stage, ...]
     targets: Stage  # the blocks whose estimates and errors are wanted
     # Equations whose good basis depends on earlier parameters name the stage before which
-    # `rebase(theta, sample)` must renew the given constants.
-    rebase: Callable[[Theta, Sample], Any] | None = None
+    # `rebase(theta, sample)` must give new values to some of the given constants. With `like`,
+    # the θ that the sample's own constants were made for, it keeps close to that basis.
+    rebase: Callable[..., Any] | None = None
     rebased: int | None = None
 
 
@@ -87,7 +88,7 @@ def solve_stages(
     inverses, status = [], jnp.int32(Status.CONVERGED)
     for i, stage in enumerate(system.stages):
         if system.rebase is not None and i == system.rebased:
-            sample = with_given(sample, system.rebase(theta, sample))
+            sample = with_given(sample, sample.constants.given | system.rebase(theta, sample))
         guide = None if guides is None else guides[i]
         theta, inverse, ended = solve_stage(system.traced, stage, theta, sample, guide)
         inverses.append(inverse)
@@ -100,7 +101,7 @@ _solve_stage = compiled(static=2)(solve_stage)
 
 @compiled(static=1)
 def _rebase(rebase: Callable[[Theta, Sample], Any], theta: Theta, sample: Sample) -> Any:
-    return rebase(theta, sample)
+    return sample.constants.given | rebase(theta, sample)
 
 
 @compiled(static=2)

@@ -6,6 +6,7 @@ is two matrix products. Any that does not converge so is solved alone by damped 
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -16,18 +17,18 @@ from jax.sharding import Mesh, PartitionSpec
 
 from seqbias_jax.engine import _kernels as kernels
 from seqbias_jax.engine._compile import compiled
-from seqbias_jax.engine._newton import Guide, Status, invert, length
+from seqbias_jax.engine._linear import invert
+from seqbias_jax.engine._newton import Guide, Status
 from seqbias_jax.engine._problem import Problem, Root, System, solve_stages, with_given
 from seqbias_jax.engine._sample import AXIS, Hosted, Sample, map_batch, running, total
 from seqbias_jax.engine._sandwich import deviations_by_shard
 from seqbias_jax.engine._structure import Stage
-from seqbias_jax.engine._trace import Theta, Traced
+from seqbias_jax.engine._trace import Theta
 from seqbias_jax.engine._units import unit_jacobians, unit_sums
 
 _RIDGE = 1e-8
-_MOST_STEPS = 16
+_MOST_STEPS = 12
 _BATCH = 64
-_GIVEN = -1  # where a batch keeps its constants, beside the blocks of θ
 _MEMORY = 2**27  # bytes, for a batch's weights and for the stored unit Jacobians
 
 
@@ -36,7 +37,7 @@ class _Base(NamedTuple):
 
     guide: Guide
     sums: Any  # units × parameters
-    jacobians: Any  # units × parameters², or None if that is too large or the basis moves
+    jacobians: Any  # units × parameters², or None if that is too large
 
 
 class Batch(NamedTuple):
@@ -69,12 +70,12 @@ class Replicator:
     def _bases(self) -> list[_Base]:
         problem, root, system = self.problem, self.root, self.problem.system
         sums, bases = unit_sums(problem, root), []
-        for i, (stage, inverse) in enumerate(zip(system.stages, root.inverses, strict=True)):
+        for stage, inverse in zip(system.stages, root.inverses, strict=True):
             own = sums[:, system.traced.index(stage)]
             theta = np.concatenate([np.ravel(root.theta[b]) for b in stage])
             scale = np.linalg.norm(own @ inverse.T, axis=0) + 1e-8 * np.abs(theta)
             jacobians = None
-            if i != system.rebased and 8 * problem.unit_slots * inverse.size <= _MEMORY:
+            if 8 * problem.unit_slots * inverse.size <= _MEMORY:
                 each = [block for _, block in unit_jacobians(problem, root, stage)]
                 jacobians = self._padded(np.concatenate(each).reshape(problem.n_units, -1))
             guide = Guide(_RIDGE * np.linalg.inv(inverse), np.where(scale > 0, scale, 1.0))
@@ -103,9 +104,9 @@ class Replicator:
             size = numbers.stop - numbers.start
             with running(self.sample):
                 shared = self.root.theta, self.sample, self.bases, self.tolerance
-                found, lost = _spread(_solve_batch, system, self.mesh, batch, shared)
+                found = _spread(_solve_batch, system, self.mesh, batch, shared)
                 found = jax.tree.map(lambda x, size=size: np.array(x)[:size], found)
-                for i in np.flatnonzero(~found.solved & ~np.asarray(lost)[:size]):
+                for i in np.flatnonzero(~found.solved):
                     alone = _solve_alone(system, batch[i], *shared[:3])
                     for whole, own in zip(*map(jax.tree.leaves, (found, alone)), strict=True):
                         whole[i] = own
@@ -152,59 +153,56 @@ def loses_target(system: System, stage: Stage, inverse: Any, guide: Guide) -> An
 
 def _solve_batch(
     system: System, weights: Any, start: Theta, sample: Sample, bases: list[_Base], tolerance: Any
-) -> tuple[Batch, Any]:
-    count = len(weights)
+) -> Batch:
     # Blocks join the batch only as they are solved, so that shared work is not repeated.
-    own: dict[Any, Any] = {}
-    solved, lost = jnp.ones(count, bool), jnp.zeros(count, bool)
+    own: dict[int, Any] = {}
+    given: dict[str, Any] = {}
+    solved = jnp.ones(len(weights), bool)
 
-    def view(own: dict[Any, Any], weight: Any) -> tuple[Theta, Sample]:
-        given = own.get(_GIVEN, sample.constants.given)
+    def whole(own: dict[int, Any], given: dict[str, Any]) -> tuple[Theta, Any]:
         theta = [own.get(b, block) for b, block in enumerate(start)]
-        return theta, with_given(sample, given)._replace(weights=weight)
+        return theta, sample.constants.given | given if given else sample.constants.given
 
     for i, (stage, base) in enumerate(zip(system.stages, bases, strict=True)):
         if system.rebase is not None and i == system.rebased:
-            own[_GIVEN] = map_batch(sample, lambda *x: system.rebase(*view(*x)), own, weights)
-        x, inverse, converged = _solve_stage_batch(
-            system.traced, stage, base, sample, view, dict(own), weights, start, tolerance
-        )
-        blocks = jax.vmap(lambda x, stage=stage: kernels.replaced(start, stage, x))(x)
-        own |= {b: blocks[b] for b in stage}
+            rebase = partial(system.rebase, sample=sample, like=start)
+            given = map_batch(sample, lambda own, _, f=rebase: f(whole(own, {})[0]), own, weights)
+
+        def split(x: Any, stage: Stage = stage) -> dict[int, Any]:
+            blocks = jax.vmap(lambda x: kernels.replaced(start, stage, x))(x)
+            return {b: blocks[b] for b in stage}
+
+        def residuals(x: Any, stage: Stage = stage, own: Any = own, given: Any = given) -> Any:
+            kernel, weighted = (
+                (kernels.residuals, system.traced, stage),
+                sample._replace(weights=weights.T),
+            )
+            return total(weighted, kernel, start, own | split(x, stage), given)
+
+        if base.jacobians is None:
+            # One at a time: each is a matrix product already, and a batch would leave the cache.
+            def jacobian(each: Any, stage: Stage = stage) -> Any:
+                theta, constants = whole(*each[:2])
+                weighted = with_given(sample, constants)._replace(weights=each[2])
+                return total(weighted, (kernels.jacobian, system.traced, stage, stage), theta)
+
+            jacobians = lax.map(jacobian, (own, given, weights))
+        else:
+            jacobians = (weights @ base.jacobians).reshape(-1, *base.guide.ridge.shape)
+        inverse, _ = jax.vmap(invert)(jacobians + base.guide.ridge)
+        step = -jnp.einsum("bij,bj->bi", inverse, weights @ base.sums)
+        x = kernels.flatten(start, stage)[None] + step
+        x, converged = _broyden(residuals, x, step, inverse, base.guide.scale, tolerance)
+        own = own | split(x)
         loses = jax.vmap(lambda m, s=stage, g=base.guide: loses_target(system, s, m, g))(inverse)
-        lost |= solved & loses
         solved &= converged & ~loses
-    theta, given = jax.vmap(lambda *x: (view(*x)[0], view(*x)[1].constants.given))(own, weights)
-    return Batch(theta, given, solved), lost
+    return Batch(*jax.vmap(lambda own, given, _: whole(own, given))(own, given, weights), solved)
 
 
-def _solve_stage_batch(
-    traced: Traced,
-    stage: Stage,
-    base: _Base,
-    sample: Sample,
-    view: Callable[..., tuple[Theta, Sample]],
-    own: Any,
-    weights: Any,
-    start: Theta,
-    tolerance: Any,
-) -> tuple[Any, Any, Any]:
-    count, size, scale = len(weights), len(base.guide.scale), base.guide.scale
-    x = jnp.broadcast_to(kernels.flatten(start, stage), (count, size))
-
-    def evaluate(kernel: tuple[Any, ...], own: Any, weight: Any, x: Any) -> Any:
-        theta, weighted = view(own, weight)
-        return total(weighted, kernel, kernels.replaced(theta, stage, x))
-
-    if base.jacobians is None:
-        # One at a time: each is a matrix product already, and a batch would leave the cache.
-        kernel = (kernels.jacobian, traced, stage, stage)
-        jacobians = lax.map(lambda each: evaluate(kernel, *each), (own, weights, x))
-    else:
-        jacobians = (weights @ base.jacobians).reshape(count, size, size)
-    first, _ = jax.vmap(invert)(jacobians + base.guide.ridge)
-    if base.jacobians is not None:
-        x -= jnp.einsum("bij,bj->bi", first, weights @ base.sums)
+def _broyden(
+    residuals: Callable[[Any], Any], x: Any, last: Any, inverse: Any, scale: Any, tolerance: Any
+) -> tuple[Any, Any]:
+    """Quasi-Newton steps for a batch that has just taken the step `last`, and which converged."""
 
     def update(x: Any, last: Any, inverse: Any, done: Any, residual: Any) -> tuple[Any, ...]:
         # Broyden's update, in standard-error units, learns what the stale Jacobian misses.
@@ -213,24 +211,23 @@ def _solve_stage_batch(
         gain = jnp.where(divisor > 0.1 * (metric @ last), 1 / divisor, 0.0)
         inverse += gain * jnp.outer(plain, metric @ inverse)
         step = -inverse @ residual
-        now, before = length(step, scale), length(last, scale)
+        now, before = (jnp.max(jnp.abs(move / scale)) for move in (step, last))
         # What is left after this step, if steps keep shrinking at this rate.
         rate = jnp.clip(now / before, 0.1, 0.9)
         close = (now * rate / (1 - rate) <= tolerance) | (now <= tolerance)
         return jnp.where(done, x, x + step), step, inverse, done | close
 
     def iterate(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        kernel = (kernels.residual, traced, stage)
-        residuals = map_batch(sample, lambda *x: evaluate(kernel, *x), own, weights, state[0])
-        return *jax.vmap(update)(*state[:4], residuals), state[4] + 1
+        return *jax.vmap(update)(*state[:4], residuals(state[0])), state[4] + 1
 
     def unfinished(state: tuple[Any, ...]) -> Any:
         moving = ~state[3] & jnp.all(jnp.isfinite(state[0]), axis=1)
         return jnp.any(moving) & (state[4] < _MOST_STEPS)
 
-    state = x, jnp.zeros_like(x), first, jnp.zeros(count, bool), 0
-    x, _, _, done, _ = lax.while_loop(unfinished, iterate, state)
-    return x, first, done
+    x, _, _, done, _ = lax.while_loop(
+        unfinished, iterate, (x, last, inverse, jnp.zeros(len(x), bool), 0)
+    )
+    return x, done
 
 
 @compiled(static=1)

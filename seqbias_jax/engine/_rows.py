@@ -39,7 +39,7 @@ class Rows:
 
 class Chunk(NamedTuple):
     data: Any
-    weight: jax.Array  # zero on padding
+    weight: jax.Array  # zero on padding; for a batch of replicates, rows × replicates
     constants: Any
 
 
@@ -142,12 +142,14 @@ def _fold(
     slots, size = len(rows.unit), rows.chunk
     start, stop = (0, slots) if rows.start is None else (rows.start, rows.stop)
 
+    batched = weights is not None and weights.ndim > 1
+
     # Traced once, for both the shape of the total and the loop's body.
     body, shapes = jax.make_jaxpr(
         lambda data, weight: kernel(Chunk(data, weight, constants)), return_shape=True
     )(
         jax.tree.map(lambda x: jax.ShapeDtypeStruct((size, *x.shape[1:]), x.dtype), rows.data),
-        jax.ShapeDtypeStruct((size,), jnp.float64),
+        jax.ShapeDtypeStruct((size, *jnp.shape(weights)[1:]) if batched else (size,), jnp.float64),
     )
     outputs, structure = jax.tree.flatten(shapes)
 
@@ -160,6 +162,7 @@ def _fold(
         )
         index = begin + jnp.arange(size)
         live = (index >= first) & (index < stop) & (unit >= 0)
+        live = live[:, None] if batched else live
         weight = jnp.where(live, 1.0 if weights is None else weights.at[unit].get(mode="clip"), 0.0)
         values = jax.core.eval_jaxpr(body.jaxpr, body.consts, *data, weight)
         return [merge(t, v, begin, unit) for t, v in zip(totals, values, strict=True)]

@@ -13,7 +13,7 @@ import numpy as np
 
 from seqbias_jax.engine import _kernels as kernels
 from seqbias_jax.engine._compile import compiled
-from seqbias_jax.engine._newton import invert
+from seqbias_jax.engine._linear import invert
 from seqbias_jax.engine._problem import Problem, Root, System, with_given
 from seqbias_jax.engine._sample import Sample, by_unit, map_batch, running, total
 from seqbias_jax.engine._trace import Theta, Traced

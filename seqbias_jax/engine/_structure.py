@@ -55,16 +55,17 @@ def has_step(jaxpr: Jaxpr, moving: Degrees | None) -> bool:
 
 
 class Term(NamedTuple):
-    """`sign * prod(times) / prod(over) * vector`, added to an output from `offset` on."""
+    """`sign * prod(times) / prod(over) * vector @ matrix`, added to an output from `offset` on."""
 
     vector: Any  # None stands for the number 1
     offset: int = 0
     sign: float = 1.0
     times: tuple[Any, ...] = ()
     over: tuple[Any, ...] = ()
+    matrix: Any = None  # a constant, which a sum over rows can apply last
 
 
-def split_terms(jaxpr: Jaxpr, output: Any, moving: Degrees) -> list[Term]:
+def split_terms(jaxpr: Jaxpr, output: Any, moving: Degrees, by_row: Degrees) -> list[Term]:
     """Write an output as a sum of scalar × vector terms.
 
     Most estimating functions are a residual times a row of data. In that form a chunk's
@@ -75,11 +76,26 @@ def split_terms(jaxpr: Jaxpr, output: Any, moving: Degrees) -> list[Term]:
     def negated(terms: list[Term]) -> list[Term]:
         return [term._replace(sign=-term.sign) for term in terms]
 
+    def constant_product(atom: Any) -> tuple[Any, Any] | None:
+        """The parts of `vector @ matrix`, if the matrix is the same for every row and θ."""
+        eqn = None if isinstance(atom, Literal) else made_by.get(atom)
+        if eqn is None or eqn.primitive.name != "dot_general" or not atom.aval.size:
+            return None
+        vector, matrix = eqn.invars
+        plain = eqn.params["dimension_numbers"] == (((0,), (0,)), ((), ()))
+        plain &= (vector.aval.ndim, matrix.aval.ndim) == (1, 2) and matrix.aval.size > 0
+        return (vector, matrix) if plain and not (moving.of(matrix) or by_row.of(matrix)) else None
+
     def split(atom: Any, depth: int) -> list[Term]:
         if atom.aval.ndim == 0:
             return [Term(None, times=(atom,))]
+        if (product := constant_product(atom)) is not None:
+            vector, matrix = product
+            inner = split(vector, depth)
+            whole = len(inner) == 1 and inner[0].matrix is None and inner[0].vector is not None
+            return [(inner[0] if whole else Term(vector))._replace(matrix=matrix)]
         # The depth bound keeps a long chain of sums from multiplying into many terms.
-        if not moving.of(atom) or atom not in made_by or atom.aval.ndim > 1 or depth > 6:
+        if not moving.of(atom) or atom not in made_by or atom.aval.ndim > 1 or depth > 8:
             return [Term(atom)]
         name, inputs = made_by[atom].primitive.name, made_by[atom].invars
         ranks = [item.aval.ndim for item in inputs]

@@ -31,13 +31,14 @@ class Constants(NamedTuple):
 class Form:
     """The equations for rows of one shape."""
 
-    def __init__(self, jaxpr: Jaxpr, n_blocks: int) -> None:
+    def __init__(self, jaxpr: Jaxpr, n_blocks: int, n_arrays: int) -> None:
         self.jaxpr = jaxpr
         self.theta = jaxpr.invars[:n_blocks]
         self._by_block = [Degrees(jaxpr, [var]) for var in self.theta]
         moving = Degrees(jaxpr, self.theta)
         self.has_step = has_step(jaxpr, moving)
-        self.terms = [split_terms(jaxpr, output, moving) for output in jaxpr.outvars]
+        self.by_row = Degrees(jaxpr, jaxpr.invars[n_blocks : n_blocks + n_arrays])
+        self.terms = [split_terms(jaxpr, output, moving, self.by_row) for output in jaxpr.outvars]
 
     def needs(self, *atoms: Any) -> set[int]:
         """The blocks of θ that any of these variables depends on."""
@@ -57,7 +58,7 @@ class Form:
 
     def factors(self, terms: Sequence[Term], closed: list[Any], *inputs: Any) -> list[Any]:
         """Each term's scalar and vector."""
-        atoms = [a for t in terms for a in (*t.times, *t.over, t.vector) if a is not None]
+        atoms = [a for t in terms for a in (*t.times, *t.over, t.vector, t.matrix) if a is not None]
         values = iter(self.evaluate(atoms, closed, *inputs))
         pairs = []
         for term in terms:
@@ -66,7 +67,8 @@ class Form:
                 scalar = scalar * next(values)
             for _ in term.over:
                 scalar = scalar / next(values)
-            pairs.append((scalar, jnp.ones(1) if term.vector is None else jnp.ravel(next(values))))
+            vector = jnp.ones(1) if term.vector is None else jnp.ravel(next(values))
+            pairs.append((scalar, vector if term.matrix is None else vector @ next(values)))
         return pairs
 
 
@@ -89,7 +91,10 @@ class Traced:
 
     @cached_property
     def forms(self) -> list[Form]:
-        return [Form(jaxpr, len(self.sizes)) for jaxpr in self._jaxprs]
+        return [
+            Form(jaxpr, len(self.sizes), len(row))
+            for jaxpr, row in zip(self._jaxprs, self._shapes, strict=True)
+        ]
 
     def form_of(self, chunk: Any) -> int:
         """Which form takes these rows."""

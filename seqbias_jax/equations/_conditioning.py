@@ -12,12 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from seqbias_jax.engine._linear import inverse_of
 from seqbias_jax.engine._rows import Chunk
 from seqbias_jax.engine._sample import Sample, total
 from seqbias_jax.equations._lag import LagEquations
 
 REDUNDANT = 1e-10  # the share of a column's norm that must lie outside the span
-_ROUNDS = 3  # two projections make a column orthogonal; the third measures it
+_MOST_ROUNDS = 5  # a column is projected until a round removes next to nothing, usually twice
 
 
 def unconditioned(n_g: int, n_f: int, n_qf: int) -> dict[str, np.ndarray]:
@@ -56,46 +57,71 @@ class Rebase:
     structure: Any  # of θ
     traced: Any  # keys the compiled program, in case the equations' behaviour has changed
 
-    def columns(self, chunk: Chunk, theta: Any) -> tuple[Any, Any, Any]:
+    def columns(self, chunk: Chunk, theta: Any) -> tuple[Any, ...]:
         equations, theta = self.model.equations, self.structure.unflatten(theta)
 
-        def one(row: Any) -> tuple[Any, Any, Any]:
+        def one(row: Any) -> tuple[Any, ...]:
             job = self.model.job(row, chunk.constants.given)
             kept = equations.kept(theta, job) if hasattr(equations, "kept") else 1.0
-            return job["g"], equations.q(theta, job) * job["f"], kept
+            return job["g"], equations.q(theta, job), job["f"], kept
 
-        g, qf, kept = jax.vmap(one)(chunk.data)
+        g, q, f, kept = jax.vmap(one)(chunk.data)
         # Any good basis will do, so a replicate's weights are ignored and g′g is shared.
-        return g, qf, kept * chunk.weight
+        return g, q, f, kept * chunk.weight
 
-    def __call__(self, theta: Any, sample: Sample) -> dict[str, Any]:
+    def __call__(self, theta: Any, sample: Sample, like: Any = None) -> dict[str, Any]:
         sample, given = sample._replace(weights=None), sample.constants.given
         n_g, n_qf = given["from_g"].shape
         gram, norms, count = total(sample, (_gram, self), theta)
-        inverse = jnp.linalg.inv(gram + 1e-12 * count * jnp.eye(n_g))
+        inverse = inverse_of(gram + 1e-12 * count * jnp.eye(n_g))
 
-        def project(i: Any, state: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
-            basis, column, idle = state
-            j, last = i // _ROUNDS, i % _ROUNDS == _ROUNDS - 1
-            column = jnp.where(i % _ROUNDS == 0, jnp.arange(n_g + n_qf) == n_g + j, column)
-            products, square = total(sample, (_products, self), theta, column)
-            column -= jnp.pad(inverse @ products[:n_g], (0, n_qf))
-            column -= basis @ (basis.T @ products) / count
+        def project(state: tuple[Any, ...], basis: Any) -> tuple[Any, ...]:
+            products, square, agreement = total(sample, (_products, self), theta, state[0], like)
+            on_g, on_basis = inverse @ products[:n_g], basis.T @ products / count
+            column = state[0] - jnp.pad(on_g, (0, n_qf)) - basis @ on_basis
+            removed = on_g @ products[:n_g] + count * on_basis @ on_basis
+            return column, square, removed, agreement, state[4] + 1
+
+        def add(j: Any, found: tuple[Any, Any]) -> tuple[Any, Any]:
+            def unsettled(state: tuple[Any, ...]) -> Any:
+                _, square, removed, _, rounds = state
+                large = square > REDUNDANT**2 * norms[j]
+                return (rounds == 0) | (large & (removed > 1e-4 * square) & (rounds < _MOST_ROUNDS))
+
+            first = (
+                (jnp.arange(n_g + n_qf) == n_g + j) * 1.0,
+                jnp.zeros(()),
+                jnp.zeros(()),
+                jnp.zeros(n_qf),
+                0,
+            )
+            column, square, _, agreement, _ = lax.while_loop(
+                unsettled, lambda s: project(s, found[0]), first
+            )
             redundant = square <= REDUNDANT**2 * norms[j]
-            unit = jnp.where(last & ~redundant, column * jnp.sqrt(count / square), 0.0)
-            return basis.at[:, j].set(unit), column, idle.at[j].set(redundant * 1.0)
+            # The span hardly moves with ξ, but signs do. With them matched, the full sample's
+            # Jacobian still serves a replicate.
+            factor = jnp.where(agreement[j] < 0, -1, 1) * jnp.sqrt(count / square)
+            unit = jnp.where(redundant, 0.0, factor * column)
+            return found[0].at[:, j].set(unit), found[1].at[j].set(redundant * 1.0)
 
-        start = jnp.zeros((n_g + n_qf, n_qf)), jnp.zeros(n_g + n_qf), jnp.zeros(n_qf)
-        basis, _, idle = lax.fori_loop(0, _ROUNDS * n_qf, project, start)
-        return given | {"from_g": basis[:n_g], "from_qf": basis[n_g:], "idle": idle}
-
-
-def _gram(rebase: Rebase, chunk: Chunk, theta: Any) -> tuple[Any, Any, Any]:
-    g, qf, live = rebase.columns(chunk, theta)
-    return g.T @ (live[:, None] * g), live @ qf**2, live.sum()
+        basis, idle = lax.fori_loop(0, n_qf, add, (jnp.zeros((n_g + n_qf, n_qf)), jnp.zeros(n_qf)))
+        return {"from_g": basis[:n_g], "from_qf": basis[n_g:], "idle": idle}
 
 
-def _products(rebase: Rebase, chunk: Chunk, theta: Any, column: Any) -> tuple[Any, Any]:
-    g, qf, live = rebase.columns(chunk, theta)
-    values = live * (g @ column[: g.shape[1]] + qf @ column[g.shape[1] :])
-    return jnp.concatenate([values @ g, values @ qf]), values @ values
+def _gram(rebase: Rebase, chunk: Chunk, theta: Any) -> tuple[Any, ...]:
+    g, q, f, live = rebase.columns(chunk, theta)
+    return g.T @ (live[:, None] * g), (live * q**2) @ f**2, live.sum()
+
+
+def _products(rebase: Rebase, chunk: Chunk, theta: Any, column: Any, like: Any) -> tuple[Any, ...]:
+    """A column's products with g and q·f, with itself, and with the basis at `like`."""
+    g, q, f, live = rebase.columns(chunk, theta)
+    given, n_g = chunk.constants.given, g.shape[1]
+    g, f = live[:, None] * g, live[:, None] * f  # cheaper than masking a batch of values
+    values = g @ column[:n_g] + q * (f @ column[n_g:])
+    agreement = jnp.zeros(f.shape[1])
+    if like is not None:
+        q_like = rebase.columns(chunk, like)[1]
+        agreement = values @ (g @ given["from_g"] + q_like[:, None] * (f @ given["from_qf"]))
+    return jnp.concatenate([values @ g, (values * q) @ f]), values**2 @ live, agreement

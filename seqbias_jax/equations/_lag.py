@@ -29,7 +29,7 @@ class LagEquations:
         a, y, f = job["a"], job["y"], job["f"]
         residual = y - self.baseline(theta, job) - a * self.effect(theta, job)
         weighted = self.weight(theta, job) * residual
-        return self.times_g(weighted, theta, job) | {"beta": weighted * a * f}
+        return self.times_g(weighted, theta, job) | {"beta": weighted * (a * f)}
 
     def q(self, theta: Any, job: Any) -> Any:
         return self.probability(job["s"] @ theta["xi"]) if "s" in job else job["q"]
@@ -49,14 +49,21 @@ class LagEquations:
         """f′β."""
         return job["f"] @ theta["beta"]
 
+    def qf(self, theta: Any, job: Any, coefficients: Any) -> Any:
+        """The baseline's columns q·f, times a vector or a matrix."""
+        return self.q(theta, job) * (job["f"] @ coefficients)
+
+    # The paper's g is job["g"] and q·f, which job["g"] nearly spans. So `from_g` and `from_qf`
+    # replace q·f by orthonormal combinations of the two. That only re-expresses α.
+
     def baseline(self, theta: Any, job: Any) -> Any:
-        """g′α, where the paper's g is `job["g"]` followed by q·f."""
-        return job["g"] @ theta["alpha"] + self.qf(theta, job) @ theta["alpha_qf"]
+        """g′α."""
+        on_g, on_qf = (job[key] @ theta["alpha_qf"] for key in ("from_g", "from_qf"))
+        if not theta["alpha_qf"].size:
+            return job["g"] @ theta["alpha"]
+        return job["g"] @ (theta["alpha"] + on_g) + self.qf(theta, job, on_qf)
 
     def times_g(self, scalar: Any, theta: Any, job: Any) -> Equations:
-        """The equations `scalar · g` for α."""
-        return {"alpha": scalar * job["g"], "alpha_qf": scalar * self.qf(theta, job)}
-
-    def qf(self, theta: Any, job: Any) -> Any:
-        """The columns q·f, less what `job["g"]` already spans. That only re-expresses α."""
-        return (self.q(theta, job) * job["f"]) @ job["from_qf"] + job["g"] @ job["from_g"]
+        """The equations `scalar · g`, for α."""
+        combined = job["g"] @ job["from_g"] + self.qf(theta, job, job["from_qf"])
+        return {"alpha": scalar * job["g"], "alpha_qf": scalar * combined}

@@ -43,7 +43,7 @@ class LogLink(LagEquations):
         a, y, f = job["a"], job["y"], job["f"]
         residual = y * jnp.exp(-a * self.effect(theta, job)) - jnp.exp(self.baseline(theta, job))
         weighted = self.weight(theta, job) * residual
-        return self.times_g(weighted, theta, job) | {"beta": weighted * a * f}
+        return self.times_g(weighted, theta, job) | {"beta": weighted * (a * f)}
 
 
 class LogPropensity(LagEquations):
@@ -102,7 +102,7 @@ def confounded(equations: LagEquations, log: bool) -> LagEquations:
 def holding_qf(equations: LagEquations) -> LagEquations:
     """The same equations with the columns q·f held fixed, as the analytic corrections need."""
     held = copy.copy(equations)
-    held.qf = lambda theta, job: lax.stop_gradient(equations.qf(theta, job))  # type: ignore[method-assign]
+    held.qf = lambda *given: _held(equations, *given)  # type: ignore[method-assign]
     return held
 
 
@@ -119,3 +119,7 @@ def variant(estimator: str, link: str, propensity_link: str, trimmed: bool) -> L
     }
     # An earlier class wraps a later one.
     return type("Variant", tuple(kind for kind, wanted in chosen.items() if wanted), {})()
+
+
+def _held(equations: LagEquations, theta: Any, job: Any, coefficients: Any) -> Any:
+    return equations.qf(lax.stop_gradient(theta), job, coefficients)

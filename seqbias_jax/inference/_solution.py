@@ -9,7 +9,7 @@ import numpy as np
 from seqbias_jax.engine._problem import Problem, Root
 from seqbias_jax.engine._replicates import Replicator
 
-_TOLERANCE = 1e-5  # standard errors, for a bootstrap replicate
+_TOLERANCE = 2e-5  # standard errors, for a bootstrap replicate
 
 Weights = Callable[[int], np.ndarray]
 Advance = Callable[[int], Any]

@@ -17,7 +17,8 @@ from seqbias_jax.analysis.lag._model import Model
 from seqbias_jax.engine import _kernels as kernels
 from seqbias_jax.engine._compile import compiled
 from seqbias_jax.engine._implicit import implicit_root
-from seqbias_jax.engine._newton import Status, invert
+from seqbias_jax.engine._linear import invert
+from seqbias_jax.engine._newton import Status
 from seqbias_jax.engine._problem import Root, System, with_given
 from seqbias_jax.engine._sample import Hosted, Sample, total
 from seqbias_jax.engine._sandwich import deviations
