@@ -1,6 +1,7 @@
 """The same analyses as a skilled user would write them without seqbias_jax.
 
 As a script: `python peers.py FILE fastest|same` reads a CSV and prints the estimate.
+With `unchecked`, statsmodels skips its rank and constant checks, which take half of its time.
 """
 
 import sys
@@ -24,9 +25,10 @@ class Arrays(NamedTuple):
     a: np.ndarray
     day: np.ndarray
     later: pd.DataFrame
+    unchecked: bool
 
 
-def prepare(visits: pd.DataFrame) -> Arrays:
+def prepare(visits: pd.DataFrame, unchecked: bool = False) -> Arrays:
     visits = visits.sort_values(["day", "k"], ignore_index=True)
     x = pd.get_dummies(visits[NUMBERS + FACTORS], drop_first=True, dtype=float).to_numpy(float)
     day, a = visits["day"].to_numpy(), visits["vertical"].to_numpy(float)
@@ -35,12 +37,12 @@ def prepare(visits: pd.DataFrame) -> Arrays:
     history = [by_day.shift(i, fill_value=0).to_numpy()[now] for i in range(1, 5)]
     g = np.column_stack([np.ones(len(now)), x[now], x[now + 1]])
     later = visits[OUTCOMES + MODERATORS[1:]].iloc[now + 1]
-    return Arrays(g, np.column_stack([g, *history]), a[now], day[now], later)
+    return Arrays(g, np.column_stack([g, *history]), a[now], day[now], later, unchecked)
 
 
 def outcome_design(d: Arrays, p: np.ndarray, moderator: str | None) -> tuple[Any, ...]:
     f = d.g[:, :1] if moderator is None else np.column_stack([d.g[:, 0], d.later[moderator]])
-    numerator = Logit(d.a, f, check_rank=False).fit(disp=0)
+    numerator = Logit(d.a, f, check_rank=not d.unchecked).fit(disp=0)
     q = numerator.predict()
     extra = [q[:, None] * f] if moderator == "hcc" else []
     x = np.column_stack([d.g, *extra, d.a[:, None] * f])
@@ -48,20 +50,20 @@ def outcome_design(d: Arrays, p: np.ndarray, moderator: str | None) -> tuple[Any
 
 
 def clustered(d: Arrays, outcome: str, x: np.ndarray, w: np.ndarray) -> Any:
-    model = WLS(d.later[outcome].to_numpy(float), x, w, hasconst=True)
+    model = WLS(d.later[outcome].to_numpy(float), x, w, hasconst=d.unchecked or None)
     return model.fit(cov_type="cluster", cov_kwds={"groups": d.day, "use_correction": False})
 
 
 def fastest(d: Arrays, moderator: str | None = None) -> tuple[float, float]:
     """The last β and its error, which treats the weights as known."""
-    p = Logit(d.a, d.r, check_rank=False).fit(disp=0).predict()
+    p = Logit(d.a, d.r, check_rank=not d.unchecked).fit(disp=0).predict()
     fit = clustered(d, "minutes", *outcome_design(d, p, moderator)[2:])
     return fit.params[-1], fit.bse[-1]
 
 
 def case_study(d: Arrays) -> list[float]:
     """28 fits that share one propensity model, by outcome and then moderator."""
-    p = Logit(d.a, d.r, check_rank=False).fit(disp=0).predict()
+    p = Logit(d.a, d.r, check_rank=not d.unchecked).fit(disp=0).predict()
     designs = [outcome_design(d, p, moderator)[2:] for moderator in MODERATORS]
     return [clustered(d, outcome, x, w).params[-1] for outcome in OUTCOMES for x, w in designs]
 
@@ -71,10 +73,10 @@ def same_answer(d: Arrays) -> tuple[float, float]:
     from delicatessen.sandwich import compute_sandwich
     from delicatessen.utilities import aggregate_efuncs
 
-    propensity = Logit(d.a, d.r, check_rank=False).fit(disp=0)
+    propensity = Logit(d.a, d.r, check_rank=not d.unchecked).fit(disp=0)
     xi, f, x, w = outcome_design(d, propensity.predict(), None)
     y = d.later["minutes"].to_numpy(float)
-    theta = np.r_[xi, propensity.params, WLS(y, x, w, hasconst=True).fit().params]
+    theta = np.r_[xi, propensity.params, WLS(y, x, w, hasconst=d.unchecked or None).fit().params]
 
     def stacked(theta: np.ndarray) -> np.ndarray:
         xi, eta, rest = np.split(np.asarray(theta), [1, 1 + d.r.shape[1]])
@@ -87,7 +89,7 @@ def same_answer(d: Arrays) -> tuple[float, float]:
     return theta[-1], np.sqrt(variance[-1, -1])
 
 
-def early_closing_study(runs: int, panels: int) -> np.ndarray:
+def early_closing_study(runs: int, panels: int, unchecked: bool) -> np.ndarray:
     """The scenario "early-closing" in NumPy, all of a run's panels at once, with statsmodels."""
     rng, found = np.random.default_rng(0), []
     for _ in range(runs):
@@ -99,7 +101,9 @@ def early_closing_study(runs: int, panels: int) -> np.ndarray:
         load = 0.5 * a + rng.normal(size=len(a))
         y = s + 2 * s**2 + load + 0.5 * a + rng.normal(size=len(a))
         g = np.column_stack([np.ones(len(a)), s, s**2, load])
-        d = Arrays(g, np.column_stack([g, major]), a, shift, pd.DataFrame({"minutes": y}))
+        d = Arrays(
+            g, np.column_stack([g, major]), a, shift, pd.DataFrame({"minutes": y}), unchecked
+        )
         found.append(fastest(d))
     return np.array(found)
 

@@ -9,6 +9,7 @@ import platform
 import subprocess
 import sys
 import tempfile
+import time
 from collections.abc import Callable, Iterable, Iterator
 from importlib.metadata import version
 from pathlib import Path
@@ -24,89 +25,111 @@ from work import SHARED, ours, timed, visits
 import seqbias_jax as sb
 
 HERE = Path(__file__).parent
-Row = tuple[str, str, str, str]  # the work, our figure, the other figure, and their ratio
+Row = tuple[str, ...]
 
 
 def show(seconds: float) -> str:
     return f"{1000 * seconds:.3g} ms" if seconds < 1 else f"{seconds:.3g} s"
 
 
-def faster(work: str, own: float, other: float, name: str) -> Row:
-    return work, show(own), f"{show(other)}, {name}", f"{other / own:.3g}× faster"
+def faster(work: str, own: float, *others: float) -> Row:
+    return work, show(own), *(f"{show(other)}: {other / own:.3g}× faster" for other in others)
 
 
-def times(work: str, own: float, other: float, name: str) -> Row:
-    return work, show(own), f"{show(other)}, {name}", f"{own / other:.3g}× the time"
+def times(work: str, own: float, *others: float) -> Row:
+    return work, show(own), *(f"{show(other)}: {own / other:.3g}× its time" for other in others)
 
 
-def race(function: Callable[[Any], Any], inputs: Iterable[Any]) -> tuple[float, np.ndarray]:
-    seconds, results = zip(*(timed(function, item) for item in inputs), strict=True)
-    return median(seconds), np.array(results)
+def both(peer: Callable[[Any, bool], Any]) -> list[Callable[[Any], Any]]:
+    """A peer with statsmodels' defaults, and with its checks off."""
+    return [lambda item: peer(item, False), lambda item: peer(item, True)]
+
+
+def race(functions: list[Callable[[Any], Any]], inputs: Iterable[Any]) -> tuple[Any, list[Any]]:
+    """Each function's median time, and its results. They take turns, to share the machine's moods."""
+
+    def settled(function: Callable[[Any], Any], item: Any) -> tuple[float, Any]:
+        time.sleep(0.2)  # the last function's threads may still be spinning
+        return timed(function, item)
+
+    rounds = [[settled(function, item) for function in functions] for item in inputs]
+    each = [list(zip(*own, strict=True)) for own in zip(*rounds, strict=True)]
+    return [median(seconds) for seconds, _ in each], [np.array(found) for _, found in each]
+
+
+def agree(found: list[Any], rtol: float) -> None:
+    for other in found[1:]:
+        np.testing.assert_allclose(found[0], other, rtol=rtol)
 
 
 def one_fit() -> Iterator[Row]:
-    frames = [visits(seed=seed) for seed in range(16)]
+    def table(frame: pd.DataFrame) -> Any:
+        return ours(frame).tidy().iloc[0, 1:3].to_numpy(float)
+
+    frames = [visits(seed=seed) for seed in range(22)]
     first, _ = timed(ours, frames.pop())
-    own, found = race(lambda frame: ours(frame).tidy().iloc[0, 1:3].to_numpy(float), frames)
-    peer, expected = race(lambda frame: peers.fastest(peers.prepare(frame)), frames)
-    np.testing.assert_allclose(found[:, 0], expected[:, 0], rtol=1e-6)
-    yield faster("One fit, frame to table", own, peer, "fastest peer")
-    same, expected = race(lambda frame: peers.same_answer(peers.prepare(frame)), frames[:3])
-    np.testing.assert_allclose(found[:3], expected, rtol=1e-4)
-    yield faster("The same", own, same, "same answer")
+    seconds, found = race([table, *both(lambda *x: peers.fastest(peers.prepare(*x)))], frames)
+    agree([own[:, 0] for own in found], 1e-6)
+    yield faster("One fit, frame to table; the fastest peer", *seconds)
+    again, found = race([table, *both(lambda *x: peers.same_answer(peers.prepare(*x)))], frames[:5])
+    agree(found, 1e-4)
+    yield faster("The same; the same answer", *again)
     d = peers.prepare(frames[0])
-    floor, _ = race(lambda w: (d.r.T @ (w[:, None] * d.r))[0, 0], [d.a + 1] * 31)
-    yield times("The same", own, floor, "one X′WX")
-    yield "Compiling it, once", show(first - own), "", ""
+    floor = median(timed(lambda: d.r.T @ (d.a[:, None] * d.r))[0] for _ in range(31))
+    yield times("The same; one X′WX", seconds[0], floor)
+    yield "Compiling it, once", show(first - seconds[0])
 
 
 def case_study() -> Iterator[Row]:
     effects = ["1" if name is None else f"1 + future({name})" for name in peers.MODERATORS]
 
     def grid(frame: pd.DataFrame) -> Any:
-        table = sb.lag_effects(frame, **SHARED, outcomes=peers.OUTCOMES, effects=effects).tidy()
+        axes: dict[str, Any] = {"outcomes": peers.OUTCOMES, "effects": effects}
+        table = sb.lag_effects(frame, **SHARED, **axes, progress=False).tidy()
         return table.groupby(["outcome", "effect"], sort=False).estimate.last()
 
-    frames = [visits(seed=seed) for seed in range(8)]
+    frames = [visits(seed=seed) for seed in range(6)]
     first, _ = timed(grid, frames.pop())
-    own, found = race(grid, frames)
-    peer, expected = race(lambda frame: peers.case_study(peers.prepare(frame)), frames[:3])
-    np.testing.assert_allclose(found[:3], expected, rtol=1e-4)
-    yield faster("The 28-fit case study", own, peer, "fastest peer")
-    yield "Compiling it, once", show(first - own), "", ""
+    seconds, found = race([grid, *both(lambda *x: peers.case_study(peers.prepare(*x)))], frames)
+    agree(found, 1e-4)
+    yield faster("The 28-fit case study", *seconds)
+    yield "Compiling it, once", show(first - seconds[0])
 
 
 def resampling() -> Iterator[Row]:
     frame = visits()
-    d = peers.prepare(frame)
-    for moderator, work in (
-        (None, "One bootstrap replicate"),
-        ("hcc", "With a continuous moderator"),
-    ):
-        fit = ours(frame, "1" if moderator is None else f"1 + future({moderator})")
-        fit.bootstrap(2, seed=0, progress=False)
-        own, failed = race(
-            lambda s, fit=fit: fit.bootstrap(seed=s, progress=False).failed, range(3)
+    ready = {unchecked: peers.prepare(frame, unchecked) for unchecked in (False, True)}
+    plain, moderated = ours(frame), ours(frame, "1 + future(hcc)")
+
+    def beside_refits(work: Callable[..., Any], moderator: str | None, rounds: int) -> Any:
+        work(64, seed=0, progress=False)
+        refits = both(lambda _, how: [peers.fastest(ready[how], moderator) for _ in range(8)])
+        seconds, found = race(
+            [lambda s: work(seed=s, progress=False).failed, *refits], range(rounds)
         )
-        refit, _ = race(lambda d, moderator=moderator: peers.fastest(d, moderator), [d] * 9)
-        assert not failed.any()
-        yield faster(work, own / 1000, refit, "a refit on ready arrays")
-        if moderator is None:
-            own, _ = timed(lambda fit=fit: fit.shuffle_test(seed=0, progress=False))
-            yield times("999 shuffles", own, refit, "a refit on ready arrays")
+        assert not found[0].any()
+        return np.array(seconds) / [1, 8, 8]
+
+    each = [1000, 1, 1]
+    yield faster(
+        "One bootstrap replicate; a refit", *beside_refits(plain.bootstrap, None, 3) / each
+    )
+    yield faster(
+        "With a continuous moderator", *beside_refits(moderated.bootstrap, "hcc", 3) / each
+    )
+    yield times("999 shuffles; a refit", *beside_refits(plain.shuffle_test, None, 1))
 
 
 def simulation() -> Iterator[Row]:
     def study(seed: int) -> Any:
-        table = sb.simulation.study("early-closing", panels=100, seed=seed, progress=False)
-        return table.spread[0]
+        return sb.simulation.study("early-closing", panels=100, seed=seed, progress=False).spread[0]
 
     first, _ = timed(study, 0)
-    own, spread = race(study, [1, 2, 3])
-    peer, found = timed(peers.early_closing_study, 1000, 100)
-    np.testing.assert_allclose(spread, found[:, 0].std(), rtol=0.15)
-    yield faster("1,000 runs of 100 panels", own, peer, "NumPy and statsmodels")
-    yield "Compiling it, once", show(first - own), "", ""
+    loops = both(lambda _, how: peers.early_closing_study(1000, 100, how)[:, 0].std())
+    seconds, spreads = race([study, *loops], [1, 2])
+    agree(spreads, 0.15)
+    yield faster("1,000 runs of 100 panels; NumPy and statsmodels", *seconds)
+    yield "Compiling it, once", show(first - seconds[0])
 
 
 def large() -> Iterator[Row]:
@@ -117,18 +140,16 @@ def large() -> Iterator[Row]:
         path = Path(folder) / "visits.pickle"
         frame = visits(26_000)[:1_000_000]
         frame.to_pickle(path)
-        one, peer = apart("ours"), apart("peer")
-        np.testing.assert_allclose(one["estimate"], peer["estimate"], rtol=1e-6)
-        yield faster("One million jobs", one["seconds"], peer["seconds"], "fastest peer")
-        yield "Its process", f"{one['gib']:.2f} GiB", f"{peer['gib']:.2f} GiB, fastest peer", ""
+        one = pd.DataFrame([apart(who) for who in ("ours", "peer", "unchecked")])
+        yield faster("One million jobs", *one.seconds)
+        yield "Its process", *(f"{gib:.2f} GiB" for gib in one.gib)
         # Ten copies, as ten times as many days, have the same estimate.
-        pd.concat(
-            [frame.assign(day=frame.day + 26_000 * i) for i in range(10)], ignore_index=True
-        ).to_pickle(path)
+        copies = [frame.assign(day=frame.day + 26_000 * i) for i in range(10)]
+        pd.concat(copies, ignore_index=True).to_pickle(path)
         ten = apart("ours")
-        np.testing.assert_allclose(ten["estimate"], one["estimate"], rtol=1e-6)
-        yield times("Ten million jobs", ten["seconds"], one["seconds"], "one million")
-        yield "Its process", f"{ten['gib']:.2f} GiB", "", ""
+        agree([ten["estimate"], *one.estimate], 1e-6)
+        yield times("Ten million jobs; our one million", ten["seconds"], one.seconds[0])
+        yield "Its process", f"{ten['gib']:.2f} GiB"
 
 
 def skewed() -> Iterator[Row]:
@@ -144,7 +165,7 @@ def skewed() -> Iterator[Row]:
     )
     assert ours(even).nobs == ours(uneven).nobs
     seconds = np.median([[timed(ours, f)[0] for f in (uneven, even)] for _ in range(9)], axis=0)
-    yield times("Longest panel 1,000× the median", *seconds, "even panels")
+    yield times("Longest panel 1,000× the median; even panels", *seconds)
 
 
 def command() -> Iterator[Row]:
@@ -162,9 +183,9 @@ def command() -> Iterator[Row]:
         scripts = [[HERE / "peers.py", path, kind] for kind in ("same", "fastest")]
         rounds = [[process(line, str(i)) for line in (fit, fit, *scripts)] for i in range(5)]
         first, later, same, fastest = np.median(rounds, axis=0)
-        yield times("`seqbias fit`, first run", first, same, "same-answer script")
-        yield times("`seqbias fit`, later runs", later, fastest, "fastest peer's script")
-        yield "`seqbias --help`", show(process(["-m", "seqbias_jax", "--help"])), "", ""
+        yield times("`seqbias fit`, first run; the same-answer script", first, same)
+        yield times("`seqbias fit`, later runs; the fastest peer's script", later, fastest)
+        yield "`seqbias --help`", show(process(["-m", "seqbias_jax", "--help"]))
 
 
 def hardware() -> str:
@@ -184,7 +205,9 @@ if __name__ == "__main__":
     known = {part.__name__: part for part in parts}
     if unknown := set(sys.argv[1:]) - set(known):
         sys.exit(f"There is no part {unknown.pop()}. Choose from {', '.join(known)}.")
-    print(f"{hardware()}\n\n| Work | seqbias_jax | Beside | Ratio |\n|---|--:|---|---|")
+    print(
+        f"{hardware()}\n\n| Work; beside | seqbias_jax | Beside | With rank checks off |\n|---|--:|---|---|"
+    )
     for name in sys.argv[1:] or known:
         for row in known[name]():
-            print(f"| {' | '.join(row)} |", flush=True)
+            print(f"| {' | '.join((*row, '', '')[:4])} |", flush=True)

@@ -1,6 +1,6 @@
 """The benchmark's simulated tables and calls.
 
-As a script: `python work.py FILE ours|peer` times one large fit in a process of its own.
+As a script: `python work.py FILE ours|peer|unchecked` times one large fit in a process of its own.
 """
 
 import json
@@ -44,10 +44,10 @@ def timed(function: Callable[..., Any], *arguments: Any) -> tuple[float, Any]:
 
 def large(path: str, who: str) -> dict[str, float]:
     frame = pd.read_pickle(path)
-    if who == "peer":
+    if who != "ours":
         import peers
 
-        runs = [timed(lambda: peers.fastest(peers.prepare(frame))[0])]
+        runs = [timed(lambda: peers.fastest(peers.prepare(frame, who == "unchecked"))[0])]
     else:
         runs = [timed(lambda: ours(frame).tidy().estimate[0]) for _ in range(4)][1:]
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (

@@ -17,11 +17,11 @@ from seqbias_jax.engine._sample import Sample, total
 from seqbias_jax.engine._structure import Stage
 from seqbias_jax.engine._trace import Theta, Traced
 
-TOLERANCE = 1e-7  # standard errors; the step that is this small is still taken
+TOLERANCE = 1e-6  # standard errors; the step that is this small is still taken
 MOST_CONDITION = 1e12  # beyond it, under four digits of the inverse are right
 _CANCELLED = 1e-4  # of the root sum of squares of an equation's terms
 _MOST_STEPS = 250
-_REUSE = 0.1  # a Jacobian is kept while each step is this much shorter than the last
+_NARROW = 4  # parameters, up to which a Jacobian costs little more than a residual
 _RUNNING = -1
 
 
@@ -48,16 +48,39 @@ class Guide(NamedTuple):
     scale: Any
 
 
+class Guess(NamedTuple):
+    """A rough inverse Jacobian at the start, and rough standard errors. They save a pass."""
+
+    inverse: Any
+    scale: Any
+
+
+def broyden(
+    inverse: jax.Array, last: jax.Array, residual: jax.Array, scale: jax.Array
+) -> jax.Array:
+    """The inverse, corrected by what its `last` full step led to."""
+    plain, metric = -inverse @ residual, last / scale**2
+    divisor = metric @ (last - plain)
+    corrected = inverse + jnp.outer(plain, metric @ inverse) / divisor
+    return jnp.where(divisor > 0.1 * (metric @ last), corrected, inverse)
+
+
 def length(step: jax.Array, scale: jax.Array) -> jax.Array:
     """A step's size in units of `scale`; NaN if it is not finite."""
     return jnp.sqrt(jnp.sum(jnp.where(step == 0, 0.0, step / scale) ** 2))
 
 
 def solve_stage(
-    traced: Traced, stage: Stage, theta: Theta, sample: Sample, guide: Guide | None = None
+    traced: Traced,
+    stage: Stage,
+    theta: Theta,
+    sample: Sample,
+    guide: Guide | None = None,
+    guess: Guess | None = None,
 ) -> Solved:
-    solver = _solve_affine if traced.is_affine(stage) else _solve_nonlinear
-    return solver(traced, stage, theta, sample, guide)
+    if traced.is_affine(stage):
+        return _solve_affine(traced, stage, theta, sample, guide)
+    return _solve_nonlinear(traced, stage, theta, sample, guide, guess)
 
 
 def _verdict(finite: Any, condition: Any, otherwise: Any) -> jax.Array:
@@ -68,7 +91,7 @@ def _verdict(finite: Any, condition: Any, otherwise: Any) -> jax.Array:
 def _solve_affine(
     traced: Traced, stage: Stage, theta: Theta, sample: Sample, guide: Guide | None
 ) -> Solved:
-    jacobian = total(sample, (kernels.jacobian, traced, stage, stage), theta)
+    residual, jacobian, _ = total(sample, (kernels.linearised, traced, stage), theta)
     inverse, condition = invert(jacobian if guide is None else jacobian + guide.ridge)
     usable = condition <= MOST_CONDITION
 
@@ -77,9 +100,11 @@ def _solve_affine(
         return x - inverse @ total(sample, (kernels.residual, traced, stage), at)
 
     # Further steps win back the digits that an ill-conditioned first one loses.
-    steps = jnp.where(usable, jnp.where(condition < 1e4, 1, 4), 0)
-    x = lax.fori_loop(0, steps, step, kernels.flatten(theta, stage))
-    finite = jnp.all(jnp.isfinite(jacobian)) & jnp.all(jnp.isfinite(x))
+    steps = jnp.where(usable & (condition >= 1e4), 3, 0)
+    x = lax.fori_loop(
+        0, steps, step, kernels.flatten(theta, stage) - jnp.where(usable, inverse @ residual, 0)
+    )
+    finite = jnp.all(jnp.isfinite(jacobian)) & jnp.all(jnp.isfinite(x + residual))
     status = _verdict(finite, condition, int(Status.CONVERGED))
     return Solved(kernels.replaced(theta, stage, x), inverse, status)
 
@@ -88,6 +113,7 @@ class _State(NamedTuple):
     x: Any
     step: Any
     inverse: Any
+    computed: Any  # the same, before Broyden's corrections
     scale: Any
     damping: Any
     fresh: Any  # the Jacobian was computed at x
@@ -97,7 +123,12 @@ class _State(NamedTuple):
 
 
 def _solve_nonlinear(
-    traced: Traced, stage: Stage, theta: Theta, sample: Sample, guide: Guide | None
+    traced: Traced,
+    stage: Stage,
+    theta: Theta,
+    sample: Sample,
+    guide: Guide | None,
+    guess: Guess | None,
 ) -> Solved:
     # A replicate's ridge amplifies rounding in the directions that it holds still.
     tolerance = TOLERANCE if guide is None else 10 * TOLERANCE
@@ -112,7 +143,7 @@ def _solve_nonlinear(
         scale = jnp.sqrt(variance) if guide is None else guide.scale
         step = -inverse @ residual
         # Under separation the residual vanishes as θ runs off, but the variance keeps growing.
-        settled = jnp.all(variance <= 2 * state.inverse**2 @ spread)
+        settled = jnp.all(variance <= 4 * state.computed**2 @ spread)
         # `scale` overstates the errors when B is ill-conditioned, so the terms must cancel too.
         cancelled = jnp.all(residual**2 <= _CANCELLED**2 * spread)
         done = settled & cancelled & (length(step, scale) <= tolerance)
@@ -120,25 +151,39 @@ def _solve_nonlinear(
         status = _verdict(finite, condition, jnp.where(done, int(Status.CONVERGED), _RUNNING))
         yes = jnp.asarray(True)
         return state._replace(
-            step=step, inverse=inverse, scale=scale, fresh=yes, renew=~yes, status=status
+            step=step,
+            inverse=inverse,
+            computed=inverse,
+            scale=scale,
+            fresh=yes,
+            renew=~yes,
+            status=status,
         )
 
     def advance(state: _State) -> _State:
         trial = state.x + state.damping * state.step
         at = kernels.replaced(theta, stage, trial)
-        step = -state.inverse @ total(sample, (kernels.residual, traced, stage), at)
-        before, after = length(state.step, state.scale), length(step, state.scale)
-        small = after <= tolerance
-        accept = small | (after <= (1 - state.damping / 4) * before)
+        residual = total(sample, (kernels.residual, traced, stage), at)
+        before, after = (length(x, state.scale) for x in (state.step, state.inverse @ residual))
+        unmoved = before == 0
+        accept = unmoved | (after <= tolerance) | (after <= (1 - state.damping / 4) * before)
+        full = accept & (state.damping == 1)
+        inverse = broyden(state.inverse, jnp.where(full, state.step, 0), residual, state.scale)
+        step = -inverse @ residual
+        # Whether what is left after the next step, at this rate, is small.
+        small = after * jnp.where(unmoved, 1, jnp.minimum(1, 3 * after / before)) <= tolerance
+        # The Jacobian is kept while steps shrink fast enough for what a new one would cost.
+        keep = unmoved | (after <= (0.5 if len(step) > _NARROW else 0.1) * before)
         shorten = ~accept & state.fresh
         damping = jnp.where(shorten, state.damping * jnp.where(after < 1e3 * before, 0.5, 0.1), 1.0)
         status = jnp.where(state.count >= _MOST_STEPS, int(Status.TOO_MANY_STEPS), _RUNNING)
         return state._replace(
             x=jnp.where(accept, jnp.where(small, trial + step, trial), state.x),
             step=jnp.where(accept, step, state.step),
+            inverse=inverse,
             damping=damping,
             fresh=shorten,
-            renew=~shorten & (small | ~(after <= _REUSE * before)),
+            renew=~shorten & (small | ~keep),
             count=state.count + 1,
             status=jnp.where(damping < 1e-30, int(Status.STALLED), status).astype(jnp.int32),
         )
@@ -148,14 +193,16 @@ def _solve_nonlinear(
         return lax.cond(state.status == _RUNNING, advance, lambda s: s, state)
 
     x = kernels.flatten(theta, stage)
+    inverse, scale = guess or (jnp.zeros((len(x), len(x))), jnp.ones_like(x))
     start = _State(
         x=x,
         step=jnp.zeros_like(x),
-        inverse=jnp.zeros((len(x), len(x))),
-        scale=jnp.ones_like(x),
+        inverse=inverse,
+        computed=inverse,
+        scale=scale,
         damping=jnp.float64(1),
         fresh=jnp.asarray(False),
-        renew=jnp.asarray(True),
+        renew=jnp.asarray(guess is None),
         count=jnp.int32(0),
         status=jnp.int32(_RUNNING),
     )

@@ -11,7 +11,7 @@ import numpy as np
 
 from seqbias_jax.engine._compile import compiled
 from seqbias_jax.engine._fallback import descend
-from seqbias_jax.engine._newton import Guide, Solved, Status, solve_stage
+from seqbias_jax.engine._newton import Guess, Guide, Solved, Status, solve_stage
 from seqbias_jax.engine._placement import Placement
 from seqbias_jax.engine._rows import Rows, capacity
 from seqbias_jax.engine._sample import Hosted, Sample, running
@@ -117,6 +117,7 @@ def find_roots(
     start: Theta,
     known: Mapping[Stage, Any] | None = None,
     cases: Sequence[dict[str, Any]] = ({},),
+    guesses: Mapping[Stage, Guess] | None = None,
 ) -> list[Root]:
     """Solve the stages in turn, or raise `Unsolved`.
 
@@ -124,7 +125,7 @@ def find_roots(
     given constants in a way that only the last stage reads; they share all earlier work.
     """
     system, sample, known = problem.system, problem.sample(), known or {}
-    theta, inverses = start, []
+    theta, inverses, guesses = start, [], guesses or {}
     with running(sample):
         for i, stage in enumerate(system.stages):
             if system.rebase is not None and i == system.rebased:
@@ -132,7 +133,7 @@ def find_roots(
             if stage in known:
                 inverses.append(known[stage])
             elif i < len(system.stages) - 1:
-                theta, inverse, _ = _confirmed(problem, stage, theta, sample)
+                theta, inverse, _ = _confirmed(problem, stage, theta, sample, guesses.get(stage))
                 inverses.append(inverse)
         given = sample.constants.given
         if stage in known:
@@ -143,7 +144,9 @@ def find_roots(
             ends = _together(system.traced, stage, theta, sample, cases) or ends
         for i, own in enumerate(givens):
             if ends[i] is None or ends[i].status != Status.CONVERGED:
-                ends[i] = _confirmed(problem, stage, theta, with_given(sample, own))
+                ends[i] = _confirmed(
+                    problem, stage, theta, with_given(sample, own), guesses.get(stage)
+                )
     return [Root(e.theta, own, (*inverses, e.inverse)) for e, own in zip(ends, givens, strict=True)]
 
 
@@ -156,9 +159,11 @@ def _together(traced: Traced, stage: Stage, theta: Theta, sample: Sample, cases:
     return [jax.tree.map(lambda x, i=i: x[i, ...], ends) for i in range(len(cases))]
 
 
-def _confirmed(problem: Problem, stage: Stage, theta: Theta, sample: Sample) -> Solved:
+def _confirmed(
+    problem: Problem, stage: Stage, theta: Theta, sample: Sample, guess: Guess | None
+) -> Solved:
     traced = problem.system.traced
-    end = jax.device_get(_solve_stage(traced, stage, theta, sample))
+    end = jax.device_get(_solve_stage(traced, stage, theta, sample, None, guess))
     if end.status == Status.CONVERGED:
         return end
     if end.status != Status.NOT_FINITE and not traced.is_affine(stage):

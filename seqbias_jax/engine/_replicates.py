@@ -18,7 +18,7 @@ from jax.sharding import Mesh, PartitionSpec
 from seqbias_jax.engine import _kernels as kernels
 from seqbias_jax.engine._compile import compiled
 from seqbias_jax.engine._linear import invert
-from seqbias_jax.engine._newton import Guide, Status
+from seqbias_jax.engine._newton import Guide, Status, broyden
 from seqbias_jax.engine._problem import Problem, Root, System, solve_stages, with_given
 from seqbias_jax.engine._sample import AXIS, Hosted, Sample, map_batch, running, total
 from seqbias_jax.engine._sandwich import deviations_by_shard
@@ -192,24 +192,20 @@ def _solve_batch(
         inverse, _ = jax.vmap(invert)(jacobians + base.guide.ridge)
         step = -jnp.einsum("bij,bj->bi", inverse, weights @ base.sums)
         x = kernels.flatten(start, stage)[None] + step
-        x, converged = _broyden(residuals, x, step, inverse, base.guide.scale, tolerance)
+        x, converged = _iterate(residuals, x, step, inverse, base.guide.scale, tolerance)
         own = own | split(x)
         loses = jax.vmap(lambda m, s=stage, g=base.guide: loses_target(system, s, m, g))(inverse)
         solved &= converged & ~loses
     return Batch(*jax.vmap(lambda own, given, _: whole(own, given))(own, given, weights), solved)
 
 
-def _broyden(
+def _iterate(
     residuals: Callable[[Any], Any], x: Any, last: Any, inverse: Any, scale: Any, tolerance: Any
 ) -> tuple[Any, Any]:
     """Quasi-Newton steps for a batch that has just taken the step `last`, and which converged."""
 
     def update(x: Any, last: Any, inverse: Any, done: Any, residual: Any) -> tuple[Any, ...]:
-        # Broyden's update, in standard-error units, learns what the stale Jacobian misses.
-        plain, metric = -inverse @ residual, last / scale**2
-        divisor = metric @ (last - plain)
-        gain = jnp.where(divisor > 0.1 * (metric @ last), 1 / divisor, 0.0)
-        inverse += gain * jnp.outer(plain, metric @ inverse)
+        inverse = broyden(inverse, last, residual, scale)
         step = -inverse @ residual
         now, before = (jnp.max(jnp.abs(move / scale)) for move in (step, last))
         # What is left after this step, if steps keep shrinking at this rate.

@@ -94,6 +94,10 @@ class Matrices:
             )
         return values
 
+    @cached_property
+    def rate(self) -> float:
+        return self.total(self.decision[: len(self)].sum()) / self.pairs.count
+
     def outcomes(self, names: tuple[str, ...]) -> np.ndarray:
         """Pairs × outcomes. NaN is left only where the pairs were chosen to keep it."""
 

@@ -10,6 +10,7 @@ from scipy import special
 from seqbias_jax._errors import DataError
 from seqbias_jax.analysis.lag._faults import separation
 from seqbias_jax.analysis.lag._matrices import Matrices, Matrix
+from seqbias_jax.engine._newton import Guess
 from seqbias_jax.engine._problem import Problem, Root, System, Unsolved, find_roots
 from seqbias_jax.engine._rows import seal
 from seqbias_jax.engine._trace import Constants, trace
@@ -30,7 +31,9 @@ def fit_propensity(matrices: Matrices, r: Matrix) -> Propensity:
         placement, labels = matrices.spec.placement, r.basis.names
         problem = Problem(system, constants, [rows], len(pairs.units), placement, labels)
         try:
-            [root] = find_roots(problem, [constant_fit(matrices, r)])
+            [root] = find_roots(
+                problem, [constant_fit(matrices, r)], guesses={(0,): constant_guess(matrices, r)}
+            )
         except Unsolved as failure:
             raise separation(matrices, r.basis, failure.theta[0], "propensity") from None
         return Propensity(problem, root, fitted(matrices, r, root.theta[0], "propensity"))
@@ -40,9 +43,19 @@ def fit_propensity(matrices: Matrices, r: Matrix) -> Propensity:
 
 def constant_fit(matrices: Matrices, matrix: Matrix) -> np.ndarray:
     """The coefficients that give every pair the overall rate."""
-    rate = matrices.total(matrices.decision[: len(matrices)].sum()) / matrices.pairs.count
     link = np.log if matrices.spec.propensity_link == "log" else special.logit
-    return link(rate) * matrix.basis.means
+    return link(matrices.rate) * matrix.basis.means
+
+
+def constant_guess(matrices: Matrices, matrix: Matrix) -> Guess:
+    """There, on orthonormal columns, the Jacobian is a multiple of the identity."""
+    rate, ones = matrices.rate, np.ones(len(matrix.basis.columns))
+    slope = (
+        matrices.pairs.count * rate * (1 if matrices.spec.propensity_link == "log" else 1 - rate)
+    )
+    return Guess(
+        -np.diag(ones) / slope, ones * np.sqrt(matrices.pairs.count * rate * (1 - rate)) / slope
+    )
 
 
 def fitted(

@@ -1,6 +1,8 @@
 """The shuffle test: does the order of jobs within a panel carry any information?"""
 
+import itertools
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -13,6 +15,8 @@ from seqbias_jax._stored import Stored
 from seqbias_jax._threads import quiet_blas
 from seqbias_jax.analysis.lag._spec import Cell
 from seqbias_jax.design._jobs import Jobs
+
+_MOST_FOR_TWO = 10**6  # jobs, beyond which a second design takes too much memory
 
 
 class ShuffleTest(Stored):
@@ -74,17 +78,35 @@ def shuffle_test(
             "The shuffle test runs in one process. Fit without `distributed=`."
         )
     terms = [list(fit._names) for fit in fits]
-    draws, reason = np.full((count, len(names)), np.nan), "A level of `effect=` was in no pair."
-    with progress_bar(count, "Shuffling", progress) as bar:
-        for number in range(count):
-            jobs = recipe.jobs.permuted(_permutation(recipe.jobs, seed, number))
-            try:
-                refits = recipe.fit_on(jobs, cells)
-                if [list(recipe.terms(refit.model.arrays)) for refit in refits] == terms:
-                    draws[number] = np.concatenate([refit.estimate for refit in refits])
-            except (DataError, ConvergenceError) as error:
-                reason = str(error)
-            bar.update()
+    draws, reason = np.full((count, len(names)), np.nan), ""
+
+    def refit(number: int) -> np.ndarray | str:
+        """The estimates, or why there are none."""
+        try:
+            refits = recipe.fit_on(
+                recipe.jobs.permuted(_permutation(recipe.jobs, seed, number)), cells
+            )
+        except (DataError, ConvergenceError) as error:
+            return str(error)
+        if [list(recipe.terms(own.model.arrays)) for own in refits] != terms:
+            return "A level of `effect=` was in no pair."
+        return np.concatenate([own.estimate for own in refits])
+
+    # A second thread builds one shuffle's design while the other's is being solved.
+    pool = ThreadPoolExecutor(2 if len(recipe.jobs) < _MOST_FOR_TWO else 1)
+    try:
+        with progress_bar(count, "Shuffling", progress) as bar:
+            first = refit(0)  # alone, in case it must compile
+            for number, found in enumerate(
+                itertools.chain([first], pool.map(refit, range(1, count)))
+            ):
+                if isinstance(found, str):
+                    reason = found
+                else:
+                    draws[number] = found
+                bar.update()
+    finally:
+        pool.shutdown(cancel_futures=True)
     failed = int(np.isnan(draws).any(axis=1).sum())
     if failed == count:
         raise ConvergenceError(f"All {count} shuffles failed. {reason}")
