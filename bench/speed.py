@@ -46,7 +46,7 @@ def both(peer: Callable[[Any, bool], Any]) -> list[Callable[[Any], Any]]:
 
 
 def race(functions: list[Callable[[Any], Any]], inputs: Iterable[Any]) -> tuple[Any, list[Any]]:
-    """Each function's median time, and its results. They take turns, to share the machine's moods."""
+    """Each function's median time, and its results. They take turns, to share any noise."""
 
     def settled(function: Callable[[Any], Any], item: Any) -> tuple[float, Any]:
         time.sleep(0.2)  # the last function's threads may still be spinning
@@ -206,7 +206,8 @@ if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(known):
         sys.exit(f"There is no part {unknown.pop()}. Choose from {', '.join(known)}.")
     print(
-        f"{hardware()}\n\n| Work; beside | seqbias_jax | Beside | With rank checks off |\n|---|--:|---|---|"
+        f"{hardware()}\n\n| Work; beside | seqbias_jax | Beside | With rank checks off |\n"
+        "|---|--:|---|---|"
     )
     for name in sys.argv[1:] or known:
         for row in known[name]():

@@ -9,6 +9,7 @@ import statistics
 import sys
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -42,6 +43,13 @@ def timed(function: Callable[..., Any], *arguments: Any) -> tuple[float, Any]:
     return time.perf_counter() - start, result
 
 
+def peak_bytes() -> int:
+    # On Linux, getrusage would also count the parent's memory from before this program started.
+    if (status := Path("/proc/self/status")).exists():
+        return 1024 * int(status.read_text().split("VmHWM:")[1].split()[0])
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
 def large(path: str, who: str) -> dict[str, float]:
     frame = pd.read_pickle(path)
     if who != "ours":
@@ -50,11 +58,8 @@ def large(path: str, who: str) -> dict[str, float]:
         runs = [timed(lambda: peers.fastest(peers.prepare(frame, who == "unchecked"))[0])]
     else:
         runs = [timed(lambda: ours(frame).tidy().estimate[0]) for _ in range(4)][1:]
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
-        1 if sys.platform == "darwin" else 1024
-    )
     seconds = statistics.median(seconds for seconds, _ in runs)
-    return {"seconds": seconds, "estimate": runs[0][1], "gib": peak / 2**30}
+    return {"seconds": seconds, "estimate": runs[0][1], "gib": peak_bytes() / 2**30}
 
 
 if __name__ == "__main__":

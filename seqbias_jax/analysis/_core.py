@@ -34,7 +34,7 @@ def root(equations: Callable[..., Any], theta: Any, data: Any, mask: Any) -> tup
     """
     system, leaves, sample = _pose(equations, theta, data, mask)
     found, status = implicit_root(system, leaves, sample)
-    return jax.tree.structure(theta).unflatten(found), status
+    return jax.tree.unflatten(jax.tree.structure(theta), found), status
 
 
 def covariance(equations: Callable[..., Any], theta: Any, data: Any, mask: Any) -> jax.Array:

@@ -35,13 +35,13 @@ class Parameters:
             raise SpecificationError("theta must be a pytree of numbers and arrays.") from error
         if not all(np.isfinite(leaf).all() for leaf in leaves):
             raise SpecificationError("theta must be finite.")
-        return self.structure.unflatten(leaves)
+        return jax.tree.unflatten(self.structure, leaves)
 
     def tree(self, values: Any) -> Any:
         """Values in the user's order, in the shape of θ."""
         flat = values[np.argsort(self.order)]
         leaves = [flat[slice(*self._ends[b : b + 2])].reshape(s) for b, s in enumerate(self.shapes)]
-        return _as_written(self.structure.unflatten(leaves), self._written)
+        return _as_written(jax.tree.unflatten(self.structure, leaves), self._written)
 
     def blocks(self, stages: Sequence[Sequence[str]] | None) -> list[tuple[int, ...]] | None:
         """The leaves of each declared stage."""
@@ -68,7 +68,7 @@ class Parameters:
         parts = [
             f"[{key.idx}]"
             if hasattr(key, "idx")
-            else "." + jax.tree_util.keystr([key], simple=True)
+            else "." + jax.tree_util.keystr((key,), simple=True)
             for key in path
         ]
         text = "".join(parts)

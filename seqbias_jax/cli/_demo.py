@@ -4,11 +4,13 @@ from collections.abc import Collection
 from typing import Any
 
 import seqbias_jax as sb
+from seqbias_jax.cli._process import compile_quickly
 
 _DAYS = 690
 
 
 def run(arguments: Any, warnings: Collection[str]) -> None:
+    compile_quickly()
     department = sb.simulation.emergency_department()
     visits = sb.simulation.simulate(department, panels=_DAYS, seed=0)
     fit = sb.lag_effect(visits, **department.analysis)

@@ -1,40 +1,40 @@
-"""Running a command: its messages, its exit status and how it ends when interrupted."""
+"""Running a command: its messages and its exit status."""
 
 import importlib
 import os
 import re
-import signal
 import sys
 import warnings
 from collections.abc import Sequence
-from types import FrameType
 from typing import Any
 
 from seqbias_jax._cache import enable_cache
 from seqbias_jax._errors import SeqbiasError, SeqbiasWarning
 from seqbias_jax.cli._parser import build_parser
-
-_INTERRUPTED, _PIPE_CLOSED = 130, 141  # what a shell reports for SIGINT and SIGPIPE
+from seqbias_jax.cli._process import INTERRUPTED, PIPE_CLOSED, take_over
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run `seqbias`. Without `argv` it owns the process: its signals, streams and JAX's cache."""
-    if argv is None:
-        signal.signal(signal.SIGINT, _interrupt)
-        for stream in (sys.stdout, sys.stderr):
-            stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+    """Run `seqbias`. Without `argv` it owns the process, and ends it."""
+    if argv is not None:
+        return _guarded(argv)
+    take_over()
+    status = _guarded(None)
+    sys.stderr.flush()
+    os._exit(status)  # unloading JAX would take a tenth of a short run
+
+
+def _guarded(argv: Sequence[str] | None) -> int:
     try:
         try:
             return _run(build_parser().parse_args(argv), own_process=argv is None)
         finally:
             sys.stdout.flush()
     except KeyboardInterrupt:
-        return _INTERRUPTED
+        return INTERRUPTED
     except OSError as error:
-        # Python flushes standard output again as it exits, and would fail again.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         if isinstance(error, BrokenPipeError):
-            return _PIPE_CLOSED
+            return PIPE_CLOSED
         print(f"error: {error}", file=sys.stderr)
         return 2
 
@@ -70,12 +70,3 @@ def spelled(message: str, flags: bool = True) -> str:
     return re.sub(
         r"`(\w+)=`", lambda m: "--" + m[1].replace("_", "-") if flags else f"`{m[1]}`", message
     )
-
-
-def _interrupt(number: int, frame: FrameType | None) -> None:
-    """Leave at once, since JAX can swallow a KeyboardInterrupt; but let a writer clean up."""
-    while frame is not None:
-        if frame.f_code.co_name == "write_whole":
-            raise KeyboardInterrupt
-        frame = frame.f_back
-    os._exit(_INTERRUPTED)

@@ -74,10 +74,10 @@ def translate(tree: ast.expr, functions: Collection[str]) -> Node:
     match tree:
         case ast.Name(name):
             return Node("column", name)
-        case ast.Attribute() if (name := _dotted(tree)) in _CONSTANTS:
-            return _constant(_CONSTANTS[name])
-        case ast.Attribute() if name and "._" not in name and not name.startswith("np."):
-            return Node("column", name)  # R's habit of dots in names; nothing is looked up in it
+        case ast.Attribute() if _dotted(tree) in _CONSTANTS:
+            return _constant(_CONSTANTS[_dotted(tree)])
+        case ast.Attribute() if (path := _dotted(tree)) and "._" not in path and path[:3] != "np.":
+            return Node("column", path)  # R's habit of dots in names; nothing is looked up in it
         case ast.Constant(value) if value is not None:
             return _constant(_literal(tree))
         case ast.BinOp(op=ast.BitXor()):

@@ -63,7 +63,8 @@ class Whitening:
         for _, block in self._blocks(pairs):
             gram += block @ block.T
             sums += 0 if intercept else block.sum(axis=1)
-        gram, sums, count = map(sum, zip(*gather((gram, sums, len(pairs))), strict=True))
+        shares = gather((gram, sums, len(pairs)))
+        gram, sums, count = (np.sum([share[i] for share in shares], axis=0) for i in range(3))
         self._kept = np.arange(len(columns))
         triangle = _cholesky(gram)
         if triangle is None:
@@ -71,7 +72,7 @@ class Whitening:
         transform = np.triu(np.linalg.inv(triangle)) * np.sqrt(count)
         self.basis = Basis(
             tuple(column.key for column in columns),
-            tuple(columns[j] for j in self._kept),
+            tuple(columns[j] for j in self._kept.tolist()),
             tuple(column for j, column in enumerate(columns) if j not in self._kept),
             self._shift[self._kept],
             transform,
@@ -99,7 +100,7 @@ class Whitening:
 
     def _independent(self, gather: Gather, count: int) -> tuple[np.ndarray, np.ndarray]:
         """The columns that add to those before them, and their triangular factor."""
-        triangle = np.zeros((0, len(self._columns)))
+        triangle: Any = np.zeros((0, len(self._columns)))
         for _, block in self._blocks(self._pairs):
             triangle = np.linalg.qr(np.vstack([triangle, block.T]), mode="r")
         triangle = np.linalg.qr(np.vstack(gather(triangle)), mode="r")

@@ -192,8 +192,8 @@ class Computer:
             result = step(*arguments)
         except Unfit as reason:
             failure = reason
-        for other in filter(None, self.gather(failure)):
-            raise failure if str(other) == str(failure) else other
+        for first in filter(None, self.gather(failure)):
+            raise first
         return result
 
     def _check_levels(self, node: Node, operands: list[Operand]) -> None:

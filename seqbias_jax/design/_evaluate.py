@@ -177,7 +177,8 @@ class Evaluator:
         for factor in (factor for term in terms for factor in term):
             for key, node in leaves(factor.node):
                 if key not in needs:
-                    needs[key] = Input(*spellings(*key, self._lag), *self._range(node, pairs))
+                    names, plain = spellings(*key, self._lag)
+                    needs[key] = Input(names, plain, *self._range(node, pairs))
                 if node == factor.node:  # the term's own label names it too
                     names = needs[key].spellings
                     first = key[0].kind == "summary" and node.option("fill") is None

@@ -50,11 +50,11 @@ def usable_pairs(
     by_design[EDGE] = causes.pop(EDGE, None)
     for cause, out in by_design.items():
         if out is not None:
-            own[cause] = np.count_nonzero(mask & out)
+            own[cause] = int(np.count_nonzero(mask & out))
             mask &= ~out
     lost, missing = np.zeros_like(mask), Counter[str]()
     for name, lacking in causes.items():
-        missing[name] = np.count_nonzero(mask & lacking)
+        missing[name] = int(np.count_nonzero(mask & lacking))
         lost |= mask & lacking
     mask &= ~lost
     first = jobs.row_label(int(lost.argmax())) if lost.any() else ""
@@ -62,7 +62,6 @@ def usable_pairs(
     own, missing = (sum((share[i] for share in shares), Counter[str]()) for i in (0, 1))
     n_lost, kept = (sum(share[i] for share in shares) for i in (2, 3))
     dropped = dict(own) | {f"missing {name}": count for name, count in missing.most_common()}
-    dropped = {cause: int(count) for cause, count in dropped.items()}
     by_column = ", ".join(f"'{name}' in {count:,}" for name, count in missing.most_common())
     if n_lost and strict:
         raise DataError(

@@ -53,7 +53,8 @@ def expand(text: str, functions: Collection[str], intercept: bool = True) -> lis
     skeleton, atoms = _skeleton(text, functions)
     if _PLAIN_SUM.fullmatch(skeleton):  # the usual formula, which need not wait for an import
         parts = [atoms.get(part.strip(), [()]) for part in skeleton.split("+")]
-        return distinct(term for part in [[()] * intercept, *parts] for term in part)
+        constant: list[Term] = [()] * intercept
+        return distinct(term for part in [constant, *parts] for term in part)
 
     from formulaic.errors import FormulaicError
     from formulaic.parser import DefaultFormulaParser

@@ -50,7 +50,7 @@ class _Terms:
 
     def at(self, theta: Theta) -> Iterator[tuple[Term, jax.Array, jax.Array]]:
         pairs = jax.vmap(lambda row: self.of_row(theta, row, self.terms))(self.chunk.data)
-        return ((term, *pair) for term, pair in zip(self.terms, pairs, strict=True))
+        return ((term, c, v) for term, (c, v) in zip(self.terms, pairs, strict=True))
 
     def joined(self, pieces: list[tuple[Term, jax.Array]]) -> jax.Array:
         """Add pieces into their places along the first axis."""

@@ -214,7 +214,8 @@ def _iterate(
         return jnp.where(done, x, x + step), step, inverse, done | close
 
     def iterate(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        return *jax.vmap(update)(*state[:4], residuals(state[0])), state[4] + 1
+        x, last, inverse, done, count = state
+        return *jax.vmap(update)(x, last, inverse, done, residuals(x)), count + 1
 
     def unfinished(state: tuple[Any, ...]) -> Any:
         moving = ~state[3] & jnp.all(jnp.isfinite(state[0]), axis=1)

@@ -39,7 +39,7 @@ class Rows:
 
 class Chunk(NamedTuple):
     data: Any
-    weight: jax.Array  # zero on padding; for a batch of replicates, rows × replicates
+    weight: Any  # zero on padding; for a batch of replicates, rows × replicates
     constants: Any
 
 
@@ -168,4 +168,6 @@ def _fold(
         return [merge(t, v, begin, unit) for t, v in zip(totals, values, strict=True)]
 
     zeros = [jnp.zeros(shaped(output.shape), output.dtype) for output in outputs]
-    return structure.unflatten(lax.fori_loop(0, (stop - start + size - 1) // size, step, zeros))
+    return jax.tree.unflatten(
+        structure, lax.fori_loop(0, (stop - start + size - 1) // size, step, zeros)
+    )

@@ -71,7 +71,7 @@ def split_terms(jaxpr: Jaxpr, output: Any, moving: Degrees, by_row: Degrees) -> 
     Most estimating functions are a residual times a row of data. In that form a chunk's
     Jacobian is one matrix product, X′DX, where forward mode would fill a jobs × p × p array.
     """
-    made_by = {var: eqn for eqn in jaxpr.eqns for var in eqn.outvars}
+    made_by: dict[Any, Any] = {var: eqn for eqn in jaxpr.eqns for var in eqn.outvars}
 
     def negated(terms: list[Term]) -> list[Term]:
         return [term._replace(sign=-term.sign) for term in terms]

@@ -154,6 +154,7 @@ def trace(
 
 def _matched(equations: Any, theta: Any) -> list[Any]:
     """The equations' leaves in float64, once they are known to mirror θ."""
+    structure: Any
     paths, structure = jax.tree.flatten_with_path(theta)
     try:
         blocks = [jnp.asarray(block, float) for block in structure.flatten_up_to(equations)]

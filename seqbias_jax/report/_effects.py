@@ -101,7 +101,7 @@ def plot_effect(
     name = free[0] if moderator is None else names[choice("moderator", moderator, names)]
     values = encoder.ranges[name]
     discrete = name in encoder.categorical or name in encoder.two_valued
-    x = list(values) if discrete else np.linspace(*values, 101)
+    x = list(values) if discrete else np.linspace(values[0], values[1], 101)
     factor, words = unit(fit)
     rows = factor * fit.effect_at(at | {name: x}, alpha, simultaneous=simultaneous)
     ax = axes(ax)

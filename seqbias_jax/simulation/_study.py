@@ -73,7 +73,8 @@ def study(
         raise SpecificationError(
             "A study needs a system, a size in `panels=`, and `estimators=` as a dict by label."
         )
-    cells, batches = [], []
+    cells = []
+    batches: list[Batch] = []
     for (name, given), size in itertools.product(systems.items(), dict.fromkeys(sizes)):
         system = as_system(given)
         own = {str(label): completed(system, item) for label, item in estimators.items()}
@@ -150,13 +151,13 @@ def _rows(parts: list[Any], truth: Mapping[str, float], runs: int, label: str) -
         values = np.array([row for part in parts for row in part["terms"].get(term, [])])
         known = float(truth.get(term, np.nan))
         row = {"term": term, "truth": known, "runs": runs, "failures": runs - len(values)}
-        found = _measures(*values.T, known) if len(values) > 1 else [(np.nan, np.nan)] * 6
+        found = _measures(values, known) if len(values) > 1 else [(np.nan, np.nan)] * 6
         for name, (value, error) in zip(_MEASURES, found, strict=True):
             row |= {name: value, f"{name}_mc": error}
         yield row
 
 
-def _measures(estimate: Any, error: Any, low: Any, high: Any, truth: float) -> list[Any]:
+def _measures(results: np.ndarray, truth: float) -> list[Any]:
     """Each of `_MEASURES` with its Monte Carlo error."""
 
     def mean(values: np.ndarray) -> tuple[float, float]:
@@ -166,7 +167,7 @@ def _measures(estimate: Any, error: Any, low: Any, high: Any, truth: float) -> l
         value, spread = mean(squares)
         return np.sqrt(value), spread / (2 * np.sqrt(value)) if value else 0.0
 
-    n = len(estimate)
+    n, (estimate, error, low, high) = len(results), results.T
     covered = np.where(np.isnan(truth), np.nan, (low <= truth) & (truth <= high))
     return [
         mean(estimate - truth),

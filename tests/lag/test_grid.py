@@ -67,7 +67,7 @@ def test_simultaneous_inference_matches_the_multivariate_normal():
 
 def test_the_propensity_is_fitted_once_for_each_lag(monkeypatch):
     calls, real = [], _propensity.find_roots
-    monkeypatch.setattr(_propensity, "find_roots", lambda *x: calls.append(1) or real(*x))
+    monkeypatch.setattr(_propensity, "find_roots", lambda *x, **k: calls.append(1) or real(*x, **k))
     effects = ["1", "1 + future(hcc)", "1 + future(age)"]
     sb.lag_effects(FRAME, **SHARED, outcomes=["minutes", "tests"], effects=effects, lags=[1, 2])
     assert len(calls) == 2

@@ -36,6 +36,7 @@ def test_programs_lower_for_cuda(monkeypatch, visits, module, name, work):
         texts.append(jax.export.export(program, platforms=["cuda"])(*arguments).mlir_module())
         return program(*arguments)
 
+    lowering.lower = program.lower
     monkeypatch.setattr(module, name, lowering)
     work(visits)
     assert texts

@@ -81,7 +81,7 @@ class Extended(Recipe):
     def solved(self, selection: Selection, arrays: Arrays) -> Fitted:
         start = starting_values(arrays, 0) | dict(self.theta or {})
         start = {key: value for key, value in start.items() if value is not None}
-        if np.ndim(start.get("beta")) != 1:
+        if np.ndim(start.get("beta", 0)) != 1:
             raise SpecificationError("theta must hold the vector 'beta', which is the result.")
         model = Model(arrays, self.equations, start)
         cell = self.cell._replace(outcome=arrays.outcomes[0])

@@ -113,7 +113,7 @@ def lag_effects(
     names = [jobs.table.resolve(name, "`outcomes=`") for name in _several("outcomes", outcomes)]
     axes = dict.fromkeys(names), _several("lags", lags), _several("effects", effects)
     cells = [Cell(*cell).checked() for cell in itertools.product(*axes)]
-    found = {}
+    found: dict[Cell, LagEffect] = {}
     with progress_bar(len(cells), "Fitting", progress) as bar:
         for group in fit_cells(jobs, spec, cells):
             fits = results(group, Recipe(spec, cells[0], jobs), in_grid=len(cells) > 1)

@@ -1,6 +1,7 @@
 """The lag effect's arrays and equations as a problem for the engine, and its solution."""
 
 from collections.abc import Mapping
+from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import Any
@@ -14,11 +15,13 @@ from seqbias_jax.analysis.lag._arrays import Arrays
 from seqbias_jax.analysis.lag._faults import inseparable_effect, separation
 from seqbias_jax.analysis.lag._propensity import fit_propensity, fitted
 from seqbias_jax.analysis.lag._start import BASIS_OF, starting_values
+from seqbias_jax.engine._ahead import compiling_ahead
 from seqbias_jax.engine._corrections import corrected
 from seqbias_jax.engine._explain import explain
 from seqbias_jax.engine._newton import Status
 from seqbias_jax.engine._problem import Problem, Root, System, Unsolved, find_roots
 from seqbias_jax.engine._rows import seal
+from seqbias_jax.engine._structure import Stage
 from seqbias_jax.engine._trace import Constants, trace
 from seqbias_jax.equations._conditioning import Conditioned, Rebase
 from seqbias_jax.equations._lag import LagEquations
@@ -65,16 +68,19 @@ class Model:
         return Parameters({key: value}).flat_labels if np.size(value) else []
 
     def theta(self, root: Root) -> dict[str, Any]:
-        return jax.tree.structure(self.starts[0]).unflatten(root.theta)
+        return jax.tree.unflatten(jax.tree.structure(self.starts[0]), root.theta)
 
     def solve(self) -> list[Root]:
         """A root for each outcome."""
         arrays, system = self.arrays, self.problem.system
         starts, known = self.starts, {}
         if self.start is None and "r" in arrays.rows:
-            shared = fit_propensity(arrays.matrices, arrays.matrix("r")).root
+            stage: Stage = (self.keys.index("eta"),)
+            ahead = compiling_ahead(self.problem, jax.tree.leaves(starts[0]), [stage])
+            with ahead if len(starts) == 1 else nullcontext():
+                shared = fit_propensity(arrays.matrices, arrays.matrix("r")).root
             starts = [start | {"eta": shared.theta[0]} for start in starts]
-            known = {(self.keys.index("eta"),): shared.inverses[0]}
+            known[stage] = shared.inverses[0]
         cases = [{"outcome": selector} for selector in np.eye(len(starts))]
         try:
             if len(cases) > 1 and system.traced.is_affine(system.stages[-1]):
@@ -108,7 +114,7 @@ class Model:
 
     def _explained(self, failure: Unsolved) -> SeqbiasError:
         arrays, matrices = self.arrays, self.arrays.matrices
-        theta = jax.tree.structure(self.starts[0]).unflatten(failure.theta)
+        theta = jax.tree.unflatten(jax.tree.structure(self.starts[0]), failure.theta)
         if self.start is not None:
             return explain(failure)
         if self.keys[failure.stage[0]] == "xi":
@@ -143,7 +149,7 @@ class Model:
 def _system(
     equations: LagEquations, held: bool, n_g: int, structure: Any, shapes: tuple[Any, ...]
 ) -> tuple[System, Constants]:
-    theta, row, given = structure.unflatten([np.zeros(shape) for shape in shapes])
+    theta, row, given = jax.tree.unflatten(structure, [np.zeros(shape) for shape in shapes])
     model = Conditioned(holding_qf(equations) if held else equations, n_g)
     with jax.enable_x64(True):
         traced, constants = trace(model, theta, [row], given)

@@ -74,7 +74,8 @@ class Spec:
             if default is MISSING and keywords.get(name) is None:
                 raise SpecificationError(f"`{name}=` is required.")
         # Lists are copied, so that the caller's later edits cannot reach a result.
-        spec = cls(**{k: tuple(v) if isinstance(v, list | set) else v for k, v in keywords.items()})
+        own: Any = {k: tuple(v) if isinstance(v, list | set) else v for k, v in keywords.items()}
+        spec = cls(**own)
         spec._check_options()
         spec._check_combination()
         return spec
