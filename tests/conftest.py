@@ -1,3 +1,7 @@
+import os
+import shutil
+import tempfile
+from importlib.metadata import version
 from pathlib import Path
 
 import pandas as pd
@@ -8,6 +12,22 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 REFERENCE = Path(__file__).parent / "reference"
+
+
+def pytest_configure(config):
+    """Most of the suite's time is compiling, so it compiles lightly and workers share the results.
+
+    JAX_DISABLE_MOST_OPTIMIZATIONS=0 tests the optimised programs.
+    """
+    if hasattr(config, "workerinput"):
+        return
+    folder = tempfile.mkdtemp()
+    config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
+    os.environ["SEQBIAS_CACHE_DIR"] = os.environ["JAX_COMPILATION_CACHE_DIR"] = folder
+    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
+    light = os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1") == "1"
+    if light and version("jaxlib").startswith("0.10."):
+        os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 
 @pytest.fixture

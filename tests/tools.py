@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import re
 import warnings
 from pathlib import Path
 
@@ -46,7 +47,8 @@ def quietly():
 
 
 def assert_same(fit, other, rtol=1e-8):
-    np.testing.assert_allclose(fit.params, other.params, rtol=rtol)
+    """To within `rtol` standard errors: a coefficient may itself be near zero."""
+    np.testing.assert_allclose(fit.params / other.bse, other.params / other.bse, 0, atol=rtol)
     np.testing.assert_allclose(fit.bse, other.bse, rtol=max(rtol, 1e-7))
 
 
@@ -81,3 +83,8 @@ def flags(call):
             text = f"Known({value['known']})" if isinstance(value, dict) else str(value)
             found += ["--" + name.replace("_", "-"), text]
     return found
+
+
+def code_blocks(page):
+    """A Markdown page's fenced blocks, as (language, file name or "", text)."""
+    return re.findall(r'^```(\w+)(?: title="(.*?)")?\n(.*?)^```', page.read_text(), re.M | re.S)

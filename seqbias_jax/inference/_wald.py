@@ -23,6 +23,9 @@ class WaldTest(NamedTuple):
     df_denom: float
 
 
+WaldTest.__module__ = "seqbias_jax"  # a pickle must name it by its public home
+
+
 @dataclass(frozen=True)
 class Wald:
     """Estimates whose covariance is `deviations.T @ deviations`."""

@@ -27,6 +27,9 @@ class SampleSize(NamedTuple):
     power_mc: float
 
 
+SampleSize.__module__ = "seqbias_jax.simulation"  # a pickle must name it by its public home
+
+
 def panels_needed(
     system: System | str,
     *,

@@ -6,7 +6,12 @@ import numpy as np
 import pandas as pd
 
 from seqbias_jax._arguments import whole_number
-from seqbias_jax._errors import ConvergenceError, SpecificationError
+from seqbias_jax._errors import ConvergenceError, SeqbiasError, SpecificationError
+from seqbias_jax.design._basis import raw
+from seqbias_jax.design._evaluate import Evaluator
+from seqbias_jax.design._formula import parse_formula
+from seqbias_jax.design._jobs import arrange
+from seqbias_jax.design._table import Table
 from seqbias_jax.simulation._contrasts import LagContrast
 from seqbias_jax.simulation._effects import PANELS, contrasts, pair_panels, pair_table
 from seqbias_jax.simulation._scenarios import as_system
@@ -33,7 +38,7 @@ def true_projection(
     system = as_system(system)
     probe = LagContrast(outcome, lag, hold_decision, 1)
     rows = contrasts(system, probe, whole_number("panels", panels, 2), seed)
-    pairs = pair_table(system, rows, probe).drop(columns=system.panel_column)
+    pairs = pair_table(system, rows, probe)
     terms = _terms(effect, pairs, system, "effect")
     s = (terms if numerator is None else _terms(numerator, pairs, system, "numerator")).to_numpy()
     if numerator is None:
@@ -81,20 +86,18 @@ def _logistic(s: np.ndarray, a: np.ndarray) -> np.ndarray:
     )
 
 
-def _terms(formula: str, pairs: pd.DataFrame, system: System, keyword: str) -> pd.DataFrame:
-    import formulaic
-
+def _terms(text: str, pairs: pd.DataFrame, system: System, keyword: str) -> pd.DataFrame:
+    """A formula's columns on the table of pairs, in which `future(x)` is a column's name."""
+    quoted = re.sub(r"\bfuture\(\s*(\w+)\s*\)", r"`future(\1)`", text)
+    hint = f"It may use position() and these parts of R_k: {', '.join(pairs.columns[1:])}."
+    if re.search(r"(?<!`)\b(future|past|history|past_mean|streak)\(", quoted):
+        raise SpecificationError(f"`{keyword}=` cannot be evaluated. {hint}")
+    jobs, formula = arrange(Table(pairs), panel=system.panel_column, order=None), parse_formula(quoted, keyword)
     try:
-        quoted = re.sub(r"\bfuture\(\s*(\w+)\s*\)", r"`future(\1)`", formula)
-        context = {"position": lambda: pairs[system.order_column]}
-        terms = formulaic.model_matrix(quoted, pairs, context=context, na_action="raise")
-        names = [name.replace("`", "") for name in terms.columns]
-        values = np.asarray_chkfinite(terms, dtype=float)
-    except (formulaic.errors.FormulaicError, AttributeError, TypeError, ValueError) as error:
-        raise SpecificationError(
-            f"`{keyword}=` cannot be evaluated: {str(error).splitlines()[0]} It may use position() "
-            f"and these parts of R_k: {', '.join(pairs)}."
-        ) from error
-    if not names:
+        columns = Evaluator(jobs, lag=0).columns(formula, np.arange(len(pairs)))
+    except SeqbiasError as error:
+        raise SpecificationError(f"`{keyword}=` cannot be evaluated: {error} {hint}") from error
+    if not columns.names:
         raise SpecificationError(f"`{keyword}=` has no terms. Use '1' for a constant.")
-    return pd.DataFrame(values, columns=names)
+    names = [name.replace("`", "") for name in columns.names]
+    return pd.DataFrame(raw(columns.columns, np.arange(len(pairs))), columns=names)

@@ -22,6 +22,7 @@ def mean():
 
 
 @pytest.mark.parametrize("equations", [logistic, whole_logistic])
+@pytest.mark.essential
 def test_replicates_are_weighted_fits(panels, trial, equations):
     fit = sb.solve(equations, np.zeros(3), panels)
     weights = np.random.default_rng(0).exponential(size=(4, 40)) ** [[1], [1], [2], [4]]

@@ -34,6 +34,7 @@ def test_eager_and_jit_agree_with_r_whatever_the_padding(panels, x64, equations)
     assert eager[2] == sb.core.Status.CONVERGED
 
 
+@pytest.mark.essential
 def test_gradients_match_finite_differences(panels, x64):
     data, mask = panels.padded()
 

@@ -52,6 +52,7 @@ def test_no_result_comes_from_a_failed_solve(function, start, message):
         (sb.equations.mean("y"), np.nan, "finite"),
     ],
 )
+@pytest.mark.essential
 def test_faulty_equations(equations, start, message):
     with pytest.raises(sb.SpecificationError, match=message):
         sb.solve(equations, start, PANELS)

@@ -10,6 +10,7 @@ from tests.tools import REAL, SMALL, VISITS, cases, keywords, quietly, reference
 
 
 @pytest.mark.parametrize(("folder", "case"), cases())
+@pytest.mark.essential
 def test_reference_cases(folder, case):
     with quietly():
         fit = sb.lag_effect(sb.read_table(folder / case["data"]), **keywords(case))

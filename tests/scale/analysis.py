@@ -55,4 +55,4 @@ if __name__ == "__main__":
         print(json.dumps(numbers(table(), devices="all")))
         print(json.dumps(len(jax.devices())))
     else:
-        distributed(sys.argv[2], int(sys.argv[3]))
+        distributed(sys.argv[2], int(sys.argv[4]))

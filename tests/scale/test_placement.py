@@ -13,7 +13,7 @@ import pytest
 import seqbias_jax as sb
 from seqbias_jax.engine._placement import Placement
 from tests.scale import analysis
-from tests.tools import SMALL, assert_same, quietly
+from tests.tools import ROOT, SMALL, assert_same, code_blocks, quietly
 
 SCRIPT = [sys.executable, "-W", "ignore", analysis.__file__]
 
@@ -24,6 +24,7 @@ def expected():
         return analysis.numbers(analysis.table())
 
 
+@pytest.mark.essential
 def test_three_devices(expected):
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "3", "JAX_PLATFORMS": "cpu"}
     done = subprocess.run([*SCRIPT, "devices"], env=environment, capture_output=True, check=False)
@@ -48,28 +49,44 @@ def test_streaming_keeps_within_its_budget(expected, monkeypatch):
     np.testing.assert_allclose(found, expected, rtol=1e-4, atol=1e-9)
 
 
-def test_two_processes(expected):
+def two_processes(command, folder=None):
+    """Each one's output, error and status. The first has 40 seconds to end after the second."""
     # The CPU's collectives listen on the address of the host's name.
     if socket.gethostbyname(socket.gethostname()) != "127.0.0.1":
         pytest.skip("this host's name is not 127.0.0.1")
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
-    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
-    processes = [subprocess.Popen([*SCRIPT, "ranks", address, rank], **pipes) for rank in "01"]
+    options = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True, "cwd": folder}
+    first, second = (subprocess.Popen([*command, address, "2", rank], **options) for rank in "01")
     try:
-        second = processes[1].communicate(timeout=240)
-        first = processes[0].communicate(timeout=40)  # the second has died; this must not hang
+        later = *second.communicate(timeout=300), second.returncode
+        return (*first.communicate(timeout=40), first.returncode), later
     finally:
-        for process in processes:
-            process.kill()
-    for out, err in (first, second):
+        first.kill()
+        second.kill()
+
+
+def test_the_documented_launch(visits, tmp_path):
+    [(_, name, script)] = code_blocks(ROOT / "docs" / "speed.md")
+    (tmp_path / name).write_text(script)
+    for rank, own in visits.groupby(visits.day % 2):
+        own.to_parquet(tmp_path / f"visits-{rank}.parquet")
+    expected = sb.lag_effect(visits, **SMALL).params["Intercept"]
+    for out, err, status in two_processes([sys.executable, name], tmp_path):
+        assert status == 0, err
+        assert float(out.split()[-1]) == pytest.approx(expected)
+
+
+def test_two_processes_agree_refuse_split_units_and_notice_a_death(expected):
+    first, second = two_processes([*SCRIPT, "ranks"])
+    for out, err, _ in (first, second):
         lines = [json.loads(line) for line in out.splitlines() if line[:2] != "[G"]
         assert len(lines) == 3, err
         np.testing.assert_allclose(lines[0], expected, rtol=1e-4, atol=1e-9)
         assert "cluster" in lines[1]
         assert all("split between processes" in line for line in lines[1:])
-    assert processes[0].returncode != 0
+    assert first[2] != 0
     assert "Lost contact" in first[1]
 
 

@@ -77,6 +77,7 @@ def test_the_efficient_estimator_gains_under_unequal_variances():
     assert (table.bias.abs() < 3 * table.bias_mc).all()
 
 
+@pytest.mark.essential
 def test_a_truth_for_another_target_is_not_assumed():
     with pytest.warns(sb.SeqbiasWarning, match="truth is not known for 'later'"):
         table = sim.study("judge", estimators={"later": {"lag": 2}}, **JUDGE)

@@ -1,0 +1,82 @@
+"""Every example in the README, the docs, the docstrings and the notebooks runs."""
+
+import doctest
+import importlib
+import pkgutil
+import re
+import shlex
+import sys
+import types
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import nbclient
+import nbformat
+import pytest
+
+import seqbias_jax as sb
+from seqbias_jax.cli import main
+from tests.tools import REAL, ROOT, code_blocks
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@pytest.fixture(autouse=True)
+def scratch(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    plt.switch_backend("agg")
+    yield
+    plt.close("all")
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if code_blocks(page)], ids=lambda p: p.name)
+def test_a_pages_examples(page, capsys, monkeypatch):
+    module = types.ModuleType("example")
+    monkeypatch.setitem(sys.modules, "example", module)
+    for language, title, text in code_blocks(page):
+        if title:  # a file for a later command; tests/scale runs the distributed script
+            Path(title).write_text(text)
+        elif language == "python":
+            exec(compile(text, page.name, "exec"), vars(module))
+        elif language == "text":
+            assert capsys.readouterr().out == text
+        elif language == "sh":
+            for line in re.findall(r"^seqbias (.*)", text.replace("\\\n", ""), re.MULTILINE):
+                assert main(shlex.split(line)) == 0
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        path = page.parent / target if target else page
+        assert path.exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", path.read_text().lower(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", h).replace(" ", "-") for h in headings]
+
+
+def test_the_papers_map_names_real_code_and_tests():
+    text = (ROOT / "docs" / "method.md").read_text()
+    tests = "".join(path.read_text() for path in (ROOT / "tests").rglob("test_*.py"))
+    assert all((ROOT / "seqbias_jax" / name).exists() for name in re.findall(r"`(\S+\.py)`", text))
+    assert not [name for name in re.findall(r"`(test_\w+)`", text) if f"def {name}(" not in tests]
+
+
+def test_docstrings():
+    names = [found.name for found in pkgutil.walk_packages(sb.__path__, "seqbias_jax.")]
+    results = [doctest.testmod(importlib.import_module(name)) for name in names]
+    assert sum(result.failed for result in results) == 0
+    assert sum(result.attempted for result in results) > 50
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda p: p.stem)
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_a_notebook_runs_and_shows_its_plots(path, monkeypatch):
+    notebook = nbformat.read(path, as_version=4)
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert any("image/png" in output.get("data", {}) for output in outputs)
+    if "AUDITORY_CHOICES" in path.read_text():
+        if not REAL.exists():
+            pytest.skip("no real data")
+        monkeypatch.setenv("AUDITORY_CHOICES", str(REAL / "auditory_choices.csv.gz"))
+    nbclient.NotebookClient(notebook, timeout=300).execute()
