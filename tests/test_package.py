@@ -99,7 +99,9 @@ def test_results_stored_in_format_1_open_whole():
     np.testing.assert_allclose(loaded["effect"].bootstrap(len(draws), seed=0).draws, draws, 1e-4)
     expected = reference("engine")["logistic"]["estimate"]
     np.testing.assert_allclose(loaded["fit"].bootstrap(weights=np.ones(40)).draws, [expected], 1e-5)
-    assert {name: repr(item) for name, item in loaded.items() if name in loaded["text"]} == loaded["text"]
+    assert {name: repr(item) for name, item in loaded.items() if name in loaded["text"]} == loaded[
+        "text"
+    ]
 
 
 def test_a_newer_format_is_refused():

@@ -96,6 +96,7 @@ def _record(study: Study, keywords: dict[str, Any], rows: int) -> dict[str, str]
     with open(study.data, "rb") as file:
         digest = hashlib.file_digest(file, "sha256").hexdigest()
     settings = {**study.read, **keywords, "shuffle": study.shuffle, "seed": study.seed}
+    settings |= {"candidates": study.candidates} if study.candidates else {}
     versions = [f"seqbias_jax {sb.__version__}", f"Python {platform.python_version()}"]
     return {
         "data": f"{study.data.name} ({rows:,} rows)",

@@ -35,14 +35,14 @@ def _weighted(weight: jax.Array, values: jax.Array) -> jax.Array:
 class _Terms:
     """Some blocks' terms on a chunk: for each, a scalar and a vector for every row."""
 
-    def __init__(self, traced: Traced, blocks: Stage, chunk: Chunk) -> None:
+    def __init__(self, traced: Traced, blocks: Stage, chunk: Chunk, fine: bool = False) -> None:
         which = traced.form_of(chunk.data)
         self.form, self.chunk = traced.forms[which], chunk
         self.closed = chunk.constants.closed[which]
-        self.size = 0
+        self.size, terms = 0, self.form.fine_terms if fine else self.form.terms
         self.terms: list[Term] = []
         for b in blocks:
-            self.terms += [t._replace(offset=t.offset + self.size) for t in self.form.terms[b]]
+            self.terms += [t._replace(offset=t.offset + self.size) for t in terms[b]]
             self.size += traced.sizes[b]
 
     def of_row(self, theta: Theta, row: Any, terms: list[Term]) -> list[Any]:
@@ -79,8 +79,8 @@ def residuals(
     Rows stay the outer axis, as the matrix products make and take them. A plain `vmap` would
     put the batch there, and spend most of its time on transposes.
     """
-    terms = _Terms(traced, blocks, chunk)
-    form, bare = terms.form, [term._replace(matrix=None) for term in terms.terms]
+    terms = _Terms(traced, blocks, chunk, fine=True)
+    form = terms.form
 
     def inputs(row: Any, own: dict[int, Any], given: Any) -> tuple[Any, ...]:
         at = [own.get(b, block) for b, block in enumerate(theta)]
@@ -92,11 +92,13 @@ def residuals(
         )
 
     def scalars(row: Any) -> list[Any]:
-        return jax.vmap(lambda *x: [c for c, _ in form.factors(bare, *inputs(row, *x))])(own, given)
+        return jax.vmap(lambda *x: [c for c, _ in form.factors(terms.terms, *inputs(row, *x))])(
+            own, given
+        )
 
     def summed(weighted: list[Any], *each: Any) -> jax.Array:
         def vectors(row: Any) -> list[Any]:
-            return [v for _, v in form.factors(bare, *inputs(row, *each))]
+            return [v for _, v in form.factors(terms.terms, *inputs(row, *each))]
 
         first, pieces = jax.tree.map(lambda x: x[0], chunk.data), []
         for t, c, v, v0 in zip(

@@ -189,7 +189,7 @@ def _solve_batch(
             jacobians = lax.map(jacobian, (own, given, weights))
         else:
             jacobians = (weights @ base.jacobians).reshape(-1, *base.guide.ridge.shape)
-        inverse, _ = jax.vmap(invert)(jacobians + base.guide.ridge)
+        inverse, _ = jax.vmap(invert)(jacobians + base.guide.ridge[None])
         step = -jnp.einsum("bij,bj->bi", inverse, weights @ base.sums)
         x = kernels.flatten(start, stage)[None] + step
         x, converged = _iterate(residuals, x, step, inverse, base.guide.scale, tolerance)

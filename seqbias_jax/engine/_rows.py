@@ -127,7 +127,7 @@ def map_rows(kernel: Kernel, rows: Rows, constants: Any) -> Any:
 def of_unit(rows: Rows, unit: Any) -> Rows:
     """One unit's rows, in chunks small enough not to waste work on its neighbours."""
     edges = jnp.searchsorted(rows.unit, jnp.stack([unit, unit + 1]).astype(rows.unit.dtype))
-    start, stop = jnp.clip(edges, rows.start, rows.stop)
+    start, stop = jnp.clip(edges.astype(int), rows.start, rows.stop)
     return replace(rows, start=start, stop=stop, chunk=max(1, rows.chunk // 32))
 
 

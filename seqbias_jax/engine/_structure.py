@@ -65,11 +65,16 @@ class Term(NamedTuple):
     matrix: Any = None  # a constant, which a sum over rows can apply last
 
 
-def split_terms(jaxpr: Jaxpr, output: Any, moving: Degrees, by_row: Degrees) -> list[Term]:
+def split_terms(
+    jaxpr: Jaxpr, output: Any, moving: Degrees, by_row: Degrees | None = None
+) -> list[Term]:
     """Write an output as a sum of scalar × vector terms.
 
     Most estimating functions are a residual times a row of data. In that form a chunk's
     Jacobian is one matrix product, X′DX, where forward mode would fill a jobs × p × p array.
+
+    With `by_row`, it also splits c·(u + v) and takes out constant matrices. That suits plain sums
+    only: if u and v nearly cancel, their separate derivatives lose twice the digits.
     """
     made_by: dict[Any, Any] = {var: eqn for eqn in jaxpr.eqns for var in eqn.outvars}
 
@@ -79,19 +84,24 @@ def split_terms(jaxpr: Jaxpr, output: Any, moving: Degrees, by_row: Degrees) -> 
     def constant_product(atom: Any) -> tuple[Any, Any] | None:
         """The parts of `vector @ matrix`, if the matrix is the same for every row and θ."""
         eqn = None if isinstance(atom, Literal) else made_by.get(atom)
-        if eqn is None or eqn.primitive.name != "dot_general" or not atom.aval.size:
+        if (
+            by_row is None
+            or eqn is None
+            or eqn.primitive.name != "dot_general"
+            or not atom.aval.size
+        ):
             return None
         vector, matrix = eqn.invars
         plain = eqn.params["dimension_numbers"] == (((0,), (0,)), ((), ()))
         plain &= (vector.aval.ndim, matrix.aval.ndim) == (1, 2) and matrix.aval.size > 0
         return (vector, matrix) if plain and not (moving.of(matrix) or by_row.of(matrix)) else None
 
-    def split(atom: Any, depth: int) -> list[Term]:
+    def split(atom: Any, depth: int, scaled: bool) -> list[Term]:
         if atom.aval.ndim == 0:
             return [Term(None, times=(atom,))]
         if (product := constant_product(atom)) is not None:
             vector, matrix = product
-            inner = split(vector, depth)
+            inner = split(vector, depth, scaled)
             whole = len(inner) == 1 and inner[0].matrix is None and inner[0].vector is not None
             return [(inner[0] if whole else Term(vector))._replace(matrix=matrix)]
         # The depth bound keeps a long chain of sums from multiplying into many terms.
@@ -99,25 +109,31 @@ def split_terms(jaxpr: Jaxpr, output: Any, moving: Degrees, by_row: Degrees) -> 
             return [Term(atom)]
         name, inputs = made_by[atom].primitive.name, made_by[atom].invars
         ranks = [item.aval.ndim for item in inputs]
+        if name in ("add", "sub") and scaled and by_row is None:
+            return [Term(atom)]
         if name == "mul" and sorted(ranks) == [0, 1]:
             scalar, vector = inputs if ranks[0] == 0 else inputs[::-1]
-            return [t._replace(times=(*t.times, scalar)) for t in split(vector, depth + 1)]
+            return [t._replace(times=(*t.times, scalar)) for t in split(vector, depth + 1, True)]
         if name == "div" and ranks == [1, 0]:
-            return [t._replace(over=(*t.over, inputs[1])) for t in split(inputs[0], depth + 1)]
+            return [
+                t._replace(over=(*t.over, inputs[1])) for t in split(inputs[0], depth + 1, True)
+            ]
         if name == "neg":
-            return negated(split(inputs[0], depth + 1))
+            return negated(split(inputs[0], depth + 1, scaled))
         if name in ("add", "sub") and all(i.aval.shape == atom.aval.shape for i in inputs):
-            left, right = (split(item, depth + 3) for item in inputs)
+            left, right = (split(item, depth + 3, scaled) for item in inputs)
             return left + (right if name == "add" else negated(right))
         if name == "concatenate":
             terms, offset = [], 0
             for item in inputs:
-                terms += [t._replace(offset=t.offset + offset) for t in split(item, depth + 1)]
+                terms += [
+                    t._replace(offset=t.offset + offset) for t in split(item, depth + 1, scaled)
+                ]
                 offset += item.aval.size
             return terms
         return [Term(atom)]
 
-    return [t for t in split(output, 0) if t.vector is None or t.vector.aval.size]
+    return [t for t in split(output, 0, False) if t.vector is None or t.vector.aval.size]
 
 
 def order_stages(needs: Sequence[Collection[int]], groups: Sequence[Stage]) -> tuple[Stage, ...]:

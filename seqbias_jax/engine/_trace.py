@@ -38,7 +38,8 @@ class Form:
         moving = Degrees(jaxpr, self.theta)
         self.has_step = has_step(jaxpr, moving)
         self.by_row = Degrees(jaxpr, jaxpr.invars[n_blocks : n_blocks + n_arrays])
-        self.terms = [split_terms(jaxpr, output, moving, self.by_row) for output in jaxpr.outvars]
+        self.terms = [split_terms(jaxpr, output, moving) for output in jaxpr.outvars]
+        self.fine_terms = [split_terms(jaxpr, out, moving, self.by_row) for out in jaxpr.outvars]
 
     def needs(self, *atoms: Any) -> set[int]:
         """The blocks of θ that any of these variables depends on."""
@@ -57,8 +58,8 @@ class Form:
         return jax.core.eval_jaxpr(part, closed, *jax.tree.leaves(inputs))
 
     def factors(self, terms: Sequence[Term], closed: list[Any], *inputs: Any) -> list[Any]:
-        """Each term's scalar and vector."""
-        atoms = [a for t in terms for a in (*t.times, *t.over, t.vector, t.matrix) if a is not None]
+        """Each term's scalar and vector. Any matrix is left to the caller."""
+        atoms = [a for t in terms for a in (*t.times, *t.over, t.vector) if a is not None]
         values = iter(self.evaluate(atoms, closed, *inputs))
         pairs = []
         for term in terms:
@@ -68,7 +69,7 @@ class Form:
             for _ in term.over:
                 scalar = scalar / next(values)
             vector = jnp.ones(1) if term.vector is None else jnp.ravel(next(values))
-            pairs.append((scalar, vector if term.matrix is None else vector @ next(values)))
+            pairs.append((scalar, vector))
         return pairs
 
 

@@ -17,13 +17,17 @@ from seqbias_jax.engine._rows import Chunk
 from seqbias_jax.engine._sample import Sample, total
 from seqbias_jax.equations._lag import LagEquations
 
-REDUNDANT = 1e-10  # the share of a column's norm that must lie outside the span
+# The share of a combination of the columns q·f that lies outside the span of the others. Under
+# the first, it is dropped. Under the second, its derivative in ξ is mostly rounding error, which
+# grows as the share's inverse square; it is then held fixed, at a cost of about 1e-4 in the errors.
+_REDUNDANT, _UNSTABLE = 1e-10, 3e-7
 _MOST_ROUNDS = 5  # a column is projected until a round removes next to nothing, usually twice
 
 
 def unconditioned(n_g: int, n_f: int, n_qf: int) -> dict[str, np.ndarray]:
     """The basis before it is fitted. `n_qf` is 0 where q·f is always redundant."""
-    return {"from_g": np.zeros((n_g, n_qf)), "from_qf": np.eye(n_f, n_qf), "idle": np.zeros(n_qf)}
+    basis = {"from_g": np.zeros((n_g, n_qf)), "from_qf": np.eye(n_f, n_qf)}
+    return basis | {"idle": np.zeros(n_qf), "held": np.zeros(())}
 
 
 @dataclass(frozen=True)
@@ -82,14 +86,17 @@ class Rebase:
             removed = on_g @ products[:n_g] + count * on_basis @ on_basis
             return column, square, removed, agreement, state[4] + 1
 
+        def share(column: Any, square: Any) -> Any:
+            return jnp.sqrt(square / (column[..., n_g:] ** 2 @ norms))
+
         def add(j: Any, found: tuple[Any, Any]) -> tuple[Any, Any]:
             def unsettled(state: tuple[Any, ...]) -> Any:
-                _, square, removed, _, rounds = state
-                large = square > REDUNDANT**2 * norms[j]
+                column, square, removed, _, rounds = state
+                large = share(column, square) > _REDUNDANT
                 return (rounds == 0) | (large & (removed > 1e-4 * square) & (rounds < _MOST_ROUNDS))
 
             first = (
-                (jnp.arange(n_g + n_qf) == n_g + j) * 1.0,
+                jnp.eye(n_g + n_qf)[n_g + j],
                 jnp.zeros(()),
                 jnp.zeros(()),
                 jnp.zeros(n_qf),
@@ -98,15 +105,16 @@ class Rebase:
             column, square, _, agreement, _ = lax.while_loop(
                 unsettled, lambda s: project(s, found[0]), first
             )
-            redundant = square <= REDUNDANT**2 * norms[j]
+            redundant = ~(share(column, square) > _REDUNDANT)
             # The span hardly moves with ξ, but signs do. With them matched, the full sample's
             # Jacobian still serves a replicate.
-            factor = jnp.where(agreement[j] < 0, -1, 1) * jnp.sqrt(count / square)
+            factor = jnp.where(agreement[j] < 0, -1.0, 1.0) * jnp.sqrt(count / square)
             unit = jnp.where(redundant, 0.0, factor * column)
-            return found[0].at[:, j].set(unit), found[1].at[j].set(redundant * 1.0)
+            return found[0].at[:, j].set(unit), found[1].at[j].set(redundant.astype(float))
 
         basis, idle = lax.fori_loop(0, n_qf, add, (jnp.zeros((n_g + n_qf, n_qf)), jnp.zeros(n_qf)))
-        return {"from_g": basis[:n_g], "from_qf": basis[n_g:], "idle": idle}
+        held = jnp.any(share(basis.T, count) < _UNSTABLE).astype(float)
+        return {"from_g": basis[:n_g], "from_qf": basis[n_g:], "idle": idle, "held": held}
 
 
 def _gram(rebase: Rebase, chunk: Chunk, theta: Any) -> tuple[Any, ...]:

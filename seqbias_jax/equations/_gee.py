@@ -56,7 +56,7 @@ def gee(
             return solved @ d
         return {
             "beta": solved @ d,
-            "scale": e @ e - mask.sum() * own["scale"],
+            "scale": e @ e - mask.astype(float).sum() * own["scale"],
             "correlation": products - count * rho * own["scale"],
         }
 
@@ -65,7 +65,7 @@ def gee(
 
 def _exchangeable(e: Any, mask: Any, rho: Any) -> tuple[Any, Any, Any]:
     """R⁻¹e up to a constant factor, and the sum and number of the products that estimate ρ."""
-    n = mask.sum()
+    n = mask.astype(float).sum()
     solved = e - rho * e.sum() / (1 + (n - 1) * rho)
     return solved, (e.sum() ** 2 - e @ e) / 2, n * (n - 1) / 2
 
@@ -74,8 +74,8 @@ def _ar1(e: Any, mask: Any, rho: Any) -> tuple[Any, Any, Any]:
     def neighbours(values: Any) -> Any:
         return jnp.pad(values[1:], (0, 1)) + jnp.pad(values[:-1], (1, 0))
 
-    solved = (1 + (neighbours(mask * 1.0) - 1) * rho**2) * e - rho * neighbours(e)
-    return solved, e[1:] @ e[:-1], (mask[1:] & mask[:-1]).sum()
+    solved = (1 + (neighbours(mask.astype(float)) - 1) * rho**2) * e - rho * neighbours(e)
+    return solved, e[1:] @ e[:-1], (mask[1:] & mask[:-1]).astype(float).sum()
 
 
 _WORKING = {"exchangeable": _exchangeable, "ar1": _ar1}

@@ -50,8 +50,9 @@ class LagEquations:
         return job["f"] @ theta["beta"]
 
     def qf(self, theta: Any, job: Any, coefficients: Any) -> Any:
-        """The baseline's columns q·f, times a vector or a matrix."""
-        return self.q(theta, job) * (job["f"] @ coefficients)
+        """The baseline's columns q·f, times a vector or a matrix. `held` fixes them in B."""
+        q = self.q(theta, job)
+        return jnp.where(job["held"] == 1, jax.lax.stop_gradient(q), q) * (job["f"] @ coefficients)
 
     # The paper's g is job["g"] and q·f, which job["g"] nearly spans. So `from_g` and `from_qf`
     # replace q·f by orthonormal combinations of the two. That only re-expresses α.

@@ -5,7 +5,6 @@ from functools import cache, lru_cache
 from typing import Any
 
 import jax.numpy as jnp
-from jax import lax
 
 from seqbias_jax.equations._lag import Equations, LagEquations
 
@@ -99,13 +98,6 @@ def confounded(equations: LagEquations, log: bool) -> LagEquations:
     return adjusted
 
 
-def holding_qf(equations: LagEquations) -> LagEquations:
-    """The same equations with the columns q·f held fixed, as the analytic corrections need."""
-    held = copy.copy(equations)
-    held.qf = lambda *given: _held(equations, *given)  # type: ignore[method-assign]
-    return held
-
-
 @cache
 def variant(estimator: str, link: str, propensity_link: str, trimmed: bool) -> LagEquations:
     """The equations for these options: the same object each time, so that programs are reused."""
@@ -119,7 +111,3 @@ def variant(estimator: str, link: str, propensity_link: str, trimmed: bool) -> L
     }
     # An earlier class wraps a later one.
     return type("Variant", tuple(kind for kind, wanted in chosen.items() if wanted), {})()
-
-
-def _held(equations: LagEquations, theta: Any, job: Any, coefficients: Any) -> Any:
-    return equations.qf(lax.stop_gradient(theta), job, coefficients)

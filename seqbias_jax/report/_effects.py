@@ -35,6 +35,7 @@ def plot_forest(
         down = -(-len(groups) // across)
         size = 2.0 + 3.2 * across, down * (1.0 + 0.28 * len(labels))
         grid = pyplot().subplots(down, across, figsize=size, sharey=True, layout="constrained")[1]
+        np.ravel(grid)[0].figure.get_layout_engine().set(hspace=0.08, wspace=0.04)
         for spare in np.ravel(grid)[len(groups) :]:
             spare.remove()
         ax = np.ravel(grid)[: len(groups)] if len(groups) > 1 else grid

@@ -9,7 +9,7 @@ from seqbias_jax._errors import listing
 from seqbias_jax.report import _page as html
 from seqbias_jax.report._checks import plot_balance, plot_overlap, plot_shuffle
 from seqbias_jax.report._effects import plot_effect, plot_forest, plot_lags
-from seqbias_jax.report._rows import cells
+from seqbias_jax.report._rows import cells, estimates
 from seqbias_jax.report._tables import table
 
 _MOST_FIGURES = 8  # of one kind
@@ -69,7 +69,8 @@ def _question(findings: Findings) -> Iterator[str]:
 
 def _results(findings: Findings) -> Iterator[str]:
     grid, joint = findings.grid, findings.simultaneous
-    names, adjusted = grid._names, grid.tidy(simultaneous=True)["p_value"]
+    names = grid._names
+    alone, adjusted = (estimates(grid, 0.05, x).query("shown")["p_value"] for x in (False, True))
     yield html.text("Results", "h2")
     yield html.text(
         "The main effect comes from the model with no moderator. Any other row is the change in "
@@ -77,9 +78,9 @@ def _results(findings: Findings) -> Iterator[str]:
         + (
             f"Intervals and P values allow for reading all {len(names)} parameters at once."
             if joint
-            else f"Each interval and P value stands alone. Of the {len(names)} parameters, "
-            f"{(grid.pvalues < 0.05).sum()} have P below 0.05, and {(adjusted < 0.05).sum()} "
-            "still do after allowing for their number."
+            else f"Each interval and P value stands alone. Of these {len(alone)} estimates, "
+            f"{(alone < 0.05).sum()} have P below 0.05, and {(adjusted < 0.05).sum()} still do "
+            "after allowing for the number of parameters."
         )
     )
     yield html.scrolling(table(grid, "html", simultaneous=joint))

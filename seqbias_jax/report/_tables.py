@@ -57,7 +57,8 @@ def table(
     if format == "csv":
         return _csv(found)
     blocks = _blocks(found, f"Estimate ({level(alpha, simultaneous)})")
-    return "\n\n".join(map(_WRITERS[format], blocks)) + "\n"
+    gap = "\n\n\\bigskip\n" if format == "latex" else "\n\n"
+    return gap.join(map(_WRITERS[format], blocks)) + "\n"
 
 
 def _blocks(found: pd.DataFrame, title: str) -> Iterator[_Block]:

@@ -92,7 +92,10 @@ def _terms(text: str, pairs: pd.DataFrame, system: System, keyword: str) -> pd.D
     hint = f"It may use position() and these parts of R_k: {', '.join(pairs.columns[1:])}."
     if re.search(r"(?<!`)\b(future|past|history|past_mean|streak)\(", quoted):
         raise SpecificationError(f"`{keyword}=` cannot be evaluated. {hint}")
-    jobs, formula = arrange(Table(pairs), panel=system.panel_column, order=None), parse_formula(quoted, keyword)
+    jobs, formula = (
+        arrange(Table(pairs), panel=system.panel_column, order=None),
+        parse_formula(quoted, keyword),
+    )
     try:
         columns = Evaluator(jobs, lag=0).columns(formula, np.arange(len(pairs)))
     except SeqbiasError as error:

@@ -36,7 +36,7 @@ def test_logistic_regression_matches_r(panels, equations, correction):
 
 
 def test_strict_promotion_changes_nothing(panels):
-    with jax.numpy_rank_promotion("raise"):
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
         fit = sb.solve(logistic, np.zeros(3), panels)
     np.testing.assert_allclose(fit.bse, EXPECTED["std_error"], rtol=1e-6)
 

@@ -50,8 +50,8 @@ def binary(x, a, unit, mean=expit, keep=1.0):
     return solve(lambda b: x * (keep * (a - mean(x @ b)))[:, None], start, unit)[0]
 
 
-def weighted(d, *, qf=False, mean=expit, trim=None, log=False, confounding=0.0):
-    """β and its errors. `qf` adds the one column of q·f that g does not span."""
+def weighted(d, *, extra=None, mean=expit, trim=None, log=False, confounding=0.0):
+    """β and its errors. `extra` columns join the baseline only."""
     a, g, f, unit = d["a"], d["g"], d["f"], d["unit"]
     n_f, n_g = f.shape[1], g.shape[1]
     eta = binary(g, a, unit, mean)
@@ -60,7 +60,7 @@ def weighted(d, *, qf=False, mean=expit, trim=None, log=False, confounding=0.0):
 
     def parts(theta):
         q, p = mean(f @ theta[:n_f]), mean(g @ theta[n_f : n_f + n_g])
-        x = np.column_stack([g, *([q[:, None] * f] if qf else []), a[:, None] * f])
+        x = np.column_stack([g, *([] if extra is None else [extra]), a[:, None] * f])
         return q, p, x, keep * (a * q / p + (1 - a) * (1 - q) / (1 - p))
 
     def rows(theta):

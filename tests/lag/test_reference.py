@@ -42,6 +42,20 @@ def test_trimmed(visits):
     assert f"trimmed: {4564 - fit.nobs:,}" in fit.summary()
 
 
+@pytest.mark.parametrize("slope", [1e-2, 3e-3, 2e-3, 1e-4, 1e-8])
+def test_a_moderator_that_barely_predicts_the_decision(visits, slope):
+    """As ξ₁ → 0, q·f comes to span x² and x³, until x³ is lost to rounding."""
+    before = visits.groupby("day").vertical.shift()
+    e = (before - before.mean()).fillna(0)
+    frame = visits.assign(hcc=visits.hcc - ((e @ visits.hcc) / (e @ e) - slope) * e)
+    fit = sb.lag_effect(frame, **SMALL, effect="1 + future(hcc)")
+    d = by_hand.pairs(frame, moderator="hcc")
+    powers = d["f"][:, 1:] ** np.array([2, 3] if slope > 1e-3 else [2])
+    beta, errors = by_hand.weighted(d, extra=powers)
+    assert (np.abs(fit.params - beta) < 1e-3 * errors).all()
+    np.testing.assert_allclose(fit.bse, errors, rtol=1e-3)
+
+
 def test_log_links(visits):
     fit = sb.lag_effect(visits, **SMALL, propensity_link="log")
     check(fit, by_hand.weighted(by_hand.pairs(visits), mean=np.exp))

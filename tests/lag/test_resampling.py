@@ -2,6 +2,7 @@
 
 import pickle
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -32,6 +33,16 @@ def test_a_replicate_equals_a_fit_on_duplicated_panels(change):
     for counts, (_, draw) in zip(COUNTS, draws.iterrows(), strict=True):
         fresh = sb.lag_effect(repeated(FRAME, "day", counts), **SMALL | change)
         assert (np.abs(draw - fresh.params) < 1e-4 * fit.bse).all()
+
+
+def test_strict_promotion_changes_nothing():
+    def draws():
+        fit = sb.lag_effect(FRAME, **SMALL, effect="1 + future(hcc)")
+        return fit.bootstrap(weights=COUNTS).draws
+
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        strict = draws()
+    pd.testing.assert_frame_equal(strict, draws())
 
 
 def test_clusters_are_what_is_resampled():

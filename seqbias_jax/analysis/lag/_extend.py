@@ -28,7 +28,7 @@ from seqbias_jax.engine._structure import Degrees
 from seqbias_jax.equations._conditioning import unconditioned
 from seqbias_jax.equations._lag import LagEquations
 
-_RESERVED = {*"aysrgfvpq", "observed", "outcome", "trim", "from_g", "from_qf", "idle"}
+_RESERVED = {*"aysrgfvpq", "observed", "outcome", "trim", "from_g", "from_qf", "idle", "held"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -157,7 +157,8 @@ class LagDesign:
         """The basis of q·f at the built-in equations' ξ, less its redundant columns."""
         recipe = replace(self._recipe, equations=self.equations)
         given = recipe.solved(self._selection, self._arrays).root.given
-        return {key: given[key][:, given["idle"] == 0] for key in ("from_g", "from_qf")}
+        basis = {key: given[key][:, given["idle"] == 0] for key in ("from_g", "from_qf")}
+        return basis | {"held": given["held"]}
 
     def __repr__(self) -> str:
         keys = sorted({*self._arrays.rows, "g"})

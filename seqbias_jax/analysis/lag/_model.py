@@ -25,7 +25,6 @@ from seqbias_jax.engine._structure import Stage
 from seqbias_jax.engine._trace import Constants, trace
 from seqbias_jax.equations._conditioning import Conditioned, Rebase
 from seqbias_jax.equations._lag import LagEquations
-from seqbias_jax.equations._variants import holding_qf
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +51,7 @@ class Model:
     def problem(self) -> Problem:
         arrays, matrices = self.arrays, self.arrays.matrices
         return Problem(
-            *self._system(held=False),
+            *self._system(),
             [seal(arrays.rows, matrices.pairs.unit)],
             len(matrices.unit_ids),
             matrices.spec.placement,
@@ -94,22 +93,21 @@ class Model:
 
     def corrected(self, root: Root) -> np.ndarray:
         """β's deviations under the correction that was asked for."""
-        matrices, problem = self.arrays.matrices, self.problem
+        matrices = self.arrays.matrices
         correction = matrices.spec.correction
         assert correction is not None
-        if correction != "jackknife" and problem.system.rebase is not None:
-            system, constants = self._system(held=True)
-            problem = problem.replacing(system=system, constants=constants)
-        return corrected(correction, problem, root, matrices.unit_ids)
+        # The analytic corrections extrapolate from B, and the basis of q·f swings with ξ.
+        root = root._replace(given=root.given | {"held": np.ones(())})
+        return corrected(correction, self.problem, root, matrices.unit_ids)
 
-    def _system(self, held: bool) -> tuple[System, Constants]:
+    def _system(self) -> tuple[System, Constants]:
         arrays = self.arrays
         n_g = len(arrays.bases["g"].columns) if "g" in arrays.bases else 0
         rows = {key: np.zeros(values.shape[1:]) for key, values in arrays.rows.items()}
         leaves, structure = jax.tree.flatten((self.starts[0], rows, arrays.given))
         # A user's equations may read a global that has since changed, so they are traced anew.
         make = _system if self.start is None else _system.__wrapped__
-        system, constants = make(self.equations, held, n_g, structure, tuple(map(np.shape, leaves)))
+        system, constants = make(self.equations, n_g, structure, tuple(map(np.shape, leaves)))
         return system, constants._replace(given=arrays.given)
 
     def _explained(self, failure: Unsolved) -> SeqbiasError:
@@ -147,10 +145,10 @@ class Model:
 
 @lru_cache(maxsize=128)
 def _system(
-    equations: LagEquations, held: bool, n_g: int, structure: Any, shapes: tuple[Any, ...]
+    equations: LagEquations, n_g: int, structure: Any, shapes: tuple[Any, ...]
 ) -> tuple[System, Constants]:
     theta, row, given = jax.tree.unflatten(structure, [np.zeros(shape) for shape in shapes])
-    model = Conditioned(holding_qf(equations) if held else equations, n_g)
+    model = Conditioned(equations, n_g)
     with jax.enable_x64(True):
         traced, constants = trace(model, theta, [row], given)
     keys = [path[0].key for path, _ in jax.tree.flatten_with_path(theta)[0]]

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from seqbias_jax._arguments import whole_number
-from seqbias_jax._errors import DataError, SeqbiasError, SpecificationError, listing, warn
+from seqbias_jax._errors import DataError, SeqbiasError, SpecificationError, warn
 from seqbias_jax._progress import progress_bar
 from seqbias_jax._threads import quiet_blas
 from seqbias_jax.analysis._counts import check_units
@@ -78,7 +78,8 @@ def select_propensity(
     for note in (*setting.jobs.notes, *selection.notes):
         warn(note)
     if errors:
-        warn(f"These candidates failed; see the column 'error': {listing(errors, 3)}.")
+        text, reason = next(iter(errors.items()))
+        warn(f"{len(errors)} of the candidates failed, and are listed last. For '{text}': {reason}")
     rows += [{"propensity": text, "error": str(error)} for text, error in errors.items()]
     table = pd.DataFrame(rows, columns=["propensity", "qicu", "qic", "n_params", "nobs", "error"])
     table = table.astype({"n_params": "Int64", "nobs": "Int64", "error": "str"})
