@@ -4,6 +4,7 @@ A message says what happened, the likely cause and what to change. It spells a k
 `name=`, in backticks, which the command line rewrites to `--name`.
 """
 
+import contextlib
 import difflib
 import sys
 import warnings
@@ -11,7 +12,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from types import FrameType
 
-_PACKAGE = str(Path(__file__).parent)
+_INSIDE = (str(Path(__file__).parent), contextlib.__file__)  # a decorator adds a frame there
 
 
 class SeqbiasError(Exception):
@@ -38,7 +39,7 @@ def warn(message: str) -> None:
     """Issue a `SeqbiasWarning` that points at the user's own line."""
     level = 1
     frame: FrameType | None = sys._getframe()
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame is not None and frame.f_code.co_filename.startswith(_INSIDE):
         level, frame = level + 1, frame.f_back
     warnings.warn(message, SeqbiasWarning, stacklevel=level)
 

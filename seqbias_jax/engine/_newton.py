@@ -144,8 +144,8 @@ def _solve_nonlinear(
         step = -inverse @ residual
         # Under separation the residual vanishes as θ runs off, but the variance keeps growing.
         settled = jnp.all(variance <= 4 * state.computed**2 @ spread)
-        # `scale` overstates the errors when B is ill-conditioned, so the terms must cancel too.
-        cancelled = jnp.all(residual**2 <= _CANCELLED**2 * spread)
+        # A rough scale overstates the errors when B is ill-conditioned, so terms must cancel too.
+        cancelled = guide is not None or jnp.all(residual**2 <= _CANCELLED**2 * spread)
         done = settled & cancelled & (length(step, scale) <= tolerance)
         finite = jnp.all(jnp.isfinite(residual)) & jnp.all(jnp.isfinite(jacobian))
         status = _verdict(finite, condition, jnp.where(done, int(Status.CONVERGED), _RUNNING))

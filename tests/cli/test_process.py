@@ -5,8 +5,6 @@ import signal
 import subprocess
 import sys
 
-import pytest
-
 from seqbias_jax import _cache
 from tests.tools import REFERENCE, VISITS, flags
 
@@ -88,13 +86,3 @@ def test_ctrl_c_ends_quietly():
         process.send_signal(signal.SIGINT)
         process.stdin.close()
         assert (process.stderr.read(), process.wait()) == (b"", 130)
-
-
-@pytest.mark.parametrize(("module", "extra"), [("matplotlib.pyplot", "plot")])
-def test_a_missing_extra_names_itself(monkeypatch, module, extra):
-    import seqbias_jax as sb
-    from seqbias_jax.report._axes import axes
-
-    monkeypatch.setitem(sys.modules, module, None)
-    with pytest.raises(sb.SeqbiasError, match=rf"pip install .*\[{extra}\]"):
-        axes(None)

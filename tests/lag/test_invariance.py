@@ -1,5 +1,7 @@
 """What must not change the answer."""
 
+import tracemalloc
+
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -131,6 +133,20 @@ def test_panels_without_pairs_are_counted(plain):
     assert_same(fit, plain)
     assert (fit.n_panels, fit.n_clusters) == (120, 120)
     assert "3 too short; 1 with every pair dropped" in fit.summary()
+
+
+def test_memory_follows_the_jobs_when_one_panel_is_huge():
+    rng, day = np.random.default_rng(0), np.r_[np.zeros(100_000, int), 1 + np.arange(100_000) // 2]
+    a = rng.integers(2, size=len(day))
+    frame = pd.DataFrame({"day": day, "a": a, "y": np.roll(a, 1) + rng.normal(size=len(day))})
+    tracemalloc.start()
+    fit = sb.lag_effect(frame, panel="day", decision="a", outcome="y", baseline="1")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    pairs = np.flatnonzero(day[1:] == day[:-1])
+    means = frame.y.iloc[pairs + 1].groupby(a[pairs]).mean()
+    assert fit.params.iloc[0] == pytest.approx(means[1] - means[0])
+    assert peak < 80e6  # padding to the longest would take 40 GB an array
 
 
 def test_a_second_table_of_similar_size_does_not_compile_again(plain):

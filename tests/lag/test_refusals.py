@@ -122,8 +122,9 @@ def test_extreme_propensities_are_reported_and_not_clipped(visits):
 
 
 def test_few_units_point_to_the_corrections(visits):
-    with pytest.warns(sb.SeqbiasWarning, match="only 20 independent units.*`correction=`"):
+    with pytest.warns(sb.SeqbiasWarning, match="only 20 independent units.*`correction=`") as seen:
         sb.lag_effect(visits[visits.day <= 20], **SMALL)
+    assert seen[0].filename == __file__
 
 
 def test_an_effect_that_rests_on_one_unit(visits):

@@ -45,6 +45,17 @@ def test_strict_promotion_changes_nothing():
     pd.testing.assert_frame_equal(strict, draws())
 
 
+def test_a_replicate_in_which_a_column_of_qf_vanishes():
+    """With days 1 to 60 alone, the moderator does not predict the decision at all."""
+    before = FRAME.groupby("day").vertical.shift().where(FRAME.day <= 60)
+    e = (before - before.mean()).fillna(0)
+    frame = FRAME.assign(hcc=FRAME.hcc - (e @ FRAME.hcc) / (e @ e) * e)
+    call = SMALL | {"effect": "1 + future(hcc)", "link": "log"}
+    fit, fresh = sb.lag_effect(frame, **call), sb.lag_effect(frame[frame.day <= 60], **call)
+    [draw] = fit.bootstrap(weights=[np.arange(120) < 60]).draws.to_numpy()
+    assert (np.abs(draw - fresh.params) < 1e-4 * fit.bse).all()
+
+
 def test_clusters_are_what_is_resampled():
     frame = FRAME.assign(week=FRAME.day % 60)
     fit = sb.lag_effect(frame, **SMALL, cluster="week")

@@ -3,6 +3,7 @@
 import io
 import shutil
 import subprocess
+import sys
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -103,3 +104,9 @@ def test_the_plot_of_a_study():
     study = pd.DataFrame({"panels": [200, 50], "power": [0.9, 0.4], "power_mc": 0.01})
     study = study.assign(scenario="s", estimator="e", term="Intercept")
     assert report.plot_study(study, "power").lines[0].get_ydata().tolist() == [0.4, 0.9]
+
+
+def test_the_missing_extra_names_itself(grid, monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
+    with pytest.raises(sb.SeqbiasError, match=r"pip install .*\[plot\]"):
+        report.plot_forest(grid)
