@@ -1,7 +1,9 @@
 """Levels: finding one, making them from numbers, and agreeing on them across processes."""
 
+import itertools
 from collections.abc import Sequence
 from contextlib import suppress
+from graphlib import CycleError, TopologicalSorter
 from numbers import Real
 from typing import Any
 
@@ -66,6 +68,12 @@ def merge_levels(lists: Sequence[Sequence[Any]]) -> list[Any]:
         with suppress(TypeError):
             if all(list(levels) == sorted(levels) for levels in lists):
                 return sorted(merged)
+        # Declared categories have an order of their own, of which each process sees a part.
+        graph: TopologicalSorter[Any] = TopologicalSorter({level: [] for level in merged})
+        for earlier, later in (pair for levels in lists for pair in itertools.pairwise(levels)):
+            graph.add(later, earlier)
+        with suppress(CycleError):
+            return list(graph.static_order())
     return merged
 
 

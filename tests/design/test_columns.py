@@ -295,3 +295,13 @@ def test_limits_refuse_before_allocating(request):
     command = [sys.executable, "-c", CAPPED]
     done = subprocess.run(command, capture_output=True, text=True, cwd=request.config.rootpath)
     assert done.stdout.split() == ["True"] * 7, done.stderr
+
+
+def test_processes_keep_a_declared_order_of_levels_when_one_lacks_the_first():
+    frame = FRAME.copy()
+    frame.loc[:99, "g"] = frame.g[:100].replace("w", "u")
+    frame["g"] = pd.Categorical(frame.g, ["w", "v", "u"])
+    names = in_processes(
+        lambda *x: design(x[0], "g", gather=x[1])[0].names, [frame[:100], frame[100:]]
+    )
+    assert [done.result() for done in names] == [("Intercept", "g[T.v]", "g[T.u]")] * 2
