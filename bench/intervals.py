@@ -1,6 +1,6 @@
 """Coverage of every interval with few panels: `python bench/intervals.py [RUNS]`.
 
-Two workers take about 20 minutes for 2,000 runs. It resumes from coverage-*.json.
+Two workers take about half an hour for 2,000 runs. It resumes from coverage-*.json.
 """
 
 import itertools

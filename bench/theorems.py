@@ -5,7 +5,9 @@ import sys
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
+import numpy as np
 import pandas as pd
+from scipy.special import expit
 
 import seqbias_jax as sb
 from seqbias_jax import simulation as sim
@@ -42,8 +44,12 @@ def scenarios() -> pd.DataFrame:
 def projection() -> pd.DataFrame:
     system = sim.early_closing(curvature=2)
     limit = sim.true_projection(system, outcome="y", panels=100_000, seed=4)
-    print(f"The projection is {limit.truth.iloc[0]:.4f} ({limit.mc_error.iloc[0]:.4f}).")
-    constant = {"a constant effect": {"effect": "1", "truth": limit}}
+    # A constant effect tends to the mean of ζ over pairs, in which treated jobs are a little rare.
+    s = (np.arange(100_000) + 0.5) / 50_000 - 1
+    goes_on = 1 - 0.1 * (1 - np.exp(-0.5)) * expit(-0.5 + 0.5 * s + 1.5 * s**2)
+    exact = np.average(0.5 + 2 * s**2, weights=goes_on)
+    print(f"The projection is {exact:.4f} by quadrature; by true_projection:\n{limit}")
+    constant = {"a constant effect": {"effect": "1", "truth": exact}}
     return sim.study({"curved effect": system}, estimators=constant, panels=500, runs=RUNS, seed=5)
 
 

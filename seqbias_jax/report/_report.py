@@ -55,8 +55,8 @@ def _question(findings: Findings) -> Iterator[str]:
     )
     if following := dict.fromkeys(term for fit in fits for term in fit._about["following"]):
         yield html.text(
-            f"These are direct effects. They hold fixed {listing(following, 3)}, which come after "
-            "the decision, so whatever passes through those is left out."
+            "These are direct effects. They leave out whatever passes through terms that follow "
+            f"the decision: {listing(following, 3)}."
         )
     yield html.text("The estimates are causal effects if:")
     yield html.bullets(_ASSUMPTIONS)

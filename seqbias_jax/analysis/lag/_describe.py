@@ -31,8 +31,8 @@ def direct_effect(following: tuple[str, ...]) -> list[str]:
     if not following:
         return []
     return [
-        f"This is a direct effect: it holds fixed {listing(following, 3)}, which come after the "
-        "decision. Whatever passes through them is left out."
+        "This is a direct effect. It leaves out whatever passes through terms that follow the "
+        f"decision: {listing(following, 3)}."
     ]
 
 
