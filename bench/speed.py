@@ -91,7 +91,10 @@ def case_study() -> Iterator[Row]:
     frames = [visits(seed=seed) for seed in range(6)]
     first, _ = timed(grid, frames.pop())
     seconds, found = race([grid, *both(lambda *x: peers.case_study(peers.prepare(*x)))], frames)
-    agree(found, 1e-4)
+    # With hcc, statsmodels may keep a column of q·f that the method drops as redundant.
+    continuous = np.tile([name == "hcc" for name in peers.MODERATORS], len(peers.OUTCOMES))
+    agree([own[:, ~continuous] for own in found], 1e-6)
+    agree([own[:, continuous] for own in found], 0.05)
     yield faster("The 28-fit case study", *seconds)
     yield "Compiling it, once", show(first - seconds[0])
 

@@ -22,6 +22,7 @@ class Table:
             # Under copy-on-write this costs nothing, and the user's later edits cannot reach it.
             data = data.copy(deep=False)
             names = [str(name) for name in data.columns.tolist()]
+            self._flat = data.columns.is_unique and data.columns.inferred_type == "string"
             for level, name in enumerate(data.index.names):
                 if name is not None and str(name) not in names:
                     self._index_levels.append(level)
@@ -73,7 +74,7 @@ class Table:
         data, place = self._data, self.names.index(name)
         if isinstance(data, pd.DataFrame):
             if place < data.shape[1]:
-                series = data.iloc[:, place]
+                series = data[data.columns[place]] if self._flat else data.iloc[:, place]
             else:
                 level = self._index_levels[place - data.shape[1]]
                 series = pd.Series(data.index.get_level_values(level))

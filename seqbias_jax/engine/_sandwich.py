@@ -4,7 +4,7 @@ A unit's *deviation* is −B⁻¹Uᵢ with B the summed Jacobian: its influence 
 is the deviations' cross product, and so is the joint covariance of several fits.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
@@ -55,17 +55,22 @@ def _absent(leaf: Any) -> bool:
     return leaf is None
 
 
-def deviations(problem: Problem, roots: Sequence[Root]) -> list[np.ndarray]:
-    """The targets' deviations, units × parameters, for roots that may share early stages."""
+def deviations(problem: Problem, roots: Sequence[Root]) -> Iterator[np.ndarray]:
+    """The targets' deviations, units × parameters, for roots that may share early stages.
+
+    The device starts at once, and the host is free until it reads the first.
+    """
 
     def differing(*leaves: Any) -> Any:
         return None if all(np.array_equal(x, leaves[0]) for x in leaves[1:]) else np.stack(leaves)
 
     sample, own = problem.sample(), jax.tree.map(differing, *roots)
     with running(sample):
-        found = np.asarray(_deviations(problem.system, problem.unit_slots, roots[0], own, sample))
-    summed = found[:, :, : problem.n_units].sum(axis=1)
-    return list(np.broadcast_to(summed, (len(roots), *summed.shape[1:])))
+        found = _deviations(problem.system, problem.unit_slots, roots[0], own, sample)
+    return (
+        np.asarray(found)[i % len(found), :, : problem.n_units].sum(axis=0)
+        for i in range(len(roots))
+    )
 
 
 @compiled(static=2)

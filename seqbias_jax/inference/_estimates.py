@@ -79,8 +79,8 @@ class Estimates(Stored):
 
     def tidy(self, alpha: float = 0.05, *, simultaneous: bool = False) -> pd.DataFrame:
         """A row for each parameter. `simultaneous` adjusts intervals and p-values for them all."""
-        labels = self._names.to_frame(index=False)
-        return pd.concat([labels, self._wald.table(alpha, simultaneous)], axis=1)
+        labels = {name: self._names.get_level_values(name) for name in self._names.names}
+        return self._wald.table(alpha, simultaneous, labels)
 
     def wald_test(self, hypothesis: Any = None) -> WaldTest:
         """Test linear restrictions jointly; by default, that every parameter is zero.

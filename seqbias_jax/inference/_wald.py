@@ -81,10 +81,11 @@ class Wald:
             largest /= np.sqrt(rng.chisquare(df, _DRAWS) / df)
         return np.sort(largest)
 
-    def table(self, alpha: float, simultaneous: bool = False) -> pd.DataFrame:
+    def table(self, alpha: float, simultaneous: bool = False, labels: Any = None) -> pd.DataFrame:
         low, high = self.interval(alpha, simultaneous).T
         return pd.DataFrame(
             {
+                **(labels or {}),
                 "estimate": self.estimate,
                 "std_error": self.errors,
                 "statistic": self.statistics,

@@ -158,6 +158,7 @@ def results(group: Sequence[Fitted], recipe: Recipe, in_grid: bool = False) -> l
     model = group[0].model
     arrays, matrices = model.arrays, model.arrays.matrices
     spec, jobs, pairs = matrices.spec, matrices.jobs, matrices.pairs
+    pending = deviations(model.problem, [fitted.root for fitted in group])
     with naming([fitted.cell for fitted in group], in_grid):
         facts, doubts = _cautions.weight_facts(arrays, pair_weights(model, group[0].root))
     doubts += _cautions.lone_unit(arrays)
@@ -172,9 +173,7 @@ def results(group: Sequence[Fitted], recipe: Recipe, in_grid: bool = False) -> l
     }
     names = pd.Index(recipe.terms(arrays), name="term")
     found = []
-    for fitted, plain in zip(
-        group, deviations(model.problem, [f.root for f in group]), strict=True
-    ):
+    for fitted, plain in zip(group, pending, strict=True):
         cell, to_user = fitted.cell, fitted.solution.to_user
         with naming([cell], in_grid):
             final = plain if spec.correction is None else model.corrected(fitted.root)

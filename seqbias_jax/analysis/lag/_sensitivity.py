@@ -83,7 +83,7 @@ def sensitivity(
         if status != Status.CONVERGED:
             raise ConvergenceError(f"There is no root at a confounding of {c:g}. Try less.")
         corrected = result._keywords["correction"] is not None
-        spread = model.corrected(root) if corrected else deviations(problem, [root])[0]
+        spread = model.corrected(root) if corrected else next(deviations(problem, [root]))
         wald = Wald(np.array([row @ root.theta[beta]]), spread @ row[:, None], result._df)
         return {"confounding": c, **wald.table(alpha).iloc[0], "slope": row @ slopes[beta]}
 
