@@ -5,7 +5,7 @@ from typing import Any
 
 from seqbias_jax._errors import warn
 from seqbias_jax._threads import quiet_blas
-from seqbias_jax.analysis.lag._fitting import fit_cells
+from seqbias_jax.analysis.lag._fitting import fit_group, group_cells
 from seqbias_jax.analysis.lag._known import Known
 from seqbias_jax.analysis.lag._recipe import Recipe
 from seqbias_jax.analysis.lag._result import LagEffect, results
@@ -83,8 +83,8 @@ def lag_effect(
     keywords = dict(locals())
     spec, cell = Spec.split({name: value for name, value in keywords.items() if name != "data"})
     jobs = spec.arrange(data)
-    [group] = fit_cells(jobs, spec, [cell])
-    [result] = results(group, Recipe(spec, cell, jobs))
+    [group] = group_cells(jobs, spec, [cell])
+    [result] = results(fit_group(group), Recipe(spec, cell, jobs))
     issue_notes([result])
     return result
 

@@ -16,6 +16,8 @@ from seqbias_jax.design._jobs import Jobs
 from seqbias_jax.engine._problem import Root
 from seqbias_jax.inference._solution import Solution
 
+Group = list[tuple[Cell, Selection]]
+
 
 class Fitted(NamedTuple):
     cell: Cell
@@ -35,22 +37,26 @@ class Fitted(NamedTuple):
         return self.solution.estimate(self.root.theta)
 
 
-def fit_cells(jobs: Jobs, spec: Spec, cells: Sequence[Cell]) -> Iterator[list[Fitted]]:
-    """Yield the fits in groups that differ only in their outcome."""
+def group_cells(jobs: Jobs, spec: Spec, cells: Sequence[Cell]) -> list[Group]:
+    """Check every cell and find its pairs. A group's cells differ only in their outcome."""
     outcomes = list(dict.fromkeys(cell.outcome for cell in cells))
     settings = {lag: Setting(jobs, spec, lag, outcomes) for lag in {cell.lag for cell in cells}}
-    groups: dict[tuple[Matrices, str], list[tuple[Cell, Selection]]] = {}
+    groups: dict[tuple[Matrices, str], Group] = {}
     for cell in cells:
         with naming([cell], len(cells) > 1):
             selection = settings[cell.lag].select(cell)
         cell = cell._replace(outcome=settings[cell.lag].outcome(cell.outcome))
         groups.setdefault((selection.matrices, cell.effect), []).append((cell, selection))
-    for (matrices, effect), members in groups.items():
-        with naming([cell for cell, _ in members], len(cells) > 1):
-            arrays = build_arrays(matrices, effect, tuple(cell.outcome for cell, _ in members))
-            model = Model(arrays, spec.equations)
-            roots = model.solve()
-        yield [Fitted(*member, model, root) for member, root in zip(members, roots, strict=True)]
+    return list(groups.values())
+
+
+def fit_group(group: Group, in_grid: bool = False) -> list[Fitted]:
+    cells, matrices = [cell for cell, _ in group], group[0][1].matrices
+    with naming(cells, in_grid):
+        arrays = build_arrays(matrices, cells[0].effect, tuple(cell.outcome for cell in cells))
+        model = Model(arrays, matrices.spec.equations)
+        roots = model.solve()
+    return [Fitted(*member, model, root) for member, root in zip(group, roots, strict=True)]
 
 
 @contextmanager

@@ -14,7 +14,8 @@ from seqbias_jax._threads import quiet_blas
 from seqbias_jax.analysis._counts import describe_errors
 from seqbias_jax.analysis.lag import _describe
 from seqbias_jax.analysis.lag._effect import issue_notes
-from seqbias_jax.analysis.lag._fitting import fit_cells
+from seqbias_jax.analysis.lag._fitting import Group, fit_group, group_cells
+from seqbias_jax.analysis.lag._overlapped import overlapped
 from seqbias_jax.analysis.lag._recipe import Recipe
 from seqbias_jax.analysis.lag._result import LagEffect, results
 from seqbias_jax.analysis.lag._spec import Cell, Spec
@@ -113,12 +114,16 @@ def lag_effects(
     names = [jobs.table.resolve(name, "`outcomes=`") for name in _several("outcomes", outcomes)]
     axes = dict.fromkeys(names), _several("lags", lags), _several("effects", effects)
     cells = [Cell(*cell).checked() for cell in itertools.product(*axes)]
-    found: dict[Cell, LagEffect] = {}
+    recipe, in_grid = Recipe(spec, cells[0], jobs), len(cells) > 1
+
+    def fit(group: Group) -> list[LagEffect]:
+        return results(fit_group(group, in_grid), recipe, in_grid)
+
+    found = {}
     with progress_bar(len(cells), "Fitting", progress) as bar:
-        for group in fit_cells(jobs, spec, cells):
-            fits = results(group, Recipe(spec, cells[0], jobs), in_grid=len(cells) > 1)
-            found |= {fitted.cell: fit for fitted, fit in zip(group, fits, strict=True)}
-            bar.update(len(group))
+        for fits in overlapped(fit, group_cells(jobs, spec, cells), spec, jobs):
+            found.update({own._fitted.cell: own for own in fits})
+            bar.update(len(fits))
     grid = _joined({cell: found[cell] for cell in cells})
     issue_notes(grid._cells)
     return grid

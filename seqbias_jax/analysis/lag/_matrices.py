@@ -1,5 +1,6 @@
 """The arrays of one set of pairs, each built once for all the fits that share it."""
 
+import threading
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -38,6 +39,7 @@ class Matrices:
     pairs: Pairs
     unit_ids: pd.Index
     _kept: dict[Hashable, Any] = field(default_factory=dict)
+    _locks: dict[Hashable, Any] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.pairs.jobs)
@@ -51,9 +53,10 @@ class Matrices:
         return sum(self.gather(value))
 
     def once(self, key: Hashable, make: Callable[[], T]) -> T:
-        if key not in self._kept:
-            self._kept[key] = make()
-        return self._kept[key]
+        with self._locks.setdefault(key, threading.Lock()):
+            if key not in self._kept:
+                self._kept[key] = make()
+            return self._kept[key]
 
     def forget(self, matrix: Matrix) -> None:
         """Free a matrix and the propensity model that was fitted to it."""

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 from seqbias_jax.analysis.lag._arrays import Arrays
-from seqbias_jax.analysis.lag._fitting import Fitted, fit_cells
+from seqbias_jax.analysis.lag._fitting import Fitted, fit_group, group_cells
 from seqbias_jax.analysis.lag._spec import Cell, Spec
 from seqbias_jax.design._jobs import Jobs
 
@@ -49,5 +49,6 @@ class Recipe:
 
     def fit_on(self, jobs: Jobs, cells: Sequence[Cell]) -> list[Fitted]:
         """The fits of `cells`, whose outcomes are spelt as in the table, in that order."""
-        found = {f.cell: f for group in fit_cells(jobs, self.spec, cells) for f in group}
+        groups = map(fit_group, group_cells(jobs, self.spec, cells))
+        found = {fitted.cell: fitted for group in groups for fitted in group}
         return [found[cell] for cell in cells]

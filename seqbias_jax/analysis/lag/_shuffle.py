@@ -1,8 +1,6 @@
 """The shuffle test: does the order of jobs within a panel carry any information?"""
 
-import itertools
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -13,10 +11,9 @@ from seqbias_jax._errors import ConvergenceError, DataError, SpecificationError,
 from seqbias_jax._progress import progress_bar
 from seqbias_jax._stored import Stored
 from seqbias_jax._threads import quiet_blas
+from seqbias_jax.analysis.lag._overlapped import overlapped
 from seqbias_jax.analysis.lag._spec import Cell
 from seqbias_jax.design._jobs import Jobs
-
-_MOST_FOR_TWO = 10**6  # jobs, beyond which a second design takes too much memory
 
 
 class ShuffleTest(Stored):
@@ -92,21 +89,13 @@ def shuffle_test(
             return "A level of `effect=` was in no pair."
         return np.concatenate([own.estimate for own in refits])
 
-    # A second thread builds one shuffle's design while the other's is being solved.
-    pool = ThreadPoolExecutor(2 if len(recipe.jobs) < _MOST_FOR_TWO else 1)
-    try:
-        with progress_bar(count, "Shuffling", progress) as bar:
-            first = refit(0)  # alone, in case it must compile
-            for number, found in enumerate(
-                itertools.chain([first], pool.map(refit, range(1, count)))
-            ):
-                if isinstance(found, str):
-                    reason = found
-                else:
-                    draws[number] = found
-                bar.update()
-    finally:
-        pool.shutdown(cancel_futures=True)
+    with progress_bar(count, "Shuffling", progress) as bar:
+        for number, found in enumerate(overlapped(refit, range(count), recipe.spec, recipe.jobs)):
+            if isinstance(found, str):
+                reason = found
+            else:
+                draws[number] = found
+            bar.update()
     failed = int(np.isnan(draws).any(axis=1).sum())
     if failed == count:
         raise ConvergenceError(f"All {count} shuffles failed. {reason}")
