@@ -30,6 +30,16 @@ def pytest_configure(config):
         os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 
+@pytest.fixture(autouse=True, scope="module")
+def room_for_programs():
+    """Make room between modules, so that it never happens in a test that counts compilations."""
+    import jax
+
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 15_000:
+        jax.clear_caches()
+
+
 @pytest.fixture
 def visits():
     return pd.read_csv(REFERENCE / "visits.csv")

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from seqbias_jax.engine._compile import compiled
+from seqbias_jax.engine._compile import compiled, make_room
 from seqbias_jax.engine._fallback import descend
 from seqbias_jax.engine._newton import Guess, Guide, Solved, Status, solve_stage
 from seqbias_jax.engine._placement import Placement
@@ -124,6 +124,7 @@ def find_roots(
     `known` gives the inverses of stages that `start` already solves. Each of `cases` updates the
     given constants in a way that only the last stage reads; they share all earlier work.
     """
+    make_room()
     system, sample, known = problem.system, problem.sample(), known or {}
     theta, inverses, guesses = start, [], guesses or {}
     with running(sample):
