@@ -1,4 +1,4 @@
-"""Shared by the tests: reference cases, simulated tables and small helpers."""
+"""Shared by the tests: reference cases, simulated tables and small utilities."""
 
 import contextlib
 import json
