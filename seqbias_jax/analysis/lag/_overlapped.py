@@ -1,4 +1,4 @@
-"""Running many fits two at a time, so that one's host work overlaps the other's passes."""
+"""Running many fits three at a time, so that one's host work overlaps the others' passes."""
 
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -13,7 +13,7 @@ from seqbias_jax.engine._placement import Placement
 S = TypeVar("S")
 T = TypeVar("T")
 
-_MOST_JOBS = 10**6  # beyond this, a second design takes too much memory
+_MOST_JOBS = 10**6  # beyond this, further designs take too much memory
 
 
 def overlapped(fit: Callable[[S], T], items: Sequence[S], spec: Spec, jobs: Jobs) -> Iterator[T]:
@@ -22,7 +22,7 @@ def overlapped(fit: Callable[[S], T], items: Sequence[S], spec: Spec, jobs: Jobs
     plain = spec.placement == Placement() and jax.config.values["jax_default_device"] is None
     alone = 1 if plain and len(jobs) < _MOST_JOBS else len(items)
     yield from map(fit, items[:alone])
-    pool = ThreadPoolExecutor(2)
+    pool = ThreadPoolExecutor(3)
     try:
         yield from pool.map(fit, items[alone:])
     finally:
