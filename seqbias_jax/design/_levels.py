@@ -9,9 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from seqbias_jax.design._cells import TRUTH
 from seqbias_jax.design._values import Categories, Values
-
-_TRUTH = {"yes": 1.0, "y": 1.0, "true": 1.0, "t": 1.0, "no": 0.0, "n": 0.0, "false": 0.0, "f": 0.0}
 
 
 def find_level(levels: Sequence[Any], value: Any) -> int:
@@ -51,7 +50,7 @@ def level_number(level: Any) -> float | None:
     if isinstance(level, Real | np.bool_):
         return float(level)
     text = str(level).strip().casefold()
-    return float(text) if text in ("0", "1") else _TRUTH.get(text)
+    return float(text) if text in ("0", "1") else TRUTH.get(text)
 
 
 def present(values: Categories) -> list[Any]:

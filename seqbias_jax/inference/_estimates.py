@@ -88,8 +88,11 @@ class Estimates(Stored):
         `hypothesis` is a parameter's or a term's name, text such as `"a - 2*b = 1, c = 0"`, a
         dict of coefficients by name, a list of any of these, or a matrix R for Rθ = 0.
         """
-        rows = restrictions(hypothesis, list(self._names))
-        return self._wald.mapped(rows[:, :-1], rows @ np.append(self._estimate, 1)).test()
+        return self._combinations(hypothesis).test()
+
+    def _combinations(self, given: Any) -> Wald:
+        rows = restrictions(given, list(self._names))
+        return self._wald.mapped(rows[:, :-1], rows @ np.append(self._estimate, 1))
 
     def delta(self, function: Callable[[Any], Any], alpha: float = 0.05) -> pd.DataFrame:
         """A smooth function of the parameters, written with `jax.numpy`, by the delta method."""

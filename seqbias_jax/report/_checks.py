@@ -6,7 +6,7 @@ import numpy as np
 
 from seqbias_jax._errors import SpecificationError, listing
 from seqbias_jax.report._axes import COLOURS, GREY, axes, band, plain, zero
-from seqbias_jax.report._rows import cells
+from seqbias_jax.report._rows import one_fit
 
 _BALANCED = 0.1  # the customary limit for a standardized difference
 
@@ -79,6 +79,4 @@ def plot_sensitivity(sensitivity: Any, *, ax: Any = None) -> Any:
 def _diagnostics(fit: Any) -> Any:
     if hasattr(fit, "balance"):
         return fit
-    if len(cells(fit)) > 1:
-        raise SpecificationError("This plots one fit. Choose it with the grid's cell().")
-    return cells(fit)[0].diagnostics()
+    return one_fit(fit).diagnostics()

@@ -8,7 +8,7 @@ import numpy as np
 from seqbias_jax._arguments import choice
 from seqbias_jax._errors import SpecificationError, listing
 from seqbias_jax.report._axes import axes, band, intervals, plain, pyplot, zero
-from seqbias_jax.report._rows import cells, estimates, level, only, unit
+from seqbias_jax.report._rows import estimates, level, one_fit, only, unit
 
 
 def plot_forest(
@@ -85,9 +85,7 @@ def plot_effect(
     ax: Any = None,
 ) -> Any:
     """The effect over a moderator's observed range, with its band. `at` fixes any others."""
-    if len(cells(fit)) > 1:
-        raise SpecificationError("This plots one fit. Choose it with the grid's cell().")
-    [fit] = cells(fit)
+    fit = one_fit(fit)
     arrays, at = fit._fitted.model.arrays, dict(at or {})
     encoder = arrays.effect.encoder
     names = {need.plain: need.spellings[0] for need in encoder.needs.values()}

@@ -18,6 +18,12 @@ def cells(result: Any) -> tuple[Any, ...]:
     return getattr(result, "_cells", (result,))
 
 
+def one_fit(result: Any) -> Any:
+    if len(cells(result)) > 1:
+        raise SpecificationError("This plots one fit. Choose it with the grid's cell().")
+    return cells(result)[0]
+
+
 def unit(fit: Any) -> tuple[float, str]:
     """The factor by which an effect is shown, and the words that then follow the outcome."""
     if fit._keywords["link"] == "log":

@@ -53,6 +53,12 @@ class Arrays:
         """A known probability at each pair."""
         return self.real(key) if key in self.rows else np.full(len(self.matrices), self.given[key])
 
+    def propensity(self) -> np.ndarray:
+        """p at each pair, fitted or known."""
+        if "r" in self.rows:
+            return fit_propensity(self.matrices, self.matrix("r")).p
+        return self.known("p")
+
     def put(self, key: str, matrix: Matrix) -> None:
         self.rows[key], self.bases[key] = matrix
 
@@ -159,7 +165,7 @@ def _add_propensity(
 def _trim(arrays: Arrays) -> None:
     matrices = arrays.matrices
     low, high = arrays.given["trim"] = np.array(matrices.spec.trim, float)
-    p = fit_propensity(matrices, arrays.matrix("r")).p if "r" in arrays.rows else arrays.known("p")
+    p = arrays.propensity()
     arrays.kept = (low <= p) & (p <= high)
     decisions = arrays.real("a")[arrays.kept]
     treated, count = matrices.total(np.array([decisions.sum(), len(decisions)], int))

@@ -45,7 +45,7 @@ class Model:
     @cached_property
     def keys(self) -> list[str]:
         """The name of each of the engine's blocks."""
-        return [path[0].key for path, _ in jax.tree.flatten_with_path(self.starts[0])[0]]
+        return _block_keys(self.starts[0])
 
     @cached_property
     def problem(self) -> Problem:
@@ -143,6 +143,10 @@ class Model:
         return explain(failure)
 
 
+def _block_keys(theta: Mapping[str, Any]) -> list[str]:
+    return [path[0].key for path, _ in jax.tree.flatten_with_path(theta)[0]]
+
+
 @lru_cache(maxsize=128)
 def _system(
     equations: LagEquations, n_g: int, structure: Any, shapes: tuple[Any, ...]
@@ -151,7 +155,7 @@ def _system(
     model = Conditioned(equations, n_g)
     with jax.enable_x64(True):
         traced, constants = trace(model, theta, [row], given)
-    keys = [path[0].key for path, _ in jax.tree.flatten_with_path(theta)[0]]
+    keys = _block_keys(theta)
     system = System(traced, traced.stages(), (keys.index("beta"),))
     if np.size(theta.get("alpha_qf", ())):
         stage = next(i for i, own in enumerate(system.stages) if keys.index("alpha_qf") in own)

@@ -19,7 +19,6 @@ from seqbias_jax.analysis.lag._surface import effect_surface
 from seqbias_jax.analysis.lag._weights import pair_weights
 from seqbias_jax.engine._sandwich import deviations
 from seqbias_jax.inference._estimates import Estimates
-from seqbias_jax.inference._restrictions import restrictions
 from seqbias_jax.inference._solution import Solution
 from seqbias_jax.inference._summary import Summary
 
@@ -78,8 +77,7 @@ class LagEffect(Estimates):
         Without `second`, `first` is a linear combination of β in any form that `wald_test` takes.
         """
         if second is None:
-            rows = restrictions(first, list(self._names))
-            return self._wald.mapped(rows[:, :-1], rows @ np.append(self._estimate, 1)).table(alpha)
+            return self._combinations(first).table(alpha)
         (one, up), (other, down) = (
             effect_surface(self._fitted, self._estimate, frame) for frame in (first, second)
         )

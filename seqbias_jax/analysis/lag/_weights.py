@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from seqbias_jax.analysis.lag._model import Model
-from seqbias_jax.analysis.lag._propensity import fit_propensity, fitted
+from seqbias_jax.analysis.lag._propensity import fitted
 from seqbias_jax.engine._problem import Root
 from seqbias_jax.engine._rows import Chunk
 from seqbias_jax.engine._sample import by_row, running
@@ -31,7 +31,7 @@ def pair_weights(model: Model, root: Root) -> Weights:
         with running(sample):
             kernel = _from_equations, Conditioned(model.equations, len(arrays.bases["g"].columns))
             return Weights(a, *(x[arrays.used] for x in by_row(sample, kernel, model.theta(root))))
-    p = fit_propensity(matrices, arrays.matrix("r")).p if "r" in arrays.rows else arrays.known("p")
+    p = arrays.propensity()
     if matrices.spec.estimator != "weighted":
         q = p
     elif "s" in arrays.rows:
