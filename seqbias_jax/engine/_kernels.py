@@ -6,10 +6,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
 from seqbias_jax.engine._rows import Chunk
 from seqbias_jax.engine._structure import Stage, Term
 from seqbias_jax.engine._trace import Theta, Traced
+
+_THIN = 3  # columns, up to which a matrix product is slower than one for each
 
 
 def flatten(theta: Theta, blocks: Stage) -> jax.Array:
@@ -55,7 +58,7 @@ class _Terms:
     def joined(self, pieces: list[tuple[Term, jax.Array]]) -> jax.Array:
         """Add pieces into their places along the first axis."""
         placed = [
-            jax.lax.pad(
+            lax.pad(
                 piece,
                 0.0,
                 [(t.offset, self.size - t.offset - len(piece), 0), *[(0, 0, 0)] * (piece.ndim - 1)],
@@ -145,9 +148,7 @@ def pullback(
         lambda part: residual(traced, blocks, chunk, _with(theta, wrt, part)),
         [theta[b] for b in wrt],
     )
-    return jax.vmap(lambda column: flatten(transpose(column)[0], tuple(range(len(wrt)))), 1, 1)(
-        onto
-    )
+    return jax.vmap(lambda x: flatten(transpose(x)[0], tuple(range(len(wrt)))), 1, 1)(onto)
 
 
 def jacobian(traced: Traced, blocks: Stage, wrt: Stage, chunk: Chunk, theta: Theta) -> jax.Array:
@@ -190,7 +191,17 @@ def _through_scalar(scalar: Any, part: Any, vector: jax.Array, chunk: Chunk) -> 
     if vector.shape[1] == 1:
         return jax.grad(lambda part: summed(part)[0])(part).reshape(1, -1)
     slopes = jax.vmap(jax.grad(scalar), (None, 0))(part, chunk.data)
-    return vector.T @ _weighted(chunk.weight, slopes.reshape(len(vector), -1))
+    return cross(_weighted(chunk.weight, slopes.reshape(len(vector), -1)), vector).T
+
+
+def cross(scaled: jax.Array, plain: jax.Array) -> jax.Array:
+    """`scaled.T @ plain`, in the forms that XLA is fastest at on a CPU."""
+    if scaled.shape[1] <= _THIN:
+        return jnp.stack([column @ plain for column in scaled.T])
+    if plain.shape[1] <= _THIN:
+        return cross(plain, scaled).T
+    # The transpose joins the scaling's loop. Without barriers, XLA folds it into a slower product.
+    return lax.optimization_barrier(lax.optimization_barrier(scaled.T) @ plain)
 
 
 def linearised(traced: Traced, stage: Stage, chunk: Chunk, theta: Theta) -> tuple[Any, Any, Any]:

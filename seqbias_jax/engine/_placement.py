@@ -45,6 +45,11 @@ class Placement:
     def mesh(self) -> Mesh | None:
         return Mesh(np.array(self.devices), (AXIS,)) if len(self.devices) > 1 else None
 
+    @property
+    def is_default(self) -> bool:
+        """Whether nothing was asked for, here or through `jax.default_device`."""
+        return self == Placement() and jax.config.values["jax_default_device"] is None
+
     def gather(self, value: Any) -> list[Any]:
         """Every process's value, in process order."""
         return _gather(value) if self.distributed else [value]
@@ -53,6 +58,8 @@ class Placement:
         """The `parts` of a `Sample`."""
         if self.memory is not None and sum(map(_bytes, buckets)) > self.memory * self._shards:
             return Hosted(lambda: self._blocks(buckets), self.gather)
+        if self.is_default and jax.default_backend() == "cpu":
+            return tuple(buckets)  # a program reads aligned NumPy arrays where they are
         parts = tuple(self._put(rows, 0, int(rows.stop), len(rows.unit)) for rows in buckets)
         return Hosted(lambda: iter(parts), self.gather) if self.distributed else parts
 

@@ -20,6 +20,7 @@ from seqbias_jax.engine._compile import compiled
 from seqbias_jax.engine._linear import invert
 from seqbias_jax.engine._newton import Guide, Status, broyden
 from seqbias_jax.engine._problem import Problem, Root, System, solve_stages, with_given
+from seqbias_jax.engine._rows import Rows, widened
 from seqbias_jax.engine._sample import AXIS, Hosted, Sample, map_batch, running, total
 from seqbias_jax.engine._sandwich import deviations_by_shard
 from seqbias_jax.engine._structure import Stage
@@ -66,6 +67,9 @@ class Replicator:
         self.batch = int(np.clip(_MEMORY // (8 * problem.unit_slots), 1, _BATCH)) * self.shards
         if isinstance(self.sample.parts, Hosted):
             self.batch = 1
+        else:
+            parts = (widened(x) if isinstance(x, Rows) else x for x in self.sample.parts)
+            self.sample = self.sample._replace(parts=tuple(parts))
 
     def _bases(self) -> list[_Base]:
         problem, root, system = self.problem, self.root, self.problem.system

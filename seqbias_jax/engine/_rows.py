@@ -57,17 +57,26 @@ def capacity(count: int, least: int = 2048) -> int:
 def chunk_size(slots: int, platform: str | None = None) -> int:
     """Jobs a step: few enough to stay in a CPU's cache, or enough to fill an accelerator."""
     if (platform or jax.default_backend()) == "cpu":
-        return min(2048, max(256, slots // 8))
+        # From about 1,024 rows XLA copies a chunk on two threads, which pays only from main memory.
+        return 1024 if slots > 2**17 else min(512, max(256, slots // 8))
     return min(slots, 2**17)
+
+
+def widened(rows: Rows) -> Rows:
+    """The same rows in the longest chunks that they allow, which suit a batch of replicates."""
+    return replace(rows, chunk=max(rows.chunk, min(4 * rows.chunk, len(rows.unit) // 8, 2048)))
 
 
 def allocate(count: int, *shape: int, dtype: Any = np.float64, least: int = 2048) -> np.ndarray:
     """An aligned array with room for `count` rows. Pages never written take no memory."""
-    full = (capacity(count, least), *shape)
-    size = math.prod(full) * np.dtype(dtype).itemsize
+    return _aligned((capacity(count, least), *shape), dtype)
+
+
+def _aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    size = math.prod(shape) * np.dtype(dtype).itemsize
     raw = np.zeros(size + _ALIGNMENT, np.uint8)
     skip = -raw.ctypes.data % _ALIGNMENT
-    return raw[skip : skip + size].view(dtype).reshape(full)
+    return raw[skip : skip + size].view(dtype).reshape(shape)
 
 
 def stored(values: np.ndarray, least: int = 2048) -> np.ndarray:
@@ -81,11 +90,13 @@ def seal(data: Any, unit: np.ndarray, jobs_per_row: int = 1) -> Rows:
     """Make `Rows` of arrays from `allocate` whose first `len(unit)` rows are filled."""
     count, slots = len(unit), len(jax.tree.leaves(data)[0])
     chunk = min(slots, max(1, chunk_size(slots * jobs_per_row) // jobs_per_row))
+    units = _aligned((slots,), np.int32)
+    units[:count], units[count:] = unit, unit[-1]
+    rows = Rows(data, units, np.int64(0), np.int64(count), chunk)
+    reach = count + widened(rows).chunk
     for leaf in jax.tree.leaves(data):
-        leaf[count : count + chunk] = leaf[count - 1]
-    units = np.full(slots, unit[-1], np.int32)
-    units[:count] = unit
-    return Rows(data, units, np.int64(0), np.int64(count), chunk)
+        leaf[count:reach] = leaf[count - 1]
+    return rows
 
 
 def sum_rows(kernel: Kernel, rows: Rows, weights: Any, constants: Any) -> Any:

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from seqbias_jax.engine._kernels import cross
 from seqbias_jax.engine._linear import inverse_of
 from seqbias_jax.engine._rows import Chunk
 from seqbias_jax.engine._sample import Sample, total
@@ -119,7 +120,7 @@ class Rebase:
 
 def _gram(rebase: Rebase, chunk: Chunk, theta: Any) -> tuple[Any, ...]:
     g, q, f, live = rebase.columns(chunk, theta)
-    return g.T @ (live[:, None] * g), (live * q**2) @ f**2, live.sum()
+    return cross(live[:, None] * g, g), (live * q**2) @ f**2, live.sum()
 
 
 def _products(rebase: Rebase, chunk: Chunk, theta: Any, column: Any, like: Any) -> tuple[Any, ...]:
