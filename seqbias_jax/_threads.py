@@ -1,16 +1,47 @@
-"""Keeping NumPy's BLAS to one thread while it alternates with XLA.
+"""How the host's work uses the cores.
 
-After each product its idle threads spin for a while, on the cores that XLA then needs.
+Long arrays are handled in blocks, on several threads. NumPy's BLAS is kept to one: after each
+product its idle threads spin for a while, on the cores that XLA then needs.
 """
 
+import os
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
-from typing import Any
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+
+_BLOCK = 2**15  # rows; their temporaries stay in the cache, and in memory that is already mapped
+_MOST_THREADS = 8  # beyond this they only wait for memory, and for the interpreter
 
 _lock = threading.Lock()
 _holders: list[Any] = []  # the first entry restores the limits
+
+
+def cores() -> int:
+    """How many threads are worth starting."""
+    allowed = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else ()
+    return min(len(allowed) or os.cpu_count() or 1, _MOST_THREADS)
+
+
+def in_blocks(function: Callable[[slice], T], count: int, ordered: bool = False) -> list[T]:
+    """`function` of each block of `count` rows. The blocks do not depend on the machine."""
+    blocks = [slice(first, min(first + _BLOCK, count)) for first in range(0, count or 1, _BLOCK)]
+    if ordered or len(blocks) < 4:
+        return list(map(function, blocks))
+    pool = ThreadPoolExecutor(cores())
+    try:
+        return list(pool.map(function, blocks))
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def sum_blocks(function: Callable[[slice], Sequence[Any]], count: int) -> list[Any]:
+    """The sum of each of `function`'s results."""
+    return [sum(each) for each in zip(*in_blocks(function, count), strict=True)]
 
 
 @cache

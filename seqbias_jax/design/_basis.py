@@ -3,12 +3,14 @@
 In that basis nothing depends on a covariate's origin or units, and normal equations are safe.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from seqbias_jax._threads import in_blocks, sum_blocks
+from seqbias_jax.design._tiles import Tiles
 from seqbias_jax.design._values import Gather
 
 _CHUNK = 2**21  # numbers in the work buffer
@@ -48,73 +50,76 @@ class Basis:
         return Basis(self.given[: len(columns)], self.columns[:k], dropped, *kept)
 
 
-class Whitening:
-    """Finds the basis of some columns on some pairs, then writes the new columns."""
+def whiten(
+    columns: Sequence[Any],
+    pairs: np.ndarray,
+    room: np.ndarray,
+    gather: Gather,
+    kept: np.ndarray | None = None,
+) -> tuple[np.ndarray, Basis]:
+    """The columns at `pairs`, in a basis that is orthonormal on the `kept` ones.
 
-    def __init__(
-        self, columns: Sequence[Any], intercept: bool, pairs: np.ndarray, gather: Gather
-    ) -> None:
-        self._columns, self._pairs = columns, pairs
-        self._shift = np.zeros(len(columns))
-        self._held: np.ndarray | None = None
-        if intercept and len(columns) > 1:
-            self._shift = _centres(columns, pairs, gather)
-        gram, sums = np.zeros((len(columns),) * 2), np.zeros(len(columns))
-        for _, block in self._blocks(pairs):
-            gram += block @ block.T
-            sums += 0 if intercept else block.sum(axis=1)
-        shares = gather((gram, sums, len(pairs)))
-        gram, sums, count = (np.sum([share[i] for share in shares], axis=0) for i in range(3))
-        self._kept = np.arange(len(columns))
-        triangle = _cholesky(gram)
-        if triangle is None:
-            self._kept, triangle = self._independent(gather, count)
-        transform = np.triu(np.linalg.inv(triangle)) * np.sqrt(count)
-        self.basis = Basis(
-            tuple(column.key for column in columns),
-            tuple(columns[j] for j in self._kept.tolist()),
-            tuple(column for j, column in enumerate(columns) if j not in self._kept),
-            self._shift[self._kept],
-            transform,
-            (gram[0] if intercept else sums)[self._kept] @ transform / count,
-        )
+    They are written over the first rows of `room`, which has a column for each before any is
+    dropped, so that no second copy of the design ever exists.
+    """
+    intercept, shift = not columns[0].parts, np.zeros(len(columns))
+    if intercept and len(columns) > 1:
+        shift = _centres(columns, pairs if kept is None else pairs[kept], gather)
+    tiles = Tiles(room, len(pairs), kept)
 
-    def write(self, pairs: np.ndarray, out: np.ndarray) -> np.ndarray:
-        """Fill the first rows of `out` with the new columns at `pairs`."""
-        transform = np.zeros((len(self._columns), len(self._kept)))
-        transform[self._kept] = self.basis.transform
-        for rows, block in self._blocks(pairs):
-            np.matmul(block.T, transform, out=out[rows])
-        return out
+    def first_pass(rows: slice) -> tuple[Any, Any]:
+        tiles.fill(rows, columns, pairs[rows], shift)
+        gram = sums = 0
+        for tile in tiles.counted(rows):
+            gram += tile @ tile.T
+            sums += 0 if intercept else tile.sum(axis=1)
+        return gram, sums
 
-    def _blocks(self, pairs: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
-        if self._held is not None and pairs is self._pairs:
-            yield slice(0, len(pairs)), self._held
-            return
-        for rows, block in blocks(self._columns, pairs):
-            for j in np.flatnonzero(self._shift):
-                block[j] -= self._shift[j]
-            if pairs is self._pairs and block.shape[1] == len(pairs):
-                self._held = block
-            yield rows, block
+    own = sum_blocks(first_pass, len(pairs))
+    shares = gather((*own, len(pairs) if kept is None else np.count_nonzero(kept)))
+    gram, sums, count = (np.sum(each, axis=0) for each in zip(*shares, strict=True))
+    chosen, triangle = np.arange(len(columns)), _cholesky(gram)
+    if triangle is None:
+        chosen, triangle = _independent(tiles, shift, gather, count)
+    transform = np.triu(np.linalg.inv(triangle)) * np.sqrt(count)
+    places = set(chosen.tolist())
+    basis = Basis(
+        tuple(column.key for column in columns),
+        tuple(column for j, column in enumerate(columns) if j in places),
+        tuple(column for j, column in enumerate(columns) if j not in places),
+        shift[chosen],
+        transform,
+        (gram[0] if intercept else sums)[chosen] @ transform / count,
+    )
+    full = np.zeros((len(columns), len(chosen)))
+    full[chosen] = transform
+    return tiles.transformed(full), basis
 
-    def _independent(self, gather: Gather, count: int) -> tuple[np.ndarray, np.ndarray]:
-        """The columns that add to those before them, and their triangular factor."""
-        triangle: Any = np.zeros((0, len(self._columns)))
-        for _, block in self._blocks(self._pairs):
-            triangle = np.linalg.qr(np.vstack([triangle, block.T]), mode="r")
-        triangle = np.linalg.qr(np.vstack(gather(triangle)), mode="r")
-        least = _REDUNDANT * np.linalg.norm(triangle, axis=0)
-        least += _ROUNDING * np.sqrt(count) * np.abs(self._shift)
-        kept: list[int] = []
-        span = np.zeros((len(triangle), 0))
-        for j, column in enumerate(triangle.T):
-            for _ in range(2):
-                column = column - span @ (span.T @ column)
-            if np.linalg.norm(column) > least[j]:
-                kept.append(j)
-                span = np.column_stack([span, column / np.linalg.norm(column)])
-        return np.array(kept, int), np.triu(span.T @ triangle[:, kept])
+
+def _independent(
+    tiles: Tiles, shift: np.ndarray, gather: Gather, count: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The columns that add to those before them, and their triangular factor."""
+
+    def factor(pieces: Iterable[np.ndarray]) -> np.ndarray:
+        found: Any = np.zeros((0, len(shift)))
+        for piece in pieces:
+            found = np.linalg.qr(np.vstack([found, piece]), mode="r")
+        return found
+
+    own = in_blocks(lambda rows: factor(tile.T for tile in tiles.counted(rows)), tiles.count)
+    triangle = factor(gather(factor(own)))
+    least = _REDUNDANT * np.linalg.norm(triangle, axis=0)
+    least += _ROUNDING * np.sqrt(count) * np.abs(shift)
+    kept: list[int] = []
+    span = np.zeros((len(triangle), 0))
+    for j, column in enumerate(triangle.T):
+        for _ in range(2):
+            column = column - span @ (span.T @ column)
+        if np.linalg.norm(column) > least[j]:
+            kept.append(j)
+            span = np.column_stack([span, column / np.linalg.norm(column)])
+    return np.array(kept, int), np.triu(span.T @ triangle[:, kept])
 
 
 def blocks(columns: Sequence[Any], pairs: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:

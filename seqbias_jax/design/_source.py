@@ -1,7 +1,9 @@
 """A factor's values read lazily at given jobs, and the design columns made from them."""
 
+import threading
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +14,7 @@ from seqbias_jax.design._nodes import Node
 from seqbias_jax.design._transforms import Transform
 from seqbias_jax.design._values import Categories, Values
 
-_LARGEST_KEPT = 1 << 20  # numbers in a basis's last chunk
+_LARGEST_KEPT = 1 << 22  # numbers in a basis's last chunk
 
 
 class Part(NamedTuple):
@@ -43,7 +45,7 @@ class Source:
         self.levels = values.levels if isinstance(values, Categories) else None
         self._raw = values.codes if isinstance(values, Categories) else values
         self._codes: dict[Any, int] = {}
-        self._chunk: tuple[np.ndarray, dict[str, np.ndarray]] | None = None
+        self._last = threading.local()
 
     def values(self, jobs: np.ndarray) -> Values:
         taken = self._take(jobs)
@@ -93,10 +95,10 @@ class Source:
         """A basis's columns come all at once, so the last chunk's are kept for the next column."""
         if self._fills:
             values = np.clip(np.nan_to_num(values), *basis.domain)
-        chunk = self._chunk
+        chunk = getattr(self._last, "chunk", None)
         if chunk is None or not np.array_equal(chunk[0], values):
             chunk = values, basis(values)
-            self._chunk = chunk if len(values) * len(chunk[1]) <= _LARGEST_KEPT else None
+            self._last.chunk = chunk if len(values) * len(chunk[1]) <= _LARGEST_KEPT else None
         return chunk[1]
 
 
@@ -109,7 +111,7 @@ class Column:
     parts: tuple[Part, ...]
     sources: tuple[Source, ...] = field(repr=False)
 
-    @property
+    @cached_property
     def key(self) -> Hashable:
         """Equal for two columns of one evaluator only if their values are equal."""
         return frozenset(self.parts)

@@ -4,9 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from seqbias_jax._threads import in_blocks, sum_blocks
 from seqbias_jax.analysis.lag._arrays import Arrays
 from seqbias_jax.analysis.lag._matrices import Matrices
-from seqbias_jax.analysis.lag._weights import Weights, unseen_weights
+from seqbias_jax.analysis.lag._weights import Weights
 
 _LARGE_WEIGHT = 50.0
 _LEAST_EFFECTIVE = 0.25  # of the pairs
@@ -17,11 +18,15 @@ _HETEROGENEOUS = 2.33  # the normal's upper 1% point
 
 def weight_facts(arrays: Arrays, weights: Weights) -> tuple[dict[str, Any], list[str]]:
     """The numbers for the summary, and a warning if the weights are extreme."""
-    a, p, _, w = weights
-    starved = np.count_nonzero(unseen_weights(weights) > _LARGE_UNSEEN)
-    sums = np.array([len(w), a.sum(), w.sum(), w @ w, starved])
-    extremes = [w.max(initial=0), p.max(initial=0), -p.min(initial=1)]
-    shares = arrays.matrices.gather((sums, extremes))
+
+    def summarise(rows: slice) -> tuple[list[Any], list[Any]]:
+        own = weights.part(rows)
+        w, starved = own.w, np.count_nonzero(own.unseen > _LARGE_UNSEEN)
+        sums = [len(w), own.a.sum(), w.sum(), w @ w, starved]
+        return sums, [w.max(initial=0), own.p.max(initial=0), -own.p.min(initial=1)]
+
+    everyone = arrays.matrices.gather(in_blocks(summarise, len(weights.a)))
+    shares = [share for blocks in everyone for share in blocks]
     count, treated, total, squares, starved = np.sum([share[0] for share in shares], axis=0)
     largest, high, low = np.max([share[1] for share in shares], axis=0) * [1, 1, -1]
     facts = {
@@ -53,17 +58,23 @@ def lone_unit(arrays: Arrays) -> list[str]:
     """
     matrices, used = arrays.matrices, arrays.used
     f, a, unit = arrays.real("f")[used], arrays.real("a")[used], matrices.pairs.unit[used]
-    for arm in (1, 0):
-        chosen = np.flatnonzero(a == arm)
-        own, units = f.take(chosen, axis=0), unit.take(chosen)
-        values, vectors = np.linalg.eigh(matrices.total(own.T @ own))
-        own = own @ (vectors / np.sqrt(np.maximum(values, 1e-14 * values[-1])))
-        traces = np.bincount(units, np.einsum("ij,ij->i", own, own))
-        found = [
-            i
-            for i in np.flatnonzero(traces > _MOST_LEVERAGE)
-            if np.linalg.norm(own[units == i], 2) ** 2 > _MOST_LEVERAGE
-        ]
+
+    def grams(rows: slice) -> tuple[Any, ...]:
+        across = f[rows].T.copy()
+        return (across * a[rows]) @ f[rows], (across * (1 - a[rows])) @ f[rows]
+
+    # No unit's share of a Gram matrix is larger than this.
+    longest = np.diff(
+        np.searchsorted(unit, np.arange(len(matrices.unit_ids) + 1, dtype=unit.dtype))
+    )
+    bound = longest.max() * f.shape[1] * max(f.max(initial=0), -f.min(initial=0)) ** 2
+    for arm, gram in zip((1, 0), sum_blocks(grams, len(f)), strict=True):
+        values, vectors = np.linalg.eigh(matrices.total(gram))
+        found = []
+        if bound > _MOST_LEVERAGE * values[0]:
+            chosen = np.flatnonzero(a == arm)
+            whitening = vectors / np.sqrt(np.maximum(values, 1e-14 * values[-1]))
+            found = _dominant(f.take(chosen, axis=0) @ whitening, unit.take(chosen))
         if lone := [i for share in matrices.gather(found) for i in share]:
             return [
                 f"Part of the effect model rests on the {'treated' if arm else 'untreated'} pairs "
@@ -72,6 +83,13 @@ def lone_unit(arrays: Arrays) -> list[str]:
                 "an outlier."
             ]
     return []
+
+
+def _dominant(orthonormal: np.ndarray, unit: np.ndarray) -> list[int]:
+    """The units that hold nearly all of some direction."""
+    traces = np.bincount(unit, np.einsum("ij,ij->i", orthonormal, orthonormal))
+    suspects = np.flatnonzero(traces > _MOST_LEVERAGE).tolist()
+    return [i for i in suspects if np.linalg.norm(orthonormal[unit == i], 2) ** 2 > _MOST_LEVERAGE]
 
 
 def outcome_facts(arrays: Arrays, outcome: str, error: float) -> tuple[bool, list[str]]:

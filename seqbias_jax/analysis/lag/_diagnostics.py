@@ -96,7 +96,8 @@ def diagnose(fitted: Fitted, result: Any) -> Diagnostics:
     weights = pair_weights(fitted.model, fitted.root)
     rows = pd.Index(matrices.jobs.rows[matrices.pairs.jobs[arrays.used]], name="row")
     names = "decision", "propensity", "numerator", "weight"
-    pairs = pd.DataFrame(dict(zip(names, weights, strict=True)), rows).astype({"decision": int})
+    values = weights.a, weights.p, weights.q, weights.w
+    pairs = pd.DataFrame(dict(zip(names, values, strict=True)), rows).astype({"decision": int})
     influence = pd.DataFrame(-result._plain, result._units, list(result._names))
     influence["largest_in_se"] = np.abs(result._plain / result._wald.errors).max(axis=1)
     return Diagnostics(
@@ -108,12 +109,12 @@ def diagnose(fitted: Fitted, result: Any) -> Diagnostics:
 
 
 def _balance(arrays: Arrays, weights: Weights) -> pd.DataFrame:
-    matrices, (a, _, q, w) = arrays.matrices, weights
+    matrices, a = arrays.matrices, weights.a
     columns = list({column.key: column for column in arrays.covariates if column.parts}.values())
     index = pd.Index([column.name for column in columns], name="term", dtype="str")
     if not columns:
         return pd.DataFrame({"before": [], "after": []}, index)
-    after = w * np.abs(a - q)
+    after = weights.w * np.abs(a - weights.q)
     masses = np.column_stack([1 - a, a, (1 - a) * after, a * after])
     jobs, totals = matrices.pairs.jobs[arrays.used], matrices.total(masses.sum(axis=0))
     means = matrices.total(sum(x @ masses[rows] for rows, x in blocks(columns, jobs))) / totals

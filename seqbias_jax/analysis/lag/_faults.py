@@ -8,7 +8,7 @@ import numpy as np
 
 from seqbias_jax._errors import DataError, listing
 from seqbias_jax.analysis.lag._matrices import Matrices
-from seqbias_jax.design._basis import Basis, Whitening, raw
+from seqbias_jax.design._basis import Basis, raw, whiten
 from seqbias_jax.design._columns import Column
 
 
@@ -87,11 +87,12 @@ def inseparable_effect(matrices: Matrices, g: Basis, f: Basis, kept: Any) -> Dat
     """An error if some column of A·f lies in the span of the baseline and the others."""
     decision = np.asarray(matrices.jobs.column(matrices.spec.decision))
     columns: list[Any] = [*g.columns, *(_Treated(column, decision) for column in f.columns)]
-    basis = Whitening(columns, not columns[0].parts, matrices.pairs.jobs[kept], matrices.gather)
-    if not basis.basis.dropped:
+    jobs = matrices.pairs.jobs[kept]
+    _, basis = whiten(columns, jobs, np.empty((len(jobs), len(columns))), matrices.gather)
+    if not basis.dropped:
         return None
     return unidentified(
-        basis.basis.dropped,
+        basis.dropped,
         "where it matters, the decision never varies or is a function of the baseline's terms, so "
         "positivity fails",
     )

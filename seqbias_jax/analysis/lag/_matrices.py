@@ -11,7 +11,7 @@ import pandas as pd
 
 from seqbias_jax._errors import DataError
 from seqbias_jax.analysis.lag._spec import Spec
-from seqbias_jax.design._basis import Basis, Whitening
+from seqbias_jax.design._basis import Basis, whiten
 from seqbias_jax.design._columns import Column, Columns, blaming
 from seqbias_jax.design._evaluate import Evaluator
 from seqbias_jax.design._formula import Expression, Formula, column_at
@@ -74,11 +74,8 @@ class Matrices:
         """The columns at every pair, in a basis that is orthonormal on the `kept` ones."""
 
         def make() -> Matrix:
-            jobs = self.pairs.jobs
-            subset = jobs if kept is None else jobs[kept]
-            whitening = Whitening(columns, not columns[0].parts, subset, self.gather)
-            room = allocate(len(jobs), len(whitening.basis.columns))
-            return Matrix(whitening.write(jobs, room), whitening.basis)
+            room = allocate(len(self), len(columns))
+            return Matrix(*whiten(columns, self.pairs.jobs, room, self.gather, kept))
 
         if kept is not None:
             return make()

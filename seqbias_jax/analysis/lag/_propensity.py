@@ -8,6 +8,7 @@ import numpy as np
 from scipy import special
 
 from seqbias_jax._errors import DataError
+from seqbias_jax._threads import in_blocks
 from seqbias_jax.analysis.lag._faults import separation
 from seqbias_jax.analysis.lag._matrices import Matrices, Matrix
 from seqbias_jax.engine._newton import Guess
@@ -62,10 +63,16 @@ def fitted(
     matrices: Matrices, matrix: Matrix, coefficients: np.ndarray, role: str, kept: Any = True
 ) -> np.ndarray:
     """A model's fitted probabilities, which under the log link need not be probabilities."""
-    index = matrix.values[: len(matrices)] @ coefficients
-    if matrices.spec.propensity_link == "logit":
-        return special.expit(index, out=index)
-    values = np.exp(index)
+    logit, values = matrices.spec.propensity_link == "logit", np.empty(len(matrices))
+
+    def fill(rows: slice) -> None:
+        with np.errstate(over="ignore"):  # several times faster than SciPy's expit
+            odds = np.exp(np.dot(matrix.values[rows], -coefficients if logit else coefficients))
+        values[rows] = 1 / (1 + odds) if logit else odds
+
+    in_blocks(fill, len(values))
+    if logit:
+        return values
     if beyond := matrices.total(np.count_nonzero((values > 1 - 1e-9) & kept)):
         raise DataError(
             f"Under the log link, `{role}=` fits a probability of 1 or more to {beyond:,} of the "

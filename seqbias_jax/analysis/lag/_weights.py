@@ -20,7 +20,22 @@ class Weights(NamedTuple):
     a: np.ndarray
     p: np.ndarray
     q: np.ndarray
-    w: np.ndarray
+    given: np.ndarray | None = None  # the weights, where they are not the built-in ones
+
+    def part(self, rows: slice) -> "Weights":
+        given = None if self.given is None else self.given[rows]
+        return Weights(self.a[rows], self.p[rows], self.q[rows], given)
+
+    @property
+    def w(self) -> np.ndarray:
+        return (
+            _ratio(1 - self.a - self.q, 1 - self.a - self.p) if self.given is None else self.given
+        )
+
+    @property
+    def unseen(self) -> np.ndarray:
+        """The weight that each pair would have had under the other decision."""
+        return _ratio(self.a - self.q, self.a - self.p)
 
 
 def pair_weights(model: Model, root: Root) -> Weights:
@@ -39,18 +54,14 @@ def pair_weights(model: Model, root: Root) -> Weights:
         q = fitted(matrices, arrays.matrix("s"), model.theta(root)["xi"], "numerator", kept)
     else:
         q = arrays.known("q")
-    p, q = p[arrays.used], q[arrays.used]
-    return Weights(a, p, q, np.ones(len(a)) if q is p else _ratio(1 - a - q, 1 - a - p))
-
-
-def unseen_weights(weights: Weights) -> np.ndarray:
-    """The weight that each pair would have had under the other decision."""
-    return _ratio(weights.a - weights.q, weights.a - weights.p)
+    return Weights(a, p[arrays.used], q[arrays.used])
 
 
 def _ratio(above: np.ndarray, below: np.ndarray) -> np.ndarray:
     with np.errstate(divide="ignore", invalid="ignore"):
-        return np.abs(np.where(above == below, 1.0, above / below))
+        ratio = np.abs(above / below)
+    ratio[above == below] = 1
+    return ratio
 
 
 def _from_equations(model: Conditioned, chunk: Chunk, theta: Any) -> tuple[Any, ...]:
