@@ -64,6 +64,8 @@ class Column:
         codes = self.take(codes)
         used = np.zeros(len(values) + 1, dtype=bool)
         used[codes] = True
+        if used[:-1].all():
+            return codes.astype(np.int32), values
         return recode(codes, np.cumsum(used[:-1]) - 1), values[used[:-1]]
 
     def labels(self) -> tuple[np.ndarray, list[str]]:

@@ -91,16 +91,22 @@ class Evaluator:
                             found = label(term), f"{cause.what} at {row}"
         self._refuse(found, item.role)
 
-    def columns(self, formula: Formula, pairs: np.ndarray) -> Columns:
-        """The design columns on `pairs`, which are sorted job numbers that have no gaps."""
+    def columns(
+        self, formula: Formula, pairs: np.ndarray, seen: dict[Node, Coding] | None = None
+    ) -> Columns:
+        """The design columns on `pairs`, which are sorted job numbers that have no gaps.
+
+        `seen` keeps the factors' codings for other formulas on the same pairs.
+        """
         self.require_finite(formula, pairs)
-        terms = self._bind(formula)
+        terms, seen = self._bind(formula), {} if seen is None else seen
         codings: dict[Node, Coding] = {}
         for term in terms:
             for factor in term:
-                if (node := factor.node) not in codings:
+                if (node := factor.node) not in seen:
                     with blaming(factor.label, formula.role):
-                        codings[node] = code(node, self._source(node), pairs, self._gather)
+                        seen[node] = code(node, self._source(node), pairs, self._gather)
+                codings[node] = seen[node]
         columns = lay_out(terms, formula.intercept, formula.role, codings, self._sources)
         self._check_products(terms, codings, pairs, formula.role)
         encoder = partial(self._encoder, formula.role, terms, codings, columns, pairs)

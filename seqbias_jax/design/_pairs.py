@@ -114,7 +114,7 @@ def make_pairs(jobs: Jobs, lag: int, mask: np.ndarray, places: np.ndarray, gathe
     short = np.count_nonzero(np.diff(jobs.starts) <= lag)
     counts = [len(chosen), np.count_nonzero(sizes), short, np.count_nonzero(sizes == 0) - short]
     shares = gather((unit[sizes > 0], counts))
-    units = np.unique(np.concatenate([used for used, _ in shares]))
+    units = np.flatnonzero(np.bincount(np.concatenate([used for used, _ in shares])))
     totals = np.sum([counts for _, counts in shares], axis=0).tolist()
     own = np.searchsorted(units, unit).astype(np.int32)
     return Pairs(chosen, np.repeat(own, sizes), units, *totals)

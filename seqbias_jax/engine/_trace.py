@@ -83,6 +83,7 @@ class Traced:
         self._shapes = [[leaf.shape for leaf in jax.tree.leaves(row)] for row in rows]
         self._key = tuple(map(_fingerprint, jaxprs))
         self._hash = hash(self._key)
+        self._affine: dict[Stage, bool] = {}
 
     def __hash__(self) -> int:
         return self._hash
@@ -117,11 +118,14 @@ class Traced:
 
     def is_affine(self, stage: Stage) -> bool:
         """Whether a stage's equations are linear in its own parameters."""
-        for form in self.forms:
+
+        def linear(form: Form) -> bool:
             degrees = Degrees(form.jaxpr, [form.theta[b] for b in stage])
-            if any(degrees.of(form.jaxpr.outvars[b]) > 1 for b in stage):
-                return False
-        return True
+            return all(degrees.of(form.jaxpr.outvars[b]) <= 1 for b in stage)
+
+        if stage not in self._affine:
+            self._affine[stage] = all(map(linear, self.forms))
+        return self._affine[stage]
 
     def index(self, blocks: Sequence[int]) -> np.ndarray:
         """Where these blocks lie in the flat θ."""

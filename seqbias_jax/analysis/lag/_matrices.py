@@ -67,8 +67,8 @@ class Matrices:
         return f"the pair that starts at {self.jobs.row_label(self.pairs.jobs[pair])}"
 
     def columns(self, formula: Formula) -> Columns:
-        key = formula.intercept, formula.products
-        return self.once(key, lambda: self.evaluator.columns(formula, self.pairs.jobs))
+        key, seen = (formula.intercept, formula.products), self._kept.setdefault("codings", {})
+        return self.once(key, lambda: self.evaluator.columns(formula, self.pairs.jobs, seen))
 
     def whitened(self, columns: Sequence[Column], kept: np.ndarray | None = None) -> Matrix:
         """The columns at every pair, in a basis that is orthonormal on the `kept` ones."""
