@@ -27,9 +27,13 @@ def compile_quickly() -> None:
     import jax
 
     jax.config.update("jax_disable_most_optimizations", True)
-    if jax.__version_info__ < (0, 11):  # later versions lack the flag, and would abort on it
-        flags = os.environ.get("XLA_FLAGS", "")
-        os.environ["XLA_FLAGS"] = f"--xla_cpu_use_fusion_emitters=false {flags}"
+    # XLA aborts on a flag that it does not know, so each goes only to versions that have it.
+    known_before = {
+        "--xla_cpu_use_fusion_emitters=false": (0, 11),
+        "--xla_cpu_parallel_codegen_split_count=1": (0, 13),  # programs compile side by side
+    }
+    flags = [flag for flag, version in known_before.items() if jax.__version_info__ < version]
+    os.environ["XLA_FLAGS"] = " ".join([*flags, os.environ.get("XLA_FLAGS", "")])
 
 
 def _interrupt(number: int, frame: FrameType | None) -> None:

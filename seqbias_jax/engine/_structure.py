@@ -6,9 +6,10 @@ never wrong.
 
 import math
 from collections.abc import Collection, Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-from jax.extend.core import Jaxpr, Literal
+if TYPE_CHECKING:
+    from jax.extend.core import Jaxpr
 
 Stage = tuple[int, ...]
 
@@ -19,10 +20,15 @@ _LINEAR = {
 _STEPS = {"lt", "le", "gt", "ge", "sign", "floor", "ceil", "round"}
 
 
+def is_literal(atom: Any) -> bool:
+    """Told without its class, since importing `jax.extend` takes over a tenth of a second."""
+    return hasattr(atom, "val")
+
+
 class Degrees:
     """Each variable's polynomial degree in some inputs: 0 if free of them, inf if not known."""
 
-    def __init__(self, jaxpr: Jaxpr, inputs: Collection[Any]) -> None:
+    def __init__(self, jaxpr: "Jaxpr", inputs: Collection[Any]) -> None:
         self._known: dict[Any, float] = dict.fromkeys(inputs, 1.0)
         for eqn in jaxpr.eqns:
             name, given = eqn.primitive.name, [self.of(atom) for atom in eqn.invars]
@@ -37,12 +43,12 @@ class Degrees:
             self._known.update(dict.fromkeys(eqn.outvars, degree))
 
     def of(self, atom: Any) -> float:
-        if isinstance(atom, Literal) or 0 in getattr(atom.aval, "shape", ()):
+        if is_literal(atom) or 0 in getattr(atom.aval, "shape", ()):
             return 0.0
         return self._known.get(atom, 0.0)
 
 
-def has_step(jaxpr: Jaxpr, moving: Degrees | None) -> bool:
+def has_step(jaxpr: "Jaxpr", moving: Degrees | None) -> bool:
     """Whether a comparison or a rounding is applied to anything that moves."""
     for eqn in jaxpr.eqns:
         if moving is None or any(map(moving.of, eqn.invars)):
@@ -66,7 +72,7 @@ class Term(NamedTuple):
 
 
 def split_terms(
-    jaxpr: Jaxpr, output: Any, moving: Degrees, by_row: Degrees | None = None
+    jaxpr: "Jaxpr", output: Any, moving: Degrees, by_row: Degrees | None = None
 ) -> list[Term]:
     """Write an output as a sum of scalar × vector terms.
 
@@ -83,7 +89,7 @@ def split_terms(
 
     def constant_product(atom: Any) -> tuple[Any, Any] | None:
         """The parts of `vector @ matrix`, if the matrix is the same for every row and θ."""
-        eqn = None if isinstance(atom, Literal) else made_by.get(atom)
+        eqn = None if is_literal(atom) else made_by.get(atom)
         if (
             by_row is None
             or eqn is None

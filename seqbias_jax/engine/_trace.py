@@ -8,15 +8,25 @@ stale program.
 import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from seqbias_jax._errors import SpecificationError
-from seqbias_jax.engine._structure import Degrees, Stage, Term, has_step, order_stages, split_terms
+from seqbias_jax.engine._structure import (
+    Degrees,
+    Stage,
+    Term,
+    has_step,
+    is_literal,
+    order_stages,
+    split_terms,
+)
+
+if TYPE_CHECKING:
+    from jax.extend.core import Jaxpr
 
 Theta = list[Any]  # θ's leaves, each called a block, in JAX's order
 
@@ -31,7 +41,7 @@ class Constants(NamedTuple):
 class Form:
     """The equations for rows of one shape."""
 
-    def __init__(self, jaxpr: Jaxpr, n_blocks: int, n_arrays: int) -> None:
+    def __init__(self, jaxpr: "Jaxpr", n_blocks: int, n_arrays: int) -> None:
         self.jaxpr = jaxpr
         self.theta = jaxpr.invars[:n_blocks]
         self._by_block = [Degrees(jaxpr, [var]) for var in self.theta]
@@ -48,12 +58,12 @@ class Form:
 
     def evaluate(self, atoms: Sequence[Any], closed: list[Any], *inputs: Any) -> list[Any]:
         """The values of some variables, computing only what they need."""
-        wanted = {atom for atom in atoms if not isinstance(atom, Literal)}
+        wanted = {atom for atom in atoms if not is_literal(atom)}
         eqns = []
         for eqn in reversed(self.jaxpr.eqns):
             if wanted.intersection(eqn.outvars):
                 eqns.append(eqn)
-                wanted.update(atom for atom in eqn.invars if not isinstance(atom, Literal))
+                wanted.update(atom for atom in eqn.invars if not is_literal(atom))
         part = self.jaxpr.replace(outvars=list(atoms), eqns=eqns[::-1])
         return jax.core.eval_jaxpr(part, closed, *jax.tree.leaves(inputs))
 
@@ -76,7 +86,7 @@ class Form:
 class Traced:
     """Traced equations. Hashable, so that `jit` takes them as a static argument."""
 
-    def __init__(self, jaxprs: Sequence[Jaxpr], rows: Sequence[Any], theta: Theta) -> None:
+    def __init__(self, jaxprs: Sequence["Jaxpr"], rows: Sequence[Any], theta: Theta) -> None:
         self.sizes = [math.prod(np.shape(block)) for block in theta]
         self.blocks: Stage = tuple(b for b, size in enumerate(self.sizes) if size)
         self._jaxprs = jaxprs
@@ -178,17 +188,17 @@ def _matched(equations: Any, theta: Any) -> list[Any]:
     return blocks
 
 
-def _fingerprint(jaxpr: Jaxpr) -> tuple[Any, ...]:
+def _fingerprint(jaxpr: "Jaxpr") -> tuple[Any, ...]:
     """A value that is equal only for jaxprs that compute the same thing."""
     numbers: dict[Any, int] = {}
 
     def name(atom: Any) -> Any:
-        if isinstance(atom, Literal):
+        if is_literal(atom):
             return atom.aval, np.asarray(atom.val).tobytes()
         return atom.aval, numbers.setdefault(atom, len(numbers))
 
     def setting(value: Any) -> Any:
-        if isinstance(value, ClosedJaxpr) and not value.consts:
+        if hasattr(value, "jaxpr") and hasattr(value, "consts") and not value.consts:
             return _fingerprint(value.jaxpr)
         if isinstance(value, tuple | list):
             return tuple(map(setting, value))
