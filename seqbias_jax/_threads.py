@@ -12,9 +12,11 @@ from contextlib import contextmanager
 from functools import cache
 from typing import Any, TypeVar
 
+S = TypeVar("S")
 T = TypeVar("T")
 
 _BLOCK = 2**15  # rows; their temporaries stay in the cache, and in memory that is already mapped
+_FEWEST_BLOCKS = 8  # that repay the start of threads
 _MOST_THREADS = 8  # beyond this they only wait for memory, and for the interpreter
 
 _lock = threading.Lock()
@@ -30,18 +32,34 @@ def cores() -> int:
 def in_blocks(function: Callable[[slice], T], count: int, ordered: bool = False) -> list[T]:
     """`function` of each block of `count` rows. The blocks do not depend on the machine."""
     blocks = [slice(first, min(first + _BLOCK, count)) for first in range(0, count or 1, _BLOCK)]
-    if ordered or len(blocks) < 4:
-        return list(map(function, blocks))
-    pool = ThreadPoolExecutor(cores())
-    try:
-        return list(pool.map(function, blocks))
-    finally:
-        pool.shutdown(cancel_futures=True)
+    return list(
+        _mapped(function, blocks, 1 if ordered or len(blocks) < _FEWEST_BLOCKS else cores())
+    )
 
 
 def sum_blocks(function: Callable[[slice], Sequence[Any]], count: int) -> list[Any]:
     """The sum of each of `function`'s results."""
     return [sum(each) for each in zip(*in_blocks(function, count), strict=True)]
+
+
+def overlapped(fit: Callable[[S], T], items: Sequence[S], together: bool) -> Iterator[T]:
+    """`map`. If `together`, three run at a time, so that one's host work overlaps others' passes.
+
+    The first always runs alone, since it builds and compiles what the others share.
+    """
+    yield from map(fit, items[:1])
+    yield from _mapped(fit, items[1:], 3 if together else 1)
+
+
+def _mapped(function: Callable[[S], T], items: Sequence[S], threads: int) -> Iterator[T]:
+    if threads == 1:
+        yield from map(function, items)
+        return
+    pool = ThreadPoolExecutor(threads)
+    try:
+        yield from pool.map(function, items)
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
 @cache

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import special
 
 from seqbias_jax._errors import ConvergenceError, DataError, SeqbiasWarning
-from seqbias_jax.analysis.lag._effect import lag_effect
+from seqbias_jax.analysis.lag._effect import fit_silently
 from seqbias_jax.analysis.lag._pooled import fit_pooled
 from seqbias_jax.analysis.lag._spec import Spec
 from seqbias_jax.simulation._system import System
@@ -68,9 +68,12 @@ def _together(batch: Batch, estimator: Estimator, data: Any) -> tuple[dict[str, 
 
 
 def _alone(estimator: Estimator, table: pd.DataFrame, alpha: float) -> list[list[Any]]:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", SeqbiasWarning)
-        result = estimator(table) if callable(estimator) else lag_effect(table, **estimator)
+    if callable(estimator):
+        with warnings.catch_warnings():  # not safe on threads
+            warnings.simplefilter("ignore", SeqbiasWarning)
+            result = estimator(table)
+    else:
+        result = fit_silently(table, *Spec.split(estimator))
     tidy = result if isinstance(result, pd.DataFrame) else result.tidy(alpha)
     values = tidy[COLUMNS].to_numpy(float)
     if not np.isfinite(values).all():

@@ -9,10 +9,9 @@ from seqbias_jax.analysis.lag._fitting import fit_group, group_cells
 from seqbias_jax.analysis.lag._known import Known
 from seqbias_jax.analysis.lag._recipe import Recipe
 from seqbias_jax.analysis.lag._result import LagEffect, results
-from seqbias_jax.analysis.lag._spec import Spec
+from seqbias_jax.analysis.lag._spec import Cell, Spec
 
 
-@quiet_blas()
 def lag_effect(
     data: Any,
     *,
@@ -82,11 +81,16 @@ def lag_effect(
     """
     keywords = dict(locals())
     spec, cell = Spec.split({name: value for name, value in keywords.items() if name != "data"})
-    jobs = spec.arrange(data)
-    [group] = group_cells(jobs, spec, [cell])
-    [result] = results(fit_group(group), Recipe(spec, cell, jobs))
+    result = fit_silently(data, spec, cell)
     issue_notes([result])
     return result
+
+
+@quiet_blas()
+def fit_silently(data: Any, spec: Spec, cell: Cell) -> LagEffect:
+    jobs = spec.arrange(data)
+    [group] = group_cells(jobs, spec, [cell])
+    return results(fit_group(group), Recipe(spec, cell, jobs))[0]
 
 
 def issue_notes(fits: Iterable[LagEffect]) -> None:

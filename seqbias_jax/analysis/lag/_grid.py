@@ -10,12 +10,11 @@ import pandas as pd
 
 from seqbias_jax._errors import SpecificationError, listing
 from seqbias_jax._progress import progress_bar
-from seqbias_jax._threads import quiet_blas
+from seqbias_jax._threads import overlapped, quiet_blas
 from seqbias_jax.analysis._counts import describe_errors
 from seqbias_jax.analysis.lag import _describe
 from seqbias_jax.analysis.lag._effect import issue_notes
 from seqbias_jax.analysis.lag._fitting import Group, fit_group, group_cells
-from seqbias_jax.analysis.lag._overlapped import overlapped
 from seqbias_jax.analysis.lag._recipe import Recipe
 from seqbias_jax.analysis.lag._result import LagEffect, results
 from seqbias_jax.analysis.lag._spec import Cell, Spec
@@ -121,7 +120,7 @@ def lag_effects(
 
     found = {}
     with progress_bar(len(cells), "Fitting", progress) as bar:
-        for fits in overlapped(fit, group_cells(jobs, spec, cells), spec, jobs):
+        for fits in overlapped(fit, group_cells(jobs, spec, cells), spec.can_overlap(len(jobs))):
             found.update({own._fitted.cell: own for own in fits})
             bar.update(len(fits))
     grid = _joined({cell: found[cell] for cell in cells})

@@ -10,8 +10,7 @@ from seqbias_jax._arguments import whole_number
 from seqbias_jax._errors import ConvergenceError, DataError, SpecificationError, warn
 from seqbias_jax._progress import progress_bar
 from seqbias_jax._stored import Stored
-from seqbias_jax._threads import quiet_blas
-from seqbias_jax.analysis.lag._overlapped import overlapped
+from seqbias_jax._threads import overlapped, quiet_blas
 from seqbias_jax.analysis.lag._spec import Cell
 from seqbias_jax.design._jobs import Jobs
 
@@ -89,8 +88,9 @@ def shuffle_test(
             return "A level of `effect=` was in no pair."
         return np.concatenate([own.estimate for own in refits])
 
+    together = recipe.spec.can_overlap(len(recipe.jobs))
     with progress_bar(count, "Shuffling", progress) as bar:
-        for number, found in enumerate(overlapped(refit, range(count), recipe.spec, recipe.jobs)):
+        for number, found in enumerate(overlapped(refit, range(count), together)):
             if isinstance(found, str):
                 reason = found
             else:

@@ -19,6 +19,7 @@ from seqbias_jax.equations._variants import variant
 # A model's formula, a known column or number, or None for the default.
 Probability = Formula | Expression | float | None
 
+_MOST_OVERLAPPED = 10**6  # jobs; beyond this, further designs take too much memory
 _NOT_STORED = ("functions", "devices", "device_memory", "distributed")
 
 
@@ -104,6 +105,11 @@ class Spec:
     def results(self) -> tuple[str, ...]:
         names = () if self.after_decision is None else self.after_decision
         return (names,) if isinstance(names, str) else tuple(names)
+
+    def can_overlap(self, jobs: float) -> bool:
+        """Whether several fits of this many jobs may run on threads at once."""
+        # Devices and processes must exchange in one order, and a default device is thread-local.
+        return self.placement.is_default and jobs < _MOST_OVERLAPPED
 
     def arrange(self, data: Any) -> Jobs:
         return arrange(
