@@ -117,7 +117,7 @@ class Table:
         return f"row {index[row : row + 1].tolist()[0]}"
 
     def _matches(self, name: str) -> list[str]:
-        exact = [known for known in self.names if known == name]
+        exact = [name] * self.names.count(name)
         return exact or [known for known in self.names if _fold(known) == _fold(name)]
 
 

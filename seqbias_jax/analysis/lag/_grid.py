@@ -130,9 +130,11 @@ def lag_effects(
 
 def _joined(cells: dict[Cell, LagEffect]) -> LagEffects:
     fits = tuple(cells.values())
-    own = [fit._fitted.model.arrays.matrices.pairs.units for fit in fits]
-    units, first = np.unique(np.concatenate(own), return_index=True)
-    places = tuple(np.searchsorted(units, numbers) for numbers in own)
+    own = [fit._fitted.model.arrays.matrices for fit in fits]
+    head, *others = distinct = dict.fromkeys(own)
+    units, first = np.unique(np.concatenate([m.pairs.units for m in distinct]), return_index=True)
+    found = {matrices: np.searchsorted(units, matrices.pairs.units) for matrices in distinct}
+    places = tuple(found[matrices] for matrices in own)
 
     def side_by_side(name: str) -> np.ndarray:
         blocks = [np.zeros((len(units), len(fit._names))) for fit in fits]
@@ -140,14 +142,14 @@ def _joined(cells: dict[Cell, LagEffect]) -> LagEffects:
             block[rows] = getattr(fit, name)
         return np.hstack(blocks)
 
-    labels = [(*cell, term) for cell, fit in cells.items() for term in fit._names]
+    labels = [(*cell, term) for cell, fit in cells.items() for term in fit._names.tolist()]
     return LagEffects(
         _names=pd.MultiIndex.from_tuples(labels, names=[*Cell._fields, "term"]),
         _estimate=np.concatenate([fit._estimate for fit in fits]),
         _deviations=side_by_side("_deviations"),
         _plain=side_by_side("_plain"),
         _df=np.concatenate([np.full(len(fit._names), fit._df) for fit in fits]),
-        _units=fits[0]._units.append([fit._units for fit in fits[1:]])[first],
+        _units=head.unit_ids.append([matrices.unit_ids for matrices in others])[first],
         _cells=fits,
         _places=places,
     )

@@ -14,7 +14,7 @@ BASIS_OF = {"xi": "s", "eta": "r", "alpha": "g", "beta": "f", "gamma0": "v", "ga
 
 def starting_values(arrays: Arrays, outcome: int) -> dict[str, Any]:
     matrices, bases = arrays.matrices, arrays.bases
-    y = arrays.real("y")[arrays.used, outcome]
+    y = np.ascontiguousarray(arrays.real("y")[arrays.used, outcome])
     _check_outcome(arrays, y, arrays.outcomes[outcome])
     theta = {
         block: constant_fit(matrices, arrays.matrix(BASIS_OF[block]))
