@@ -9,12 +9,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from seqbias_jax.engine import _kernels as kernels
 from seqbias_jax.engine._compile import compiled, make_room
 from seqbias_jax.engine._fallback import descend
+from seqbias_jax.engine._linear import invert
 from seqbias_jax.engine._newton import Guess, Guide, Solved, Status, solve_stage
 from seqbias_jax.engine._placement import Placement
 from seqbias_jax.engine._rows import Rows, capacity
-from seqbias_jax.engine._sample import Hosted, Sample, running
+from seqbias_jax.engine._sample import Hosted, Sample, running, total
 from seqbias_jax.engine._structure import Stage
 from seqbias_jax.engine._trace import Constants, Theta, Traced
 
@@ -94,6 +96,20 @@ def solve_stages(
         inverses.append(inverse)
         status = jnp.where(status == Status.CONVERGED, ended, status)
     return Root(theta, sample.constants.given, tuple(inverses)), status
+
+
+def stage_jacobian(traced: Traced, stage: Stage, theta: Theta, sample: Sample) -> jax.Array:
+    return total(sample, (kernels.jacobian, traced, stage, stage), theta)
+
+
+def root_at(
+    system: System, theta: Theta, sample: Sample, guides: Sequence[Guide] | None = None
+) -> Root:
+    """A θ that is known to solve the equations, with its stages' inverses."""
+    jacobians = [stage_jacobian(system.traced, stage, theta, sample) for stage in system.stages]
+    if guides is not None:
+        jacobians = [own + guide.ridge for own, guide in zip(jacobians, guides, strict=True)]
+    return Root(theta, sample.constants.given, tuple(invert(own)[0] for own in jacobians))
 
 
 _solve_stage = compiled(static=2)(solve_stage)

@@ -2,6 +2,7 @@
 
 import pickle
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -30,6 +31,18 @@ def test_replicates_are_weighted_fits(panels, trial, equations):
     for own, draw in zip(weights, fit.bootstrap(weights=weights).draws.to_numpy(), strict=True):
         model = sm.GLM(trial.event, x, sm.families.Binomial(), var_weights=own[trial.person - 1])
         assert (np.abs(draw - model.fit().params.to_numpy()) < 1e-4 * fit.bse).all()
+
+
+def test_a_batch_reads_no_unfilled_row():
+    """A batch takes longer chunks than a fit does, and the log of an unfilled row is −∞."""
+    y = np.random.default_rng(0).lognormal(size=(40, 103, 2))
+    equations = sb.per_job(lambda mu, job: jnp.exp(mu[0]) * (jnp.log(job) - mu))
+    fit = sb.solve(equations, np.zeros(2), sb.Panels(y, np.ones((40, 103))))
+    weights = np.random.default_rng(1).uniform(0.5, 2, (3, 40))
+    expected = weights @ np.log(y).mean(axis=1) / weights.sum(axis=1, keepdims=True)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.delattr(_replicates, "solve_alone")  # it would mend a failed batch
+        np.testing.assert_allclose(fit.bootstrap(weights=weights).draws, expected, atol=1e-5)
 
 
 def test_a_seed_gives_the_same_draws_whatever_the_batch(panels, monkeypatch):

@@ -14,13 +14,11 @@ from seqbias_jax._errors import ConvergenceError, SpecificationError
 from seqbias_jax._stored import Stored
 from seqbias_jax.analysis.lag._fitting import Fitted
 from seqbias_jax.analysis.lag._model import Model
-from seqbias_jax.engine import _kernels as kernels
 from seqbias_jax.engine._compile import compiled
 from seqbias_jax.engine._implicit import implicit_root
-from seqbias_jax.engine._linear import invert
 from seqbias_jax.engine._newton import Status
-from seqbias_jax.engine._problem import Root, System, with_given
-from seqbias_jax.engine._sample import Hosted, Sample, total
+from seqbias_jax.engine._problem import Root, System, root_at, with_given
+from seqbias_jax.engine._sample import Hosted, Sample
 from seqbias_jax.engine._sandwich import deviations
 from seqbias_jax.equations._variants import confounded
 from seqbias_jax.inference._wald import Wald
@@ -118,6 +116,4 @@ def _solve(system: System, start: Any, sample: Sample, c: Any) -> tuple[Root, An
     theta, slopes, status = jax.jvp(
         lambda c: implicit_root(system, start, assuming(c)), [c], [jnp.ones(())], has_aux=True
     )
-    passes = [(kernels.jacobian, system.traced, stage, stage) for stage in system.stages]
-    inverses = tuple(invert(total(assuming(c), kernel, theta))[0] for kernel in passes)
-    return Root(theta, assuming(c).constants.given, inverses), slopes, status
+    return root_at(system, theta, assuming(c)), slopes, status
