@@ -12,9 +12,11 @@ import seqbias_jax as sb
 from seqbias_jax._extras import require
 from seqbias_jax._output import csv_text, refuse_input, write_whole
 from seqbias_jax.analysis.lag._describe import PANELS_DIFFER, data_facts
+from seqbias_jax.analysis.lag._grid import joined
 from seqbias_jax.analysis.lag._selection import SHARED
 from seqbias_jax.cli._fit import with_known
 from seqbias_jax.cli._study_file import Study, read_study
+from seqbias_jax.design._table import Table
 from seqbias_jax.report._report import Findings, report
 
 _TABLES = {"text": "table.txt", "markdown": "table.md", "latex": "table.tex", "csv": "table.csv"}
@@ -39,7 +41,7 @@ def run(arguments: Any, warnings: Collection[str]) -> None:
         keywords["propensity"] = selection["propensity"][0]
     _step("Fitting the grid")
     grid = sb.lag_effects(data, **keywords)
-    shuffle = _shuffle(data, keywords, study, grid)
+    shuffle = _shuffle(study, grid)
     _step("Writing the report")
     files = {
         name: sb.report.table(grid, kind, simultaneous=study.simultaneous)
@@ -75,21 +77,24 @@ def _step(text: str) -> None:
 def _select(data: Any, keywords: dict[str, Any], candidates: list[str]) -> Any:
     _step(f"Comparing {len(candidates)} propensity models")
     shared = {key: value for key, value in keywords.items() if key in SHARED}
-    results = [*_listed(shared.get("after_decision", [])), *_listed(keywords["outcomes"])]
-    if keywords["decision"].casefold() in (folded := [name.casefold() for name in results]):
-        del results[folded.index(keywords["decision"].casefold())]
+    table = Table(data)
+    decision = table.resolve(keywords["decision"], "`decision=`")
+    outcomes = [
+        x for x in _listed(keywords["outcomes"]) if table.resolve(x, "`outcomes=`") != decision
+    ]
+    shared["after_decision"] = [*_listed(shared.get("after_decision", [])), *outcomes]
     lags = _listed(keywords.get("lags", 1)) or [1]
-    shared["after_decision"] = results
     return sb.select_propensity(data, candidates=candidates, lag=lags[0], **shared)
 
 
-def _shuffle(data: Any, keywords: dict[str, Any], study: Study, grid: Any) -> Any:
-    lags = [int(lag) for lag in grid.params.index.unique("lag") if lag]
-    if not study.shuffle or not lags:
+def _shuffle(study: Study, grid: Any) -> Any:
+    """The test of the first effect model, for each outcome and each lag from 1."""
+    effect = grid._cells[0]._keywords["effect"]
+    cells = [x for x in grid._cells if x._keywords["effect"] == effect and x._keywords["lag"]]
+    if not study.shuffle or not cells:
         return None
     _step(f"Shuffling {study.shuffle:,} times")
-    first = {"lags": lags, "effects": grid.params.index[0][2]}
-    return sb.lag_effects(data, **keywords | first).shuffle_test(study.shuffle, seed=study.seed)
+    return joined(cells).shuffle_test(study.shuffle, seed=study.seed)
 
 
 def _record(study: Study, keywords: dict[str, Any], rows: int) -> dict[str, str]:

@@ -108,6 +108,11 @@ def test_run_writes_tables_and_a_self_contained_report(tmp_path, visits):
     assert first.estimate == pytest.approx(sb.lag_effect(visits, **SMALL).params.iloc[0])
     assert first.simultaneous_conf_high > first.conf_high
     assert "known only after" in pd.read_csv(out / "selection.csv").error[1]
+    call = SMALL | {"outcomes": ["minutes", "vertical"], "lags": [1, 2]}
+    del call["outcome"]
+    shuffled = sb.lag_effects(visits, **call).shuffle_test(9, seed=0).tidy()
+    found = pd.read_csv(out / "shuffle.csv", dtype={"effect": str})
+    pd.testing.assert_frame_equal(found, shuffled)
     page = (out / "report.html").read_text()
     assert hashlib.sha256((tmp_path / "visits.csv").read_bytes()).hexdigest() in page
     assert all(text in page for text in (sb.__version__, "shuffle test", "Nothing unrecorded"))

@@ -123,13 +123,13 @@ def lag_effects(
         for fits in overlapped(fit, group_cells(jobs, spec, cells), spec.can_overlap(len(jobs))):
             found.update({own._fitted.cell: own for own in fits})
             bar.update(len(fits))
-    grid = _joined({cell: found[cell] for cell in cells})
+    grid = joined([found[cell] for cell in cells])
     issue_notes(grid._cells)
     return grid
 
 
-def _joined(cells: dict[Cell, LagEffect]) -> LagEffects:
-    fits = tuple(cells.values())
+def joined(fits: Sequence[LagEffect]) -> LagEffects:
+    """The grid of some fits to one table."""
     own = [fit._fitted.model.arrays.matrices for fit in fits]
     head, *others = distinct = dict.fromkeys(own)
     units, first = np.unique(np.concatenate([m.pairs.units for m in distinct]), return_index=True)
@@ -142,7 +142,7 @@ def _joined(cells: dict[Cell, LagEffect]) -> LagEffects:
             block[rows] = getattr(fit, name)
         return np.hstack(blocks)
 
-    labels = [(*cell, term) for cell, fit in cells.items() for term in fit._names.tolist()]
+    labels = [(*fit._fitted.cell, term) for fit in fits for term in fit._names.tolist()]
     return LagEffects(
         _names=pd.MultiIndex.from_tuples(labels, names=[*Cell._fields, "term"]),
         _estimate=np.concatenate([fit._estimate for fit in fits]),
@@ -150,7 +150,7 @@ def _joined(cells: dict[Cell, LagEffect]) -> LagEffects:
         _plain=side_by_side("_plain"),
         _df=np.concatenate([np.full(len(fit._names), fit._df) for fit in fits]),
         _units=head.unit_ids.append([matrices.unit_ids for matrices in others])[first],
-        _cells=fits,
+        _cells=tuple(fits),
         _places=places,
     )
 
