@@ -3,7 +3,8 @@
 import json
 import subprocess
 import sys
-from concurrent.futures import Future
+import warnings
+from concurrent.futures import Future, ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
@@ -111,6 +112,19 @@ def test_a_killed_study_resumes_to_the_same_result(tmp_path, monkeypatch):
     with pytest.raises(sb.DataError, match="not a readable checkpoint"):
         sim.study("judge", **JUDGE, checkpoint=path)
     assert path.read_text() == "day,k"
+
+
+def test_threads_leave_the_warning_filters_alone(monkeypatch):
+    """Overlapping `catch_warnings` could leave every later warning silenced."""
+    entered, real = [], warnings.simplefilter
+    monkeypatch.setattr(
+        warnings, "simplefilter", lambda *x, **k: entered.extend(x) or real(*x, **k)
+    )
+    alone = {"clustered": {"cluster": "sitting"}}
+    with ThreadPoolExecutor(2) as pool:
+        found = sim.study("judge", estimators=alone, panels=50, runs=2, seed=0, executor=pool)
+    assert found.failures[0] == 0
+    assert sb.SeqbiasWarning not in entered
 
 
 def test_a_fault_in_a_batch_cancels_the_rest():

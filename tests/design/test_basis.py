@@ -1,0 +1,57 @@
+"""Whitening in place, whatever the edges of its tiles and blocks."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from seqbias_jax import _threads
+from seqbias_jax.design import _tiles
+from seqbias_jax.design._basis import whiten
+from seqbias_jax.design._values import alone
+
+
+class Column(NamedTuple):
+    key: int
+    parts: bool
+    values: np.ndarray
+
+    def fill(self, jobs, out):
+        out[:] = self.values[jobs]
+
+
+@settings(max_examples=150)
+@given(
+    count=st.integers(40, 400),
+    width=st.integers(1, 6),
+    block=st.sampled_from([7, 32, 1000]),
+    tile=st.sampled_from([1, 48, 10_000]),
+    intercept=st.booleans(),
+    repeats=st.sets(st.integers(1, 5)),
+    trimmed=st.booleans(),
+)
+def test_the_columns_are_those_of_a_qr(count, width, block, tile, intercept, repeats, trimmed):
+    rng = np.random.default_rng(count)
+    x = rng.normal(size=(2 * count, width)) + rng.choice([0, 30], width)
+    x[:, 0] = 1 if intercept else x[:, 0]
+    dropped = sorted(j for j in repeats if j < width)
+    for j in dropped:
+        x[:, j] = x[:, :j] @ rng.normal(size=j)
+    columns = [Column(j, bool(j) or not intercept, x[:, j]) for j in range(width)]
+    pairs = np.sort(rng.permutation(len(x))[:count])
+    kept = np.arange(count) >= count // 2 if trimmed else None
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(_threads, "_BLOCK", block)
+        patch.setattr(_tiles, "_TILE", tile)
+        found, basis = whiten(columns, pairs, np.full((count + 9, width), np.nan), alone, kept)
+
+    assert [column.key for column in basis.dropped] == dropped
+    assert found.flags.c_contiguous
+    raw, found = np.delete(x, dropped, axis=1)[pairs], found[:count]
+    np.testing.assert_allclose(found, raw @ basis.to_raw, atol=1e-9)
+    used = slice(None) if kept is None else kept
+    q = np.linalg.qr(raw[used])[0]
+    np.testing.assert_allclose(np.abs(found[used]), np.abs(q) * np.sqrt(len(q)), atol=1e-8)
+    np.testing.assert_allclose(basis.means, found[used].mean(axis=0), atol=1e-9)
