@@ -3,20 +3,18 @@
 In that basis nothing depends on a covariate's origin or units, and normal equations are safe.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from seqbias_jax._threads import in_blocks, sum_blocks
+from seqbias_jax._threads import sum_blocks
+from seqbias_jax.design._rank import independent
 from seqbias_jax.design._tiles import Tiles
 from seqbias_jax.design._values import Gather
 
 _CHUNK = 2**21  # numbers in the work buffer
-_REDUNDANT = 1e-9  # of a column's spread, outside the span of earlier columns
-_ROUNDING = 1e-14  # of its size
-_WELL_CONDITIONED = 1e-3  # below this the Gram matrix has too few digits left, and QR takes over
 
 
 @dataclass(frozen=True)
@@ -78,9 +76,7 @@ def whiten(
     own = sum_blocks(first_pass, len(pairs))
     shares = gather((*own, len(pairs) if kept is None else np.count_nonzero(kept)))
     gram, sums, count = (np.sum(each, axis=0) for each in zip(*shares, strict=True))
-    chosen, triangle = np.arange(len(columns)), _cholesky(gram)
-    if triangle is None:
-        chosen, triangle = _independent(tiles, shift, gather, count)
+    chosen, triangle = independent(tiles, gram, np.sqrt(count) * np.abs(shift), gather)
     transform = np.triu(np.linalg.inv(triangle)) * np.sqrt(count)
     places = set(chosen.tolist())
     basis = Basis(
@@ -94,32 +90,6 @@ def whiten(
     full = np.zeros((len(columns), len(chosen)))
     full[chosen] = transform
     return tiles.transformed(full), basis
-
-
-def _independent(
-    tiles: Tiles, shift: np.ndarray, gather: Gather, count: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """The columns that add to those before them, and their triangular factor."""
-
-    def factor(pieces: Iterable[np.ndarray]) -> np.ndarray:
-        found: Any = np.zeros((0, len(shift)))
-        for piece in pieces:
-            found = np.linalg.qr(np.vstack([found, piece]), mode="r")
-        return found
-
-    own = in_blocks(lambda rows: factor(tile.T for tile in tiles.counted(rows)), tiles.count)
-    triangle = factor(gather(factor(own)))
-    least = _REDUNDANT * np.linalg.norm(triangle, axis=0)
-    least += _ROUNDING * np.sqrt(count) * np.abs(shift)
-    kept: list[int] = []
-    span = np.zeros((len(triangle), 0))
-    for j, column in enumerate(triangle.T):
-        for _ in range(2):
-            column = column - span @ (span.T @ column)
-        if np.linalg.norm(column) > least[j]:
-            kept.append(j)
-            span = np.column_stack([span, column / np.linalg.norm(column)])
-    return np.array(kept, int), np.triu(span.T @ triangle[:, kept])
 
 
 def blocks(columns: Sequence[Any], pairs: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
@@ -163,15 +133,3 @@ def _centres(columns: Sequence[Any], pairs: np.ndarray, gather: Gather) -> np.nd
     far = np.abs(centre) > 2 * np.abs(sample - centre).mean(axis=0)
     far[0] = False
     return np.where(far, centre, 0.0)
-
-
-def _cholesky(gram: np.ndarray) -> np.ndarray | None:
-    norms = np.sqrt(np.diag(gram))
-    if not (norms > 0).all():
-        return None
-    try:
-        triangle = np.linalg.cholesky(gram / np.outer(norms, norms)).T
-    except np.linalg.LinAlgError:
-        return None
-    well = np.abs(np.linalg.inv(triangle)).max() < 1 / _WELL_CONDITIONED
-    return triangle * norms if well else None

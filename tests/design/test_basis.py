@@ -55,3 +55,15 @@ def test_the_columns_are_those_of_a_qr(count, width, block, tile, intercept, rep
     q = np.linalg.qr(raw[used])[0]
     np.testing.assert_allclose(np.abs(found[used]), np.abs(q) * np.sqrt(len(q)), atol=1e-8)
     np.testing.assert_allclose(basis.means, found[used].mean(axis=0), atol=1e-9)
+
+
+@pytest.mark.parametrize("share", [1e-2, 1e-4, 1e-6, 1e-8, 1e-10, 0])
+@pytest.mark.parametrize("scale", [1e-9, 1, 1e9])
+def test_only_a_column_within_1e_9_of_the_others_is_dropped(share, scale):
+    """Beside it stand an exact repeat and a zero, which alone would need no QR."""
+    u, v, w, z = np.random.default_rng(0).normal(size=(4, 3000))
+    x = [np.ones(3000), u, v, 3 * u, scale * (u - v + share * w), 0 * u, z]
+    columns = [Column(j, bool(j), values) for j, values in enumerate(x)]
+    found, basis = whiten(columns, np.arange(3000), np.empty((3000, 7)), alone)
+    assert [column.key for column in basis.dropped] == ([3, 5] if share > 1e-9 else [3, 4, 5])
+    np.testing.assert_allclose(found.T @ found / 3000, np.eye(found.shape[1]), atol=1e-6)
