@@ -88,7 +88,7 @@ def case_study() -> Iterator[Row]:
         table = sb.lag_effects(frame, **SHARED, **axes, progress=False).tidy()
         return table.groupby(["outcome", "effect"], sort=False).estimate.last()
 
-    frames = [visits(seed=seed) for seed in range(6)]
+    frames = [visits(seed=seed) for seed in range(12)]
     first, _ = timed(grid, frames.pop())
     seconds, found = race([grid, *both(lambda *x: peers.case_study(peers.prepare(*x)))], frames)
     # With hcc, statsmodels may keep a column of q·f that the method drops as redundant.

@@ -57,7 +57,7 @@ def large(path: str, who: str) -> dict[str, float]:
 
         runs = [timed(lambda: peers.fastest(peers.prepare(frame, who == "unchecked"))[0])]
     else:
-        runs = [timed(lambda: ours(frame).tidy().estimate[0]) for _ in range(4)][1:]
+        runs = [timed(lambda: ours(frame).tidy().estimate[0]) for _ in range(6)][1:]
     seconds = statistics.median(seconds for seconds, _ in runs)
     return {"seconds": seconds, "estimate": runs[0][1], "gib": peak_bytes() / 2**30}
 
