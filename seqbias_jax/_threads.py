@@ -17,7 +17,7 @@ T = TypeVar("T")
 
 _BLOCK = 2**15  # rows; their temporaries stay in the cache, and in memory that is already mapped
 _FEWEST_BLOCKS = 8  # that repay the start of threads
-_MOST_THREADS = 8  # beyond this they only wait for memory, and for the interpreter
+_MOST_THREADS = 8  # they share one path to memory, and one interpreter
 
 _lock = threading.Lock()
 _holders: list[Any] = []  # the first entry restores the limits
@@ -32,9 +32,8 @@ def cores() -> int:
 def in_blocks(function: Callable[[slice], T], count: int, ordered: bool = False) -> list[T]:
     """`function` of each block of `count` rows. The blocks do not depend on the machine."""
     blocks = [slice(first, min(first + _BLOCK, count)) for first in range(0, count or 1, _BLOCK)]
-    return list(
-        _mapped(function, blocks, 1 if ordered or len(blocks) < _FEWEST_BLOCKS else cores())
-    )
+    threads = 1 if ordered or len(blocks) < _FEWEST_BLOCKS else cores()
+    return list(_mapped(function, blocks, threads))
 
 
 def sum_blocks(function: Callable[[slice], Sequence[Any]], count: int) -> list[Any]:

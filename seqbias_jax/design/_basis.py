@@ -3,7 +3,7 @@
 In that basis nothing depends on a covariate's origin or units, and normal equations are safe.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,10 +11,8 @@ import numpy as np
 
 from seqbias_jax._threads import sum_blocks
 from seqbias_jax.design._rank import independent
-from seqbias_jax.design._tiles import Tiles
+from seqbias_jax.design._tiles import Tiles, blocks
 from seqbias_jax.design._values import Gather
-
-_CHUNK = 2**21  # numbers in the work buffer
 
 
 @dataclass(frozen=True)
@@ -51,22 +49,21 @@ class Basis:
 def whiten(
     columns: Sequence[Any],
     pairs: np.ndarray,
-    room: np.ndarray,
+    allocate: Callable[[int], np.ndarray],
     gather: Gather,
     kept: np.ndarray | None = None,
 ) -> tuple[np.ndarray, Basis]:
     """The columns at `pairs`, in a basis that is orthonormal on the `kept` ones.
 
-    They are written over the first rows of `room`, which has a column for each before any is
-    dropped, so that no second copy of the design ever exists.
+    They fill the first rows of an array from `allocate`, which takes a number of columns.
     """
     intercept, shift = not columns[0].parts, np.zeros(len(columns))
     if intercept and len(columns) > 1:
         shift = _centres(columns, pairs if kept is None else pairs[kept], gather)
-    tiles = Tiles(room, len(pairs), kept)
+    tiles = Tiles(columns, pairs, shift, kept, allocate)
 
     def first_pass(rows: slice) -> tuple[Any, Any]:
-        tiles.fill(rows, columns, pairs[rows], shift)
+        tiles.fill(rows)
         gram = sums = 0
         for tile in tiles.counted(rows):
             gram += tile @ tile.T
@@ -90,17 +87,6 @@ def whiten(
     full = np.zeros((len(columns), len(chosen)))
     full[chosen] = transform
     return tiles.transformed(full), basis
-
-
-def blocks(columns: Sequence[Any], pairs: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
-    """The raw columns, transposed, a bounded number of pairs at a time in one reused buffer."""
-    size = max(1, min(len(pairs), _CHUNK // len(columns)))
-    buffer = np.empty((len(columns), size))
-    for first in range(0, len(pairs), size):
-        jobs = pairs[first : first + size]
-        for column, out in zip(columns, buffer, strict=True):
-            column.fill(jobs, out[: len(jobs)])
-        yield slice(first, first + len(jobs)), buffer[:, : len(jobs)]
 
 
 def raw(columns: Sequence[Any], pairs: np.ndarray) -> np.ndarray:

@@ -4,8 +4,7 @@ Columns are made one at a time, but the engine reads rows. So each tile of rows 
 columns end to end, and the product that transforms it also transposes it.
 """
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,56 +12,93 @@ import numpy as np
 from seqbias_jax._threads import in_blocks
 
 _TILE = 2**15  # numbers
+_BUFFER = 2**21
+# A wider design is made again for each pass. That costs little beside its products, and most of
+# its columns may be empty cells, which then take no memory.
+_WIDE = 128
 
 
-@dataclass(frozen=True)
 class Tiles:
-    """The first `count` rows of `room`. Methods take the blocks of rows that `in_blocks` makes."""
+    """Columns at `pairs`, less `shift`. Methods take the blocks of rows that `in_blocks` makes.
 
-    room: np.ndarray
-    count: int
-    kept: np.ndarray | None
+    `allocate` gives an array of so many columns, with at least a row for each pair.
+    """
 
-    def fill(self, rows: slice, columns: Sequence[Any], jobs: np.ndarray, shift: Any) -> None:
-        """Store the columns at `jobs`, less `shift`."""
-        body, tail = self._split(rows)
+    def __init__(
+        self,
+        columns: Sequence[Any],
+        pairs: np.ndarray,
+        shift: np.ndarray,
+        kept: np.ndarray | None,
+        allocate: Callable[[int], np.ndarray],
+    ) -> None:
+        self._columns, self._pairs, self._shift, self._kept = columns, pairs, shift, kept
+        self._allocate, self.count = allocate, len(pairs)
+        self._room = allocate(len(columns)) if len(columns) <= _WIDE else None
+
+    def fill(self, rows: slice) -> None:
+        """Store a block, before any other use of it."""
+        if self._room is None:
+            return
+        (body, tail), jobs = _split(self._room[rows]), self._pairs[rows]
         line, edge = np.empty(len(jobs)), len(jobs) - tail.shape[1]
         lined = line[:edge].reshape(len(body), body.shape[2])
-        for j, column in enumerate(columns):
+        for j, column in enumerate(self._columns):
             column.fill(jobs, line)
-            if shift[j]:
-                line -= shift[j]
+            if self._shift[j]:
+                line -= self._shift[j]
             body[:, j], tail[j] = lined, line[edge:]
 
     def counted(self, rows: slice) -> Iterator[np.ndarray]:
         """Each tile, as columns × its kept rows."""
         for own, tile in self._tiles(rows):
-            yield tile if self.kept is None else tile[:, self.kept[own]]
+            yield tile if self._kept is None else tile[:, self._kept[own]]
 
     def transformed(self, matrix: np.ndarray) -> np.ndarray:
-        """The room as rows × `matrix`'s columns, holding the product. This uses up the tiles."""
-        shape = len(self.room), matrix.shape[1]
-        out = self.room.reshape(-1)[: shape[0] * shape[1]].reshape(shape)
+        """The rows times `matrix`, in an array as long as `allocate`'s. This uses up the tiles."""
+        room, width = self._room, matrix.shape[1]
+        if room is None:
+            out = self._allocate(width)
+        else:
+            out = room.reshape(-1)[: len(room) * width].reshape(len(room), width)
 
         def write(rows: slice) -> None:
             for own, tile in self._tiles(rows):
                 np.matmul(tile.copy().T, matrix, out=out[own])
 
         # Narrower rows land on earlier tiles, which must have been read by then.
-        in_blocks(write, self.count, ordered=shape != self.room.shape)
+        in_blocks(write, self.count, ordered=room is not None and width < len(matrix))
         return out
 
-    def _split(self, rows: slice) -> tuple[np.ndarray, np.ndarray]:
-        """A block's whole tiles, and its last short one."""
-        block, width = self.room[rows], self.room.shape[1]
-        height = max(_TILE // width, width)
-        whole, left = divmod(len(block), height)
-        body, tail = block[: whole * height], block[whole * height :]
-        return body.reshape(whole, width, height), tail.reshape(width, left)
-
     def _tiles(self, rows: slice) -> Iterator[tuple[slice, np.ndarray]]:
-        body, tail = self._split(rows)
+        tiles: Any
+        if self._room is None:
+            made = blocks(self._columns, self._pairs[rows])
+            tiles = (tile - self._shift[:, None] for _, tile in made)
+        else:
+            body, tail = _split(self._room[rows])
+            tiles = *body, tail
         first = rows.start
-        for tile in (*body, tail):
+        for tile in tiles:
             yield slice(first, first + tile.shape[1]), tile
             first += tile.shape[1]
+
+
+def _split(block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A block's memory as its whole tiles, and its last short one."""
+    width = block.shape[1]
+    height = max(1, _TILE // width)
+    whole, left = divmod(len(block), height)
+    body, tail = block[: whole * height], block[whole * height :]
+    return body.reshape(whole, width, height), tail.reshape(width, left)
+
+
+def blocks(columns: Sequence[Any], pairs: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
+    """The raw columns, transposed, a bounded number of pairs at a time in one reused buffer."""
+    size = max(1, min(len(pairs), _BUFFER // len(columns)))
+    buffer = np.empty((len(columns), size))
+    for first in range(0, len(pairs), size):
+        jobs = pairs[first : first + size]
+        for column, out in zip(columns, buffer, strict=True):
+            column.fill(jobs, out[: len(jobs)])
+        yield slice(first, first + len(jobs)), buffer[:, : len(jobs)]

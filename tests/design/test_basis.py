@@ -22,17 +22,24 @@ class Column(NamedTuple):
         out[:] = self.values[jobs]
 
 
+def room(rows):
+    return lambda width: np.full((rows, width), np.nan)
+
+
 @settings(max_examples=150)
 @given(
     count=st.integers(40, 400),
     width=st.integers(1, 6),
     block=st.sampled_from([7, 32, 1000]),
     tile=st.sampled_from([1, 48, 10_000]),
+    wide=st.sampled_from([0, 128]),
     intercept=st.booleans(),
     repeats=st.sets(st.integers(1, 5)),
     trimmed=st.booleans(),
 )
-def test_the_columns_are_those_of_a_qr(count, width, block, tile, intercept, repeats, trimmed):
+def test_the_columns_are_those_of_a_qr(
+    count, width, block, tile, wide, intercept, repeats, trimmed
+):
     rng = np.random.default_rng(count)
     x = rng.normal(size=(2 * count, width)) + rng.choice([0, 30], width)
     x[:, 0] = 1 if intercept else x[:, 0]
@@ -45,7 +52,9 @@ def test_the_columns_are_those_of_a_qr(count, width, block, tile, intercept, rep
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(_threads, "_BLOCK", block)
         patch.setattr(_tiles, "_TILE", tile)
-        found, basis = whiten(columns, pairs, np.full((count + 9, width), np.nan), alone, kept)
+        patch.setattr(_tiles, "_BUFFER", tile)
+        patch.setattr(_tiles, "_WIDE", wide)
+        found, basis = whiten(columns, pairs, room(count + 9), alone, kept)
 
     assert [column.key for column in basis.dropped] == dropped
     assert found.flags.c_contiguous
@@ -64,6 +73,14 @@ def test_only_a_column_within_1e_9_of_the_others_is_dropped(share, scale):
     u, v, w, z = np.random.default_rng(0).normal(size=(4, 3000))
     x = [np.ones(3000), u, v, 3 * u, scale * (u - v + share * w), 0 * u, z]
     columns = [Column(j, bool(j), values) for j, values in enumerate(x)]
-    found, basis = whiten(columns, np.arange(3000), np.empty((3000, 7)), alone)
+    found, basis = whiten(columns, np.arange(3000), room(3000), alone)
     assert [column.key for column in basis.dropped] == ([3, 5] if share > 1e-9 else [3, 4, 5])
     np.testing.assert_allclose(found.T @ found / 3000, np.eye(found.shape[1]), atol=1e-6)
+
+
+def test_the_empty_cells_of_a_wide_design_take_no_memory():
+    level, asked = np.arange(900) % 3, []
+    columns = [Column(j, True, (level == j) * 1.0) for j in range(300)]
+    found, _ = whiten(columns, np.arange(900), lambda n: asked.append(n) or room(900)(n), alone)
+    assert asked == [3]
+    np.testing.assert_allclose(found, np.sqrt(3) * np.eye(3)[level], atol=1e-12)

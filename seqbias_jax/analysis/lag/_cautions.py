@@ -63,11 +63,9 @@ def lone_unit(arrays: Arrays) -> list[str]:
         across = f[rows].T.copy()
         return (across * a[rows]) @ f[rows], (across * (1 - a[rows])) @ f[rows]
 
+    edges = np.searchsorted(unit, np.arange(len(matrices.unit_ids) + 1, dtype=unit.dtype))
     # No unit's share of a Gram matrix is larger than this.
-    longest = np.diff(
-        np.searchsorted(unit, np.arange(len(matrices.unit_ids) + 1, dtype=unit.dtype))
-    )
-    bound = longest.max() * f.shape[1] * max(f.max(initial=0), -f.min(initial=0)) ** 2
+    bound = np.diff(edges).max() * f.shape[1] * max(f.max(initial=0), -f.min(initial=0)) ** 2
     for arm, gram in zip((1, 0), sum_blocks(grams, len(f)), strict=True):
         values, vectors = np.linalg.eigh(matrices.total(gram))
         found = []

@@ -10,7 +10,7 @@ from seqbias_jax._stored import Stored
 from seqbias_jax.analysis.lag._arrays import Arrays
 from seqbias_jax.analysis.lag._fitting import Fitted
 from seqbias_jax.analysis.lag._weights import Weights, pair_weights
-from seqbias_jax.design._basis import blocks
+from seqbias_jax.design._tiles import blocks
 
 _ARMS = pd.Index(["untreated", "treated"], name="decision")
 _QUANTILES = {"min": 0, "1%": 0.01, "25%": 0.25, "median": 0.5, "75%": 0.75, "99%": 0.99, "max": 1}

@@ -88,7 +88,7 @@ def inseparable_effect(matrices: Matrices, g: Basis, f: Basis, kept: Any) -> Dat
     decision = np.asarray(matrices.jobs.column(matrices.spec.decision))
     columns: list[Any] = [*g.columns, *(_Treated(column, decision) for column in f.columns)]
     jobs = matrices.pairs.jobs[kept]
-    _, basis = whiten(columns, jobs, np.empty((len(jobs), len(columns))), matrices.gather)
+    _, basis = whiten(columns, jobs, lambda width: np.empty((len(jobs), width)), matrices.gather)
     if not basis.dropped:
         return None
     return unidentified(

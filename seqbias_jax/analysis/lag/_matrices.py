@@ -3,7 +3,7 @@
 import threading
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -74,7 +74,7 @@ class Matrices:
         """The columns at every pair, in a basis that is orthonormal on the `kept` ones."""
 
         def make() -> Matrix:
-            room = allocate(len(self), len(columns))
+            room = partial(allocate, len(self))
             return Matrix(*whiten(columns, self.pairs.jobs, room, self.gather, kept))
 
         if kept is not None:
