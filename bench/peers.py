@@ -61,6 +61,13 @@ def fastest(d: Arrays, moderator: str | None = None) -> tuple[float, float]:
     return fit.params[-1], fit.bse[-1]
 
 
+def with_one_qf(d: Arrays) -> list[float]:
+    """The case study's fits with hcc, less the column q·hcc."""
+    x, w = outcome_design(d, Logit(d.a, d.r).fit(disp=0).predict(), "hcc")[2:]
+    x = np.delete(x, d.g.shape[1] + 1, axis=1)
+    return [clustered(d, outcome, x, w).params[-1] for outcome in OUTCOMES]
+
+
 def case_study(d: Arrays) -> list[float]:
     """28 fits that share one propensity model, by outcome and then moderator."""
     p = Logit(d.a, d.r, check_rank=not d.unchecked).fit(disp=0).predict()

@@ -86,15 +86,19 @@ def case_study() -> Iterator[Row]:
     def grid(frame: pd.DataFrame) -> Any:
         axes: dict[str, Any] = {"outcomes": peers.OUTCOMES, "effects": effects}
         table = sb.lag_effects(frame, **SHARED, **axes, progress=False).tidy()
-        return table.groupby(["outcome", "effect"], sort=False).estimate.last()
+        return table.groupby(["outcome", "effect"], sort=False)[["estimate", "std_error"]].last()
 
     frames = [visits(seed=seed) for seed in range(12)]
     first, _ = timed(grid, frames.pop())
     seconds, found = race([grid, *both(lambda *x: peers.case_study(peers.prepare(*x)))], frames)
-    # With hcc, statsmodels may keep a column of q·f that the method drops as redundant.
+    estimates, errors = np.moveaxis(found[0], -1, 0)
     continuous = np.tile([name == "hcc" for name in peers.MODERATORS], len(peers.OUTCOMES))
-    agree([own[:, ~continuous] for own in found], 1e-6)
-    agree([own[:, continuous] for own in found], 0.05)
+    agree([own[:, ~continuous] for own in (estimates, *found[1:])], 1e-6)
+    # Where hcc barely predicts the decision, the method drops a column of q·f that WLS keeps.
+    fewer = np.array([peers.with_one_qf(peers.prepare(frame)) for frame in frames])
+    for other in found[1:]:
+        gaps = np.abs([other[:, continuous], fewer] - estimates[:, continuous])
+        np.testing.assert_array_less((gaps / errors[:, continuous]).max(axis=2).min(axis=0), 1e-5)
     yield faster("The 28-fit case study", *seconds)
     yield "Compiling it, once", show(first - seconds[0])
 
