@@ -117,7 +117,7 @@ WRONG = sim.early_closing().analysis | {
 
 def test_cross_fitting_mends_two_wrong_models():
     learners = {
-        "propensity_learner": make_pipeline(PolynomialFeatures(2), LogisticRegression(C=100)),
+        "propensity_learner": make_pipeline(PolynomialFeatures(2), LogisticRegression()),
         "baseline_learner": make_pipeline(PolynomialFeatures(2), LinearRegression()),
     }
     frame = sim.simulate("early-closing", panels=200, seed=0)
