@@ -99,6 +99,49 @@ def test_one_pair_in_a_level_is_separation(visits):
         sb.lag_effect(frame, **SMALL | {"baseline": "age + hcc + k + rare"})
 
 
+@pytest.fixture(scope="module")
+def many():
+    return sb.simulation.simulate("emergency-department", panels=2500, seed=0)
+
+
+def with_rare_reference(frame, *decisions):
+    """Tables in which a few pairs, with these decisions, make the first level of `z`."""
+    paired = frame.day == frame.day.shift(-1)
+    rows = [np.flatnonzero(paired & (frame.vertical == a))[i::997] for i, a in enumerate(decisions)]
+    for chosen in np.column_stack([own[:6] for own in rows]):
+        z = frame.race.cat.set_categories(["a", *frame.race.cat.categories])
+        z.iloc[chosen] = "a"
+        yield frame.assign(z=z), chosen
+
+
+@pytest.mark.parametrize("decisions", [(0,), (1, 1, 1)])
+@pytest.mark.parametrize("role", ["propensity", "numerator"])
+def test_separation_in_a_rare_reference_level(many, role, decisions):
+    """Rounding gives some of these tables a root near a probability of 1e-15."""
+    for frame, _ in with_rare_reference(many, *decisions):
+        with pytest.raises(sb.DataError, match=f"Separation in `{role}=`.*'z'"):
+            sb.lag_effect(frame, **SMALL | {"baseline": "age", role: "age + z + future(age)"})
+
+
+@pytest.mark.parametrize("effect", ["1", "z"])
+def test_a_rare_reference_level_with_no_events(many, effect):
+    """Rounding gives some of these tables a root at a log ratio near −35."""
+    call = SMALL | {"outcome": "tests", "baseline": "age + z", "propensity": "age"}
+    for frame, chosen in with_rare_reference(many, 0, 0, 1, 1):
+        frame.loc[chosen + 1, "tests"] = [0, 0, 0, 0] if effect == "1" else [0, 0, 2, 2]
+        with pytest.raises(sb.ConvergenceError, match="always 0"):
+            sb.lag_effect(frame, **call, effect=effect, numerator="1", link="log")
+
+
+def test_an_outlier_that_is_predicted_perfectly_is_no_separation(visits):
+    """Its own term in the score is zero, so the propensity model is that of the other pairs."""
+    call = SMALL | {"baseline": "1", "propensity": "age + hcc"}
+    others = sb.lag_effect(visits, **call, eligible="(day > 1) | (k > 1)").stacked.theta["eta"]
+    far = visits.copy()
+    far.loc[0, "age"] = 1e9 * np.sign(others[1]) * (2 * visits.vertical[0] - 1)
+    np.testing.assert_allclose(sb.lag_effect(far, **call).stacked.theta["eta"], others, rtol=1e-5)
+
+
 def test_a_log_propensity_of_one_or_more(visits):
     chance = 1 / (1 + np.exp(-(visits.age - 50) / 8))
     frame = visits.assign(vertical=np.random.default_rng(0).random(len(visits)) < chance)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from seqbias_jax._errors import DataError, listing
+from seqbias_jax._errors import ConvergenceError, DataError, listing
 from seqbias_jax.analysis.lag._matrices import Matrices
 from seqbias_jax.design._basis import Basis, raw, whiten
 from seqbias_jax.design._columns import Column
@@ -56,6 +56,14 @@ def _splits(values: np.ndarray, treated: np.ndarray, matrices: Matrices) -> bool
     return min(low0, low1) < max(high0, high1) and (high0 <= low1 or high1 <= low0)
 
 
+def no_events() -> ConvergenceError:
+    return ConvergenceError(
+        "The log-link outcome model has no finite fit. The usual cause is a level of "
+        "`baseline=` or `effect=` in which the outcome is always 0, overall or under one "
+        "decision. Merge rare levels, or set `link=` to 'identity'."
+    )
+
+
 def unidentified(columns: Sequence[Any], reason: str) -> DataError:
     return DataError(
         f"The effect column {listing(column.name for column in columns)} cannot be identified: "
@@ -83,16 +91,23 @@ class _Treated:
         out *= self.decision[jobs]
 
 
+def redundant(matrices: Matrices, columns: Sequence[Any], kept: Any) -> tuple[Any, ...]:
+    """The columns that add nothing to those before them, on some of the pairs."""
+    jobs = matrices.pairs.jobs[kept]
+    if not matrices.total(len(jobs)):
+        return tuple(columns)
+    _, basis = whiten(columns, jobs, lambda width: np.empty((len(jobs), width)), matrices.gather)
+    return basis.dropped
+
+
 def inseparable_effect(matrices: Matrices, g: Basis, f: Basis, kept: Any) -> DataError | None:
     """An error if some column of A·f lies in the span of the baseline and the others."""
     decision = np.asarray(matrices.jobs.column(matrices.spec.decision))
     columns: list[Any] = [*g.columns, *(_Treated(column, decision) for column in f.columns)]
-    jobs = matrices.pairs.jobs[kept]
-    _, basis = whiten(columns, jobs, lambda width: np.empty((len(jobs), width)), matrices.gather)
-    if not basis.dropped:
+    if not (dropped := redundant(matrices, columns, kept)):
         return None
     return unidentified(
-        basis.dropped,
+        dropped,
         "where it matters, the decision never varies or is a function of the baseline's terms, so "
         "positivity fails",
     )

@@ -12,7 +12,8 @@ import numpy as np
 from seqbias_jax._errors import ConvergenceError, DataError, SeqbiasError
 from seqbias_jax.analysis._parameters import Parameters
 from seqbias_jax.analysis.lag._arrays import Arrays
-from seqbias_jax.analysis.lag._faults import inseparable_effect, separation
+from seqbias_jax.analysis.lag._false_roots import check_outcome, check_probability
+from seqbias_jax.analysis.lag._faults import inseparable_effect, no_events, separation
 from seqbias_jax.analysis.lag._propensity import fit_propensity, fitted
 from seqbias_jax.analysis.lag._start import BASIS_OF, starting_values
 from seqbias_jax.engine._ahead import compiling_ahead
@@ -71,6 +72,27 @@ class Model:
 
     def solve(self) -> list[Root]:
         """A root for each outcome."""
+        roots = self._roots()
+        for outcome, root in enumerate(roots):
+            for stage, inverse in zip(self.problem.system.stages, root.inverses, strict=True):
+                self._check({self.keys[b]: root.theta[b] for b in stage}, inverse, outcome)
+        return roots
+
+    def _check(self, blocks: dict[str, Any], inverse: np.ndarray, outcome: int) -> None:
+        """Raise if a stage's root is false. What a user's equations need is not known."""
+        arrays, matrices = self.arrays, self.arrays.matrices
+        if self.start is not None and self.equations is not matrices.spec.equations:
+            return
+        if "xi" in blocks:
+            s, xi = arrays.matrix("s"), blocks["xi"]
+            check_probability(matrices, s, xi, inverse, "numerator", arrays.kept)
+        elif "eta" in blocks and self.start is not None:  # a shared fit has been checked
+            check_probability(matrices, arrays.matrix("r"), blocks["eta"], inverse, "propensity")
+        elif "alpha" in blocks:
+            g, f, y = arrays.bases["g"], arrays.bases["f"], arrays.real("y")[:, outcome]
+            check_outcome(matrices, g, f, y, inverse, arrays.used)
+
+    def _roots(self) -> list[Root]:
         arrays, system = self.arrays, self.problem.system
         starts, known = self.starts, {}
         if self.start is None and "r" in arrays.rows:
@@ -123,11 +145,7 @@ class Model:
         if error := inseparable_effect(matrices, arrays.bases["g"], arrays.bases["f"], arrays.used):
             return error
         if matrices.spec.link == "log":
-            return ConvergenceError(
-                "The log-link outcome model has no finite fit. The usual cause is a level of "
-                "`baseline=` or `effect=` in which the outcome is always 0, overall or under one "
-                "decision. Merge rare levels, or set `link=` to 'identity'."
-            )
+            return no_events()
         if matrices.spec.estimator == "efficient":
             return ConvergenceError(
                 "The efficient score has no root that could be confirmed. The usual cause is a "

@@ -9,6 +9,7 @@ from scipy import special
 
 from seqbias_jax._errors import DataError
 from seqbias_jax._threads import in_blocks
+from seqbias_jax.analysis.lag._false_roots import check_probability
 from seqbias_jax.analysis.lag._faults import separation
 from seqbias_jax.analysis.lag._matrices import Matrices, Matrix
 from seqbias_jax.engine._newton import Guess
@@ -37,6 +38,7 @@ def fit_propensity(matrices: Matrices, r: Matrix) -> Propensity:
             )
         except Unsolved as failure:
             raise separation(matrices, r.basis, failure.theta[0], "propensity") from None
+        check_probability(matrices, r, root.theta[0], root.inverses[0], "propensity")
         return Propensity(problem, root, fitted(matrices, r, root.theta[0], "propensity"))
 
     return matrices.once(("propensity", r.basis.given), fit)
