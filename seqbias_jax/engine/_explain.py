@@ -9,9 +9,9 @@ import numpy as np
 from seqbias_jax._errors import ConvergenceError, listing
 from seqbias_jax.engine import _kernels as kernels
 from seqbias_jax.engine._newton import Status
-from seqbias_jax.engine._problem import Problem, Unsolved
+from seqbias_jax.engine._problem import Problem, Unsolved, stage_jacobian
 from seqbias_jax.engine._rows import Chunk
-from seqbias_jax.engine._sample import by_row, running, total
+from seqbias_jax.engine._sample import by_row, running
 from seqbias_jax.engine._structure import Stage
 from seqbias_jax.engine._trace import Theta, Traced
 
@@ -24,7 +24,7 @@ def explain(failure: Unsolved) -> ConvergenceError:
             problem, stage, failure.theta if reached else failure.start, failure.given
         )
     if failure.status == Status.SINGULAR:
-        return singular(problem, stage, stage_jacobian(failure))
+        return singular(problem, stage, _last_jacobian(failure))
     how = "stalled" if failure.status == Status.STALLED else "ran out of steps"
     return ConvergenceError(
         f"No root was found for {listing(_labels(problem, stage))}: Newton's method {how}, and "
@@ -33,11 +33,11 @@ def explain(failure: Unsolved) -> ConvergenceError:
     )
 
 
-def stage_jacobian(failure: Unsolved) -> np.ndarray:
+def _last_jacobian(failure: Unsolved) -> np.ndarray:
     traced, stage = failure.problem.system.traced, failure.stage
     sample = failure.problem.sample(failure.given)
     with running(sample):
-        return np.asarray(total(sample, (kernels.jacobian, traced, stage, stage), failure.theta))
+        return np.asarray(stage_jacobian(traced, stage, failure.theta, sample))
 
 
 def flat_directions(jacobian: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
