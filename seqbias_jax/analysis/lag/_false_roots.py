@@ -41,15 +41,16 @@ def check_outcome(
 ) -> None:
     """Raise if the effect is not identified, or a log-link model has a level with no events."""
     log = matrices.spec.link == "log"
-    if not _collapsed(
-        matrices, inverse, matrices.total(y.sum()) / matrices.pairs.count if log else 1
-    ):
+    usual = matrices.total(y.sum()) / matrices.pairs.count if log else 1.0
+    if not _collapsed(matrices, inverse, usual):
         return
     if error := inseparable_effect(matrices, g, f, used):
         raise error
+    if not log:
+        return
     informative = np.zeros(len(y), bool)
     informative[used] = (y[used] > 0) & (matrices.decision[: len(y)][used] == 0)
-    if log and redundant(matrices, g.columns, informative):
+    if redundant(matrices, g.columns, informative):
         raise no_events()
 
 

@@ -68,9 +68,10 @@ def fitted(
     logit, values = matrices.spec.propensity_link == "logit", np.empty(len(matrices))
 
     def fill(rows: slice) -> None:
-        with np.errstate(over="ignore"):  # several times faster than SciPy's expit
-            odds = np.exp(np.dot(matrix.values[rows], -coefficients if logit else coefficients))
-        values[rows] = 1 / (1 + odds) if logit else odds
+        index = np.dot(matrix.values[rows], coefficients)
+        with np.errstate(over="ignore"):
+            # Written out, the logistic function is several times faster than SciPy's expit.
+            values[rows] = 1 / (1 + np.exp(-index)) if logit else np.exp(index)
 
     in_blocks(fill, len(values))
     if logit:

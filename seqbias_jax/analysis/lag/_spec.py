@@ -106,7 +106,7 @@ class Spec:
         names = () if self.after_decision is None else self.after_decision
         return (names,) if isinstance(names, str) else tuple(names)
 
-    def can_overlap(self, jobs: float) -> bool:
+    def can_overlap(self, jobs: int) -> bool:
         """Whether several fits of this many jobs may run on threads at once."""
         # Devices and processes must exchange in one order, and a default device is thread-local.
         return self.placement.is_default and jobs < _MOST_OVERLAPPED
