@@ -1,8 +1,10 @@
 """seqbias_jax beside its peers, on the same simulated data: `python bench/speed.py [PART ...]`.
 
+With `--against COMMIT`, it is beside that commit instead.
 Run it on an idle machine. It stops if the answers disagree.
 """
 
+import argparse
 import json
 import os
 import platform
@@ -17,21 +19,18 @@ from pathlib import Path
 from statistics import median
 from typing import Any
 
+import against
 import jax
 import numpy as np
 import pandas as pd
 import peers
 from fresh import grid
-from work import SHARED, ours, timed, visits
+from work import SHARED, ours, show, timed, visits
 
 import seqbias_jax as sb
 
 HERE = Path(__file__).parent
 Row = tuple[str, ...]
-
-
-def show(seconds: float) -> str:
-    return f"{1000 * seconds:.3g} ms" if seconds < 1 else f"{seconds:.3g} s"
 
 
 def faster(work: str, own: float, *others: float) -> Row:
@@ -244,15 +243,27 @@ def hardware() -> str:
     )
 
 
-if __name__ == "__main__":
+def main() -> None:
     parts = first_answers, one_fit, case_study, resampling, simulation, skewed, large, command
-    known = {part.__name__: part for part in parts}
-    if unknown := set(sys.argv[1:]) - set(known):
-        sys.exit(f"There is no part {unknown.pop()}. Choose from {', '.join(known)}.")
-    print(
-        f"{hardware()}\n\n| Work; beside | seqbias_jax | Beside | With rank checks off |\n"
-        "|---|--:|---|---|"
-    )
-    for name in sys.argv[1:] or known:
-        for row in known[name]():
-            print(f"| {' | '.join((*row, '', '')[:4])} |", flush=True)
+    beside_peers = {part.__name__: part for part in parts}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", metavar="PART", help="by default, all")
+    parser.add_argument("--against", metavar="COMMIT", help="time it and this tree in turns")
+    arguments = parser.parse_args()
+    known = list(against.PARTS if arguments.against else beside_peers)
+    if unknown := set(arguments.parts) - set(known):
+        parser.error(f"There is no part {unknown.pop()}. Choose from {', '.join(known)}.")
+    names = arguments.parts or known
+    if arguments.against:
+        heading = "Work", "This tree", arguments.against, "Ratio (least to most)"
+        rows = against.compare(arguments.against, names)
+    else:
+        heading = "Work; beside", "seqbias_jax", "Beside", "With rank checks off"
+        rows = (row for name in names for row in beside_peers[name]())
+    print(f"{hardware()}\n\n| {' | '.join(heading)} |\n|---|--:|---|---|")
+    for row in rows:
+        print(f"| {' | '.join((*row, '', '')[:4])} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()

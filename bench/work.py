@@ -43,6 +43,10 @@ def timed(function: Callable[..., Any], *arguments: Any) -> tuple[float, Any]:
     return time.perf_counter() - start, result
 
 
+def show(seconds: float) -> str:
+    return f"{1000 * seconds:.3g} ms" if seconds < 1 else f"{seconds:.3g} s"
+
+
 def peak_bytes() -> int:
     # On Linux, getrusage would also count the parent's memory from before this program started.
     if (status := Path("/proc/self/status")).exists():
