@@ -1,7 +1,7 @@
 """The working tree beside another commit, for `python bench/speed.py --against COMMIT`.
 
-A shared machine's speed drifts by more than most changes move it. So the two take turns, each in
-fresh processes, and every ratio is of neighbouring runs.
+A shared machine's speed drifts by more than most changes move it. So each has a process of its own,
+the two take turns run by run, and every ratio is of neighbouring runs.
 """
 
 import io
@@ -11,9 +11,10 @@ import subprocess
 import sys
 import tarfile
 import tempfile
-from collections.abc import Iterator, Sequence
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
-from statistics import median
 from typing import Any
 
 import numpy as np
@@ -21,30 +22,25 @@ from repeated import TABLES, WORK
 from work import show, visits
 
 HERE = Path(__file__).resolve().parent
-PARTS = {work.__name__: title for work, title in WORK.items()}
-ROUNDS = 5
+ROUNDS = 3  # pairs of processes
+SETTLE = 0.05  # seconds, in which the other process's threads stop spinning
+Record = dict[str, Any]
 
 
 def compare(commit: str, parts: Sequence[str]) -> Iterator[tuple[str, ...]]:
-    """For each part: its title, our figure, the commit's, and the ratios' median and range."""
+    """For each part: its title, our figure, the commit's, and the ratio with its range by round."""
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name).resolve()
-        trees = [HERE.parent, _checked_out(commit, folder / "other")]
+        other = _checked_out(commit, folder / "other")
         for number in range(TABLES):
             visits(seed=number).to_pickle(folder / f"{number}.pickle")
         if "million" in parts:
             visits(26_000)[:1_000_000].to_pickle(folder / "million.pickle")
         for part in parts:
-            # A first run fills the cache of programs, as a user's earlier work would have.
-            runs: dict[Path, list[Any]] = {tree: [_run(part, tree, folder)] for tree in trees}
-            for number in range(ROUNDS):
-                for tree in trees if number % 2 else reversed(trees):
-                    runs[tree].append(_run(part, tree, folder))
-            ours, theirs = (runs[tree][1:] for tree in trees)
-            np.testing.assert_allclose(ours[0]["answer"], theirs[0]["answer"], rtol=1e-4)
-            yield _row(PARTS[part], "seconds", ours, theirs)
+            rounds = [_round(part, other, folder) for _ in range(ROUNDS)]
+            yield _row(WORK[part].title, rounds, "seconds", show)
             if part == "million":
-                yield _row("Its process", "gib", ours, theirs)
+                yield _row("Its process", rounds, "gib", "{:.2f} GiB".format)
 
 
 def _checked_out(commit: str, folder: Path) -> Path:
@@ -57,17 +53,40 @@ def _checked_out(commit: str, folder: Path) -> Path:
     return folder
 
 
-def _run(part: str, tree: Path, folder: Path) -> dict[str, Any]:
+def _round(part: str, other: Path, folder: Path) -> list[tuple[Record, Record]]:
+    """Our run and the other tree's, for each number. The first, which may compile, is left out."""
+    with _process(part, HERE.parent, folder) as ours, _process(part, other, folder) as theirs:
+        pairs = [(ours(number), theirs(number)) for number in range(WORK[part].runs + 1)]
+    for own, their in pairs:
+        np.testing.assert_allclose(own["answer"], their["answer"], rtol=1e-4)
+    return pairs[1:]
+
+
+@contextmanager
+def _process(part: str, tree: Path, folder: Path) -> Iterator[Callable[[int], Record]]:
+    """A function that has a process make one run with the package in `tree`."""
     variables = os.environ | {"PYTHONPATH": str(tree), "SEQBIAS_CACHE_DIR": str(folder / "cache")}
     command = [sys.executable, HERE / "repeated.py", part, folder]
-    found = json.loads(subprocess.check_output(command, env=variables))
-    if not Path(found["package"]).is_relative_to(tree):
-        sys.exit(f"The run meant for {tree} imported {found['package']}.")
-    return found
+    pipes: Record = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    with subprocess.Popen(command, env=variables, **pipes) as process:
+
+        def run(number: int) -> Record:
+            time.sleep(SETTLE)
+            print(number, file=process.stdin, flush=True)
+            if not (line := process.stdout.readline()):
+                sys.exit(f"The run in {tree} failed.")
+            found = json.loads(line)
+            if not Path(found["package"]).is_relative_to(tree):
+                sys.exit(f"The run meant for {tree} imported {found['package']}.")
+            return found
+
+        yield run
 
 
-def _row(title: str, key: str, ours: list[Any], theirs: list[Any]) -> tuple[str, ...]:
-    ratios = [own[key] / other[key] for own, other in zip(ours, theirs, strict=True)]
-    figures = [median(run[key] for run in runs) for runs in (ours, theirs)]
-    shown = [show(x) if key == "seconds" else f"{x:.2f} GiB" for x in figures]
-    return title, *shown, f"{median(ratios):.2f} ({min(ratios):.2f} to {max(ratios):.2f})"
+def _row(
+    title: str, rounds: list[list[tuple[Record, Record]]], key: str, shown: Callable[[float], str]
+) -> tuple[str, ...]:
+    figures = np.array([[[run[key] for run in pair] for pair in pairs] for pairs in rounds])
+    ratios = np.median(figures[..., 0] / figures[..., 1], axis=1)
+    ratio = f"{np.median(ratios):.2f} ({ratios.min():.2f} to {ratios.max():.2f})"
+    return title, *map(shown, np.median(figures, axis=(0, 1))), ratio

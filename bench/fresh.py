@@ -1,6 +1,6 @@
 """What a person waits for in a fresh process: `python fresh.py WORK WHO FILE`.
 
-WHO is "ours", "cached", "peer" or "unchecked". It prints JSON. Libraries are imported late, so that
+WHO is "ours", "peer" or "unchecked". It prints JSON. Libraries are imported late, so that
 each side pays only for its own.
 """
 
@@ -12,8 +12,15 @@ import pandas as pd
 from work import COVARIATES, SHARED, ours, timed
 
 NAMES = COVARIATES.split(" + ")
-# How many covariates, each also under future(), and the moderator.
-MODELS = [(n, None) for n in (3, 5, 8, 11)] + [(11, "chf"), (11, "hcc"), (10, "hcc"), (9, "chf")]
+Model = tuple[list[str], str | None]  # the covariates, each also under future(), and the moderator
+MODELS: list[Model] = [
+    *((NAMES[:count], None) for count in (3, 5, 8, 11)),
+    *((NAMES, "chf"), (NAMES, "hcc"), (NAMES[:10], "hcc"), (NAMES[:9], "chf")),
+]
+OTHER_MODELS: list[Model] = [
+    *((NAMES[-count:], None) for count in (1, 4, 6, 9)),
+    *((NAMES[3:7], "obesity"), (NAMES[2:], "hcc"), (NAMES[1:6], "hcc"), (NAMES[4:], "dm_cx")),
+]
 OUTCOMES = ["minutes", "tests", "admitted", "vertical"]
 MODERATORS = [None, "hcc", "chf", "hypertension", "obesity", "dm_cx", "dm_nocx"]
 
@@ -23,21 +30,29 @@ def effect(moderator: str | None) -> str:
 
 
 def eight_models(who: str, frame: pd.DataFrame) -> list[float]:
+    return in_turn(who, frame, MODELS)
+
+
+def eight_others(who: str, frame: pd.DataFrame) -> list[float]:
+    return in_turn(who, frame, OTHER_MODELS)
+
+
+def in_turn(who: str, frame: pd.DataFrame, models: list[Model]) -> list[float]:
     if who in ("peer", "unchecked"):
         import peers
 
         return [
-            peers.fastest(peers.prepare(frame, who == "unchecked", NAMES[:count]), moderator)[0]
-            for count, moderator in MODELS
+            peers.fastest(peers.prepare(frame, who == "unchecked", names), moderator)[0]
+            for names, moderator in models
         ]
     import seqbias_jax as sb
 
     found = []
-    for count, moderator in MODELS:
-        own = " + ".join(NAMES[:count])
+    for names, moderator in models:
+        own = " + ".join(names)
         baseline = f"{own} + future({own})"
-        models = {"baseline": baseline, "propensity": f"{baseline} + history(vertical, 4, fill=0)"}
-        fit = sb.lag_effect(frame, **SHARED | models, outcome="minutes", effect=effect(moderator))
+        terms = {"baseline": baseline, "propensity": f"{baseline} + history(vertical, 4, fill=0)"}
+        fit = sb.lag_effect(frame, **SHARED | terms, outcome="minutes", effect=effect(moderator))
         found.append(fit.tidy().estimate.iloc[-1])
     return found
 
@@ -84,8 +99,4 @@ def two_bootstraps(_: str, frame: pd.DataFrame) -> list[float]:
 
 if __name__ == "__main__":
     name, who, path = sys.argv[1:]
-    if who == "cached":
-        from seqbias_jax import enable_cache
-
-        enable_cache()
     print(json.dumps(globals()[name](who, pd.read_pickle(path))))

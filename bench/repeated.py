@@ -1,15 +1,14 @@
-"""One kind of work, repeated in a process of its own: `python repeated.py WORK FOLDER`.
+"""One kind of work, repeated on demand: `python repeated.py WORK FOLDER`.
 
-It times whichever seqbias_jax is first on the path, and prints JSON. FOLDER holds the tables, so
-that every commit gets the same ones.
+For each number on standard input it runs once, and prints a line of JSON. It times whichever
+seqbias_jax is first on the path. FOLDER holds the tables, so that every commit gets the same ones.
 """
 
 import json
-import statistics
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import pandas as pd
 from fresh import grid
@@ -18,60 +17,55 @@ from work import ours, peak_bytes, timed
 import seqbias_jax as sb
 
 TABLES = 12  # of the case study's size
-
-
-def measured(work: Callable[[Any], float], inputs: Sequence[Any]) -> dict[str, float]:
-    """The first run, which may compile, is left out."""
-    runs = [timed(work, item) for item in inputs][1:]
-    seconds = statistics.median(seconds for seconds, _ in runs)
-    return {"seconds": seconds, "answer": float(runs[0][1]), "gib": peak_bytes() / 2**30}
+Run = Callable[[int], float]  # from a run's number to an answer, on which the commits must agree
 
 
 def tables(folder: Path) -> list[pd.DataFrame]:
     return [pd.read_pickle(folder / f"{number}.pickle") for number in range(TABLES)]
 
 
-def estimate(frame: pd.DataFrame) -> float:
-    return ours(frame).tidy().estimate[0]
+def fit(folder: Path) -> Run:
+    frames = tables(folder)
+    return lambda number: ours(frames[number % TABLES]).tidy().estimate[0]
 
 
-def fit(folder: Path) -> dict[str, float]:
-    return measured(estimate, 3 * tables(folder))
+def case_study(folder: Path) -> Run:
+    frames = tables(folder)
+    return lambda number: grid(frames[number % TABLES]).tidy().estimate[0]
 
 
-def case_study(folder: Path) -> dict[str, float]:
-    return measured(lambda frame: grid(frame).tidy().estimate[0], tables(folder))
-
-
-def bootstrap(folder: Path) -> dict[str, float]:
+def bootstrap(folder: Path) -> Run:
     fitted = ours(tables(folder)[0])
-
-    def spread(seed: int) -> float:
-        return fitted.bootstrap(1000, seed=seed, progress=False).draws.std().iloc[0]
-
-    return measured(spread, range(4))
+    return lambda seed: fitted.bootstrap(1000, seed=seed, progress=False).draws.std().iloc[0]
 
 
-def study(_: Path) -> dict[str, float]:
-    def spread(seed: int) -> float:
-        return sb.simulation.study("early-closing", panels=100, seed=seed, progress=False).spread[0]
-
-    return measured(spread, range(4))
+def study(_: Path) -> Run:
+    options = {"panels": 100, "progress": False}
+    return lambda seed: sb.simulation.study("early-closing", seed=seed, **options).spread[0]
 
 
-def million(folder: Path) -> dict[str, float]:
-    return measured(estimate, 5 * [pd.read_pickle(folder / "million.pickle")])
+def million(folder: Path) -> Run:
+    frame = pd.read_pickle(folder / "million.pickle")
+    return lambda _: ours(frame).tidy().estimate[0]
+
+
+class Work(NamedTuple):
+    title: str
+    prepare: Callable[[Path], Run]
+    runs: int  # in each process
 
 
 WORK = {
-    fit: "A repeated fit",
-    case_study: "A repeated case study",
-    bootstrap: "A bootstrap of 1,000",
-    study: "1,000 simulated runs",
-    million: "One million jobs",
+    "fit": Work("A repeated fit", fit, 36),
+    "case_study": Work("A repeated case study", case_study, 24),
+    "bootstrap": Work("A bootstrap of 1,000", bootstrap, 4),
+    "study": Work("1,000 simulated runs", study, 4),
+    "million": Work("One million jobs", million, 4),
 }
 
 if __name__ == "__main__":
-    name, folder = sys.argv[1:]
-    found = {work.__name__: work for work in WORK}[name](Path(folder))
-    print(json.dumps(found | {"package": sb.__file__}))
+    run = WORK[sys.argv[1]].prepare(Path(sys.argv[2]))
+    for line in sys.stdin:
+        seconds, answer = timed(run, int(line))
+        found = {"seconds": seconds, "answer": float(answer), "gib": peak_bytes() / 2**30}
+        print(json.dumps(found | {"package": sb.__file__}), flush=True)

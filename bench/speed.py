@@ -64,31 +64,42 @@ def agree(found: list[Any], rtol: float) -> None:
 
 
 def first_answers() -> Iterator[Row]:
-    def fresh(work: str, who: str = "ours") -> tuple[float, Any]:
-        command = [sys.executable, HERE / "fresh.py", work, who, path]
-        environment = os.environ | {"SEQBIAS_CACHE_DIR": folder}
-        environment.pop("JAX_COMPILATION_CACHE_DIR", None)
+    def fresh(work: str, who: str, cache: Path, table: str = "visits") -> tuple[float, Any]:
+        command = [sys.executable, HERE / "fresh.py", work, who, folder / table]
+        environment = os.environ | {"SEQBIAS_CACHE_DIR": str(cache)}
+        for name in ("JAX_COMPILATION_CACHE_DIR", "SEQBIAS_NO_CACHE"):
+            environment.pop(name, None)
         seconds, printed = timed(lambda: subprocess.check_output(command, env=environment))
         return seconds, json.loads(printed)
 
-    def in_turns(work: str, *everyone: str) -> Any:
-        rounds = [[fresh(work, who) for who in everyone] for _ in range(5)]
+    def in_turns(work: str, caches: list[Path], table: str = "visits") -> Any:
+        """Our first run with each cache, our second, and the peers'."""
+        everyone = "ours", "ours", "peer", "unchecked"
+        rounds = [[fresh(work, who, cache, table) for who in everyone] for cache in caches]
         # The method may drop a column of q·f that the peer keeps, which moves β a little.
         agree([answers[:5] for _, answers in rounds[0]], 1e-6)
         return np.median([[seconds for seconds, _ in each] for each in rounds], axis=0)
 
-    with tempfile.TemporaryDirectory() as folder:
-        visits().to_pickle(path := Path(folder) / "visits.pickle")
-        fresh("eight_models", "cached")
-        plain, cached, *others = in_turns("eight_models", "ours", "cached", "peer", "unchecked")
-        yield times("A fresh process, eight models in turn; statsmodels", plain, *others)
-        yield times("The same, with a warm cache", cached, *others)
-        seconds = in_turns("case_study", "ours", "peer", "unchecked")
-        yield times("A fresh process, the 28-fit case study", *seconds)
-        solves = [fresh("first_solve")[1][0] for _ in range(5)]
-        yield "A first `solve` of a logistic regression", show(median(solves))
-        seconds = np.median([fresh("two_bootstraps")[1] for _ in range(3)], axis=0)
-        yield times("A first bootstrap of 1,000; a second", *seconds)
+    def empty_caches(count: int = 5) -> list[Path]:
+        return [Path(tempfile.mkdtemp(dir=folder)) for _ in range(count)]
+
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        visits().to_pickle(folder / "visits")
+        visits(650, seed=1).to_pickle(folder / "others")
+        caches = empty_caches(7)
+        first, later, *others = in_turns("eight_models", caches)
+        yield times("A fresh process, eight models, an empty cache; statsmodels", first, *others)
+        yield times("The same, with the cache filled", later, *others)
+        first, _, *others = in_turns("eight_others", caches, "others")
+        yield times("Eight other formulas on other data, with that cache", first, *others)
+        first, later, *others = in_turns("case_study", empty_caches())
+        yield times("A fresh process, the 28-fit case study, an empty cache", first, *others)
+        yield times("The same, with the cache filled", later, *others)
+        solves = [[fresh("first_solve", "ours", x)[1][0] for _ in range(2)] for x in empty_caches()]
+        yield times("A first `solve`, an empty cache; a filled one", *np.median(solves, axis=0))
+        seconds = [fresh("two_bootstraps", "ours", cache)[1] for cache in empty_caches(3)]
+        yield times("A first bootstrap, an empty cache; a second", *np.median(seconds, axis=0))
 
 
 def one_fit() -> Iterator[Row]:
@@ -250,7 +261,7 @@ def main() -> None:
     parser.add_argument("parts", nargs="*", metavar="PART", help="by default, all")
     parser.add_argument("--against", metavar="COMMIT", help="time it and this tree in turns")
     arguments = parser.parse_args()
-    known = list(against.PARTS if arguments.against else beside_peers)
+    known = list(against.WORK if arguments.against else beside_peers)
     if unknown := set(arguments.parts) - set(known):
         parser.error(f"There is no part {unknown.pop()}. Choose from {', '.join(known)}.")
     names = arguments.parts or known
