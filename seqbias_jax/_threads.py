@@ -40,13 +40,16 @@ def sum_blocks(function: Callable[[slice], Sequence[Any]], count: int) -> list[A
     return [sum(each) for each in zip(*in_blocks(function, count), strict=True)]
 
 
-def overlapped(fit: Callable[[S], T], items: Sequence[S], together: bool) -> Iterator[T]:
+def overlapped(
+    fit: Callable[[S], T], items: Sequence[S], together: bool, first_alone: bool = True
+) -> Iterator[T]:
     """`map`. If `together`, three run at a time, so that one's host work overlaps others' passes.
 
-    The first always runs alone, since it builds and compiles what the others share.
+    The first must run alone if it builds what the others share, and no lock makes them wait for it.
     """
-    yield from map(fit, items[:1])
-    yield from _mapped(fit, items[1:], 3 if together else 1)
+    alone = 1 if first_alone or len(items) == 1 else 0
+    yield from map(fit, items[:alone])
+    yield from _mapped(fit, items[alone:], 3 if together else 1)
 
 
 def _mapped(function: Callable[[S], T], items: Sequence[S], threads: int) -> Iterator[T]:

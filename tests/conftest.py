@@ -39,8 +39,12 @@ def room_for_programs():
     """Make room between modules, so that it never happens in a test that counts compilations."""
     import jax
 
+    from seqbias_jax.engine import _compile
+
     maps = Path("/proc/self/maps")
     if maps.exists() and maps.read_bytes().count(b"\n") > 15_000:
+        for function in _compile._programs:
+            function.clear_cache()
         jax.clear_caches()
 
 

@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 import threading
+import time
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -176,6 +177,46 @@ def test_a_bar_shows_only_where_someone_watches(monkeypatch, kind, show, shown):
     with _progress.progress_bar(2, "Working", show) as bar:
         bar.update()
     assert ("Working" in stream.getvalue()) == shown
+
+
+def compile_for(stream, seconds, programs=1):
+    """Whether the wait was mentioned while it lasted."""
+    for _ in range(programs):
+        with _progress.compiling():
+            time.sleep(seconds)
+            mentioned = "ompiling" in stream.getvalue().rstrip("\r").rsplit("\r", 1)[-1]
+    return mentioned
+
+
+@pytest.fixture
+def notice(monkeypatch):
+    monkeypatch.setattr(_progress, "_DELAY", 0.3)
+    monkeypatch.setattr(_progress, "_notice", _progress._CompilingNotice())
+
+
+@pytest.mark.parametrize(
+    ("kind", "shown"), [(Terminal, True), (Notebook, True), (io.StringIO, False)]
+)
+def test_a_long_wait_for_several_short_programs_is_mentioned(monkeypatch, notice, kind, shown):
+    monkeypatch.setattr(sys, "stderr", stream := kind())
+    assert compile_for(stream, 0.25, programs=4) == shown
+    assert not stream.getvalue().rstrip("\r").rsplit("\r", 1)[-1].strip()
+
+
+def test_a_short_wait_is_not_mentioned(monkeypatch, notice):
+    monkeypatch.setattr(_progress, "_DELAY", WAIT)
+    monkeypatch.setattr(sys, "stderr", stream := Terminal())
+    compile_for(stream, 0.1)
+    assert not stream.getvalue()
+
+
+@pytest.mark.parametrize("show", [True, False])
+def test_a_loops_bar_carries_the_notice_or_hides_it(monkeypatch, notice, show):
+    monkeypatch.setattr(sys, "stderr", stream := Terminal())
+    with _progress.progress_bar(2, "Working", show):
+        assert compile_for(stream, 1) == show
+    assert ("Working" in stream.getvalue()) == show
+    assert "\n" not in stream.getvalue()
 
 
 def test_a_bar_obeys_tqdm_disable():

@@ -6,9 +6,10 @@ import re
 import sys
 import warnings
 from collections.abc import Sequence
+from contextlib import nullcontext
 from typing import Any
 
-from seqbias_jax._cache import enable_cache
+from seqbias_jax._cache import enable_cache, without_cache
 from seqbias_jax._errors import SeqbiasError, SeqbiasWarning
 from seqbias_jax.cli._parser import build_parser
 from seqbias_jax.cli._process import INTERRUPTED, PIPE_CLOSED, take_over
@@ -27,7 +28,9 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _guarded(argv: Sequence[str] | None) -> int:
     try:
         try:
-            return _run(build_parser().parse_args(argv), own_process=argv is None)
+            arguments = build_parser().parse_args(argv)
+            with without_cache() if arguments.no_cache else nullcontext():
+                return _run(arguments, own_process=argv is None)
         finally:
             sys.stdout.flush()
     except KeyboardInterrupt:
@@ -41,7 +44,7 @@ def _guarded(argv: Sequence[str] | None) -> int:
 
 def _run(arguments: Any, own_process: bool) -> int:
     command = importlib.import_module(f"seqbias_jax.cli._{arguments.command}")
-    if own_process and not (arguments.no_cache or os.environ.get("SEQBIAS_NO_CACHE")):
+    if own_process and not os.environ.get("SEQBIAS_NO_CACHE"):
         enable_cache()
     said: dict[str, None] = {}
 

@@ -3,9 +3,9 @@
 In that basis nothing depends on a covariate's origin or units, and normal equations are safe.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -50,20 +50,28 @@ class Basis:
         return Basis(self.given[: len(columns)], self.columns[:k], dropped, *kept)
 
 
+class Matrix(NamedTuple):
+    """Whitened columns, with spare rows, as the engine takes them."""
+
+    values: np.ndarray
+    basis: Basis
+    wide: np.ndarray | None = None  # the same memory, with any spare columns too
+
+
 def whiten(
     columns: Sequence[Any],
     pairs: np.ndarray,
-    allocate: Callable[[int], np.ndarray],
     kept: np.ndarray | None = None,
-) -> tuple[np.ndarray, Basis]:
+    wide: bool = False,
+) -> Matrix:
     """The columns at `pairs`, in a basis that is orthonormal on the `kept` ones.
 
-    They fill the first rows of an array from `allocate`, which takes a number of columns.
+    A matrix whose width changes from formula to formula should be `wide`.
     """
     intercept, shift = not columns[0].parts, np.zeros(len(columns))
     if intercept and len(columns) > 1:
         shift = _centres(columns, pairs if kept is None else pairs[kept])
-    tiles = Tiles(columns, pairs, shift, kept, allocate)
+    tiles = Tiles(columns, pairs, shift, kept, wide)
 
     def first_pass(rows: slice) -> tuple[Any, Any]:
         tiles.fill(rows)
@@ -89,7 +97,8 @@ def whiten(
     )
     full = np.zeros((len(columns), len(chosen)))
     full[chosen] = transform
-    return tiles.transformed(full), basis
+    values = tiles.transformed(full)
+    return Matrix(values[:, : len(chosen)], basis, values if wide else None)
 
 
 def raw(columns: Sequence[Any], pairs: np.ndarray) -> np.ndarray:

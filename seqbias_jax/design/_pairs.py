@@ -4,14 +4,14 @@ import threading
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from seqbias_jax._errors import DataError
 from seqbias_jax._processes import concatenated, everywhere, total
-from seqbias_jax.design._basis import Basis, whiten
+from seqbias_jax.design._basis import Matrix, whiten
 from seqbias_jax.design._columns import Columns
 from seqbias_jax.design._evaluator import Evaluator
 from seqbias_jax.design._factor_reader import Column
@@ -20,11 +20,6 @@ from seqbias_jax.formulas import Expression, Formula, Timing, blaming, column_at
 from seqbias_jax.jobs import Jobs
 
 T = TypeVar("T")
-
-
-class Matrix(NamedTuple):
-    values: np.ndarray  # with spare rows, as the engine takes it
-    basis: Basis
 
 
 class _Memory:
@@ -68,8 +63,8 @@ class Pairs:
 
     def forget(self, matrix: Matrix) -> None:
         """Free a matrix and the propensity model that was fitted to it."""
-        for kind in ("whitened", "propensity"):
-            self.memory.kept.pop((kind, matrix.basis.given), None)
+        self.memory.kept.pop(("whitened", matrix.basis.given, matrix.wide is not None), None)
+        self.memory.kept.pop(("propensity", matrix.basis.given), None)
 
     def name_row(self, pair: int) -> str:
         return f"the pair that starts at {self.jobs.row_label(self.first[pair])}"
@@ -79,15 +74,14 @@ class Pairs:
         key = formula.intercept, formula.products
         return self.once(key, lambda: self.evaluator.columns(formula, self.first, seen))
 
-    def whitened(self, columns: Sequence[Column], kept: np.ndarray | None = None) -> Matrix:
-        """The columns at every pair, in a basis that is orthonormal on the `kept` ones."""
-
-        def make() -> Matrix:
-            return Matrix(*whiten(columns, self.first, partial(allocate, len(self)), kept))
-
+    def whitened(
+        self, columns: Sequence[Column], kept: np.ndarray | None = None, wide: bool = False
+    ) -> Matrix:
+        """The columns at every pair, as `whiten` gives them."""
+        make = partial(whiten, columns, self.first, kept, wide)
         if kept is not None:
             return make()
-        return self.once(("whitened", tuple(column.key for column in columns)), make)
+        return self.once(("whitened", tuple(column.key for column in columns), wide), make)
 
     @property
     def decision(self) -> np.ndarray:

@@ -4,24 +4,25 @@ Columns are made one at a time, but the engine reads rows. So each tile of rows 
 columns end to end, and the product that transforms it also transposes it.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from seqbias_jax._threads import in_blocks
+from seqbias_jax.engine import allocate, resized, shared_width
 
 _TILE = 2**15  # numbers
 _BUFFER = 2**21
 # A wider design is made again for each pass. That costs little beside its products, and most of
 # its columns may be empty cells, which then take no memory.
-_WIDE = 128
+_MOST_STORED = 128
 
 
 class Tiles:
     """Columns at `pairs`, less `shift`. Methods take the blocks of rows that `in_blocks` makes.
 
-    `allocate` gives an array of so many columns, with at least a row for each pair.
+    If `wide`, the matrix gets spare columns, up to a width that other models share.
     """
 
     def __init__(
@@ -30,17 +31,22 @@ class Tiles:
         pairs: np.ndarray,
         shift: np.ndarray,
         kept: np.ndarray | None,
-        allocate: Callable[[int], np.ndarray],
+        wide: bool,
     ) -> None:
         self._columns, self._pairs, self._shift, self._kept = columns, pairs, shift, kept
-        self._allocate, self.count = allocate, len(pairs)
-        self._room = allocate(len(columns)) if len(columns) <= _WIDE else None
+        self._wide, self.count = wide, len(pairs)
+        self._room = None
+        if len(columns) <= _MOST_STORED:
+            self._room = allocate(self.count, self._width(len(columns)))
+
+    def _width(self, columns: int) -> int:
+        return shared_width(self.count, columns) if self._wide else columns
 
     def fill(self, rows: slice) -> None:
         """Store a block, before any other use of it."""
         if self._room is None:
             return
-        (body, tail), jobs = _split(self._room[rows]), self._pairs[rows]
+        (body, tail), jobs = self._split(self._room[rows]), self._pairs[rows]
         line, edge = np.empty(len(jobs)), len(jobs) - tail.shape[1]
         lined = line[:edge].reshape(len(body), body.shape[2])
         for j, column in enumerate(self._columns):
@@ -55,19 +61,20 @@ class Tiles:
             yield tile if self._kept is None else tile[:, self._kept[own]]
 
     def transformed(self, matrix: np.ndarray) -> np.ndarray:
-        """The rows times `matrix`, in an array as long as `allocate`'s. This uses up the tiles."""
-        room, width = self._room, matrix.shape[1]
+        """The rows times `matrix`, as the engine takes them. This uses up the tiles."""
+        room, width = self._room, self._width(matrix.shape[1])
         if room is None:
-            out = self._allocate(width)
+            out = allocate(self.count, width)
         else:
             out = room.reshape(-1)[: len(room) * width].reshape(len(room), width)
+        matrix = resized(matrix, (len(matrix), width))
 
         def write(rows: slice) -> None:
             for own, tile in self._tiles(rows):
                 np.matmul(tile.copy().T, matrix, out=out[own])
 
         # Narrower rows land on earlier tiles, which must have been read by then.
-        in_blocks(write, self.count, ordered=room is not None and width < len(matrix))
+        in_blocks(write, self.count, ordered=room is not None and width < room.shape[1])
         return out
 
     def _tiles(self, rows: slice) -> Iterator[tuple[slice, np.ndarray]]:
@@ -76,21 +83,20 @@ class Tiles:
             made = blocks(self._columns, self._pairs[rows])
             tiles = (tile - self._shift[:, None] for _, tile in made)
         else:
-            body, tail = _split(self._room[rows])
+            body, tail = self._split(self._room[rows])
             tiles = *body, tail
         first = rows.start
         for tile in tiles:
             yield slice(first, first + tile.shape[1]), tile
             first += tile.shape[1]
 
-
-def _split(block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A block's memory as its whole tiles, and its last short one."""
-    width = block.shape[1]
-    height = max(1, _TILE // width)
-    whole, left = divmod(len(block), height)
-    body, tail = block[: whole * height], block[whole * height :]
-    return body.reshape(whole, width, height), tail.reshape(width, left)
+    def _split(self, block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A block's memory as its whole tiles, and its last short one."""
+        width, used = block.shape[1], len(self._columns)
+        height = max(1, _TILE // width)
+        whole, left = divmod(len(block), height)
+        body, tail = block[: whole * height], block[whole * height :]
+        return body.reshape(whole, width, height)[:, :used], tail.reshape(width, left)[:used]
 
 
 def blocks(columns: Sequence[Any], pairs: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:

@@ -21,13 +21,22 @@ from seqbias_jax.engine._rows import Chunk, Rows, affordable, allocate, chunk_si
 from seqbias_jax.engine._sample import Sample, by_row, running, total
 from seqbias_jax.engine._sandwich import deviations, pieces, slopes, stack_pieces
 from seqbias_jax.engine._search import Unsolved, find_roots
+from seqbias_jax.engine._spare import resized, shared_width
 from seqbias_jax.engine._structure import Degrees, Stage
+from seqbias_jax.engine._thresholds import (
+    MOST_DISAGREEMENT,
+    UNSETTLED,
+    passes_disagree,
+    settle_thresholds,
+)
 from seqbias_jax.engine._trace import Constants, Theta, trace
 from seqbias_jax.engine._windows import solve_windows
 
 __all__ = [
     "CORRECTIONS",
     "MOST_CONDITION",
+    "MOST_DISAGREEMENT",
+    "UNSETTLED",
     "Advance",
     "Chunk",
     "Constants",
@@ -68,9 +77,13 @@ __all__ = [
     "not_finite",
     "pack",
     "pad",
+    "passes_disagree",
     "pieces",
+    "resized",
     "running",
     "seal",
+    "settle_thresholds",
+    "shared_width",
     "singular",
     "slopes",
     "solve_windows",

@@ -16,6 +16,7 @@ from seqbias_jax.engine._structure import (
     is_literal,
     needs_forward,
     operations,
+    rounded_steps,
     split_terms,
 )
 
@@ -43,6 +44,7 @@ class Form:
         )
         self.forward = self.allows_forward and needs_forward(jaxpr, moving)
         self.by_row = Degrees(jaxpr, jaxpr.invars[n_blocks : n_blocks + n_arrays])
+        self.rounded_steps = rounded_steps(jaxpr, self.by_row)
         self.terms = [split_terms(jaxpr, output, moving) for output in jaxpr.outvars]
         self.fine_terms = [split_terms(jaxpr, out, moving, self.by_row) for out in jaxpr.outvars]
 

@@ -1,7 +1,8 @@
 """What makes a jaxpr the same from one call to the next: its own arrays, and its fingerprint."""
 
 import itertools
-from typing import TYPE_CHECKING, Any
+from functools import cache
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
@@ -16,12 +17,20 @@ _ORDERS = 2
 _MOST_SYMBOLIC = 4  # arguments of a rule that can tell which of its tangents are zero
 
 
+class Literal(NamedTuple):
+    """A number that is written into a jaxpr, as a fingerprint holds it."""
+
+    aval: "jax.core.ShapedArray"
+    dtype: np.dtype
+    content: bytes
+
+
 def copied(value: Any) -> Any:
     """An array that its owner cannot change any more."""
     return value if isinstance(value, jax.Array) else np.array(value)
 
 
-def detached(jaxpr: "Jaxpr") -> "Jaxpr":
+def detached(jaxpr: "Jaxpr", orders: int = _ORDERS) -> "Jaxpr":
     """The jaxpr with copies of the NumPy arrays inside it, which are views of the user's."""
 
     def atom(item: Any) -> Any:
@@ -30,14 +39,33 @@ def detached(jaxpr: "Jaxpr") -> "Jaxpr":
 
     def setting(value: Any) -> Any:
         if _is_closed(value):
-            return value.replace(jaxpr=detached(value.jaxpr), consts=[*map(copied, value.consts)])
+            consts = list(map(copied, value.consts))
+            return value.replace(jaxpr=detached(value.jaxpr, orders), consts=consts)
         return tuple(map(setting, value)) if type(value) is tuple else value
 
     def changed(eqn: Any) -> Any:
         params = {key: setting(value) for key, value in eqn.params.items()}
+        if "jvp_jaxpr_fun" in params and orders:
+            params["jvp_jaxpr_fun"] = _detached_rule(params["jvp_jaxpr_fun"], orders - 1)
         return eqn.replace(invars=list(map(atom, eqn.invars)), params=params)
 
     return jaxpr.replace(eqns=list(map(changed, jaxpr.eqns)), outvars=[*map(atom, jaxpr.outvars)])
+
+
+def _detached_rule(rule: Any, orders: int) -> Any:
+    """A `custom_jvp` rule, which JAX traces on demand, that keeps copies of its arrays.
+
+    `fingerprint` makes that demand at once, before the user can change them.
+    """
+
+    @cache
+    def traced(*zeros: bool) -> tuple["Jaxpr", list[Any], Any]:
+        jaxpr, consts, silent = rule.call_wrapped(*zeros)
+        return detached(jaxpr, orders), list(map(copied, consts)), silent
+
+    from jax.extend.linear_util import wrap_init  # few equations need this import
+
+    return wrap_init(traced, debug_info=rule.debug_info)
 
 
 def fingerprint(jaxpr: "Jaxpr", orders: int = _ORDERS) -> tuple[Any, ...]:
@@ -46,12 +74,15 @@ def fingerprint(jaxpr: "Jaxpr", orders: int = _ORDERS) -> tuple[Any, ...]:
 
     def name(atom: Any) -> Any:
         if is_literal(atom):
-            return atom.aval, np.asarray(atom.val).tobytes()
+            value = np.asarray(atom.val)
+            return Literal(atom.aval, value.dtype, value.tobytes())
         return atom.aval, numbers.setdefault(atom, len(numbers))
 
     def setting(value: Any) -> Any:
         if _is_closed(value):
             return fingerprint(value.jaxpr, orders), _contents(value.consts)
+        if hasattr(value, "eqns"):
+            return fingerprint(value, orders)
         if isinstance(value, tuple | list):
             return tuple(map(setting, value))
         return value

@@ -213,13 +213,14 @@ def cross(scaled: jax.Array, plain: jax.Array) -> jax.Array:
     return lax.optimization_barrier(lax.optimization_barrier(scaled.T) @ plain)
 
 
+def affine(traced: Traced, stage: Stage, chunk: Chunk, theta: Theta) -> tuple[Any, Any]:
+    """All that solves a linear stage, in one pass."""
+    return residual(traced, stage, chunk, theta), jacobian(traced, stage, stage, chunk, theta)
+
+
 def linearised(traced: Traced, stage: Stage, chunk: Chunk, theta: Theta) -> tuple[Any, Any, Any]:
     """All that a Newton step needs, in one pass."""
-    return (
-        residual(traced, stage, chunk, theta),
-        jacobian(traced, stage, stage, chunk, theta),
-        squares(traced, stage, chunk, theta),
-    )
+    return *affine(traced, stage, chunk, theta), squares(traced, stage, chunk, theta)
 
 
 def slope_in_constant(traced: Traced, key: str, chunk: Chunk, theta: Theta) -> jax.Array:

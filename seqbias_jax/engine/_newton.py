@@ -14,6 +14,7 @@ import seqbias_jax.engine._kernels as kernels
 from seqbias_jax.engine._control import namespace
 from seqbias_jax.engine._linear import invert, times
 from seqbias_jax.engine._sample import Sample, total
+from seqbias_jax.engine._spare import pinned
 from seqbias_jax.engine._structure import Stage
 from seqbias_jax.engine._trace import Theta, Traced
 
@@ -26,6 +27,7 @@ _UNEVEN = 1e-6  # an equation's slope, beside the others', that may be rounding 
 _CANCELLED = 1e-4  # of the root sum of squares of an equation's terms
 _NARROW = 4  # parameters, up to which a Jacobian costs little more than a residual
 _TO_BOUND = 0.9  # the share of the way to a bound that one step may go
+_MOST_SURPRISE = 10  # the factor by which one of Broyden's updates may change a slope
 RUNNING = -1
 
 
@@ -90,7 +92,10 @@ def broyden(inverse: Any, last: Any, residual: Any, scale: Any) -> Any:
     plain, metric = -times(inverse, residual), last / scale**2
     divisor, size = ((metric * x).sum(axis=-1)[..., None, None] for x in (last - plain, last))
     corrected = inverse + plain[..., None] * (metric[..., None, :] @ inverse) / divisor
-    return namespace(residual).where(divisor > 0.1 * size, corrected, inverse)
+    # Their ratio is the slope that was met over the one expected. Far from 1, the residual has
+    # changed for some other reason, as when an earlier stage has moved, and says nothing of it.
+    believable = (size / _MOST_SURPRISE < divisor) & (divisor < _MOST_SURPRISE * size)
+    return namespace(residual).where(believable, corrected, inverse)
 
 
 def length(step: Any, scale: Any) -> Any:
@@ -233,6 +238,16 @@ def _verdict(finite: Any, condition: Any, otherwise: Any) -> Any:
     return xp.where(finite, singular, int(Status.NOT_FINITE)).astype(xp.int32)
 
 
+def _with_spare_pinned(traced: Traced, stage: Stage, sample: Sample, sums: Any) -> Any:
+    spare = None if sample.spare is None else sample.spare[traced.index(stage)]
+    return sums if spare is None or not spare.any() else pinned(spare, sums)
+
+
+def _residual(traced: Traced, stage: Stage, theta: Theta, sample: Sample) -> Any:
+    residual = total(sample, (kernels.residual, traced, stage), theta)
+    return residual if sample.spare is None else residual * ~sample.spare[traced.index(stage)]
+
+
 def iterate(
     traced: Traced,
     stage: Stage,
@@ -247,11 +262,12 @@ def iterate(
     def linearise(state: State) -> State:
         kernel = kernels.linearised_with_rounding if careful else kernels.linearised
         at = kernels.replaced(theta, stage, state.x)
-        return linearised(state, search, *total(sample, (kernel, traced, stage), at))
+        sums = total(sample, (kernel, traced, stage), at)
+        return linearised(state, search, *_with_spare_pinned(traced, stage, sample, sums))
 
     def advance(state: State) -> State:
         at = kernels.replaced(theta, stage, trial(state, search))
-        return advanced(state, search, total(sample, (kernels.residual, traced, stage), at))
+        return advanced(state, search, _residual(traced, stage, at, sample))
 
     state = sample.control.cond(state.renew, linearise, lambda s: s, state)
     return sample.control.cond(state.status == RUNNING, advance, lambda s: s, state)
@@ -265,7 +281,7 @@ def solve_stage(
     That costs a longer program, and only an equation whose terms have no spread needs it.
     """
     if traced.is_affine(stage):
-        sums = total(sample, (kernels.linearised, traced, stage), theta)
+        sums = total(sample, (kernels.affine, traced, stage), theta)
         return solve_affine(traced, stage, theta, sample, search.guide, sums)
     end = sample.control.while_loop(
         lambda state: state.status == RUNNING,
@@ -281,14 +297,15 @@ def solve_stage(
 def solve_affine(
     traced: Traced, stage: Stage, theta: Theta, sample: Sample, guide: Guide | None, sums: Any
 ) -> Solved:
-    """From the `sums` that `kernels.linearised` gave at `theta`."""
-    xp, (residual, jacobian, _) = sample.control.xp, sums
+    """From the `sums` that `kernels.affine` gave at `theta`."""
+    xp = sample.control.xp
+    residual, jacobian = _with_spare_pinned(traced, stage, sample, sums)
     inverse, condition = invert(jacobian if guide is None else jacobian + guide.ridge)
     usable = condition <= MOST_CONDITION
 
     def step(_: Any, x: Any) -> Any:
         at = kernels.replaced(theta, stage, x)
-        return x - inverse @ total(sample, (kernels.residual, traced, stage), at)
+        return x - inverse @ _residual(traced, stage, at, sample)
 
     # Further steps win back the digits that an ill-conditioned first one loses.
     steps = xp.where(usable & (condition >= 1e4), 3, 0)

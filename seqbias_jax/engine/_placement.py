@@ -59,12 +59,12 @@ class Placement:
     @property
     def is_default(self) -> bool:
         """Whether nothing was asked for, here or through `jax.default_device`."""
-        return self == Placement() and jax.config.values["jax_default_device"] is None
+        return self == Placement() and _chosen_device() is None
 
     @property
     def in_memory(self) -> bool:
         """Whether rows that are not streamed stay in NumPy's arrays, which XLA can read too."""
-        chosen = self.devices or jax.config.values["jax_default_device"]
+        chosen = self.devices or _chosen_device()
         return not chosen and self.platform == "cpu"
 
     def gather(self, value: Any) -> list[Any]:
@@ -134,9 +134,14 @@ class Placement:
             return Sharded(jax.tree.map(joined, *pieces), self.mesh)
 
 
+def _chosen_device() -> Any:
+    """What `jax.default_device` has set in this thread: a device, a platform's name or None."""
+    return jax.config.jax_default_device  # type: ignore[attr-defined]
+
+
 def default_device() -> Any:
     """Where JAX puts work in this thread."""
-    chosen = jax.config.values["jax_default_device"]
+    chosen = _chosen_device()
     return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str | None) else chosen
 
 

@@ -41,8 +41,9 @@ class Problem:
     labels: Sequence[str]  # of the flat θ
     name_row: Callable[[int], str] = "row {}".format
     bounds: tuple[np.ndarray, np.ndarray] | None = None  # of the flat θ, for replicates
+    wide: "Problem | None" = None  # the same with spare columns, which `_spare.py` explains
 
-    @property
+    @cached_property
     def chunked(self) -> list[Rows]:
         """The buckets, in chunks that suit the device and the equations."""
         traced, platform = self.system.traced, self.placement.platform
@@ -65,6 +66,12 @@ class Problem:
         return None if self.placement.streams(self.buckets) else tuple(self.chunked)
 
     @property
+    def passes_only(self) -> bool:
+        """Whether the host drives the solve, and XLA reads the rows from the host's own arrays."""
+        placement = self.placement
+        return placement.in_memory and not placement.distributed and placement.memory is None
+
+    @property
     def unit_slots(self) -> int:
         return capacity(self.n_units, least=64)
 
@@ -72,10 +79,16 @@ class Problem:
         constants = self.constants if given is None else self.constants._replace(given=given)
         return Sample(self.parts, constants)
 
+    def with_twin(self, system: System, constants: Constants, data: Any) -> "Problem":
+        """The problem with a `wide` twin, whose `data` are its own with any spare columns."""
+        [rows] = self.buckets
+        twin = replace(self, system=system, constants=constants, buckets=[replace(rows, data=data)])
+        return replace(self, wide=twin)
+
     def replacing(self, **changes: Any) -> "Problem":
         """The same rows, still on their devices, under other equations or constants."""
-        other = replace(self, **changes)
-        other.__dict__["parts"] = self.parts
+        other = replace(self, wide=None, **changes)
+        other.__dict__.update(chunked=self.chunked, parts=self.parts)
         return other
 
 

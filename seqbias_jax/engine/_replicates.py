@@ -15,6 +15,7 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
 import seqbias_jax.engine._kernels as kernels
+from seqbias_jax._errors import SpecificationError
 from seqbias_jax._threads import overlapped
 from seqbias_jax.engine._batch import (
     Base,
@@ -30,10 +31,11 @@ from seqbias_jax.engine._false_roots import degenerate
 from seqbias_jax.engine._newton import Guide
 from seqbias_jax.engine._passes import Passes
 from seqbias_jax.engine._problem import Problem, Root, with_given
-from seqbias_jax.engine._rows import Rows, affordable, widened
+from seqbias_jax.engine._rows import Rows, affordable, lengthened
 from seqbias_jax.engine._sample import AXIS, Hosted, Sample, rechunked, running
 from seqbias_jax.engine._sandwich import pieces
 from seqbias_jax.engine._structure import Stage
+from seqbias_jax.engine._thresholds import MOST_DISAGREEMENT, UNSETTLED
 from seqbias_jax.engine._trace import Theta
 from seqbias_jax.engine._units import unit_jacobians, unit_sums
 
@@ -90,7 +92,7 @@ class Replicator:
         # A batch's products keep no row of data for each replicate, so this errs on the safe side.
         longest = affordable(max(size * len(self.roots) * values, jacobian))
         sharded = np.ndim(rows.start) > 0  # a shard's slots are filled only for its own chunks
-        return replace(rows, chunk=min((rows if sharded else widened(rows)).chunk, longest))
+        return replace(rows, chunk=min((rows if sharded else lengthened(rows)).chunk, longest))
 
     def _guide(self, root: Root) -> tuple[list[Guide], np.ndarray]:
         """Each stage's guide, and the units' sums."""
@@ -154,11 +156,25 @@ class Replicator:
             with running():
                 return self._solve_batch(self._weights(weights, numbers), numbers)
 
+        if self.problem.system.traced.has_rounded_step:
+            self._check_against_the_fit()
         results, together = [], self.problem.placement.is_default
         for found in overlapped(solve, self._batches(count), together):
             results.append(found)
             advance(sum(len(each.solved) for each in found))
         return jax.tree.map(lambda *x: np.concatenate(x), *results)
+
+    def _check_against_the_fit(self) -> None:
+        """A replicate in which every unit counts once must have the fit's own root."""
+        system, alone = self.problem.system, range(-1, 0)
+        with running():
+            found = self._solve_batch(self._weights(lambda _: np.ones(1), alone), alone)
+        for root, guides, replicate in zip(self.roots, self._guides, found, strict=True):
+            for stage, guide in zip(system.stages, guides, strict=True):
+                moved = kernels.flatten(replicate.theta, stage) - kernels.flatten(root.theta, stage)
+                wanted = np.isin(system.traced.index(stage), system.traced.index(system.targets))
+                if (np.abs(moved) > MOST_DISAGREEMENT * guide.scale)[wanted].any():
+                    raise SpecificationError(UNSETTLED)
 
     def _solve_batch(self, weights: np.ndarray, numbers: range) -> list[Batch]:
         system, start = self.problem.system, self.roots[0].theta

@@ -73,13 +73,23 @@ def affordable(row_bytes: int) -> int:
 def fitted(rows: Rows, row_bytes: int, platform: str) -> Rows:
     """Sealed rows, in the chunks that suit a platform and equations that need `row_bytes` a row."""
     chunk = rows.chunk if platform == "cpu" else chunk_size(len(rows.unit), platform)
-    result = replace(rows, chunk=min(chunk, affordable(row_bytes)), platform=platform)
+    data = jax.tree.map(_contiguous, rows.data)
+    result = replace(rows, data=data, chunk=min(chunk, affordable(row_bytes)), platform=platform)
     if result.chunk > rows.chunk:
         _fill(result)
     return result
 
 
-def widened(rows: Rows) -> Rows:
+def _contiguous(array: np.ndarray) -> np.ndarray:
+    """A view that leaves out spare columns is copied once here, and not by XLA at every pass."""
+    if array.flags.c_contiguous:
+        return array
+    copy = _aligned(array.shape, array.dtype)
+    copy[:] = array
+    return copy
+
+
+def lengthened(rows: Rows) -> Rows:
     """The same rows in the longest chunks that they allow, which suit a batch of replicates."""
     return replace(rows, chunk=max(rows.chunk, min(4 * rows.chunk, len(rows.unit) // 8, 2048)))
 
@@ -88,7 +98,7 @@ def _fill(rows: Rows) -> None:
     """Copy the last row into every later slot that a chunk can reach."""
     count = int(rows.stop)
     for leaf in jax.tree.leaves(rows.data):
-        leaf[count : count + widened(rows).chunk] = leaf[count - 1]
+        leaf[count : count + lengthened(rows).chunk] = leaf[count - 1]
 
 
 def allocate(count: int, *shape: int, dtype: Any = np.float64, least: int = 2048) -> np.ndarray:

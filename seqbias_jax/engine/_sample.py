@@ -17,8 +17,7 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 
-import seqbias_jax.engine._numpy_passes as numpy_passes
-from seqbias_jax._threads import quiet_blas
+from seqbias_jax._threads import in_blocks, quiet_blas
 from seqbias_jax.engine._compile import compiled
 from seqbias_jax.engine._control import COMPILED, ON_HOST, Control
 from seqbias_jax.engine._rows import Chunk, Rows, map_rows, of_unit, sum_by_unit, sum_rows
@@ -51,6 +50,7 @@ class Sample(NamedTuple):
     parts: Any  # a tuple of Rows or Sharded, one for each row shape; or Hosted
     constants: Any
     weights: Any = None  # how many times each unit counts
+    spare: np.ndarray | None = None  # which of the flat θ only fill a shared width
 
     @property
     def control(self) -> Control:
@@ -78,7 +78,7 @@ def driven(static: int) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
                     return function(*arguments)
                 return jax.device_get(program(*arguments))
 
-        run.program = program  # type: ignore[attr-defined]
+        run.program = program.program  # type: ignore[attr-defined]
         return run
 
     return decorate
@@ -104,7 +104,7 @@ def by_row(sample: Sample, kernel: Pass, *args: Any) -> Any:
     pieces = []
     for part in sample.parts.blocks() if isinstance(sample.parts, Hosted) else sample.parts:
         rows = part.rows if isinstance(part, Sharded) else part
-        values = _on_host((_by_row, kernel), part, None, sample.constants, args)
+        values = _on_host((_by_row, kernel), part, sample._replace(weights=None), args)
         ranges = zip(np.atleast_1d(rows.start), np.atleast_1d(rows.stop), strict=True)
         for shard, (start, stop) in enumerate(ranges):
             pieces.append(jax.tree.map(lambda x, i=(shard, slice(start, stop)): x[i], values))
@@ -164,30 +164,39 @@ def _on_part(loop: Pass, part: Rows | Sharded, *shared: Any) -> Any:
 
 
 _compiled = compiled(static=1)(_on_part)
+_compiled_quickly = compiled(static=1, quickly=True)(_on_part)
 
 
-_IN_NUMPY: dict[Any, Callable[..., Any]] = {
-    _sum: numpy_passes.sum_rows,
-    _by_unit: numpy_passes.sum_by_unit,
-    _of_units: numpy_passes.sum_of_units,
-    _by_row: numpy_passes.map_rows,
-}
-
-
-def _on_host(loop: Pass, part: Rows | Sharded, *shared: Any) -> Any:
-    in_memory = isinstance(part, Rows) and isinstance(part.unit, np.ndarray)
-    found = _IN_NUMPY[loop[0]](*loop[1:], part, *shared) if in_memory else None
+def _on_host(loop: Pass, part: Rows | Sharded, sample: Sample, args: Any) -> Any:
+    # Only a wide twin has `spare`, and it exists to shorten the wait for the compiler.
+    program = _compiled if sample.spare is None else _compiled_quickly
     # Fetching each result also keeps a second block from being queued on the device.
-    return jax.device_get(_compiled(loop, part, *shared)) if found is None else found
+    return jax.tree.map(np.asarray, program(loop, part, sample.weights, sample.constants, args))
 
 
 def _added(sample: Sample, loop: Pass, args: Any) -> Any:
-    shared = sample.weights, sample.constants, args
     add = partial(jax.tree.map, sample.control.xp.add)
     if not isinstance(sample.parts, Hosted):
+        shared = sample.weights, sample.constants, args
         return reduce(add, [_on_part(loop, part, *shared) for part in sample.parts])
-    local = reduce(add, (_on_host(loop, block, *shared) for block in sample.parts.blocks()))
-    return reduce(add, sample.parts.gather(local))
+    sums = (each for part in sample.parts.blocks() for each in _on_cores(loop, part, sample, args))
+    return reduce(add, sample.parts.gather(reduce(add, sums)))
+
+
+def _on_cores(loop: Pass, part: Rows | Sharded, sample: Sample, args: Any) -> list[Any]:
+    """A part's sum, in pieces. One program keeps to about one core, so many rows get threads."""
+    in_memory = isinstance(part, Rows) and isinstance(part.unit, np.ndarray)
+    # Replicates have threads of their own, and the other loops' results are too large to repeat.
+    if not in_memory or sample.weights is not None or loop[0] is not _sum:
+        return [_on_host(loop, part, sample, args)]
+    assert isinstance(part, Rows)
+
+    def piece(rows: slice) -> Any:
+        some = replace(part, start=part.start + rows.start, stop=part.start + rows.stop)
+        with jax.enable_x64(True):
+            return _on_host(loop, some, sample, args)
+
+    return in_blocks(piece, int(part.stop - part.start))
 
 
 def map_batch(sample: Sample, function: Callable[..., Any], *batched: Any) -> Any:

@@ -15,6 +15,7 @@ from seqbias_jax.engine._linear import invert
 from seqbias_jax.engine._problem import Problem, Root, System
 from seqbias_jax.engine._sample import Sample, by_unit, driven, for_each, total
 from seqbias_jax.engine._trace import Theta, Traced
+from seqbias_jax.engine._wide import Widening
 
 
 def target_rows(system: System, roots: Sequence[Root], sample: Sample) -> list[Any]:
@@ -54,7 +55,11 @@ _deviations = driven(static=2)(deviations_by_shard)
 
 def deviations(problem: Problem, roots: Sequence[Root]) -> list[np.ndarray]:
     """The targets' deviations, units × parameters, for roots that may share early stages."""
-    found = _deviations(problem.system, problem.unit_slots, roots, problem.sample())
+    if (widening := Widening.of(problem)) is None:
+        found = _deviations(problem.system, problem.unit_slots, roots, problem.sample())
+    else:
+        twin = widening.wide.system, problem.unit_slots, widening.roots(roots), widening.sample
+        found = [each[..., widening.real_targets] for each in _deviations(*twin)]
     return [each[:, : problem.n_units].sum(axis=0) for each in found]
 
 

@@ -1,5 +1,6 @@
 """The host's search for a root, stage by stage: Newton, its rescues, and the check of each root."""
 
+import contextlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import islice
@@ -12,10 +13,11 @@ from seqbias_jax.engine._fallback import restarts
 from seqbias_jax.engine._false_roots import Finding, Flaw, false_root
 from seqbias_jax.engine._newton import Guess, Search, Solved, Status, solve_affine, solve_stage
 from seqbias_jax.engine._passes import Passes
-from seqbias_jax.engine._problem import Problem, Root, with_given
+from seqbias_jax.engine._problem import Problem, Root, System, with_given
 from seqbias_jax.engine._sample import Sample, driven, for_each, running, total
 from seqbias_jax.engine._structure import Stage
 from seqbias_jax.engine._trace import Theta, Traced
+from seqbias_jax.engine._wide import Widening
 
 _AFTER_RESTART = 40  # steps
 _VANISHED = 1e-8
@@ -54,9 +56,7 @@ def _rebase(rebase: Callable[[Theta, Sample], Any], theta: Theta, sample: Sample
 def _solve_together(traced: Traced, stage: Stage, theta: Theta, sample: Sample, cases: Any) -> Any:
     """Solve a linear stage for all cases in one pass."""
     givens = [sample.constants.given | case for case in cases]
-    sums = for_each(
-        total, sample, (kernels.linearised, traced, stage), [(x, theta) for x in givens]
-    )
+    sums = for_each(total, sample, (kernels.affine, traced, stage), [(x, theta) for x in givens])
     return [
         solve_affine(traced, stage, theta, with_given(sample, given), None, own)
         for given, own in zip(givens, sums, strict=True)
@@ -79,15 +79,55 @@ def find_roots(
     given constants in a way that only the last stage reads; they share all earlier work. `bounds`
     are for the flat θ. A stage that uses up `most_steps` is not rescued.
     """
-    system, sample, known = problem.system, problem.sample(), known or {}
-    theta, inverses = start, []
+    known, guesses = known or {}, guesses or {}
+    widening = Widening.of(problem) if bounds is None and most_steps is None else None
+    if widening is not None:
+        with contextlib.suppress(_NotPlain):
+            return _plain_roots(widening, start, known, cases, guesses)
 
-    def confirmed(stage: Stage, sample: Sample) -> Solved:
-        index = system.traced.index(stage)
+    def confirmed(passes: Passes) -> Solved:
+        index = passes.traced.index(passes.stage)
         own = None if bounds is None else (bounds[0][index], bounds[1][index])
-        search = Search(guess=(guesses or {}).get(stage), bounds=own)
-        return _confirmed(problem, Passes(system.traced, stage, theta, sample), search, most_steps)
+        search = Search(guess=guesses.get(passes.stage), bounds=own)
+        return _confirmed(problem, passes, search, most_steps)
 
+    return _in_stages(problem.system, problem.sample(), start, known, cases, confirmed)
+
+
+class _NotPlain(Exception):
+    """A stage of a wide twin failed or is in doubt, so the problem itself must be solved."""
+
+
+def _plain_roots(
+    widening: Widening,
+    start: Theta,
+    known: Mapping[Stage, np.ndarray],
+    cases: Sequence[dict[str, Any]],
+    guesses: Mapping[Stage, Guess],
+) -> list[Root]:
+    def plain(passes: Passes) -> Solved:
+        guess = guesses.get(passes.stage)
+        search = Search(guess=None if guess is None else widening.guess(passes.stage, guess))
+        end = _newton(passes, passes.theta, search, careful=False)
+        if end.status != Status.CONVERGED or end.doubtful:
+            raise _NotPlain
+        return end
+
+    known = {stage: widening.matrix(stage, inverse) for stage, inverse in known.items()}
+    system, start = widening.wide.system, widening.theta(start)
+    return widening.narrow_roots(_in_stages(system, widening.sample, start, known, cases, plain))
+
+
+def _in_stages(
+    system: System,
+    sample: Sample,
+    start: Theta,
+    known: Mapping[Stage, np.ndarray],
+    cases: Sequence[dict[str, Any]],
+    solve: Callable[[Passes], Solved],
+) -> list[Root]:
+    """A root for each case, where `solve` gives one stage's."""
+    theta, inverses = start, []
     with running():
         for i, stage in enumerate(system.stages):
             if system.rebase is not None and i == system.rebased:
@@ -95,7 +135,7 @@ def find_roots(
             if stage in known:
                 inverses.append(known[stage])
             elif i < len(system.stages) - 1:
-                theta, inverse, *_ = confirmed(stage, sample)
+                theta, inverse, *_ = solve(Passes(system.traced, stage, theta, sample))
                 inverses.append(inverse)
         given = sample.constants.given
         if stage in known:
@@ -106,7 +146,7 @@ def find_roots(
             ends = _solve_together(system.traced, stage, theta, sample, cases)
         for i, own in enumerate(givens):
             if ends[i] is None or ends[i].status != Status.CONVERGED or ends[i].doubtful:
-                ends[i] = confirmed(stage, with_given(sample, own))
+                ends[i] = solve(Passes(system.traced, stage, theta, with_given(sample, own)))
     return [Root(e.theta, own, (*inverses, e.inverse)) for e, own in zip(ends, givens, strict=True)]
 
 

@@ -17,6 +17,10 @@ _LINEAR = {
     *("add", "add_any", "sub", "neg", "reduce_sum", "copy", "concatenate", "stack"),
     *("broadcast_in_dim", "reshape", "slice", "squeeze", "transpose"),
 }
+_EXACT = {
+    *("broadcast_in_dim", "reshape", "slice", "squeeze", "transpose", "concatenate", "stack"),
+    *("copy", "neg", "abs", "convert_element_type", "dynamic_slice", "gather"),
+}
 _ROUNDINGS = {"sign", "floor", "ceil", "round", "rem", "reduce_precision"}
 _POINTWISE = {"eq", "ne", "is_finite"}  # true or false only at single points
 
@@ -64,18 +68,41 @@ def operations(jaxpr: "Jaxpr", moving: Degrees | None) -> Iterator[Any]:
                 yield from operations(inner, None)
 
 
-def has_step(jaxpr: "Jaxpr", moving: Degrees) -> bool:
-    """Whether anything that moves is rounded, or turned into a truth value or an integer."""
+def _is_step(eqn: Any) -> bool:
+    """Whether an operation rounds a number, or turns it into a truth value or an integer."""
 
     def discrete(atoms: Any) -> list[bool]:
         return [getattr(atom.aval.dtype, "kind", "") in "biu" for atom in atoms]
 
+    if inner_jaxprs(eqn):
+        return False
+    to_discrete = any(discrete(eqn.outvars)) and not all(discrete(eqn.invars))
+    return to_discrete or eqn.primitive.name in _ROUNDINGS
+
+
+def has_step(jaxpr: "Jaxpr", moving: Degrees) -> bool:
+    """Whether the equations jump with anything that moves."""
     return any(
-        eqn.primitive.name in _ROUNDINGS
-        or (any(discrete(eqn.outvars)) and not all(discrete(eqn.invars)))
-        for eqn in operations(jaxpr, moving)
-        if eqn.primitive.name not in _POINTWISE and not inner_jaxprs(eqn)
+        _is_step(eqn) and eqn.primitive.name not in _POINTWISE for eqn in operations(jaxpr, moving)
     )
+
+
+def rounded_steps(jaxpr: "Jaxpr", by_row: Degrees) -> list[Any]:
+    """The operations on a row whose result may jump with the rounding of earlier ones.
+
+    A call or a loop counts as one if it holds any step.
+    """
+    rounded, found = set(), []
+    for eqn in jaxpr.eqns:
+        if not any(map(by_row.of, eqn.invars)):
+            continue
+        reads_rounded = any(not is_literal(atom) and atom in rounded for atom in eqn.invars)
+        inside = (each for body in inner_jaxprs(eqn) for each in operations(body, None))
+        if (reads_rounded and _is_step(eqn)) or any(map(_is_step, inside)):
+            found.append(eqn)
+        if reads_rounded or eqn.primitive.name not in _EXACT:
+            rounded.update(v for v in eqn.outvars if getattr(v.aval.dtype, "kind", "") == "f")
+    return found
 
 
 def needs_forward(jaxpr: "Jaxpr", moving: Degrees) -> bool:

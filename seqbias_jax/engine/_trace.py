@@ -8,6 +8,7 @@ stale program.
 import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
+from itertools import accumulate
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -41,30 +42,33 @@ class Traced:
     """Traced equations. Hashable, so that `jit` takes them as a static argument."""
 
     def __init__(self, jaxprs: Sequence["Jaxpr"], rows: Sequence[Any], theta: Theta) -> None:
-        self.sizes = [math.prod(np.shape(block)) for block in theta]
+        self.shapes = [np.shape(block) for block in theta]
+        self.sizes = [math.prod(shape) for shape in self.shapes]
         self.blocks: Stage = tuple(b for b, size in enumerate(self.sizes) if size)
         self._jaxprs = jaxprs
-        self._shapes = [[leaf.shape for leaf in jax.tree.leaves(row)] for row in rows]
-        self._key = tuple(map(fingerprint, jaxprs))
-        self._hash = hash(self._key)
+        self._row_shapes = [[leaf.shape for leaf in jax.tree.leaves(row)] for row in rows]
+        self.fingerprints = tuple(map(fingerprint, jaxprs))
+        self._hash = hash(self.fingerprints)
         self._affine: dict[Stage, bool] = {}
 
     def __hash__(self) -> int:
         return self._hash
 
     def __eq__(self, other: object) -> bool:
-        return self is other or (isinstance(other, Traced) and self._key == other._key)
+        return self is other or (
+            isinstance(other, Traced) and self.fingerprints == other.fingerprints
+        )
 
     @cached_property
     def forms(self) -> list[Form]:
         return [
             Form(jaxpr, len(self.sizes), len(row))
-            for jaxpr, row in zip(self._jaxprs, self._shapes, strict=True)
+            for jaxpr, row in zip(self._jaxprs, self._row_shapes, strict=True)
         ]
 
     def form_of(self, chunk: Any) -> int:
         """Which form takes these rows."""
-        return self._shapes.index([leaf.shape[1:] for leaf in jax.tree.leaves(chunk)])
+        return self._row_shapes.index([leaf.shape[1:] for leaf in jax.tree.leaves(chunk)])
 
     @cached_property
     def needs(self) -> list[set[int]]:
@@ -77,6 +81,11 @@ class Traced:
     @property
     def allows_forward(self) -> bool:
         return all(form.allows_forward for form in self.forms)
+
+    @property
+    def has_rounded_step(self) -> bool:
+        """Whether two programs could put a row on different sides of some threshold."""
+        return any(form.rounded_steps for form in self.forms)
 
     def reads_data(self, stage: Stage) -> bool:
         return any(form.by_row.of(form.jaxpr.outvars[b]) for form in self.forms for b in stage)
@@ -110,8 +119,8 @@ class Traced:
 
     def index(self, blocks: Sequence[int]) -> np.ndarray:
         """Where these blocks lie in the flat θ."""
-        ends = np.cumsum(self.sizes)
-        return np.array([j for b in blocks for j in range(ends[b] - self.sizes[b], ends[b])], int)
+        starts = [0, *accumulate(self.sizes)]
+        return np.array([j for b in blocks for j in range(starts[b], starts[b + 1])], int)
 
 
 def trace(

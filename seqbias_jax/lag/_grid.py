@@ -189,7 +189,7 @@ def fit_grid(
     chosen = choose_pairs(estimator, jobs, estimands, guard)
     found, together = {}, estimator.options.can_overlap(len(jobs))
     with progress_bar(len(estimands), "Fitting", progress) as bar:
-        for fits in overlapped(fit, sharing_a_design(chosen), together):
+        for fits in overlapped(fit, sharing_a_design(chosen), together, first_alone=False):
             found.update({own._solution.estimand: own for own in fits})
             bar.update(len(fits))
     if not found:

@@ -10,7 +10,7 @@ from seqbias_jax._errors import SeqbiasError, SpecificationError
 from seqbias_jax._processes import several_processes
 from seqbias_jax._stored import packed, unpacked
 from seqbias_jax._threads import quiet_blas
-from seqbias_jax.engine import deviations
+from seqbias_jax.engine import UNSETTLED, deviations, passes_disagree
 from seqbias_jax.inference import Estimates, Solution, Summary, describe_errors
 from seqbias_jax.jobs import Jobs
 from seqbias_jax.lag._shared_cause import SharedCauseTest, compare, within_panel_fits
@@ -216,6 +216,8 @@ def summarise(solutions: Sequence[LagSolution]) -> list[LagEffect]:
         estimand, usable = solution.estimand, solution.pairs
         spread = spread_of(model, solution.root, plain, solution.to_user)
         binary, exact = outcome_facts(design, estimand.outcome, float(np.linalg.norm(plain)))
+        # An exact fit's deviations are rounding error, and need not sum to zero.
+        rounding = exact or ([UNSETTLED] if passes_disagree(model.problem, plain) else [])
         about = (
             facts
             | findings.facts
@@ -240,7 +242,7 @@ def summarise(solutions: Sequence[LagSolution]) -> list[LagEffect]:
             _units=pairs.unit_ids,
             _keywords=options.stored() | estimand._asdict(),
             _about=about,
-            _notes=(*jobs.notes, *usable.notes, *design.notes, *findings.warnings, *exact),
+            _notes=(*jobs.notes, *usable.notes, *design.notes, *findings.warnings, *rounding),
         )
         found.append(result._caching(solution=solution, estimator=estimator, jobs=jobs))
     if several_processes():

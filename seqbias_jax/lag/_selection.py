@@ -108,7 +108,7 @@ def _compare(
 
 def _score(options: Options, pairs: Pairs, formula: Formula) -> dict[str, Any]:
     def score() -> dict[str, Any]:
-        r = pairs.whitened(pairs.columns(formula).columns)
+        r = pairs.whitened(pairs.columns(formula).columns, wide=True)
         problem, root, p = fit_propensity(options, pairs, r)
         a, rank = pairs.decision[: len(pairs)], len(r.basis.columns)
         deviance = -2 * total(np.log(np.where(a == 1, p, 1 - p)).sum())

@@ -117,7 +117,7 @@ def _forward(weights: Any, x: Any) -> jax.Array:
 _predict = compiled(static=0)(_forward)
 
 
-@compiled(static=1)
+@compiled(static=1, kept=False)
 def _train(binary: bool, start: Any, rows: Any, batches: Any, held: Any, rate: Any) -> Any:
     """The first `held` rows are held out; `batches` index the others."""
     import optax

@@ -72,12 +72,9 @@ class Fit(Estimates):
             return self._source._stacked_solution()
         code, panels, stages = self._source
         parameters = Parameters(self._theta)
-        problem = pose(unpacked(code), parameters, panels, stages, Placement())
-        problem = replace(problem, bounds=self._bounds)
         # The functions are pickled by name, and the arrays that they read may have changed since.
-        closed, now = self._closed, problem.constants.closed
-        if closed is not None and jax.tree.map(np.shape, closed) == jax.tree.map(np.shape, now):
-            problem = replace(problem, constants=problem.constants._replace(closed=closed))
+        problem = pose(unpacked(code), parameters, panels, stages, Placement(), self._closed)
+        problem = replace(problem, bounds=self._bounds)
         return at_root(problem, parameters, jax.tree.leaves(parameters.start())).solution
 
     def _state(self) -> dict[str, Any]:

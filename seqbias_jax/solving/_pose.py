@@ -19,6 +19,7 @@ from seqbias_jax.engine import (
     not_finite,
     pack,
     pieces,
+    settle_thresholds,
     singular,
     trace,
 )
@@ -61,8 +62,14 @@ def columns_read(equations: Any, parameters: Parameters, names: list[str]) -> li
 
 
 def pose(
-    equations: Any, parameters: Parameters, panels: Panels, stages: Any, placement: Placement
+    equations: Any,
+    parameters: Parameters,
+    panels: Panels,
+    stages: Any,
+    placement: Placement,
+    closed: tuple[list[np.ndarray], ...] | None = None,
 ) -> Problem:
+    """`closed` has old values of the arrays that the equations close over, used if they fit."""
     function = on_rows(equations)
     if is_per_job(equations):
         buckets = [pack(panels._jobs, np.repeat(panels._unit, np.diff(panels._starts)))]
@@ -75,9 +82,12 @@ def pose(
 
     with jax.enable_x64(True):
         traced, constants = trace(function, parameters.start(), [b.example() for b in buckets])
+    if closed and jax.tree.map(np.shape, closed) == jax.tree.map(np.shape, constants.closed):
+        constants = constants._replace(closed=closed)
     system = System(traced, traced.stages(parameters.blocks(stages)), traced.blocks)
     labels = parameters.flat_labels
-    return Problem(system, constants, buckets, panels.n_clusters, placement, labels, name_row)
+    problem = Problem(system, constants, buckets, panels.n_clusters, placement, labels, name_row)
+    return settle_thresholds(problem, jax.tree.leaves(parameters.start()))
 
 
 class AtRoot(NamedTuple):
@@ -89,6 +99,7 @@ class AtRoot(NamedTuple):
     sums: np.ndarray
     deviations: np.ndarray
     distance: float  # from the exact root, in standard errors
+    confirmed: bool  # whether Newton has just found it
 
 
 def at_root(
@@ -102,8 +113,10 @@ def at_root(
     if condition > MOST_CONDITION:
         raise singular(problem, traced.blocks, jacobian)
     deviations = -sums @ inverse.T
-    distance = 0.0 if confirmed else _distance(theta, jacobian, inverse, deviations)
-    if distance > 1:
+    # Only at a threshold can this pass see other values than Newton's did.
+    certain = confirmed and not traced.has_rounded_step
+    distance = 0.0 if certain else _distance(theta, jacobian, inverse, deviations)
+    if distance > 1 and not confirmed:
         raise ConvergenceError(
             f"theta is not a root of these equations: it is {distance:.3g} standard errors from "
             "one. Use `solve`, or check the equations and the order of the parameters."
@@ -112,7 +125,7 @@ def at_root(
     blocks = [np.ix_(*[traced.index(stage)] * 2) for stage in problem.system.stages]
     root = Root(theta, None, tuple(inverse[block] for block in blocks))
     solution = Solution(problem, root, np.eye(len(inverse))[parameters.order], np.arange(len(sums)))
-    return AtRoot(solution, jacobian, inverse, sums, deviations, distance)
+    return AtRoot(solution, jacobian, inverse, sums, deviations, distance, confirmed)
 
 
 def _distance(theta: Theta, jacobian: Any, inverse: Any, deviations: np.ndarray) -> float:

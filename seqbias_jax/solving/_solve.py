@@ -11,6 +11,8 @@ import pandas as pd
 from seqbias_jax._arguments import whole_number
 from seqbias_jax._errors import ConvergenceError, warn
 from seqbias_jax.engine import (
+    MOST_DISAGREEMENT,
+    UNSETTLED,
     Placement,
     Problem,
     Theta,
@@ -166,7 +168,9 @@ def _misdeclared(
 def _doubts(problem: Problem, found: AtRoot) -> list[str]:
     errors, noise = (np.linalg.norm(x, axis=0) for x in (found.deviations, found.sums))
     notes = hidden_steps(problem, found.solution.root.theta, found.jacobian, errors, noise)
-    if found.distance > 0.01:
+    if found.distance > MOST_DISAGREEMENT and found.confirmed:
+        notes.append(UNSETTLED)
+    elif found.distance > MOST_DISAGREEMENT:
         notes.append(
             f"theta is {found.distance:.2g} standard errors from the root. `solve` would refine it."
         )

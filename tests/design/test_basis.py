@@ -21,23 +21,20 @@ class Column(NamedTuple):
         out[:] = self.values[jobs]
 
 
-def room(rows):
-    return lambda width: np.full((rows, width), np.nan)
-
-
 @settings(max_examples=150)
 @given(
     count=st.integers(40, 400),
     width=st.integers(1, 6),
     block=st.sampled_from([7, 32, 1000]),
     tile=st.sampled_from([1, 48, 10_000]),
-    wide=st.sampled_from([0, 128]),
+    most_stored=st.sampled_from([0, 128]),
+    wide=st.booleans(),
     intercept=st.booleans(),
     repeats=st.sets(st.integers(1, 5)),
     trimmed=st.booleans(),
 )
 def test_the_columns_are_those_of_a_qr(
-    count, width, block, tile, wide, intercept, repeats, trimmed
+    count, width, block, tile, most_stored, wide, intercept, repeats, trimmed
 ):
     rng = np.random.default_rng(count)
     x = rng.normal(size=(2 * count, width)) + rng.choice([0, 30], width)
@@ -52,11 +49,15 @@ def test_the_columns_are_those_of_a_qr(
         patch.setattr(_threads, "_BLOCK", block)
         patch.setattr(_tiles, "_TILE", tile)
         patch.setattr(_tiles, "_BUFFER", tile)
-        patch.setattr(_tiles, "_WIDE", wide)
-        found, basis = whiten(columns, pairs, room(count + 9), kept)
+        patch.setattr(_tiles, "_MOST_STORED", most_stored)
+        found, basis, whole = whiten(columns, pairs, kept, wide)
 
     assert [column.key for column in basis.dropped] == dropped
-    assert found.flags.c_contiguous
+    assert (whole if wide else found).flags.c_contiguous
+    if wide:
+        assert whole.shape[1] == 16
+        assert np.shares_memory(whole, found)
+        assert not whole[:count, found.shape[1] :].any()
     raw, found = np.delete(x, dropped, axis=1)[pairs], found[:count]
     np.testing.assert_allclose(found, raw @ basis.to_raw, atol=1e-9)
     used = slice(None) if kept is None else kept
@@ -72,14 +73,16 @@ def test_only_a_column_within_1e_9_of_the_others_is_dropped(share, scale):
     u, v, w, z = np.random.default_rng(0).normal(size=(4, 3000))
     x = [np.ones(3000), u, v, 3 * u, scale * (u - v + share * w), 0 * u, z]
     columns = [Column(j, bool(j), values) for j, values in enumerate(x)]
-    found, basis = whiten(columns, np.arange(3000), room(3000))
+    found, basis, _ = whiten(columns, np.arange(3000))
+    found = found[:3000]
     assert [column.key for column in basis.dropped] == ([3, 5] if share > 1e-9 else [3, 4, 5])
     np.testing.assert_allclose(found.T @ found / 3000, np.eye(found.shape[1]), atol=1e-6)
 
 
-def test_the_empty_cells_of_a_wide_design_take_no_memory():
+def test_the_empty_cells_of_a_wide_design_take_no_memory(monkeypatch):
     level, asked = np.arange(900) % 3, []
     columns = [Column(j, True, (level == j) * 1.0) for j in range(300)]
-    found, _ = whiten(columns, np.arange(900), lambda n: asked.append(n) or room(900)(n))
-    assert asked == [3]
+    monkeypatch.setattr(_tiles, "allocate", lambda *shape: asked.append(shape) or np.zeros(shape))
+    found = whiten(columns, np.arange(900)).values
+    assert asked == [(900, 3)]
     np.testing.assert_allclose(found, np.sqrt(3) * np.eye(3)[level], atol=1e-12)

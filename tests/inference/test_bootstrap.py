@@ -100,3 +100,20 @@ def test_the_scale_of_a_row_of_weights_does_not_matter(mean, method):
 def test_a_faulty_call(mean, call):
     with pytest.raises(sb.SpecificationError):
         mean.bootstrap(**call)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_unit_that_informs_only_an_earlier_stage_still_moves_a_later_one(seed):
+    """Two samples: the first gives a mean, and the second its own excess over that."""
+    y, first = np.random.default_rng(seed).normal(size=80), np.arange(80) < 40
+
+    @sb.per_job
+    def equations(theta, job):
+        rest = job["y"] - theta["mean"]
+        return {"mean": job["first"] * rest, "excess": ~job["first"] * (rest - theta["excess"])}
+
+    rows = {"y": y, "first": first}
+    fit = sb.solve(equations, {"mean": 0.0, "excess": 0.0}, rows, correction="jackknife")
+    kept = ~np.eye(80, dtype=bool)
+    excesses = [y[k & ~first].mean() - y[k & first].mean() for k in kept]
+    assert fit.bse["excess"] == pytest.approx(np.sqrt(79 * np.var(excesses)), rel=1e-6)

@@ -65,7 +65,9 @@ class Rebase:
         def one(row: Any) -> tuple[Any, ...]:
             job = self.model.job(row, chunk.constants.given)
             kept = equations.kept(theta, job) if hasattr(equations, "kept") else 1.0
-            return job["g"], equations.q(theta, job), job["f"], kept
+            # In a wide design g is all of r, and only the parameters say where it ends.
+            g = job["g"] * job["in_g"] if "in_g" in job else job["g"]
+            return g, equations.q(theta, job), job["f"], kept
 
         g, q, f, kept = jax.vmap(one)(chunk.data)
         # Any good basis will do, so a replicate's weights are ignored and g′g is shared.

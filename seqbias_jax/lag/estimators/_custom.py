@@ -84,6 +84,9 @@ class Custom(DoublyRobust):
         """A user's equations may read a global that has since changed, so they are traced anew."""
         return super().system(design, start, anew)
 
+    def widened(self, design: Design, start: Theta) -> None:
+        """A user's equations see each array at its own width."""
+
     def solved_stages(self, design: Design, start: Theta) -> tuple[Theta, dict[Stage, np.ndarray]]:
         return {}, {}
 

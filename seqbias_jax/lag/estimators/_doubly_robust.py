@@ -9,7 +9,7 @@ import numpy as np
 from seqbias_jax._errors import DataError, SeqbiasError, SpecificationError
 from seqbias_jax._processes import total
 from seqbias_jax.design import Pairs
-from seqbias_jax.engine import Constants, Stage, Status, System, Unsolved
+from seqbias_jax.engine import Constants, Stage, Status, System, Unsolved, resized
 from seqbias_jax.equations import LagEquations
 from seqbias_jax.formulas import Expression, Formula
 from seqbias_jax.lag.checks import (
@@ -95,7 +95,7 @@ class DoublyRobust(Estimator):
         if design.kept is None and r is not None and leads(g, r):
             design.bases["g"] = r.leading(g)
         else:
-            design.put("g", pairs.whitened(g, design.kept))
+            design.put("g", pairs.whitened(g, design.kept, wide=True))
         n_g, n_f = (len(design.bases[key].columns) for key in "gf")
         design.given |= unconditioned(n_g, n_f, 0 if self.qf_is_redundant(design) else n_f)
         design.note_dropped(self.roles, silent=g[len(baseline) :])
@@ -141,7 +141,18 @@ class DoublyRobust(Estimator):
         equations = self.equations
         if self.allows_for_confounding:
             equations = with_confounding(equations, self.options.outcome_link)
-        return Conditioned(equations, len(design.bases["g"].columns) if "g" in design.bases else 0)
+        return Conditioned(equations, len(design.given["from_g"]))
+
+    def widened(self, design: Design, start: Theta) -> tuple[Design, Theta] | None:
+        if (widened := super().widened(design, start)) is None:
+            return None
+        wide, wide_start = widened
+        width = wide.rows["g" if "g" in wide.rows else "r"].shape[1]
+        from_g = design.given["from_g"]
+        given = design.given | {"from_g": resized(from_g, (width, from_g.shape[1]))}
+        if "g" not in wide.rows:
+            given["in_g"] = resized(np.ones(len(from_g)), [width])
+        return replace(wide, given=given), wide_start | {"alpha": resized(start["alpha"], [width])}
 
     def solved_stages(self, design: Design, start: Theta) -> tuple[Theta, dict[Stage, np.ndarray]]:
         if "r" not in design.rows:

@@ -12,12 +12,21 @@ from seqbias_jax.lag.fitting import (
 )
 
 
+# A level's fitted propensity is its share treated, which may be exactly a limit. Without this
+# allowance, rounding would decide whether the whole level is kept, and anew in every pass.
+_ON_THE_LIMIT = 1e-9
+
+
+def within_trim(p: Any, limits: Any) -> Any:
+    """Whether each propensity lies between two limits, or on one. JAX's arrays serve too."""
+    return (limits[0] - p <= _ON_THE_LIMIT * p) & (p - limits[1] <= _ON_THE_LIMIT * p)
+
+
 class Trimmed(LagEquations):
     """L and U use only the pairs whose p is within `job["trim"]`."""
 
     def kept(self, theta: Any, job: Any) -> Any:
-        p = self.p(theta, job)
-        return jnp.where((job["trim"][0] <= p) & (p <= job["trim"][1]), 1.0, 0.0)
+        return jnp.where(within_trim(self.p(theta, job), job["trim"]), 1.0, 0.0)
 
     def L(self, theta: Any, job: Any) -> dict[str, Any]:
         return {name: self.kept(theta, job) * x for name, x in super().L(theta, job).items()}

@@ -8,6 +8,7 @@ from seqbias_jax._errors import DataError
 from seqbias_jax._processes import total
 from seqbias_jax.design import Basis, Column
 from seqbias_jax.formulas import Formula
+from seqbias_jax.lag.estimators._layers import within_trim
 from seqbias_jax.lag.fitting import (
     Design,
     fit_propensity,
@@ -37,7 +38,7 @@ def add_propensity(
         r = sorted(r, key=lambda column: place.get(column.key, len(place)) if column.parts else -1)
     else:
         return design.put_known("p", propensity)
-    design.put("r", design.pairs.whitened(r))
+    design.put("r", design.pairs.whitened(r, wide=True))
 
 
 def propensities(design: Design) -> np.ndarray:
@@ -48,9 +49,8 @@ def propensities(design: Design) -> np.ndarray:
 
 
 def trim_pairs(design: Design) -> None:
-    low, high = design.given["trim"] = np.array(design.options.trim, float)
-    p = propensities(design)
-    design.kept = (low <= p) & (p <= high)
+    design.given["trim"] = np.array(design.options.trim, float)
+    design.kept = within_trim(propensities(design), design.given["trim"])
     decisions = design.real("a")[design.kept]
     treated, count = total(np.array([decisions.sum(), len(decisions)], int)).tolist()
     if treated in (0, count):

@@ -8,7 +8,7 @@ import numpy as np
 from seqbias_jax._errors import SeqbiasError
 from seqbias_jax._processes import anywhere
 from seqbias_jax.design import Column, at_most_distinct
-from seqbias_jax.engine import Unsolved
+from seqbias_jax.engine import Stage, Unsolved
 from seqbias_jax.equations import LagEquations
 from seqbias_jax.formulas import Formula, readings
 from seqbias_jax.lag.estimators._doubly_robust import DoublyRobust
@@ -17,7 +17,10 @@ from seqbias_jax.lag.fitting import (
     Design,
     Known,
     LagSolution,
+    Propensity,
     Theta,
+    block_keys,
+    fit_propensity,
     fitted_probabilities,
     joined,
     separation,
@@ -63,8 +66,17 @@ class Weighted(DoublyRobust):
             return True
         return at_most_distinct(joined(f, s), design.pairs.first, len(f))
 
+    def solved_stages(self, design: Design, start: Theta) -> tuple[Theta, dict[Stage, np.ndarray]]:
+        blocks, inverses = super().solved_stages(design, start)
+        if (alone := _fitted_alone(design)) is not None:
+            stage = (block_keys(start).index("xi"),)
+            blocks["xi"], inverses[stage] = alone.root.theta[0], alone.root.inverses[0]
+        return blocks, inverses
+
     def numerator(self, solution: LagSolution, p: np.ndarray) -> np.ndarray:
         design = solution.design
+        if (alone := _fitted_alone(design)) is not None:
+            return alone.p
         return _fitted(design, solution.theta) if "s" in design.rows else design.known("q")
 
     @classmethod
@@ -97,6 +109,13 @@ def _reads_more_than_the_effect(design: Design) -> bool:
     return "s" in design.bases and not read(design.bases["s"].columns) <= read(
         design.effect.columns
     )
+
+
+def _fitted_alone(design: Design) -> Propensity | None:
+    """The numerator's model, unless it is known, or trimming makes L read p too."""
+    if "s" not in design.rows or design.kept is not None:
+        return None
+    return fit_propensity(design.options, design.pairs, design.matrix("s"), "numerator")
 
 
 def _fitted(design: Design, theta: Theta) -> np.ndarray:

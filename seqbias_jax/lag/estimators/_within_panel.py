@@ -7,7 +7,6 @@ nothing that the residual's errors could have moved. docs/within-panel.md has th
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from itertools import compress
 from typing import Any, NamedTuple
 
@@ -17,7 +16,7 @@ from scipy.linalg import block_diag
 from seqbias_jax._errors import DataError, listing
 from seqbias_jax._processes import anywhere, total
 from seqbias_jax.design import Basis, Column, Matrix, Pairs, whiten
-from seqbias_jax.engine import Constants, System, allocate
+from seqbias_jax.engine import Constants, System, allocate, shared_width
 from seqbias_jax.formulas import readings
 from seqbias_jax.lag.checks import HINT, association, examine_information, next_earlier_decision
 from seqbias_jax.lag.estimators._instruments import (
@@ -56,7 +55,7 @@ class _Block(NamedTuple):
     """The columns of g, or of A·f: x* made orthonormal, and their instruments."""
 
     x: Matrix
-    z: np.ndarray
+    z: np.ndarray  # with any spare columns that x has
     own_instruments: tuple[str, ...] = ()
 
 
@@ -88,7 +87,9 @@ class WithinPanel(Estimator):
         for name, block in blocks.items():
             if block is not None:
                 design.put(name, block.x)
-                design.rows[f"z_{name}"] = block.z
+                design.rows[f"z_{name}"] = block.z[:, : len(block.x.basis.columns)]
+                if block.x.wide is not None:
+                    design.wide[f"z_{name}"] = block.z
         design.facts["own_instruments"] = blocks["g"].own_instruments if blocks["g"] else ()
         if self.names_redundant_columns:
             design.note_dropped({"g": "baseline"}, silent=g[len(baseline) :])
@@ -170,7 +171,9 @@ class _Deviations:
         self.values.take(rows, out=out, mode="clip")
 
 
-def _block(pairs: Pairs, neighbours: Neighbours, columns: Sequence[Any]) -> _Block | None:
+def _block(
+    pairs: Pairs, neighbours: Neighbours, columns: Sequence[Any], wide: bool = False
+) -> _Block | None:
     """The columns that vary within panels, or None if none does."""
     count, values = len(neighbours.places), np.empty(len(pairs))
     z = np.empty((len(columns), count))
@@ -182,24 +185,29 @@ def _block(pairs: Pairs, neighbours: Neighbours, columns: Sequence[Any]) -> _Blo
             x.append(_Deviations(column, star))
     if not x:
         return None
-    whitened, basis = whiten(x, np.arange(count), partial(allocate, count))
+    whitened = whiten(x, np.arange(count), wide=wide)
+    basis = whitened.basis
     kept, dropped = ([own.column for own in each] for each in (basis.columns, basis.dropped))
     transform = np.zeros((len(x), len(kept)))
     transform[[own.column in kept for own in x]] = basis.transform
-    instruments = allocate(count, len(kept))
-    np.matmul(z[: len(x)].T, transform, out=instruments[:count])
+    instruments = allocate(count, shared_width(count, len(kept)) if wide else len(kept))
+    np.matmul(z[: len(x)].T, transform, out=instruments[:count, : len(kept)])
     basis = replace(basis, columns=tuple(kept), dropped=tuple(dropped))
-    return _Block(Matrix(whitened, basis), instruments)
+    return _Block(whitened._replace(basis=basis), instruments)
 
 
 def _baseline(
     design: Design, pairs: Pairs, neighbours: Neighbours, g: Sequence[Column]
 ) -> _Block | None:
     """g, in which a step is its own instrument: z is 0 before it, and x* is 0 after it."""
-    if (block := _block(pairs, neighbours, g)) is None:
+    if (block := _block(pairs, neighbours, g, wide=True)) is None:
         return None
     basis, count = block.x.basis, len(neighbours.places)
-    x, z, raw = block.x.values[:count], block.z[:count], np.linalg.inv(basis.transform)
+    x, z, raw = (
+        block.x.values[:count],
+        block.z[:count, : len(basis.columns)],
+        np.linalg.inv(basis.transform),
+    )
     exogenous = np.array([not _reads_a_result(design, column) for column in basis.columns])
     if not exogenous.any():
         return block

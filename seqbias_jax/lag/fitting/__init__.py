@@ -11,7 +11,12 @@ from seqbias_jax.lag.fitting._known import Known
 from seqbias_jax.lag.fitting._links import OUTCOME_LINKS, OutcomeLink
 from seqbias_jax.lag.fitting._model import Model
 from seqbias_jax.lag.fitting._options import Estimand, Options
-from seqbias_jax.lag.fitting._propensity import constant_fit, fit_propensity, fitted_probabilities
+from seqbias_jax.lag.fitting._propensity import (
+    Propensity,
+    constant_fit,
+    fit_propensity,
+    fitted_probabilities,
+)
 from seqbias_jax.lag.fitting._solution import (
     Chosen,
     LagSolution,
@@ -39,6 +44,7 @@ __all__ = [
     "Model",
     "Options",
     "OutcomeLink",
+    "Propensity",
     "Theta",
     "Treated",
     "Weights",

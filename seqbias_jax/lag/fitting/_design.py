@@ -27,6 +27,8 @@ class Design:
     rows: dict[str, np.ndarray] = field(default_factory=dict)
     given: dict[str, Any] = field(default_factory=dict)
     bases: dict[str, Basis] = field(default_factory=dict)
+    # Some of `rows` again, with the spare columns by which models share their programs.
+    wide: dict[str, np.ndarray] = field(default_factory=dict)
     # The matrix that each block of θ multiplies.
     multiplies: dict[str, str] = field(
         default_factory=lambda: {"xi": "s", "eta": "r", "alpha": "g", "beta": "f"}
@@ -72,7 +74,8 @@ class Design:
     def matrix(self, key: str) -> Matrix:
         """g has no array of its own when it is the leading columns of r."""
         basis = self.bases[key]
-        return Matrix(self.rows[key if key in self.rows else "r"][:, : len(basis.columns)], basis)
+        values = self.rows[key if key in self.rows else "r"][:, : len(basis.columns)]
+        return Matrix(values, basis, self.wide.get(key))
 
     def basis_of(self, block: str) -> Basis | None:
         return self.bases.get(self.multiplies.get(block, ""))
@@ -104,7 +107,9 @@ class Design:
         return self.real(key) if key in self.rows else np.full(len(self.pairs), self.given[key])
 
     def put(self, key: str, matrix: Matrix) -> None:
-        self.rows[key], self.bases[key] = matrix
+        self.rows[key], self.bases[key] = matrix.values, matrix.basis
+        if matrix.wide is not None:
+            self.wide[key] = matrix.wide
 
     def put_known(self, key: str, known: Expression | float) -> None:
         if isinstance(known, float):

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any, ClassVar
 
@@ -11,7 +11,7 @@ import numpy as np
 
 from seqbias_jax._errors import SeqbiasError, SpecificationError
 from seqbias_jax.design import Pairs
-from seqbias_jax.engine import Constants, Stage, System, Unsolved, explain, trace
+from seqbias_jax.engine import Constants, Stage, System, Unsolved, explain, resized, trace
 from seqbias_jax.formulas import Expression, Formula
 from seqbias_jax.lag.fitting._design import Design
 from seqbias_jax.lag.fitting._findings import Findings
@@ -77,6 +77,16 @@ class Estimator(ABC):
     @abstractmethod
     def system(self, design: Design, start: Theta) -> tuple[System, Constants]:
         """The equations, as `traced_system` makes them."""
+
+    def widened(self, design: Design, start: Theta) -> tuple[Design, Theta] | None:
+        """The design with its spare columns, and θ with a zero for each. None if it has none."""
+        if not design.wide:
+            return None
+        wide_start = dict(start)
+        for block, matrix in design.multiplies.items():
+            if block in start and matrix in design.wide:
+                wide_start[block] = resized(start[block], design.wide[matrix].shape[1:])
+        return replace(design, rows=design.rows | design.wide), wide_start
 
     def solved_stages(self, design: Design, start: Theta) -> tuple[Theta, dict[Stage, np.ndarray]]:
         """Blocks that are shared with other fits, and the inverse Jacobian of each one's stage."""

@@ -96,8 +96,7 @@ def redundant(pairs: Pairs, columns: Sequence[Any], kept: Any) -> tuple[Any, ...
     jobs = pairs.first[kept]
     if not total(len(jobs)):
         return tuple(columns)
-    _, basis = whiten(columns, jobs, lambda width: np.empty((len(jobs), width)))
-    return basis.dropped
+    return whiten(columns, jobs).basis.dropped
 
 
 def inseparable_effect(design: Design) -> DataError | None:

@@ -28,15 +28,19 @@ class Model:
 
     @cached_property
     def problem(self) -> Problem:
-        design, pairs = self.design, self.design.pairs
-        return Problem(
-            *self.estimator.system(design, self.starts[0]),
+        design, pairs, start = self.design, self.design.pairs, self.starts[0]
+        problem = Problem(
+            *self.estimator.system(design, start),
             [seal(design.rows, pairs.unit)],
             len(pairs.unit_ids),
             design.options.placement,
-            [label for key in sorted(self.starts[0]) for label in self.labels(key)],
+            [label for key in sorted(start) for label in self.labels(key)],
             pairs.name_row,
         )
+        if (widened := self.estimator.widened(design, start)) is None:
+            return problem
+        wide, wide_start = widened
+        return problem.with_twin(*self.estimator.system(wide, wide_start), wide.rows)
 
     def labels(self, key: str) -> list[str]:
         return self.estimator.labels(self.design, key, self.starts[0][key])

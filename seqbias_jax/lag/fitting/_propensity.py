@@ -1,4 +1,4 @@
-"""Models of the decision. The block M is solved alone, so that fits on the same pairs share it."""
+"""Models of the decision. Each is solved alone, so that fits share its root and its programs."""
 
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -31,21 +31,25 @@ class Propensity(NamedTuple):
     p: np.ndarray
 
 
-def fit_propensity(options: Options, pairs: Pairs, r: Matrix) -> Propensity:
+def fit_propensity(
+    options: Options, pairs: Pairs, r: Matrix, role: str = "propensity"
+) -> Propensity:
+    """The decision's model in the columns `r`. Errors name it by its `role`."""
+
     def fit() -> Propensity:
-        link, rows = (
-            options.probability_link,
-            seal({"a": pairs.decision, "r": r.values}, pairs.unit),
-        )
+        link = options.probability_link
+        rows = seal({"a": pairs.decision, "r": r.values}, pairs.unit)
         system, constants = _system(link, len(r.basis.columns))
         units, labels = len(pairs.unit_ids), r.basis.names
         problem = Problem(system, constants, [rows], units, options.placement, labels)
+        wide = r.values if r.wide is None else r.wide
+        problem = problem.with_twin(*_system(link, wide.shape[1]), rows.data | {"r": wide})
         start, guess = constant_fit(link, pairs, r), _constant_guess(link, pairs, r)
         try:
             [root] = find_roots(problem, [start], guesses={(0,): guess})
         except Unsolved as failure:
-            raise separation(options, pairs, r.basis, failure.theta[0], "propensity") from None
-        p = fitted_probabilities(link, pairs, r, root.theta[0], "propensity")
+            raise separation(options, pairs, r.basis, failure.theta[0], role) from None
+        p = fitted_probabilities(link, pairs, r, root.theta[0], role)
         return Propensity(problem, root, p)
 
     return pairs.once(("propensity", r.basis.given), fit)
@@ -75,7 +79,7 @@ def fitted_probabilities(
 
     def fill(rows: slice) -> None:
         with np.errstate(over="ignore"):
-            values[rows] = link.probability(np.dot(matrix.values[rows], coefficients))
+            values[rows] = link.probability(matrix.values[rows] @ coefficients)
 
     in_blocks(fill, len(values))
     link.check_fitted(values, True if kept is None else kept, role)
