@@ -9,7 +9,7 @@ from collections.abc import Collection, Iterator, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 if TYPE_CHECKING:
-    from jax.extend.core import Jaxpr
+    from jax.extend.core import Jaxpr, Var
 
 Stage = tuple[int, ...]
 
@@ -92,7 +92,8 @@ def rounded_steps(jaxpr: "Jaxpr", by_row: Degrees) -> list[Any]:
 
     A call or a loop counts as one if it holds any step.
     """
-    rounded, found = set(), []
+    rounded: set[Var] = set()
+    found = []
     for eqn in jaxpr.eqns:
         if not any(map(by_row.of, eqn.invars)):
             continue
@@ -101,8 +102,12 @@ def rounded_steps(jaxpr: "Jaxpr", by_row: Degrees) -> list[Any]:
         if (reads_rounded and _is_step(eqn)) or any(map(_is_step, inside)):
             found.append(eqn)
         if reads_rounded or eqn.primitive.name not in _EXACT:
-            rounded.update(v for v in eqn.outvars if getattr(v.aval.dtype, "kind", "") == "f")
+            rounded.update(v for v in eqn.outvars if _is_float(v))
     return found
+
+
+def _is_float(variable: Any) -> bool:
+    return getattr(variable.aval.dtype, "kind", "") == "f"  # a random key's dtype has no kind
 
 
 def needs_forward(jaxpr: "Jaxpr", moving: Degrees) -> bool:

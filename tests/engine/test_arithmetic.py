@@ -102,10 +102,10 @@ def test_passes_that_disagree_are_noticed(monkeypatch, kernel, told):
         return original(traced, blocks, chunk._replace(data=data), *arguments)
 
     monkeypatch.setattr(_kernels, kernel, nudged)
-    hidden = sb.per_job(jax.jit(lambda share, job: (job["tenths"] / 2 > 1) - share))
+    hidden = sb.per_job(jax.jit(lambda share, job: (job["place"] / 2 > 70) - share))
     kind = sb.SeqbiasWarning if told is pytest.warns else sb.SpecificationError
     with told(kind, match="exactly on a threshold"):
-        sb.solve(hidden, 0.0, ROWS).bootstrap(5, seed=0)
+        sb.solve(hidden, 0.0, {"place": np.arange(N) * 1.0}).bootstrap(5, seed=0)
 
 
 def test_a_whole_panels_steps_are_stored_bucket_by_bucket():

@@ -203,7 +203,7 @@ def test_a_users_system_is_not_kept_and_a_built_in_one_is(folder):
     class Judge(type(sb.simulation.judge())):
         pass
 
-    sb.simulation.simulate(Judge(), panels=3, seed=0)
+    sb.simulation.simulate(Judge(effect=-0.05, leniency=0.0, jobs=20.0), panels=3, seed=0)
     assert not list(folder.glob("*"))
     for each in list(_compile._programs):
         each._executables.clear()

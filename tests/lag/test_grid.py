@@ -66,11 +66,16 @@ def test_simultaneous_inference_matches_the_multivariate_normal():
 
 
 def test_the_propensity_is_fitted_once_for_each_lag(monkeypatch):
-    calls, real = [], _propensity.find_roots
-    monkeypatch.setattr(_propensity, "find_roots", lambda *x, **k: calls.append(1) or real(*x, **k))
+    widths, real = [], _propensity.find_roots
+
+    def counted(problem, *arguments, **keywords):
+        widths.append(len(problem.labels))
+        return real(problem, *arguments, **keywords)
+
+    monkeypatch.setattr(_propensity, "find_roots", counted)
     effects = ["1", "1 + future(hcc)", "1 + future(age)"]
     sb.lag_effects(FRAME, **SHARED, outcomes=["minutes", "tests"], effects=effects, lags=[1, 2])
-    assert len(calls) == 2
+    assert sum(width > 2 for width in widths) == 2  # the others are numerators
 
 
 def test_a_grids_other_outcomes_may_not_be_read():

@@ -1,5 +1,6 @@
 """Bad input gets an error or a warning that names the cause, and never just a number."""
 
+import jax
 import numpy as np
 import pytest
 
@@ -100,8 +101,17 @@ def test_one_pair_in_a_level_is_separation(visits):
 
 
 @pytest.fixture(scope="module")
-def many():
+def large_table():
     return sb.simulation.simulate("emergency-department", panels=2500, seed=0)
+
+
+@pytest.fixture
+def many(large_table):
+    """A search that fails makes hundreds of passes over these, which repays optimising them."""
+    earlier = jax.config.values["jax_disable_most_optimizations"]
+    jax.config.update("jax_disable_most_optimizations", False)
+    yield large_table
+    jax.config.update("jax_disable_most_optimizations", earlier)
 
 
 def with_rare_reference(frame, *decisions):

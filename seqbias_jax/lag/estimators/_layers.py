@@ -11,7 +11,6 @@ from seqbias_jax.lag.fitting import (
     OutcomeLink,
 )
 
-
 # A level's fitted propensity is its share treated, which may be exactly a limit. Without this
 # allowance, rounding would decide whether the whole level is kept, and anew in every pass.
 _ON_THE_LIMIT = 1e-9
