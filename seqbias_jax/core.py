@@ -17,8 +17,8 @@ from seqbias_jax.engine import (
     Rows,
     Sample,
     Status,
-    System,
     Theta,
+    TracedSystem,
     affordable,
     chunk_size,
     default_device,
@@ -59,7 +59,7 @@ def covariance(equations: Callable[..., Any], theta: Any, data: Any, mask: Any) 
     return deviations.T @ deviations
 
 
-def _pose(equations: Any, theta: Any, data: Any, mask: Any) -> tuple[System, Theta, Sample]:
+def _pose(equations: Any, theta: Any, data: Any, mask: Any) -> tuple[TracedSystem, Theta, Sample]:
     if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
         raise SpecificationError(
             'The core needs float64. Call jax.config.update("jax_enable_x64", True) first, or '
@@ -92,5 +92,5 @@ def _pose(equations: Any, theta: Any, data: Any, mask: Any) -> tuple[System, The
         rows = Rows((data, marks), unit.max(axis=1), None, None, max(1, chunk // slots))
     traced, constants = trace(on_rows(equations), theta, [rows.example()])
     rows = replace(rows, chunk=min(rows.chunk, affordable(traced.row_bytes[0][1])))
-    system = System(traced, traced.stages(), traced.blocks)
+    system = TracedSystem(traced, traced.stages(), traced.blocks)
     return system, jax.tree.leaves(theta), Sample((rows,), constants)

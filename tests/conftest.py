@@ -39,7 +39,7 @@ def room_for_programs():
     """Make room between modules, so that it never happens in a test that counts compilations."""
     import jax
 
-    from seqbias_jax.engine import _compile
+    from seqbias_jax.engine._programs import _compile
 
     maps = Path("/proc/self/maps")
     if maps.exists() and maps.read_bytes().count(b"\n") > 15_000:

@@ -1,36 +1,44 @@
 """Newton, the sandwich, replicates and placement, for any estimating equations.
 
-It has never heard of a decision. `trace` turns a function into a `System`; with its rows that is
-a `Problem`; `find_roots` solves it, and `deviations` gives the errors.
+It has never heard of a decision. `trace` turns a function into a `TracedSystem`; with its rows that
+is a `Problem`; `find_roots` solves it, and `deviations` gives the errors.
 """
 
-from seqbias_jax.engine._checks import check_mask, check_root, hidden_steps
-from seqbias_jax.engine._compile import compiled
-from seqbias_jax.engine._corrections import CORRECTIONS, Corrected, correct
-from seqbias_jax.engine._explain import explain, history, not_finite, singular
-from seqbias_jax.engine._implicit import implicit_root
-from seqbias_jax.engine._kernels import cross
-from seqbias_jax.engine._layouts import bucket, pack, pad
-from seqbias_jax.engine._leverage import Leverage
-from seqbias_jax.engine._linear import inverse_of
-from seqbias_jax.engine._newton import MOST_CONDITION, Guess, Status
-from seqbias_jax.engine._placement import Placement, default_device
-from seqbias_jax.engine._problem import Problem, Root, System
-from seqbias_jax.engine._replicates import Advance, Replicator, Weights
-from seqbias_jax.engine._rows import Chunk, Rows, affordable, allocate, chunk_size, seal, stored
-from seqbias_jax.engine._sample import Sample, by_row, running, total
-from seqbias_jax.engine._sandwich import deviations, pieces, slopes, stack_pieces
-from seqbias_jax.engine._search import Unsolved, find_roots
-from seqbias_jax.engine._spare import resized, shared_width
-from seqbias_jax.engine._structure import Degrees, Stage
-from seqbias_jax.engine._thresholds import (
+from seqbias_jax.engine._passes._kernels import cross
+from seqbias_jax.engine._passes._layouts import bucket, pack, pad
+from seqbias_jax.engine._passes._linear import inverse_of
+from seqbias_jax.engine._passes._placement import Placement, default_device
+from seqbias_jax.engine._passes._rows import (
+    Chunk,
+    Rows,
+    affordable,
+    allocate,
+    chunk_size,
+    seal,
+    stored,
+)
+from seqbias_jax.engine._passes._sample import Sample, by_row, running, sum_rows
+from seqbias_jax.engine._passes._spare import resized, shared_width
+from seqbias_jax.engine._programs._compile import compiled
+from seqbias_jax.engine._reading._structure import Degrees, Stage
+from seqbias_jax.engine._reading._trace import Constants, Theta, trace
+from seqbias_jax.engine._roots._checks import check_mask, check_root, hidden_steps
+from seqbias_jax.engine._roots._explain import explain, history, not_finite, singular
+from seqbias_jax.engine._roots._implicit import implicit_root
+from seqbias_jax.engine._roots._newton import MOST_CONDITION, Guess, Status
+from seqbias_jax.engine._roots._problem import Problem, Root, TracedSystem
+from seqbias_jax.engine._roots._search import Unsolved, find_roots
+from seqbias_jax.engine._roots._thresholds import (
     MOST_DISAGREEMENT,
     UNSETTLED,
     passes_disagree,
     settle_thresholds,
 )
-from seqbias_jax.engine._trace import Constants, Theta, trace
-from seqbias_jax.engine._windows import solve_windows
+from seqbias_jax.engine._uncertainty._corrections import CORRECTIONS, Corrected, correct
+from seqbias_jax.engine._uncertainty._leverage import Leverage
+from seqbias_jax.engine._uncertainty._replicates import Advance, ReplicateWeights, Replicator
+from seqbias_jax.engine._uncertainty._sandwich import deviations, pieces, slopes, stack_pieces
+from seqbias_jax.engine._uncertainty._windows import solve_windows
 
 __all__ = [
     "CORRECTIONS",
@@ -46,16 +54,16 @@ __all__ = [
     "Leverage",
     "Placement",
     "Problem",
+    "ReplicateWeights",
     "Replicator",
     "Root",
     "Rows",
     "Sample",
     "Stage",
     "Status",
-    "System",
     "Theta",
+    "TracedSystem",
     "Unsolved",
-    "Weights",
     "affordable",
     "allocate",
     "bucket",
@@ -89,6 +97,6 @@ __all__ = [
     "solve_windows",
     "stack_pieces",
     "stored",
-    "total",
+    "sum_rows",
     "trace",
 ]

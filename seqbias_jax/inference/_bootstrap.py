@@ -11,7 +11,7 @@ from seqbias_jax._errors import ConvergenceError, SpecificationError, warn
 from seqbias_jax._progress import progress_bar
 from seqbias_jax._stored import Stored
 from seqbias_jax._threads import quiet_blas
-from seqbias_jax.engine import Weights
+from seqbias_jax.engine import ReplicateWeights
 from seqbias_jax.inference._solution import replicate
 
 _METHODS = ("panel", "bayesian", "multiplier")
@@ -135,7 +135,7 @@ def _checked(weights: Any, units: int) -> np.ndarray:
     return weights
 
 
-def _weights(method: str, units: int, seed: Any, given: np.ndarray | None) -> Weights:
+def _weights(method: str, units: int, seed: Any, given: np.ndarray | None) -> ReplicateWeights:
     """Each replicate has its own stream, so batches and devices cannot change its weights."""
 
     def draw(number: int) -> np.ndarray:
@@ -158,7 +158,9 @@ def _weights(method: str, units: int, seed: Any, given: np.ndarray | None) -> We
     return draw if given is None else rescaled
 
 
-def _draw(fit: Any, method: str, weights: Weights, count: int, progress: bool) -> tuple[Any, Any]:
+def _draw(
+    fit: Any, method: str, weights: ReplicateWeights, count: int, progress: bool
+) -> tuple[Any, Any]:
     """The draws, and a function that gives their standard errors."""
     if method == "multiplier":
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from seqbias_jax.engine import Advance, Problem, Replicator, Root, Stage, Weights
+from seqbias_jax.engine import Advance, Problem, ReplicateWeights, Replicator, Root, Stage
 
 _TOLERANCE = 2e-5  # standard errors, for a bootstrap replicate
 
@@ -38,7 +38,7 @@ class Solution:
 
 
 def replicate(
-    solutions: Sequence[Solution], weights: Weights, count: int, advance: Advance
+    solutions: Sequence[Solution], weights: ReplicateWeights, count: int, advance: Advance
 ) -> tuple[np.ndarray, Callable[[Advance], np.ndarray]]:
     """Each replicate's estimates (NaN if it failed), and a way to get their standard errors."""
     groups: dict[Any, list[int]] = {}
@@ -74,5 +74,5 @@ def replicate(
     return np.hstack([parts[i][0] for i in range(len(solutions))]), errors
 
 
-def _weights_of(units: np.ndarray, weights: Weights, number: int) -> np.ndarray:
+def _weights_of(units: np.ndarray, weights: ReplicateWeights, number: int) -> np.ndarray:
     return weights(number)[units]

@@ -13,8 +13,8 @@ from seqbias_jax.engine import (
     Placement,
     Problem,
     Root,
-    System,
     Theta,
+    TracedSystem,
     bucket,
     not_finite,
     pack,
@@ -84,7 +84,7 @@ def pose(
         traced, constants = trace(function, parameters.start(), [b.example() for b in buckets])
     if closed and jax.tree.map(np.shape, closed) == jax.tree.map(np.shape, constants.closed):
         constants = constants._replace(closed=closed)
-    system = System(traced, traced.stages(parameters.blocks(stages)), traced.blocks)
+    system = TracedSystem(traced, traced.stages(parameters.blocks(stages)), traced.blocks)
     labels = parameters.flat_labels
     problem = Problem(system, constants, buckets, panels.n_clusters, placement, labels, name_row)
     return settle_thresholds(problem, jax.tree.leaves(parameters.start()))

@@ -13,7 +13,7 @@ import pytest
 from jax.scipy.special import gammaln
 
 import seqbias_jax as sb
-from seqbias_jax.engine import _kernels
+from seqbias_jax.engine._passes import _kernels
 from tests.tools import SMALL
 
 pytestmark = pytest.mark.essential

@@ -12,7 +12,7 @@ import pytest
 
 import seqbias_jax as sb
 from seqbias_jax import _cache
-from seqbias_jax.engine import _compile, _program_names
+from seqbias_jax.engine._programs import _compile, _program_names
 from tests.tools import REFERENCE, ROOT, SMALL, compilations
 
 pytestmark = pytest.mark.essential

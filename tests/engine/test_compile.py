@@ -7,14 +7,15 @@ import jax
 import numpy as np
 import pytest
 
-from seqbias_jax.engine import _compile, compiled
+from seqbias_jax.engine import compiled
+from seqbias_jax.engine._programs import _compile
 from tests.tools import compilations
 
 LONG_LOOP = """
 import mmap
 import numpy as np
 import seqbias_jax as sb
-from seqbias_jax.engine._compile import _free_maps
+from seqbias_jax.engine._programs._compile import _free_maps
 
 y = np.random.default_rng(0).normal(size=(60, 5))
 panels = sb.Panels({"y": y}, np.ones((60, 5), bool))

@@ -11,11 +11,14 @@ import numpy as np
 import pytest
 
 import seqbias_jax as sb
-from seqbias_jax.engine import Placement, _placement, _replicates, _search, _units, _windows
-from seqbias_jax.engine._linear import inverse_of
-from seqbias_jax.engine._newton import Search
-from seqbias_jax.engine._rows import WORK_SPACE
-from seqbias_jax.engine._structure import inner_jaxprs, operations
+from seqbias_jax.engine import Placement
+from seqbias_jax.engine._passes import _placement
+from seqbias_jax.engine._passes._linear import inverse_of
+from seqbias_jax.engine._passes._rows import WORK_SPACE
+from seqbias_jax.engine._reading._structure import inner_jaxprs, operations
+from seqbias_jax.engine._roots import _search
+from seqbias_jax.engine._roots._newton import Search
+from seqbias_jax.engine._uncertainty import _replicates, _units, _windows
 from seqbias_jax.solving import Parameters
 from seqbias_jax.solving._pose import pose
 from tests.models import least_squares_of, logistic

@@ -4,8 +4,9 @@ import jax
 import pytest
 
 import seqbias_jax as sb
-from seqbias_jax.engine import _replicates, _sandwich, _search, _windows
-from seqbias_jax.engine._rows import chunk_size
+from seqbias_jax.engine._passes._rows import chunk_size
+from seqbias_jax.engine._roots import _search
+from seqbias_jax.engine._uncertainty import _replicates, _sandwich, _windows
 from seqbias_jax.simulation import _process
 from tests.tools import SMALL
 

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import seqbias_jax as sb
-from seqbias_jax.engine._placement import Placement
+from seqbias_jax.engine._passes._placement import Placement
 from tests.engine import analysis
 from tests.tools import ROOT, SMALL, assert_same, code_blocks, quietly
 

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 import seqbias_jax as sb
-from seqbias_jax.engine import _spare, shared_width
+from seqbias_jax.engine import shared_width
+from seqbias_jax.engine._passes import _spare
 from tests.tools import SMALL, assert_same, compilations, quietly
 
 pytestmark = pytest.mark.essential

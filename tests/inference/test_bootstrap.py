@@ -10,7 +10,7 @@ import statsmodels.api as sm
 from scipy import stats
 
 import seqbias_jax as sb
-from seqbias_jax.engine import _replicates
+from seqbias_jax.engine._uncertainty import _replicates
 from tests.models import logistic, whole_logistic
 
 pytestmark = pytest.mark.filterwarnings("ignore:There are only 40")

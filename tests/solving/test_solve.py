@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from scipy import optimize
 
 import seqbias_jax as sb
-from seqbias_jax.engine import _search
+from seqbias_jax.engine._roots import _search
 from tests.models import logistic, whole_logistic
 from tests.tools import assert_same, compilations, reference
 

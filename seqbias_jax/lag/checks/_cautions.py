@@ -6,7 +6,7 @@ import numpy as np
 
 from seqbias_jax._processes import concatenated, everywhere, extremes, total
 from seqbias_jax._threads import in_blocks, sum_blocks
-from seqbias_jax.lag.fitting import Design, Weights
+from seqbias_jax.lag.fitting import Design, PairWeights
 
 LARGE_WEIGHT = 50.0
 LEAST_EFFECTIVE = 0.25  # of the pairs
@@ -14,7 +14,7 @@ _LARGE_UNSEEN = 30.0  # in over 1% of pairs: the other decision is all but never
 _MOST_LEVERAGE = 0.9
 
 
-def weight_facts(weights: Weights) -> tuple[dict[str, Any], list[str]]:
+def weight_facts(weights: PairWeights) -> tuple[dict[str, Any], list[str]]:
     """The numbers for the summary, and a warning if the weights are extreme."""
 
     def summarise(rows: slice) -> tuple[list[Any], list[Any]]:

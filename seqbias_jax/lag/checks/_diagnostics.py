@@ -11,7 +11,7 @@ from seqbias_jax._processes import gather, total
 from seqbias_jax._stored import Stored
 from seqbias_jax.design import blocks
 from seqbias_jax.lag.checks._information import ARMS
-from seqbias_jax.lag.fitting import Design, LagSolution, Weights
+from seqbias_jax.lag.fitting import Design, LagSolution, PairWeights
 
 _ARMS = pd.Index(ARMS, name="decision")
 _QUANTILES = {"min": 0, "1%": 0.01, "25%": 0.25, "median": 0.5, "75%": 0.75, "99%": 0.99, "max": 1}
@@ -146,7 +146,7 @@ def diagnose(solution: LagSolution, result: Any) -> Diagnostics:
     )
 
 
-def _balance(design: Design, weights: Weights) -> pd.DataFrame:
+def _balance(design: Design, weights: PairWeights) -> pd.DataFrame:
     a = weights.a
     columns = list({column.key: column for column in design.covariates if column.parts}.values())
     index = pd.Index([column.name for column in columns], name="term", dtype="str")

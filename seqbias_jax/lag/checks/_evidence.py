@@ -10,7 +10,7 @@ from seqbias_jax._errors import listing
 from seqbias_jax._processes import total
 from seqbias_jax.design import Pairs, raw
 from seqbias_jax.formulas import readings
-from seqbias_jax.lag.fitting import Design, Weights
+from seqbias_jax.lag.fitting import Design, PairWeights
 
 _LEVEL = 1e-4  # of a test that leads to a warning
 HINT = 3.3  # a score beyond which a note is added: P is 0.001
@@ -40,7 +40,7 @@ def differs_between_panels(values: np.ndarray, panel: np.ndarray) -> bool:
     return bool(between - within > _HETEROGENEOUS * within / count * np.sqrt(2 * couples))
 
 
-def suggests_a_shared_cause(design: Design, outcome: str, weights: Weights) -> bool:
+def suggests_a_shared_cause(design: Design, outcome: str, weights: PairWeights) -> bool:
     """Whether both the decision and the outcome differ between panels."""
     pairs, jobs = design.pairs, design.pairs.jobs
     if outcome == jobs.decision:
@@ -54,7 +54,7 @@ def suggests_a_shared_cause(design: Design, outcome: str, weights: Weights) -> b
     ) and differs_between_panels(design.observed(outcome), panel)
 
 
-def contradicted_probability(design: Design, weights: Weights) -> list[str]:
+def contradicted_probability(design: Design, weights: PairWeights) -> list[str]:
     """Warnings if a known propensity is not the chance of the decision among these pairs."""
     a, p = weights.a, weights.p
     bins = (p * _BINS).astype(int)
@@ -106,7 +106,7 @@ def _predictive_terms(design: Design, surprise: np.ndarray) -> list[str]:
     ]
 
 
-def omitted_history(design: Design, outcome: str, weights: Weights) -> int:
+def omitted_history(design: Design, outcome: str, weights: PairWeights) -> int:
     """How many decisions back is one that no model holds, yet predicts both; 0 if none does."""
 
     def suspect() -> tuple[int, np.ndarray] | None:

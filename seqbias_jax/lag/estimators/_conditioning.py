@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from seqbias_jax.engine import Chunk, Sample, System, cross, inverse_of, total
+from seqbias_jax.engine import Chunk, Sample, TracedSystem, cross, inverse_of, sum_rows
 from seqbias_jax.equations import LagEquations
 from seqbias_jax.lag.fitting import Theta, block_keys
 
@@ -77,11 +77,11 @@ class Rebase:
         sample, given = sample._replace(weights=None), sample.constants.given
         xp, while_loop, fori_loop, _ = sample.control
         n_g, n_qf = given["from_g"].shape
-        gram, norms, count = total(sample, (_gram, self), theta)
+        gram, norms, count = sum_rows(sample, (_gram, self), theta)
         inverse = inverse_of(gram + 1e-12 * count * xp.eye(n_g))
 
         def project(state: tuple[Any, ...], basis: Any) -> tuple[Any, ...]:
-            products, square, agreement = total(sample, (_products, self), theta, state[0], like)
+            products, square, agreement = sum_rows(sample, (_products, self), theta, state[0], like)
             on_g, on_basis = inverse @ products[:n_g], basis.T @ products / count
             column = state[0] - xp.concatenate([on_g, xp.zeros(n_qf)]) - basis @ on_basis
             removed = on_g @ products[:n_g] + count * on_basis @ on_basis
@@ -120,7 +120,7 @@ class Rebase:
         return {"from_g": basis[:n_g], "from_qf": basis[n_g:], "idle": idle, "held": held}
 
 
-def with_rebasing(system: System, model: Conditioned, theta: Theta) -> System:
+def with_rebasing(system: TracedSystem, model: Conditioned, theta: Theta) -> TracedSystem:
     """The system, told to make the basis just before the stage that uses it."""
     if not np.size(theta.get("alpha_qf", ())):
         return system

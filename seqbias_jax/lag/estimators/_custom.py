@@ -16,7 +16,7 @@ from seqbias_jax.engine import (
     Chunk,
     Constants,
     Stage,
-    System,
+    TracedSystem,
     Unsolved,
     by_row,
     explain,
@@ -27,7 +27,7 @@ from seqbias_jax.equations import LagEquations
 from seqbias_jax.formulas import Expression, Formula
 from seqbias_jax.lag.estimators._conditioning import Conditioned, unconditioned
 from seqbias_jax.lag.estimators._doubly_robust import DoublyRobust
-from seqbias_jax.lag.fitting import Design, LagSolution, Theta, Weights, separation
+from seqbias_jax.lag.fitting import Design, LagSolution, PairWeights, Theta, separation
 from seqbias_jax.solving import Parameters
 
 
@@ -80,7 +80,9 @@ class Custom(DoublyRobust):
         arrays = Parameters(written).start()
         return {key: arrays[key] for key in written}
 
-    def system(self, design: Design, start: Theta, anew: bool = True) -> tuple[System, Constants]:
+    def system(
+        self, design: Design, start: Theta, anew: bool = True
+    ) -> tuple[TracedSystem, Constants]:
         """A user's equations may read a global that has since changed, so they are traced anew."""
         return super().system(design, start, anew)
 
@@ -113,11 +115,11 @@ class Custom(DoublyRobust):
             return design.effect.names
         return [f"beta[{j}]" for j in range(len(beta))]
 
-    def weights(self, solution: LagSolution) -> Weights:
+    def weights(self, solution: LagSolution) -> PairWeights:
         design, sample = solution.design, solution.problem.sample(solution.root.given)
         with running():
             found = by_row(sample, (_probabilities, self.on_rows(design)), solution.theta)
-        return Weights(*(x[design.used] for x in (design.real("a"), *found)))
+        return PairWeights(*(x[design.used] for x in (design.real("a"), *found)))
 
     def effect(self, f: np.ndarray, beta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         def effect(beta: Any, row: Any) -> Any:

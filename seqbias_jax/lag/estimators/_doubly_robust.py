@@ -9,7 +9,7 @@ import numpy as np
 from seqbias_jax._errors import DataError, SeqbiasError, SpecificationError
 from seqbias_jax._processes import total
 from seqbias_jax.design import Pairs
-from seqbias_jax.engine import Constants, Stage, Status, System, Unsolved, resized
+from seqbias_jax.engine import Constants, Stage, Status, TracedSystem, Unsolved, resized
 from seqbias_jax.equations import LagEquations
 from seqbias_jax.formulas import Expression, Formula
 from seqbias_jax.lag.checks import (
@@ -36,8 +36,8 @@ from seqbias_jax.lag.fitting import (
     Findings,
     Known,
     LagSolution,
+    PairWeights,
     Theta,
-    Weights,
     block_keys,
     constant_fit,
     fit_propensity,
@@ -132,7 +132,9 @@ class DoublyRobust(Estimator):
             theta["alpha_qf"] = np.zeros(len(design.given["idle"]))
         return theta | {"beta": np.zeros(len(bases["f"].columns))}
 
-    def system(self, design: Design, start: Theta, anew: bool = False) -> tuple[System, Constants]:
+    def system(
+        self, design: Design, start: Theta, anew: bool = False
+    ) -> tuple[TracedSystem, Constants]:
         equations = self.on_rows(design)
         system, constants = traced_system(equations, design, start, anew)
         return with_rebasing(system, equations, start), constants
@@ -210,10 +212,10 @@ class DoublyRobust(Estimator):
         # They extrapolate from B, and the basis of q·f swings with ξ.
         return given | {"held": np.ones(())}
 
-    def weights(self, solution: LagSolution) -> Weights:
+    def weights(self, solution: LagSolution) -> PairWeights:
         design = solution.design
         p = propensities(design)
-        return Weights(
+        return PairWeights(
             *(x[design.used] for x in (design.real("a"), p, self.numerator(solution, p)))
         )
 
@@ -278,7 +280,7 @@ class DoublyRobust(Estimator):
         ]
 
 
-def _shares(design: Design, weights: Weights, w: np.ndarray) -> np.ndarray:
+def _shares(design: Design, weights: PairWeights, w: np.ndarray) -> np.ndarray:
     """Each pair's share in each term. Weighted by W, A − q is all but orthogonal to g."""
     f, centred = design.real("f")[design.used], weights.a - weights.q
     weighted = (w * centred)[:, None] * f

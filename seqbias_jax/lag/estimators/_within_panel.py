@@ -16,7 +16,7 @@ from scipy.linalg import block_diag
 from seqbias_jax._errors import DataError, listing
 from seqbias_jax._processes import anywhere, total
 from seqbias_jax.design import Basis, Column, Matrix, Pairs, whiten
-from seqbias_jax.engine import Constants, System, allocate, shared_width
+from seqbias_jax.engine import Constants, TracedSystem, allocate, shared_width
 from seqbias_jax.formulas import readings
 from seqbias_jax.lag.checks import HINT, association, examine_information, next_earlier_decision
 from seqbias_jax.lag.estimators._instruments import (
@@ -103,7 +103,7 @@ class WithinPanel(Estimator):
         blocks = {"alpha": design.bases.get("g"), "beta": design.bases["f"]}
         return {key: np.zeros(len(basis.columns)) for key, basis in blocks.items() if basis}
 
-    def system(self, design: Design, start: Theta) -> tuple[System, Constants]:
+    def system(self, design: Design, start: Theta) -> tuple[TracedSystem, Constants]:
         return traced_system(within_panel_equations, design, start)
 
     def examine(self, solutions: Sequence[LagSolution]) -> list[Findings]:

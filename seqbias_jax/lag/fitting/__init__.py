@@ -29,7 +29,7 @@ from seqbias_jax.lag.fitting._solution import (
 )
 from seqbias_jax.lag.fitting._spread import spread_of
 from seqbias_jax.lag.fitting._stacked import stacked_fit, stacked_solution
-from seqbias_jax.lag.fitting._weights import Weights
+from seqbias_jax.lag.fitting._weights import PairWeights
 
 __all__ = [
     "OUTCOME_LINKS",
@@ -44,10 +44,10 @@ __all__ = [
     "Model",
     "Options",
     "OutcomeLink",
+    "PairWeights",
     "Propensity",
     "Theta",
     "Treated",
-    "Weights",
     "block_keys",
     "build_design",
     "choose_pairs",

@@ -11,12 +11,12 @@ import numpy as np
 
 from seqbias_jax._errors import SeqbiasError, SpecificationError
 from seqbias_jax.design import Pairs
-from seqbias_jax.engine import Constants, Stage, System, Unsolved, explain, resized, trace
+from seqbias_jax.engine import Constants, Stage, TracedSystem, Unsolved, explain, resized, trace
 from seqbias_jax.formulas import Expression, Formula
 from seqbias_jax.lag.fitting._design import Design
 from seqbias_jax.lag.fitting._findings import Findings
 from seqbias_jax.lag.fitting._options import Options
-from seqbias_jax.lag.fitting._weights import Weights
+from seqbias_jax.lag.fitting._weights import PairWeights
 from seqbias_jax.solving import Parameters
 
 Theta = dict[str, Any]
@@ -75,7 +75,7 @@ class Estimator(ABC):
         """θ's starting value for one of the outcomes. The block "beta" is the result."""
 
     @abstractmethod
-    def system(self, design: Design, start: Theta) -> tuple[System, Constants]:
+    def system(self, design: Design, start: Theta) -> tuple[TracedSystem, Constants]:
         """The equations, as `traced_system` makes them."""
 
     def widened(self, design: Design, start: Theta) -> tuple[Design, Theta] | None:
@@ -120,7 +120,7 @@ class Estimator(ABC):
         """The design's constants as the small-sample corrections should see them."""
         return given
 
-    def weights(self, solution: Any) -> Weights | None:
+    def weights(self, solution: Any) -> PairWeights | None:
         """Each pair's probabilities and weight, if there is a propensity."""
         return None
 
@@ -183,7 +183,7 @@ class Estimator(ABC):
 
 def traced_system(
     equations: Callable[..., Any], design: Design, start: Theta, anew: bool = False
-) -> tuple[System, Constants]:
+) -> tuple[TracedSystem, Constants]:
     """Trace `equations(theta, row, given)`: once for each shape, unless `anew`."""
     row = {key: np.zeros(values.shape[1:]) for key, values in design.rows.items()}
     leaves, structure = jax.tree.flatten((start, row, design.given))
@@ -198,8 +198,10 @@ def block_keys(theta: Theta) -> list[str]:
 
 
 @lru_cache(maxsize=128)
-def _system(equations: Any, structure: Any, shapes: tuple[Any, ...]) -> tuple[System, Constants]:
+def _system(
+    equations: Any, structure: Any, shapes: tuple[Any, ...]
+) -> tuple[TracedSystem, Constants]:
     theta, row, given = jax.tree.unflatten(structure, [np.zeros(shape) for shape in shapes])
     with jax.enable_x64(True):
         traced, constants = trace(equations, theta, [row], given)
-    return System(traced, traced.stages(), (block_keys(theta).index("beta"),)), constants
+    return TracedSystem(traced, traced.stages(), (block_keys(theta).index("beta"),)), constants

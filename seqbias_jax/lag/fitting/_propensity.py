@@ -13,7 +13,7 @@ from seqbias_jax.engine import (
     Guess,
     Problem,
     Root,
-    System,
+    TracedSystem,
     Unsolved,
     find_roots,
     seal,
@@ -87,7 +87,7 @@ def fitted_probabilities(
 
 
 @lru_cache(maxsize=64)
-def _system(link: ProbabilityLink, size: int) -> tuple[System, Constants]:
+def _system(link: ProbabilityLink, size: int) -> tuple[TracedSystem, Constants]:
     equations: Any = (*link.equations, LagEquations)[0]()
     with jax.enable_x64(True):
         traced, constants = trace(
@@ -95,4 +95,4 @@ def _system(link: ProbabilityLink, size: int) -> tuple[System, Constants]:
             {"eta": np.zeros(size)},
             [{"a": np.zeros(()), "r": np.zeros(size)}],
         )
-    return System(traced, traced.stages(), traced.blocks), constants
+    return TracedSystem(traced, traced.stages(), traced.blocks), constants

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 
-class Weights(NamedTuple):
+class PairWeights(NamedTuple):
     """Over this process's pairs that U uses."""
 
     a: np.ndarray
@@ -13,9 +13,9 @@ class Weights(NamedTuple):
     q: np.ndarray
     given: np.ndarray | None = None  # the weights, where they are not the built-in ones
 
-    def part(self, rows: slice) -> "Weights":
+    def part(self, rows: slice) -> "PairWeights":
         given = None if self.given is None else self.given[rows]
-        return Weights(self.a[rows], self.p[rows], self.q[rows], given)
+        return PairWeights(self.a[rows], self.p[rows], self.q[rows], given)
 
     @property
     def w(self) -> np.ndarray:

@@ -1,0 +1,25 @@
+"""Names for the types that many parts pass to each other. Importing this loads no library."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
+
+if TYPE_CHECKING:
+    import jax
+    import numpy as np
+
+# For code that runs both on the host, with NumPy's arrays, and in a program, with JAX's.
+Array: TypeAlias = "jax.Array | np.ndarray"
+
+# Arrays in a structure that the user chose, such as their θ or their job. Nothing more is known
+# of it, so this is the one alias of `Any`. A structure of our own has a type of its own.
+PyTree: TypeAlias = Any
+
+# One column's name, or several. An expression may stand for a column.
+ColumnNames: TypeAlias = str | Sequence[str]
+
+
+class TableLike(Protocol):
+    """A pandas or Polars frame, or an Arrow table. None of them need be imported to say so."""
+
+    @property
+    def columns(self) -> object: ...

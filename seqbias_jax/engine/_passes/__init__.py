@@ -1,0 +1,1 @@
+"""Rows of data, where they are placed, and the passes that sum a kernel over them."""

@@ -1,0 +1,1 @@
+"""Compiling functions, and keeping their programs in memory and on disk."""

@@ -1,0 +1,187 @@
+"""How the package's functions are compiled, and their programs kept from piling up.
+
+Each compiled program takes up to hundreds of memory maps. Linux allows a process 65,530 by
+default, and XLA crashes the interpreter beyond that.
+"""
+
+import functools
+import gc
+import threading
+import weakref
+from collections.abc import Callable, Hashable, Sequence
+from operator import attrgetter
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from seqbias_jax._progress import compiling
+from seqbias_jax.engine._programs._executables import Executable, executable
+from seqbias_jax.engine._programs._program_names import program_name
+
+_RESERVE = 16_384  # free maps, under which our own programs are dropped
+_LAST_RESERVE = 4_096  # if no more are free after that, the user's programs go too
+_MOST_PROGRAMS = 2_048  # of one function, where there is no limit on maps
+
+# JAX's settings that change what a function compiles to. Each version has only some of them.
+_SETTINGS = (
+    "jax_enable_x64",
+    "jax_default_dtype_bits",
+    "jax_explicit_x64_dtypes",
+    "jax_default_matmul_precision",
+    "jax_numpy_dtype_promotion",
+    "jax_numpy_rank_promotion",
+    "jax_use_simplified_jaxpr_constants",
+    "jax_default_prng_impl",
+    "jax_threefry_partitionable",
+    "jax_random_seed_offset",
+    "jax_high_dynamic_range_gumbel",
+    "jax_disable_most_optimizations",
+    "jax_optimization_level",
+    "jax_exec_time_optimization_effort",
+)
+_read_settings = attrgetter(*(name for name in _SETTINGS if hasattr(jax.config, name)))
+# With any of these, `jax.jit` must make the call itself.
+_read_settings_for_jit = attrgetter(
+    "jax_default_device", "jax_disable_jit", "jax_debug_nans", "jax_debug_infs"
+)
+
+_programs: weakref.WeakSet["CompiledFunction"] = weakref.WeakSet()
+_free_after_dropping = 2 * _RESERVE
+
+
+class CompiledFunction:
+    """`jax.jit`, with the first `static` arguments static.
+
+    On one CPU device, it gets each program itself, so that the cache on disk can serve it with no
+    tracing and no change to JAX's settings. Anywhere else `jax.jit` does.
+    """
+
+    def __init__(
+        self, function: Callable[..., Any], static: int, quickly: bool, kept: bool
+    ) -> None:
+        @functools.wraps(function)
+        def guarded(*arguments: Any) -> Any:
+            # Python runs this body only to trace a new program.
+            _make_room()
+            return function(*arguments)
+
+        self.program: Any = jax.jit(guarded, static_argnums=tuple(range(static)) or None)
+        self._function, self._static = function, static
+        self._quickly, self._kept = quickly, kept
+        self._executables: dict[Hashable, Executable] = {}
+        self._locks: dict[Hashable, threading.Lock] = {}
+        self._jitted: set[Hashable] = set()
+        _programs.add(self)
+
+    def __call__(self, *arguments: Any) -> Any:
+        static = arguments[: self._static]
+        leaves, structure = jax.tree.flatten(arguments[self._static :])
+        signature = static, structure, tuple(map(_type_of, leaves)), _read_settings(jax.config)
+        if not _on_one_cpu(leaves):
+            return self._through_jit(signature, arguments)
+        if (found := self._executables.get(signature)) is None:
+            found = self._new_executable(signature, leaves)
+        return found.results.unflatten(found.run(*leaves))
+
+    def clear_cache(self) -> None:
+        """Drop its programs from memory."""
+        self.program.clear_cache()
+        self._executables.clear()
+        self._jitted.clear()
+
+    def _through_jit(self, signature: Hashable, arguments: Sequence[Any]) -> Any:
+        if signature in self._jitted:
+            return self.program(*arguments)
+        self._jitted.add(signature)
+        with compiling():
+            return self.program(*arguments)
+
+    def _new_executable(self, signature: tuple[Any, ...], leaves: Sequence[Any]) -> Executable:
+        static, structure, *_ = signature
+
+        def of_leaves(*leaves: Any) -> Any:
+            return self._function(*static, *structure.unflatten(leaves))
+
+        # Threads that fit a grid's cells often want the same new program at the same moment.
+        with self._locks.setdefault(signature, threading.Lock()):
+            try:
+                if (found := self._executables.get(signature)) is None:
+                    _make_room()
+                    if len(self._executables) >= _MOST_PROGRAMS:
+                        self._executables.clear()
+                    options = _quick_options() if self._quickly else {}
+                    identity = self._function, signature, list(options.items())
+                    name = program_name(*identity) if self._kept else None
+                    found = executable(of_leaves, leaves, options, name)
+                    self._executables[signature] = found
+                return found
+            finally:
+                self._locks.pop(signature, None)
+
+
+def compiled(
+    static: int = 0, *, quickly: bool = False, kept: bool = True
+) -> Callable[[Callable[..., Any]], CompiledFunction]:
+    """Make a function a `CompiledFunction`.
+
+    `_quick_options` says what may be compiled `quickly`. A function that calls a library other than
+    JAX must not be `kept` on disk, since that library's version is no part of a program's name.
+    """
+    return lambda function: CompiledFunction(function, static, quickly, kept)
+
+
+def _quick_options() -> dict[str, bool | int]:
+    """With these, XLA compiles a fit's passes in about half the time, and they run as fast.
+
+    They suit nothing else. A batch of replicates runs half as fast, and last bits may change, which
+    would matter to a seed's table or to a threshold in a user's equations.
+    """
+    options: dict[str, bool | int] = {}
+    if not jax.config.values.get("jax_disable_most_optimizations"):
+        options["xla_backend_optimization_level"] = 1
+    if jax.__version_info__ < (0, 11):  # later versions have only the slower code generator
+        options["xla_cpu_use_fusion_emitters"] = False
+    return options
+
+
+def _type_of(leaf: Any) -> tuple[tuple[int, ...], Any, bool]:
+    """The shape, the dtype, and whether that gives way to another's, as a Python number's does."""
+    if type(leaf) is np.ndarray or isinstance(leaf, np.generic):  # far quicker than asking JAX
+        return leaf.shape, leaf.dtype, False
+    own = jax.typeof(leaf)
+    return own.shape, own.dtype, own.weak_type
+
+
+def _on_one_cpu(leaves: Sequence[Any]) -> bool:
+    """Whether a call would run, as it stands, on the first CPU device of a single process."""
+    if any(_read_settings_for_jit(jax.config)):
+        return False
+    first = jax.devices()[0]
+    if first.platform != "cpu" or jax.process_count() > 1:
+        return False
+    arrays = (x for x in leaves if type(x) is not np.ndarray and isinstance(x, jax.Array))
+    return all(not isinstance(x, jax.core.Tracer) and x.devices() == {first} for x in arrays)
+
+
+def _make_room() -> None:
+    global _free_after_dropping
+    # Where something else holds most maps, a fit must still be able to keep its few programs.
+    if _free_maps() >= min(_RESERVE, _free_after_dropping // 2):
+        return
+    for program in list(_programs):
+        program.clear_cache()
+    gc.collect()
+    if _free_maps() < _LAST_RESERVE:
+        jax.clear_caches()
+        gc.collect()
+    _free_after_dropping = max(_free_maps(), _LAST_RESERVE // 2)
+
+
+def _free_maps() -> int:
+    try:
+        used = Path("/proc/self/maps").read_bytes().count(b"\n")
+        return int(Path("/proc/sys/vm/max_map_count").read_text()) - used
+    except OSError:  # only Linux has the limit
+        return _RESERVE

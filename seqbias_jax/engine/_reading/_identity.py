@@ -1,0 +1,131 @@
+"""What makes a jaxpr the same from one call to the next: its own arrays, and its fingerprint."""
+
+import itertools
+from functools import cache
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import numpy as np
+
+from seqbias_jax.engine._reading._structure import is_literal
+
+if TYPE_CHECKING:
+    from jax.extend.core import Jaxpr
+
+# A derivative's rule often calls its own function, so rules are read only to this order.
+_ORDERS = 2
+_MOST_SYMBOLIC = 4  # arguments of a rule that can tell which of its tangents are zero
+
+
+class Literal(NamedTuple):
+    """A number that is written into a jaxpr, as a fingerprint holds it."""
+
+    aval: "jax.core.ShapedArray"
+    dtype: np.dtype
+    content: bytes
+
+
+def copied(value: Any) -> Any:
+    """An array that its owner cannot change any more."""
+    return value if isinstance(value, jax.Array) else np.array(value)
+
+
+def detached(jaxpr: "Jaxpr", orders: int = _ORDERS) -> "Jaxpr":
+    """The jaxpr with copies of the NumPy arrays inside it, which are views of the user's."""
+
+    def atom(item: Any) -> Any:
+        held = getattr(item.val, "val", item.val) if is_literal(item) else None
+        return type(item)(np.array(held), item.aval) if isinstance(held, np.ndarray) else item
+
+    def setting(value: Any) -> Any:
+        if _is_closed(value):
+            consts = list(map(copied, value.consts))
+            return value.replace(jaxpr=detached(value.jaxpr, orders), consts=consts)
+        return tuple(map(setting, value)) if type(value) is tuple else value
+
+    def changed(eqn: Any) -> Any:
+        params = {key: setting(value) for key, value in eqn.params.items()}
+        if "jvp_jaxpr_fun" in params and orders:
+            params["jvp_jaxpr_fun"] = _detached_rule(params["jvp_jaxpr_fun"], orders - 1)
+        return eqn.replace(invars=list(map(atom, eqn.invars)), params=params)
+
+    return jaxpr.replace(eqns=list(map(changed, jaxpr.eqns)), outvars=[*map(atom, jaxpr.outvars)])
+
+
+def _detached_rule(rule: Any, orders: int) -> Any:
+    """A `custom_jvp` rule, which JAX traces on demand, that keeps copies of its arrays.
+
+    `fingerprint` makes that demand at once, before the user can change them.
+    """
+
+    @cache
+    def traced(*zeros: bool) -> tuple["Jaxpr", list[Any], Any]:
+        jaxpr, consts, silent = rule.call_wrapped(*zeros)
+        return detached(jaxpr, orders), list(map(copied, consts)), silent
+
+    from jax.extend.linear_util import wrap_init  # few equations need this import
+
+    return wrap_init(traced, debug_info=rule.debug_info)
+
+
+def fingerprint(jaxpr: "Jaxpr", orders: int = _ORDERS) -> tuple[Any, ...]:
+    """A value that is equal only for jaxprs that compute the same thing, derivatives included."""
+    numbers: dict[Any, int] = {}
+
+    def name(atom: Any) -> Any:
+        if is_literal(atom):
+            value = np.asarray(atom.val)
+            return Literal(atom.aval, value.dtype, value.tobytes())
+        return atom.aval, numbers.setdefault(atom, len(numbers))
+
+    def setting(value: Any) -> Any:
+        if _is_closed(value):
+            return fingerprint(value.jaxpr, orders), _contents(value.consts)
+        if hasattr(value, "eqns"):
+            return fingerprint(value, orders)
+        if isinstance(value, tuple | list):
+            return tuple(map(setting, value))
+        return value
+
+    inputs = tuple(map(name, jaxpr.constvars)), tuple(map(name, jaxpr.invars))
+    body = tuple(
+        (
+            eqn.primitive,
+            tuple(map(name, (*eqn.invars, *eqn.outvars))),
+            tuple(
+                (key, _rule(eqn, orders) if key == "jvp_jaxpr_fun" else setting(value))
+                for key, value in eqn.params.items()
+            ),
+        )
+        for eqn in jaxpr.eqns
+    )
+    return inputs, body, tuple(map(name, jaxpr.outvars))
+
+
+def _is_closed(value: Any) -> bool:
+    return hasattr(value, "jaxpr") and hasattr(value, "consts")
+
+
+def _contents(arrays: Any) -> Any:
+    try:
+        return tuple(np.asarray(array).tobytes() for array in arrays)
+    except TypeError:  # a tracer or a random key, which then equals nothing else
+        return object()
+
+
+def _rule(eqn: Any, orders: int) -> Any:
+    """What a `custom_jvp` rule computes. JAX wraps the rule in a new object at every call."""
+    if not orders:
+        return None
+    rule, count = eqn.params["jvp_jaxpr_fun"], len(eqn.invars) - eqn.params["num_consts"]
+    zeros = (False, True) if eqn.params["symbolic_zeros"] else (False,)
+    if len(zeros) > 1 and count > _MOST_SYMBOLIC:
+        return object()
+    try:
+        traces = [rule.call_wrapped(*each) for each in itertools.product(zeros, repeat=count)]
+    except Exception:  # a rule may refuse a derivative that nobody will ask it for
+        return object()
+    return tuple(
+        (fingerprint(jaxpr, orders - 1), _contents(consts), tuple(silent))
+        for jaxpr, consts, silent in traces
+    )

@@ -1,0 +1,191 @@
+"""An estimating function, traced once into the form that the compiled kernels take.
+
+The trace, not the Python function, keys the compiled programs. So a fresh lambda with the same
+body does not compile again, and a function whose global has changed is never answered from a
+stale program.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from itertools import accumulate
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from seqbias_jax._errors import SpecificationError
+from seqbias_jax.engine._reading._form import Form
+from seqbias_jax.engine._reading._identity import copied, detached, fingerprint
+from seqbias_jax.engine._reading._indices import check_indices
+from seqbias_jax.engine._reading._structure import (
+    Degrees,
+    Stage,
+    order_stages,
+)
+
+if TYPE_CHECKING:
+    from jax.extend.core import Jaxpr
+
+Theta = list[Any]  # θ's leaves, each called a block, in JAX's order
+
+
+class Constants(NamedTuple):
+    """What the equations read besides θ and a row."""
+
+    closed: tuple[list[Any], ...]  # the arrays that the function closes over, for each row shape
+    given: Any = None
+
+
+class Traced:
+    """Traced equations. Hashable, so that `jit` takes them as a static argument."""
+
+    def __init__(self, jaxprs: Sequence["Jaxpr"], rows: Sequence[Any], theta: Theta) -> None:
+        self.shapes = [np.shape(block) for block in theta]
+        self.sizes = [math.prod(shape) for shape in self.shapes]
+        self.blocks: Stage = tuple(b for b, size in enumerate(self.sizes) if size)
+        self._jaxprs = jaxprs
+        self._row_shapes = [[leaf.shape for leaf in jax.tree.leaves(row)] for row in rows]
+        self.fingerprints = tuple(map(fingerprint, jaxprs))
+        self._hash = hash(self.fingerprints)
+        self._affine: dict[Stage, bool] = {}
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (
+            isinstance(other, Traced) and self.fingerprints == other.fingerprints
+        )
+
+    @cached_property
+    def forms(self) -> list[Form]:
+        return [
+            Form(jaxpr, len(self.sizes), len(row))
+            for jaxpr, row in zip(self._jaxprs, self._row_shapes, strict=True)
+        ]
+
+    def form_of(self, chunk: Any) -> int:
+        """Which form takes these rows."""
+        return self._row_shapes.index([leaf.shape[1:] for leaf in jax.tree.leaves(chunk)])
+
+    @cached_property
+    def needs(self) -> list[set[int]]:
+        """For each block of equations, the blocks of θ that it reads."""
+        return [
+            set().union(*(form.needs(form.jaxpr.outvars[b]) for form in self.forms))
+            for b in range(len(self.sizes))
+        ]
+
+    @property
+    def allows_forward(self) -> bool:
+        return all(form.allows_forward for form in self.forms)
+
+    @property
+    def has_rounded_step(self) -> bool:
+        """Whether two programs could put a row on different sides of some threshold."""
+        return any(form.rounded_steps for form in self.forms)
+
+    def reads_data(self, stage: Stage) -> bool:
+        return any(form.by_row.of(form.jaxpr.outvars[b]) for form in self.forms for b in stage)
+
+    def earlier(self, stage: Stage) -> Stage:
+        """The other blocks of θ that a stage reads."""
+        return tuple(sorted(set().union(*(self.needs[b] for b in stage)) - set(stage)))
+
+    @cached_property
+    def row_bytes(self) -> list[tuple[int, int]]:
+        """For each form, the work space that a row's values take, and its Jacobian."""
+        counts = [form.numbers(self.sizes) for form in self.forms]
+        return [(8 * values, 8 * jacobian) for values, jacobian in counts]
+
+    def stages(self, declared: Sequence[Stage] | None = None) -> tuple[Stage, ...]:
+        """An order of solving that the equations allow, as near the declared one as can be."""
+        groups = [(b,) for b in self.blocks] if declared is None else declared
+        kept = [tuple(b for b in group if self.sizes[b]) for group in groups]
+        return order_stages(self.needs, [group for group in kept if group])
+
+    def is_affine(self, stage: Stage) -> bool:
+        """Whether a stage's equations are linear in its own parameters."""
+
+        def linear(form: Form) -> bool:
+            degrees = Degrees(form.jaxpr, [form.theta[b] for b in stage])
+            return all(degrees.of(form.jaxpr.outvars[b]) <= 1 for b in stage)
+
+        if stage not in self._affine:
+            self._affine[stage] = all(map(linear, self.forms))
+        return self._affine[stage]
+
+    def index(self, blocks: Sequence[int]) -> np.ndarray:
+        """Where these blocks lie in the flat θ."""
+        starts = [0, *accumulate(self.sizes)]
+        return np.array([j for b in blocks for j in range(starts[b], starts[b + 1])], int)
+
+
+def trace(
+    function: Callable[[Any, Any, Any], Any], theta: Any, rows: Sequence[Any], given: Any = None
+) -> tuple[Traced, Constants]:
+    """Trace `function(theta, row, given)` for one example of each row shape."""
+
+    def flat(theta: Any, row: Any, given: Any) -> list[Any]:
+        return _matched(function(theta, row, given), theta)
+
+    try:
+        closed = [jax.make_jaxpr(flat)(theta, row, given) for row in rows]
+    except jax.errors.TracerArrayConversionError as error:
+        raise SpecificationError(
+            "The estimating function calls NumPy (or SciPy or pandas) on a traced value. Use "
+            "jax.numpy and jax.scipy inside it: jnp.exp(x), not np.exp(x), and "
+            "jnp.asarray(table)[i], not table[i]."
+        ) from error
+    except (jax.errors.ConcretizationTypeError, jax.errors.NonConcreteBooleanIndexError) as error:
+        raise SpecificationError(
+            "The estimating function needs the value of a traced number, as `if`, `float`, "
+            "`math.exp` and `x[mask]` do. Use jnp.where(condition, a, b) and jax.numpy instead."
+        ) from error
+    except IndexError as error:
+        raise SpecificationError(
+            f"The estimating function has an index that does not fit its array or list: {error}."
+        ) from error
+    except TypeError as error:
+        if "must have integer or boolean type" not in str(error):
+            raise
+        raise SpecificationError(
+            "The estimating function uses a float as an index. A table's columns arrive as floats, "
+            'even if they hold whole numbers, so convert it: theta[job["group"].astype(int)].'
+        ) from error
+    # The user may change an array after the fit, which must still solve the same equations.
+    consts = tuple([copied(value) for value in item.consts] for item in closed)
+    for item, own in zip(closed, consts, strict=True):
+        check_indices(item.jaxpr, own)
+    traced = Traced([detached(item.jaxpr) for item in closed], rows, jax.tree.leaves(theta))
+    return traced, Constants(consts, given)
+
+
+def _matched(equations: Any, theta: Any) -> list[Any]:
+    """The equations' leaves in float64, once they are known to mirror θ."""
+    structure: Any
+    paths, structure = jax.tree.flatten_with_path(theta)
+    try:
+        blocks = [jnp.asarray(block, float) for block in structure.flatten_up_to(equations)]
+    except (ValueError, TypeError) as error:
+        raise SpecificationError(
+            "The equations must have the structure of theta, with one equation for each "
+            f"parameter: theta is {structure}, the equations are {jax.tree.structure(equations)}."
+        ) from error
+    for (path, parameters), block in zip(paths, blocks, strict=True):
+        if block.size != parameters.size:
+            advice = (
+                "Each parameter needs one equation, so a function of a whole panel must sum over "
+                "its jobs. If there really are more conditions than parameters, as with extra "
+                "instruments, multiply them by a matrix with a row for each parameter, as "
+                "two-stage least squares and GMM do."
+                if block.size > parameters.size
+                else "Each parameter needs one equation. Check the length of the starting value."
+            )
+            raise SpecificationError(
+                f"The equations and parameters differ in number: {block.size} equations for the "
+                f"{parameters.size} parameters of theta{jax.tree_util.keystr(path)}. {advice}"
+            )
+    return blocks

@@ -1,0 +1,170 @@
+"""Why a solve failed, in words that point at a block, a job or a parameter."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import seqbias_jax.engine._passes._kernels as kernels
+from seqbias_jax._errors import ConvergenceError, listing
+from seqbias_jax.engine._passes._linear import invert
+from seqbias_jax.engine._passes._rows import Chunk
+from seqbias_jax.engine._passes._sample import by_row, driven, running
+from seqbias_jax.engine._passes._stage_passes import Passes
+from seqbias_jax.engine._reading._structure import Stage
+from seqbias_jax.engine._reading._trace import Theta, Traced
+from seqbias_jax.engine._roots._false_roots import Finding, Flaw
+from seqbias_jax.engine._roots._newton import MOST_CONDITION, RUNNING, Status, begin, iterate
+from seqbias_jax.engine._roots._problem import Problem
+from seqbias_jax.engine._roots._search import Unsolved
+
+_FLAWS = {
+    Flaw.ROUNDING: "The bread is singular but for rounding error, so {} cannot be identified from "
+    "these equations. Look for a column that the equations reduce to zero, as centring does to one "
+    "that is constant within panels, and for collinear columns.",
+    Flaw.FLAT: "No root was found for {}: the search ran off to where the equations are flat, and "
+    "only rounding error makes them zero. The usual cause is separation, as in a level whose "
+    "outcome never varies. Remove or merge that level, or start nearer the root.",
+    Flaw.DEGENERATE: "The equations for {} are zero for every job at this theta, and would be on "
+    "any data, so it is no estimate. That happens where parameters that multiply each other are "
+    "zero. Start from other values, and check that each parameter can be identified.",
+    Flaw.OUTSIDE: "The equations are linear in {}, and their only root lies outside `bounds=`. "
+    "Widen the bounds, or fix that parameter and remove its equation.",
+}
+_ENDINGS = {
+    Status.STALLED: "stalled",
+    Status.TOO_MANY_STEPS: "ran out of steps",
+    Status.SINGULAR: "reached a point where the equations are flat",
+    Status.NOT_FINITE: "reached a point where the equations are not finite",
+}
+
+
+def explain(failure: Unsolved) -> ConvergenceError:
+    """A fault of the model is named only if it shows at the start. Otherwise the search failed."""
+    problem, passes, stage = failure.problem, failure.passes, failure.stage
+    if failure.finding is not None:
+        return flawed(problem, stage, failure.finding)
+    start, affine = passes.flat(passes.theta), passes.traced.is_affine(stage)
+    residual, jacobian, _ = passes.linearised(start)
+    finite = np.isfinite(residual).all() and np.isfinite(jacobian).all()
+    if not finite or (affine and failure.status == Status.NOT_FINITE):
+        return not_finite(problem, stage, passes.theta, passes.sample.constants.given)
+    if affine:
+        return singular(problem, stage, jacobian)
+    if failure.status == Status.SINGULAR and (always := _always_singular(passes)) is not None:
+        return singular(problem, stage, always)
+    lead = f"No root was found for {listing(_labels(problem, stage))}: Newton's method"
+    if failure.careful and failure.status == Status.TOO_MANY_STEPS:
+        return ConvergenceError(
+            f"{lead} used up `max_steps=`, which is {failure.search.most_steps}. Raise it, or "
+            "start nearer the root."
+        )
+    bounds = failure.search.bounds
+    return ConvergenceError(
+        f"{lead} {_ENDINGS[failure.status]}, and a trust-region search did not help. Start nearer "
+        "the root. If that fails too there may be none"
+        + (" within `bounds=`." if bounds else ", as when a regression is separated.")
+        + " Or a step in the equations may jump past zero: smooth it, as equations.quantile does."
+        * any(form.has_step for form in problem.system.traced.forms)
+    )
+
+
+def flawed(problem: Problem, stage: Stage, finding: Finding) -> ConvergenceError:
+    flaw, which = finding
+    return ConvergenceError(_FLAWS[flaw].format(listing(_labels(problem, stage)[which])))
+
+
+def _always_singular(passes: Passes) -> np.ndarray | None:
+    """A Jacobian near the start, if it is singular there, at the start and at zero.
+
+    A poor start is often flat or symmetric by chance, so it cannot show a fault on its own.
+    """
+    start = passes.flat(passes.theta)
+    offset = np.random.default_rng(0).uniform(0.5, 1, len(start))
+    points = [start + size * offset * (1 + np.abs(start)) for size in (1e-3, 0.3, 0)]
+    found = [passes.linearised(x)[1] for x in (*points, 1e-3 * offset)]
+    finite = [jacobian for jacobian in found if np.isfinite(jacobian).all()]
+    with running():
+        return finite[0] if all(invert(each)[1] > MOST_CONDITION for each in finite) else None
+
+
+_iterate = driven(static=3)(iterate)
+
+
+def history(failure: Unsolved) -> dict[str, Any]:
+    """The columns of a table with a row for each of Newton's steps, which are taken again."""
+    passes, search, stage = failure.passes, failure.search, failure.stage
+    points = [passes.flat(passes.theta)]
+    if passes.traced.is_affine(stage):
+        points.append(passes.flat(failure.theta))
+    else:
+        fixed = passes.traced, stage, failure.careful, passes.theta, passes.sample, search
+        state = begin(points[0], search)
+        while (state := _iterate(*fixed, state)).status == RUNNING:
+            points.append(state.x)
+    points = points[1:] or points  # a search that could take no step shows its start
+    with np.errstate(all="ignore"):
+        residuals = [np.abs(passes.residual(x)).max() for x in points]
+    values = dict(zip(_labels(failure.problem, stage).tolist(), np.transpose(points), strict=True))
+    return {"largest_residual": residuals} | values
+
+
+def flat_directions(jacobian: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Directions (rows) in which the equations do not change, and the scale of their entries."""
+    tiny = np.finfo(float).tiny
+    rows, columns = np.ones(len(jacobian)), np.ones(len(jacobian))
+    for _ in range(20):
+        scaled = np.abs(rows[:, None] * jacobian * columns)
+        rows /= np.sqrt(np.where(scaled.max(axis=1) > tiny, scaled.max(axis=1), 1.0))
+        columns /= np.sqrt(np.where(scaled.max(axis=0) > tiny, scaled.max(axis=0), 1.0))
+    _, values, directions = np.linalg.svd(rows[:, None] * jacobian * columns)
+    return directions[values <= max(1e-11 * values[0], values[-1])], columns
+
+
+def singular(problem: Problem, stage: Stage, jacobian: np.ndarray) -> ConvergenceError:
+    labels = _labels(problem, stage)
+    idle = labels[~jacobian.any(axis=0)]
+    if len(idle):
+        return ConvergenceError(
+            f"The derivative in {listing(idle)} is zero for every job, so the bread is singular. "
+            "Either the equations do not use it, or they are flat there, or they are a step "
+            "function of it: a comparison, sign or rounding. Smooth such a step; for a quantile, "
+            "use equations.quantile or equations.quantile_regression."
+        )
+    involved = labels[np.abs(flat_directions(jacobian)[0]).max(axis=0) > 1e-3]
+    return ConvergenceError(
+        f"The bread is singular: {listing(involved, 12)} cannot be identified from these "
+        "equations. Look for collinear columns, a repeated equation or separation, and centre "
+        "covariates whose spread is tiny beside their size."
+    )
+
+
+def not_finite(problem: Problem, stage: Stage, theta: Theta, given: Any) -> ConvergenceError:
+    traced, sample = problem.system.traced, problem.sample(given)
+    with running():
+        found = by_row(sample, (_faults, traced, stage), theta)
+    for what, faults in zip(("value", "derivative"), found, strict=True):
+        rows = np.flatnonzero(faults.any(axis=1))
+        if len(rows):
+            blocks = listing(_labels(problem, stage)[faults[rows[0]]])
+            return ConvergenceError(
+                f"The {what} of the equation for {blocks} is NaN or infinite at "
+                f"{problem.name_row(rows[0])} ({len(rows):,} in all). Look for a log, a root or a "
+                "division at zero there, or start from other values."
+            )
+    return ConvergenceError(
+        f"The equations for {listing(_labels(problem, stage))} overflow when summed. Rescale the "
+        "data, or start from other values."
+    )
+
+
+def _faults(traced: Traced, stage: Stage, chunk: Chunk, theta: Theta) -> tuple[Any, Any]:
+    counted = chunk._replace(weight=jnp.ones_like(chunk.weight))
+    ones = [jnp.ones_like(block) for block in theta]
+    value, slope = jax.jvp(lambda at: kernels.values(traced, stage, counted, at), [theta], [ones])
+    return ~jnp.isfinite(value), ~jnp.isfinite(slope)
+
+
+def _labels(problem: Problem, stage: Stage) -> np.ndarray:
+    return np.array(problem.labels)[problem.system.traced.index(stage)]

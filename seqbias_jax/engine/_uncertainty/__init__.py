@@ -1,0 +1,1 @@
+"""Standard errors and replicates: the sandwich, its corrections and the bootstrap."""

@@ -1,0 +1,91 @@
+"""The sandwich, as each unit's share of the estimate's error.
+
+A unit's *deviation* is −B⁻¹Uᵢ with B the summed Jacobian: its influence over n. The covariance
+is the deviations' cross product, and so is the joint covariance of several fits.
+"""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+import seqbias_jax.engine._passes._kernels as kernels
+from seqbias_jax.engine._passes._linear import invert
+from seqbias_jax.engine._passes._sample import Sample, by_unit, driven, for_each, sum_rows
+from seqbias_jax.engine._reading._trace import Theta, Traced
+from seqbias_jax.engine._roots._problem import Problem, Root, TracedSystem
+from seqbias_jax.engine._roots._wide import Widening
+
+
+def target_rows(system: TracedSystem, roots: Sequence[Root], sample: Sample) -> list[Any]:
+    """For each root, the targets' rows of B⁻¹, transposed, by back-substitution.
+
+    B's blocks below the diagonal are never formed: a reverse pass applies them.
+    """
+    traced, xp = system.traced, sample.control.xp
+    identity = np.eye(sum(traced.sizes))
+    rows = [identity[:, traced.index(system.targets)]] * len(roots)
+    for number, stage in reversed(list(enumerate(system.stages))):
+        index = traced.index(stage)
+        own = [root.inverses[number].T @ x[index] for root, x in zip(roots, rows, strict=True)]
+        rows = [_with_rows(xp, x, index, new) for x, new in zip(rows, own, strict=True)]
+        if earlier := traced.earlier(stage):
+            cases = [(root.given, root.theta, x) for root, x in zip(roots, own, strict=True)]
+            carried = for_each(sum_rows, sample, (kernels.pullback, traced, stage, earlier), cases)
+            place = identity[:, traced.index(earlier)]
+            rows = [x - place @ part for x, part in zip(rows, carried, strict=True)]
+    return rows
+
+
+def _with_rows(xp: Any, matrix: Any, index: np.ndarray, rows: Any) -> Any:
+    order = np.arange(len(matrix))
+    order[index] = len(matrix) + np.arange(len(index))
+    return xp.concatenate([matrix, rows])[order]
+
+
+def deviations_by_shard(
+    system: TracedSystem, slots: int, roots: Sequence[Root], sample: Sample
+) -> Any:
+    rows = target_rows(system, roots, sample)
+    cases = [(root.given, root.theta, -x) for root, x in zip(roots, rows, strict=True)]
+    return for_each(partial(by_unit, slots), sample, (kernels.projected, system.traced), cases)
+
+
+_deviations = driven(static=2)(deviations_by_shard)
+
+
+def deviations(problem: Problem, roots: Sequence[Root]) -> list[np.ndarray]:
+    """The targets' deviations, units × parameters, for roots that may share early stages."""
+    if (widening := Widening.of(problem)) is None:
+        found = _deviations(problem.system, problem.unit_slots, roots, problem.sample())
+    else:
+        twin = widening.wide.system, problem.unit_slots, widening.roots(roots), widening.sample
+        found = [each[..., widening.real_targets] for each in _deviations(*twin)]
+    return [each[:, : problem.n_units].sum(axis=0) for each in found]
+
+
+@driven(static=2)
+def _slopes(system: TracedSystem, key: str, root: Root, sample: Sample) -> Any:
+    moved = sum_rows(sample, (kernels.slope_in_constant, system.traced, key), root.theta)
+    return -moved @ target_rows(system, [root], sample)[0]
+
+
+def slopes(problem: Problem, root: Root, key: str) -> np.ndarray:
+    """How the targets move with one given number, by the implicit function theorem."""
+    return _slopes(problem.system, key, root, problem.sample(root.given))
+
+
+def stack_pieces(traced: Traced, slots: int, theta: Theta, sample: Sample) -> tuple[Any, ...]:
+    jacobian = sum_rows(sample, (kernels.jacobian, traced, traced.blocks, traced.blocks), theta)
+    sums = by_unit(slots, sample, (kernels.values, traced, traced.blocks), theta)
+    return jacobian, sums, *invert(jacobian)
+
+
+_pieces = driven(static=2)(stack_pieces)
+
+
+def pieces(problem: Problem, theta: Theta, given: Any = None) -> tuple[Any, Any, Any, Any]:
+    """For all of θ: the summed Jacobian, each unit's sum, the inverse and its condition."""
+    found = _pieces(problem.system.traced, problem.unit_slots, theta, problem.sample(given))
+    return found[0], found[1][:, : problem.n_units].sum(axis=0), found[2], found[3]
