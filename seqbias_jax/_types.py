@@ -1,7 +1,7 @@
 """Names for the types that many parts pass to each other. Importing this loads no library."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
+from typing import TYPE_CHECKING, Any, Literal, Protocol, TypeAlias
 
 if TYPE_CHECKING:
     import jax
@@ -13,6 +13,15 @@ Array: TypeAlias = "jax.Array | np.ndarray"
 # Arrays in a structure that the user chose, such as their θ or their job. Nothing more is known
 # of it, so this is the one alias of `Any`. A structure of our own has a type of its own.
 PyTree: TypeAlias = Any
+
+# θ, or its equations, by the name of each block. A block that a user adds may be any pytree.
+NamedBlocks: TypeAlias = dict[str, PyTree]
+
+Correction: TypeAlias = Literal["bell-mccaffrey", "mancl-derouen", "fay-graubard", "jackknife"]
+Missing: TypeAlias = Literal["drop", "raise"]
+
+# What `devices=` takes: every device, the first few, or these.
+Devices: TypeAlias = 'Literal["all"] | int | Sequence[jax.Device]'
 
 # One column's name, or several. An expression may stand for a column.
 ColumnNames: TypeAlias = str | Sequence[str]

@@ -37,7 +37,13 @@ from seqbias_jax.engine._roots._thresholds import (
 from seqbias_jax.engine._uncertainty._corrections import CORRECTIONS, Corrected, correct
 from seqbias_jax.engine._uncertainty._leverage import Leverage
 from seqbias_jax.engine._uncertainty._replicates import Advance, ReplicateWeights, Replicator
-from seqbias_jax.engine._uncertainty._sandwich import deviations, pieces, slopes, stack_pieces
+from seqbias_jax.engine._uncertainty._sandwich import (
+    deviations,
+    pieces,
+    slopes,
+    slopes_by_row,
+    stack_pieces,
+)
 from seqbias_jax.engine._uncertainty._windows import solve_windows
 
 __all__ = [
@@ -94,6 +100,7 @@ __all__ = [
     "shared_width",
     "singular",
     "slopes",
+    "slopes_by_row",
     "solve_windows",
     "stack_pieces",
     "stored",

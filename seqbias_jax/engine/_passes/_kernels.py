@@ -233,6 +233,17 @@ def slope_in_constant(traced: Traced, key: str, chunk: Chunk, theta: Theta) -> j
     return jax.jvp(at, [chunk.constants.given[key]], [jnp.ones(())])[1]
 
 
+def slope_in_array(
+    traced: Traced, key: str, chunk: Chunk, theta: Theta, onto: jax.Array
+) -> jax.Array:
+    """The derivative of `projected` as all of a row's array `key` rises by 1."""
+
+    def at(array: jax.Array) -> jax.Array:
+        return projected(traced, chunk._replace(data=chunk.data | {key: array}), theta, onto)
+
+    return jax.jvp(at, [chunk.data[key]], [jnp.ones_like(chunk.data[key])])[1]
+
+
 def shaken(traced: Traced, blocks: Stage, chunk: Chunk, theta: Theta, error: Any) -> jax.Array:
     """`values`, if each step of the arithmetic had about this relative error."""
     terms, given = _Terms(traced, blocks, chunk), chunk.constants.given

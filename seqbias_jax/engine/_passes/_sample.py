@@ -1,8 +1,8 @@
 """Passes over a sample, wherever its rows are: one device, a mesh, or the host's memory.
 
 Everything above this module sees only `sum_rows` and its siblings, so Newton, the sandwich and
-the bootstrap are each written once. On a `Hosted` sample the host runs them, and only the passes are
-programs. On any other they are traced, and compiled whole.
+the bootstrap are each written once. On a `Hosted` sample the host runs them, and only the passes
+are programs. On any other they are traced, and compiled whole.
 """
 
 from collections.abc import Callable, Iterator

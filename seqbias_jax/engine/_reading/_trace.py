@@ -50,6 +50,7 @@ class Traced:
         self.fingerprints = tuple(map(fingerprint, jaxprs))
         self._hash = hash(self.fingerprints)
         self._affine: dict[Stage, bool] = {}
+        self._readers: dict[int, set[int]] = {}
 
     def __hash__(self) -> int:
         return self._hash
@@ -89,6 +90,17 @@ class Traced:
 
     def reads_data(self, stage: Stage) -> bool:
         return any(form.by_row.of(form.jaxpr.outvars[b]) for form in self.forms for b in stage)
+
+    def blocks_reading(self, array: int) -> set[int]:
+        """The blocks of equations that depend on one of a row's arrays, counted in JAX's order."""
+        if array not in self._readers:
+            readers: set[int] = set()
+            for form in self.forms:
+                degrees = Degrees(form.jaxpr, [form.jaxpr.invars[len(self.sizes) + array]])
+                outputs = enumerate(form.jaxpr.outvars)
+                readers |= {b for b, output in outputs if degrees.of(output)}
+            self._readers[array] = readers
+        return self._readers[array]
 
     def earlier(self, stage: Stage) -> Stage:
         """The other blocks of θ that a stage reads."""

@@ -12,7 +12,15 @@ import numpy as np
 
 import seqbias_jax.engine._passes._kernels as kernels
 from seqbias_jax.engine._passes._linear import invert
-from seqbias_jax.engine._passes._sample import Sample, by_unit, driven, for_each, sum_rows
+from seqbias_jax.engine._passes._sample import (
+    Sample,
+    by_row,
+    by_unit,
+    driven,
+    for_each,
+    running,
+    sum_rows,
+)
 from seqbias_jax.engine._reading._trace import Theta, Traced
 from seqbias_jax.engine._roots._problem import Problem, Root, TracedSystem
 from seqbias_jax.engine._roots._wide import Widening
@@ -74,6 +82,18 @@ def _slopes(system: TracedSystem, key: str, root: Root, sample: Sample) -> Any:
 def slopes(problem: Problem, root: Root, key: str) -> np.ndarray:
     """How the targets move with one given number, by the implicit function theorem."""
     return _slopes(problem.system, key, root, problem.sample(root.given))
+
+
+_target_rows = driven(static=1)(target_rows)
+
+
+def slopes_by_row(problem: Problem, root: Root, key: str) -> np.ndarray:
+    """How the targets move with each row's own array `key`: this process's rows × targets."""
+    sample = problem.sample(root.given)
+    [inverse_rows] = _target_rows(problem.system, [root], sample)
+    kernel = kernels.slope_in_array, problem.system.traced, key
+    with running():
+        return by_row(sample, kernel, root.theta, -inverse_rows)
 
 
 def stack_pieces(traced: Traced, slots: int, theta: Theta, sample: Sample) -> tuple[Any, ...]:
