@@ -5,7 +5,7 @@ The public names are those in `__all__`, here and in the modules `core`, `equati
 """
 
 import importlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from seqbias_jax._errors import (
     ConvergenceError,
@@ -20,7 +20,7 @@ _HOMES = {
     "Bootstrap": "inference",
     "Diagnostics": "lag",
     "Fit": "solving",
-    "Known": "lag",
+    "Known": "_known",
     "LagDesign": "lag",
     "LagEffect": "lag",
     "LagEffects": "lag",
@@ -46,12 +46,12 @@ _MODULES = ("core", "equations", "report", "simulation")
 if TYPE_CHECKING:
     from seqbias_jax import core, equations, report, simulation
     from seqbias_jax._cache import enable_cache
+    from seqbias_jax._known import Known
     from seqbias_jax.equations import per_job
     from seqbias_jax.files import read_table
     from seqbias_jax.inference import Bootstrap, WaldTest
     from seqbias_jax.lag import (
         Diagnostics,
-        Known,
         LagDesign,
         LagEffect,
         LagEffects,
@@ -104,13 +104,18 @@ __all__ = [
 ]
 
 
-def __getattr__(name: str) -> Any:
+def _imported(name: str) -> object:
     if name in _MODULES:
         return importlib.import_module(f"{__name__}.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module '{__name__}' has no attribute '{name}'")
     globals()[name] = getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
     return globals()[name]
+
+
+# A type checker that saw this would accept any misspelt name.
+if not TYPE_CHECKING:
+    __getattr__ = _imported
 
 
 def __dir__() -> list[str]:

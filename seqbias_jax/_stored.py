@@ -2,7 +2,8 @@
 
 A pickle holds a public class's name, a format version and plain data: never a private class, a
 compiled program or a pandas object. Pickles name `restore` and `rebuild`, so those must stay where
-they are. Format 1 differs only in that it holds pandas objects, which few versions of pandas open.
+they are. Format 1 holds pandas objects, which few versions of pandas open.
+`_stored_upgrades.py` fills in whatever an older pickle lacks.
 """
 
 import importlib
@@ -14,22 +15,24 @@ from weakref import WeakValueDictionary
 import numpy as np
 
 from seqbias_jax._errors import SeqbiasError
+from seqbias_jax._stored_upgrades import upgraded
 
 FORMAT = 2
 
 
 class Stored:
-    """An immutable object whose attributes are the plain data that it is stored as.
+    """An immutable object that is stored as its attributes, which are plain data.
 
-    Whatever can be rebuilt from them goes in `_cache`, which is not stored.
+    A class that holds records turns them into plain data in `_state`, and back in `_from_state`.
+    Whatever can be rebuilt goes in `_cache`, which is not stored.
     """
 
     _cache: dict[str, Any]
 
-    def __init__(self, **state: Any) -> None:
+    def __init__(self, **state: object) -> None:
         self.__dict__.update(state, _cache={})
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError(f"{type(self).__name__} is immutable")
 
     def __delattr__(self, name: str) -> None:
@@ -38,7 +41,13 @@ class Stored:
     def _state(self) -> dict[str, Any]:
         return {name: value for name, value in self.__dict__.items() if name != "_cache"}
 
-    def _caching(self, **items: Any) -> Self:
+    @classmethod
+    def _from_state(cls, state: dict[str, Any]) -> Self:
+        restored = object.__new__(cls)  # a subclass's `__init__` takes a user's arguments
+        Stored.__init__(restored, **state)
+        return restored
+
+    def _caching(self, **items: object) -> Self:
         self._cache.update(items)
         return self
 
@@ -52,7 +61,7 @@ class Stored:
 class _StandIn:
     """Is pickled in place of a pandas object, and opens as that object."""
 
-    def __init__(self, original: Any) -> None:
+    def __init__(self, original: object) -> None:
         self.original = original
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -70,7 +79,7 @@ def _is_pandas(kind: type) -> bool:
     return any(base.__module__.partition(".")[0] == "pandas" for base in kind.__mro__)
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> object:
     """`value` with a stand-in for each pandas object, at any depth of ordinary containers."""
     if _is_pandas(type(value)):
         return _stand_ins.setdefault(id(value), _StandIn(value))
@@ -84,7 +93,7 @@ def _plain(value: Any) -> Any:
         return value
     if set(map(type, items)) <= {str, int, float, bool, type(None)}:
         return value
-    replaced = list(map(_plain, items))
+    replaced: list[Any] = list(map(_plain, items))
     if all(map(is_, replaced, items)):
         return value
     if isinstance(value, np.ndarray):
@@ -94,26 +103,26 @@ def _plain(value: Any) -> Any:
     return getattr(value, "_make", type(value))(replaced)
 
 
-def restore(kind: str, version: int, state: dict[str, Any]) -> Any:
+def restore(kind: str, version: int, state: dict[str, Any]) -> object:
+    """Open a pickle: of the public class `kind`, or of a pandas object if that is in lower case."""
     if version > FORMAT:
         raise SeqbiasError(
             f"This {kind} was saved in format {version} by a newer seqbias_jax. Upgrade to open it."
         )
-    if kind.islower():  # no class of ours is
+    if kind.islower():
         from seqbias_jax._stored_pandas import put_together
 
         return put_together(kind, state)
-    restored = object.__new__(getattr(importlib.import_module("seqbias_jax"), kind))
-    Stored.__init__(restored, **state)
-    return restored
+    public_class: type[Stored] = getattr(importlib.import_module("seqbias_jax"), kind)
+    return public_class._from_state(upgraded(kind, state))
 
 
-def rebuild(name: str, arguments: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
+def rebuild(name: str, arguments: tuple[Any, ...], keywords: dict[str, Any]) -> object:
     """Call a public function again, by its name within the package."""
     return attrgetter(name)(importlib.import_module("seqbias_jax"))(*arguments, **keywords)
 
 
-def packed(code: Any) -> bytes | None:
+def packed(code: object) -> bytes | None:
     """The user's functions as bytes, so that the numbers still load where the functions do not."""
     try:
         return pickle.dumps(code)
@@ -122,6 +131,7 @@ def packed(code: Any) -> bytes | None:
 
 
 def unpacked(code: bytes | None) -> Any:
+    """The reverse of `packed`."""
     problem = SeqbiasError(
         "This needs the functions that the fit was made with, and they did not survive pickling. "
         "Define them at the top level of an importable module, or fit again."

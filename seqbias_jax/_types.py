@@ -5,10 +5,6 @@ from typing import TYPE_CHECKING, Any, Literal, Protocol, TypeAlias
 
 if TYPE_CHECKING:
     import jax
-    import numpy as np
-
-# For code that runs both on the host, with NumPy's arrays, and in a program, with JAX's.
-Array: TypeAlias = "jax.Array | np.ndarray"
 
 # Arrays in a structure that the user chose, such as their θ or their job. Nothing more is known
 # of it, so this is the one alias of `Any`. A structure of our own has a type of its own.
@@ -21,7 +17,7 @@ Correction: TypeAlias = Literal["bell-mccaffrey", "mancl-derouen", "fay-graubard
 Missing: TypeAlias = Literal["drop", "raise"]
 
 # What `devices=` takes: every device, the first few, or these.
-Devices: TypeAlias = 'Literal["all"] | int | Sequence[jax.Device]'
+Devices: TypeAlias = Literal["all"] | int | Sequence["jax.Device"]
 
 # One column's name, or several. An expression may stand for a column.
 ColumnNames: TypeAlias = str | Sequence[str]

@@ -48,6 +48,17 @@ def room_for_programs():
         jax.clear_caches()
 
 
+@pytest.fixture(autouse=True, scope="session")
+def solved_stages_are_checked():
+    """A lag effect takes some stages as solved. In any test, they must solve its own equations."""
+    from seqbias_jax.lag.fitting import _model
+    from tests.solved_stages import checking
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(_model, "find_roots", checking(_model.find_roots))
+        yield
+
+
 @pytest.fixture
 def visits():
     return pd.read_csv(REFERENCE / "visits.csv")

@@ -1,7 +1,7 @@
 """`seqbias demo`."""
 
+from argparse import Namespace
 from collections.abc import Collection
-from typing import Any
 
 import seqbias_jax as sb
 from seqbias_jax.cli._process import compile_quickly
@@ -9,7 +9,7 @@ from seqbias_jax.cli._process import compile_quickly
 _DAYS = 690
 
 
-def run(arguments: Any, warnings: Collection[str]) -> None:
+def run(arguments: Namespace, warnings: Collection[str]) -> None:
     compile_quickly()
     department = sb.simulation.emergency_department()
     visits = sb.simulation.simulate(department, panels=_DAYS, seed=0)

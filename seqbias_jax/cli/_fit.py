@@ -5,40 +5,61 @@ import math
 import os
 import re
 import sys
+from argparse import Namespace
 from collections.abc import Collection
 from typing import Any
 
+import pandas as pd
+
 import seqbias_jax as sb
+from seqbias_jax._keywords import ESTIMAND_KEYWORDS, OPTION_KEYWORDS
 from seqbias_jax._output import csv_text
 from seqbias_jax.cli._main import spelled
 from seqbias_jax.cli._parser import READING
+from seqbias_jax.lag import Cell
 
 JSON_FORMAT = 1
-_OWN = ("command", "no_cache", "file", "shared_cause", "shuffle", "seed", "format", *READING)
 
 
-def run(arguments: Any, warnings: Collection[str]) -> None:
+def run(arguments: Namespace, warnings: Collection[str]) -> None:
     given = {name: value for name, value in vars(arguments).items() if value is not None}
-    for name in ("treated", "untreated"):
-        if len(given.get(name, ())) == 1:
-            [given[name]] = given[name]
-    if len(given.get("names", ())) == 1:
-        given["names"] = given["names"][0].split(",")
-    data = sb.read_table(arguments.file, **{name: given[name] for name in READING if name in given})
-    keywords = {name: value for name, value in given.items() if name not in _OWN}
-    if keywords.get("devices", "").isdecimal():
-        keywords["devices"] = int(keywords["devices"])
+    reading = {name: given[name] for name in READING if name in given}
+    if len(reading.get("names", ())) == 1:
+        reading["names"] = reading["names"][0].split(",")
+    data = sb.read_table(arguments.file, **reading)
+    keywords = _keywords(given)
     # With the test, a window is for its within-panel fit.
     window = keywords.pop("window", None) if arguments.shared_cause else None
-    fit = sb.lag_effect(data, **with_known(keywords))
+    fit = sb.lag_effect(data, **keywords)
     comparison = fit.shared_cause_test(window) if arguments.shared_cause else None
-    test = (
-        None if not arguments.shuffle else fit.shuffle_test(arguments.shuffle, seed=arguments.seed)
-    )
+    test = fit.shuffle_test(arguments.shuffle, seed=arguments.seed) if arguments.shuffle else None
     if arguments.format == "table":
-        summary = fit._summary(notes=not _warnings_go_with_results())
+        said_already = _warnings_go_with_results()
+        summary = Cell(fit).summary_without_warnings() if said_already else fit.summary()
         print(spelled(summary), *(x for x in (comparison, test) if x is not None), sep="\n\n")
-        return
+    elif arguments.format == "csv":
+        sys.stdout.write(csv_text(_table(fit, comparison, test)))
+    else:
+        print(_json(fit, _table(fit, comparison, test), warnings))
+
+
+def _keywords(given: dict[str, Any]) -> dict[str, Any]:
+    """Those of `lag_effect`, from the flags that were given."""
+    keywords = {}
+    for name, keyword in (ESTIMAND_KEYWORDS | OPTION_KEYWORDS).items():
+        if (value := given.get(name)) is None:
+            continue
+        if keyword.kind == "levels" and len(value) == 1:
+            [value] = value
+        elif keyword.kind == "devices" and value.isdecimal():
+            value = int(value)
+        keywords[name] = value
+    return with_known(keywords)
+
+
+def _table(
+    fit: sb.LagEffect, comparison: sb.SharedCauseTest | None, test: sb.ShuffleTest | None
+) -> pd.DataFrame:
     table = fit.tidy()
     if comparison is not None:
         table["within_panel"] = comparison.within.params.to_numpy()
@@ -47,15 +68,21 @@ def run(arguments: Any, warnings: Collection[str]) -> None:
     if test is not None:
         table["null_mean"] = test.null_mean.to_numpy()
         table["shuffle_p_value"] = test.p_value.to_numpy()
-    if arguments.format == "csv":
-        sys.stdout.write(csv_text(table))
-        return
+    return table
+
+
+def _json(fit: sb.LagEffect, table: pd.DataFrame, warnings: Collection[str]) -> str:
     records = [{k: _finite(v) for k, v in row.items()} for row in table.to_dict("records")]
-    counts = {
-        name: _finite(getattr(fit, name)) for name in ("nobs", "n_panels", "n_clusters", "df")
+    content = {
+        "format": JSON_FORMAT,
+        "estimates": records,
+        "nobs": fit.nobs,
+        "n_panels": fit.n_panels,
+        "n_clusters": fit.n_clusters,
+        "df": _finite(fit.df),
+        "warnings": list(warnings),
     }
-    content = {"format": JSON_FORMAT, "estimates": records, **counts, "warnings": list(warnings)}
-    print(json.dumps(content, indent=2))
+    return json.dumps(content, indent=2)
 
 
 def with_known(keywords: dict[str, Any]) -> dict[str, Any]:
@@ -81,6 +108,6 @@ def _warnings_go_with_results() -> bool:
         return False
 
 
-def _finite(value: Any) -> Any:
+def _finite(value: object) -> object:
     """JSON has no infinity."""
     return None if isinstance(value, float) and not math.isfinite(value) else value

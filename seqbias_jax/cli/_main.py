@@ -5,9 +5,9 @@ import os
 import re
 import sys
 import warnings
+from argparse import Namespace
 from collections.abc import Sequence
 from contextlib import nullcontext
-from typing import Any
 
 from seqbias_jax._cache import enable_cache, without_cache
 from seqbias_jax._errors import SeqbiasError, SeqbiasWarning
@@ -42,11 +42,11 @@ def _guarded(argv: Sequence[str] | None) -> int:
         return 2
 
 
-def _run(arguments: Any, own_process: bool) -> int:
+def _run(arguments: Namespace, own_process: bool) -> int:
     command = importlib.import_module(f"seqbias_jax.cli._{arguments.command}")
     if own_process and not os.environ.get("SEQBIAS_NO_CACHE"):
         enable_cache()
-    said: dict[str, None] = {}
+    said: dict[str, None] = {}  # a set in order, which the command sees grow
 
     def say(kind: str, message: object) -> None:
         text = spelled(str(message), flags=arguments.command != "run")

@@ -1,10 +1,19 @@
 """The commands' flags. Nothing heavy is imported here, so `--help` is instant."""
 
 import argparse
+from collections.abc import Callable
 from typing import Any
 
+from seqbias_jax._keywords import (
+    ESTIMAND_KEYWORDS,
+    OPTION_KEYWORDS,
+    REQUIRED_OPTIONS,
+    Group,
+    Kind,
+)
 from seqbias_jax._version import __version__
 
+# The keywords of `read_table`.
 READING = (
     "sheet",
     "encoding",
@@ -17,6 +26,21 @@ READING = (
     "names",
     "source",
 )
+
+# How each kind of value is written as a flag, in argparse's terms.
+_FLAGS: dict[Kind, dict[str, Any]] = {
+    "column": {"metavar": "COLUMN"},
+    "columns": {"metavar": "COLUMN", "action": "append"},
+    "condition": {"metavar": "CONDITION"},
+    "formula": {"metavar": "FORMULA"},
+    "name": {"metavar": "NAME"},
+    "levels": {"metavar": "LEVEL", "action": "append"},
+    "count": {"metavar": "N", "type": int},
+    "number": {"metavar": "X", "type": float},
+    "limits": {"metavar": ("LOW", "HIGH"), "type": float, "nargs": 2},
+    "devices": {"metavar": "N"},
+    "bytes": {"metavar": "BYTES", "type": float},
+}
 
 _EXAMPLE = """example:
   seqbias fit visits.csv --panel day --order arrival --decision vertical \\
@@ -36,19 +60,19 @@ def build_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"seqbias {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
-    def command(name: str, text: str, **options: Any) -> argparse.ArgumentParser:
-        own = commands.add_parser(
+    def command(name: str, text: str, epilog: str | None = None) -> argparse.ArgumentParser:
+        flags = commands.add_parser(
             name,
             help=text,
             description=text.capitalize() + ".",
             allow_abbrev=False,
             formatter_class=argparse.RawDescriptionHelpFormatter,
-            **options,
+            epilog=epilog,
         )
-        own.add_argument(
+        flags.add_argument(
             "--no-cache", action="store_true", help="keep no compiled programs on disk"
         )
-        return own
+        return flags
 
     command("demo", "fit a simulated emergency department, beside its true effect")
     _fit_flags(command("fit", "estimate one lag effect from a file", epilog=_EXAMPLE))
@@ -66,48 +90,13 @@ def _fit_flags(parser: argparse.ArgumentParser) -> None:
         help="CSV, JSON, Excel, Parquet, Feather, Stata, SAS, SPSS or R; - is standard input. "
         "Several files, a folder or a pattern are read as one table",
     )
-    column: dict[str, Any] = {"metavar": "COLUMN"}
-    columns: dict[str, Any] = column | {"action": "append"}
-    formula: dict[str, Any] = {"metavar": "FORMULA"}
-
-    add = parser.add_argument_group("the question").add_argument
-    add("--panel", required=True, help="names a job's panel (repeatable)", **columns)
-    add("--order", help="orders a panel's jobs (repeatable; default: row order)", **columns)
-    add("--decision", required=True, help="the yes/no decision", **column)
-    levels: dict[str, Any] = {"metavar": "LEVEL", "action": "append"}
-    add("--treated", help="the decision's level that counts as 1 (repeatable)", **levels)
-    add("--untreated", help="a level that counts as 0 (repeatable; default: all others)", **levels)
-    add("--outcome", required=True, help="the outcome; may be the decision", **column)
-    add("--lag", type=int, help="how many jobs later the outcome is (default: 1)")
-    add("--eligible", metavar="CONDITION", help="a column or expression: the pairs to use")
-    add("--after-decision", help="recorded after a job's decision (repeatable)", **columns)
-    add("--cluster", help="an independent unit coarser than the panel (repeatable)", **columns)
-    add("--missing", choices=["drop", "raise"], help="for pairs that lack a value (default: drop)")
-
-    add = parser.add_argument_group("the models").add_argument
-    add("--baseline", required=True, help='what to adjust for; "1" for nothing', **formula)
-    add("--effect", help='the effect\'s moderators (default: "1")', **formula)
-    known = '; or "Known(COLUMN)" or "Known(0.5)"'
-    add("--propensity", help="default: the baseline's and effect's terms" + known, **formula)
-    add("--numerator", help="default: the effect's terms" + known, **formula)
-    add(
-        "--estimator", metavar="NAME", help="weighted (default), efficient, overlap or within-panel"
-    )
-    add("--variance", help="the efficient estimator's log variance", **formula)
-    add("--link", choices=["identity", "log"], help="differences (default) or log ratios")
-    add("--propensity-link", choices=["logit", "log"], help="default: logit")
-    add("--trim", type=float, nargs=2, metavar=("LOW", "HIGH"), help="propensities to keep")
-    add("--window", type=int, metavar="N", help="within-panel: jobs compared on each side")
-
-    add = parser.add_argument_group("inference and output").add_argument
-    corrections = ["bell-mccaffrey", "mancl-derouen", "fay-graubard", "jackknife"]
-    add("--correction", choices=corrections, help="for few independent units")
+    _keyword_flags(parser, "the question")
+    _keyword_flags(parser, "the models")
+    add = _keyword_flags(parser, "inference and output")
     add("--shared-cause", action="store_true", help="compare with a within-panel estimate")
     add("--shuffle", type=int, nargs="?", const=999, metavar="N", help="shuffle test (999 times)")
     add("--seed", type=int, default=0, help="for the shuffles (default: 0)")
     add("--format", choices=["table", "csv", "json"], default="table", help="default: table")
-    add("--devices", metavar="N", help='how many devices to use, or "all"')
-    add("--device-memory", type=float, metavar="BYTES", help="stream data beyond this size")
 
     add = parser.add_argument_group("reading the files (guessed if left out)").add_argument
     add("--sheet", help="a worksheet's name, or its number from 1")
@@ -122,6 +111,18 @@ def _fit_flags(parser: argparse.ArgumentParser) -> None:
     names: dict[str, Any] = {"metavar": "NAME", "action": "extend", "nargs": "+"}
     add("--names", help="the columns of a file with no header, as a b c or a,b,c", **names)
     add("--source", metavar="COLUMN", help="a new column, for the name of each row's file")
+
+
+def _keyword_flags(parser: argparse.ArgumentParser, group: Group) -> Callable[..., object]:
+    """Add a group of `lag_effect`'s keywords, the required first. Returns a way to add more."""
+    add = parser.add_argument_group(group).add_argument
+    keywords, required = ESTIMAND_KEYWORDS | OPTION_KEYWORDS, (*REQUIRED_OPTIONS, "outcome")
+    for name in dict.fromkeys([*required, *keywords]):
+        keyword = keywords[name]
+        if keyword.group == group and keyword.kind != "python":
+            form = {"choices": keyword.choices} if keyword.choices else _FLAGS[keyword.kind]
+            add("--" + name.replace("_", "-"), required=name in required, help=keyword.help, **form)
+    return add
 
 
 def _simulate_flags(parser: argparse.ArgumentParser) -> None:

@@ -2,9 +2,12 @@
 
 import hashlib
 import sys
+from argparse import Namespace
 from collections.abc import Collection
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
+
+import pandas as pd
 
 import seqbias_jax as sb
 from seqbias_jax._extras import require
@@ -14,14 +17,19 @@ from seqbias_jax.cli._process import SOME_FAILED
 from seqbias_jax.cli._study_file import Study, read_study
 from seqbias_jax.files import find_files
 from seqbias_jax.formulas import open_table
-from seqbias_jax.lag import SHARED
+from seqbias_jax.lag import SELECTION_KEYWORDS
 from seqbias_jax.report import Analysis, written
 
-_TABLES = {"text": "table.txt", "markdown": "table.md", "latex": "table.tex", "csv": "table.csv"}
+_TABLES: dict[Literal["text", "markdown", "latex", "csv"], str] = {
+    "text": "table.txt",
+    "markdown": "table.md",
+    "latex": "table.tex",
+    "csv": "table.csv",
+}
 _OTHERS = ("estimates.csv", "selection.csv", "shuffle.csv", "failures.csv", "report.html")
 
 
-def run(arguments: Any, warnings: Collection[str]) -> int:
+def run(arguments: Namespace, warnings: Collection[str]) -> int:
     path, folder = Path(arguments.study).expanduser(), Path(arguments.out).expanduser()
     study = read_study(path)
     require("matplotlib", extra="plot", package="matplotlib", purpose="The report").use("svg")
@@ -29,8 +37,10 @@ def run(arguments: Any, warnings: Collection[str]) -> int:
     for name in (*_TABLES.values(), *_OTHERS):
         refuse_input(folder / name, [path, *inputs])
     _step(f"Reading {_described(inputs)}")
-    data, keywords = sb.read_table(study.data, **study.read), with_known(study.keywords)
-    file_warnings, window = list(warnings), None
+    data = sb.read_table(study.data, **study.read)
+    file_warnings = list(warnings)
+    keywords = with_known(study.keywords)
+    window = None
     if keywords.get("estimator") != "within-panel":
         window = keywords.pop("window", None)  # it is for the test of a shared cause
     try:
@@ -54,20 +64,7 @@ def run(arguments: Any, warnings: Collection[str]) -> int:
         record=_record(study, inputs, keywords, len(data)),
         file_warnings=file_warnings,
     )
-    files = {"report.html": written(study.title, analysis)}
-    for kind, name in _TABLES.items():
-        files[name] = sb.report.table(
-            grid, kind, simultaneous=study.simultaneous, labels=study.labels
-        )
-    adjusted = grid.tidy(simultaneous=True)
-    joint = adjusted[["p_value", "conf_low", "conf_high"]].add_prefix("simultaneous_")
-    files["estimates.csv"] = csv_text(grid.tidy().join(joint))
-    if selection is not None:
-        files["selection.csv"] = csv_text(selection)
-    if analysis.shuffle.value is not None:
-        files["shuffle.csv"] = csv_text(analysis.shuffle.value.tidy())
-    if len(grid.failures):
-        files["failures.csv"] = csv_text(grid.failures)
+    files = _files(study, grid, analysis)
     for name, content in files.items():
         write_whole(folder / name, content)
     for name in set(_OTHERS) - set(files):
@@ -78,18 +75,37 @@ def run(arguments: Any, warnings: Collection[str]) -> int:
     return SOME_FAILED if len(grid.failures) else 0
 
 
+def _files(study: Study, grid: sb.LagEffects, analysis: Analysis) -> dict[str, str]:
+    """Each file's content, by its name."""
+    files = {"report.html": written(study.title, analysis)}
+    for kind, name in _TABLES.items():
+        files[name] = sb.report.table(
+            grid, kind, simultaneous=study.simultaneous, labels=study.labels
+        )
+    joint = analysis.adjusted[["p_value", "conf_low", "conf_high"]].add_prefix("simultaneous_")
+    files["estimates.csv"] = csv_text(grid.tidy().join(joint))
+    if analysis.selection is not None:
+        files["selection.csv"] = csv_text(analysis.selection)
+    if analysis.shuffle.value is not None:
+        files["shuffle.csv"] = csv_text(analysis.shuffle.value.tidy())
+    if len(grid.failures):
+        files["failures.csv"] = csv_text(grid.failures)
+    return files
+
+
 def _step(text: str) -> None:
     print(text, file=sys.stderr)
 
 
-def _select(data: Any, keywords: dict[str, Any], candidates: list[str]) -> Any:
+def _select(data: pd.DataFrame, keywords: dict[str, Any], candidates: list[str]) -> pd.DataFrame:
     _step(f"Comparing {len(candidates)} propensity models")
-    shared = {key: value for key, value in keywords.items() if key in SHARED}
+    shared = {key: value for key, value in keywords.items() if key in SELECTION_KEYWORDS}
     table = open_table(data)
     decision = table.resolve(keywords["decision"], "`decision=`")
     outcomes = [
         x for x in _listed(keywords["outcomes"]) if table.resolve(x, "`outcomes=`") != decision
     ]
+    # As in the grid, no model may read a later job's outcome.
     shared["after_decision"] = [*_listed(shared.get("after_decision", [])), *outcomes]
     lags = _listed(keywords.get("lags", 1)) or [1]
     return sb.select_propensity(data, candidates=candidates, lag=lags[0], **shared)
@@ -117,5 +133,5 @@ def _record(
     }
 
 
-def _listed(value: Any) -> list[Any]:
+def _listed(value: object) -> list[Any]:
     return value if isinstance(value, list) else [value]

@@ -1,16 +1,16 @@
 """`seqbias simulate`."""
 
 import sys
+from argparse import Namespace
 from collections.abc import Collection
 from pathlib import Path
-from typing import Any
 
 from seqbias_jax import simulation
 from seqbias_jax._errors import SpecificationError
 from seqbias_jax._output import csv_text, write_whole
 
 
-def run(arguments: Any, warnings: Collection[str]) -> None:
+def run(arguments: Namespace, warnings: Collection[str]) -> None:
     out = None if arguments.out == "-" else arguments.out
     if out is not None and Path(out).suffix.lower() not in ("", ".csv", ".txt"):
         raise SpecificationError("The table is written as CSV. End `out=` with .csv.")

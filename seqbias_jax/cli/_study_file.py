@@ -9,52 +9,80 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from seqbias_jax._errors import DataError, SpecificationError, suggestion
+from seqbias_jax._keywords import OPTION_KEYWORDS, REQUIRED_OPTIONS, Kind
 from seqbias_jax.files import decoded
 
 FORMAT = 1
 _MOST_BYTES = 2**22
 
-_TEXT, _TEXTS = ("text", str), ("text or a list of text", str, [str])
-_COUNT = ("a whole number", int)
+
+class _Wanted(NamedTuple):
+    """What a key's value may be."""
+
+    words: str
+    types: tuple[type, ...] = ()
+    item_types: tuple[type, ...] = ()  # if it may be a list
+
+    def allows(self, value: object) -> bool:
+        # By exact type, since true is an int to Python.
+        if isinstance(value, list):
+            return bool(self.item_types) and all(type(item) in self.item_types for item in value)
+        return type(value) in self.types
+
+
+_TEXT = _Wanted("text", (str,))
+_TEXTS = _Wanted("text or a list of text", (str,), (str,))
+_TEXT_LIST = _Wanted("a list of text", item_types=(str,))
+_COUNT = _Wanted("a whole number", (int,))
+_TABLE = _Wanted("a table", (dict,))
 _LEVEL = (str, int, float, bool)
-_LEVELS = ("text, a number, true or false, or a list of these", *_LEVEL, list(_LEVEL))
-_KEYWORDS: dict[str, tuple[Any, ...]] = {
-    **dict.fromkeys(("panel", "order", "cluster", "after_decision", "outcomes", "effects"), _TEXTS),
-    **dict.fromkeys(("decision", "baseline", "propensity", "numerator", "eligible"), _TEXT),
-    **dict.fromkeys(("missing", "estimator", "variance", "link", "propensity_link"), _TEXT),
-    "correction": _TEXT,
-    "window": _COUNT,
-    "lags": ("a whole number or a list of them", int, [int]),
-    **dict.fromkeys(("treated", "untreated"), _LEVELS),
-    "trim": ("a list of two numbers", [int, float]),
+_BY_KIND: dict[Kind, _Wanted] = {
+    "column": _TEXT,
+    "columns": _TEXTS,
+    "condition": _TEXT,
+    "formula": _TEXT,
+    "name": _TEXT,
+    "levels": _Wanted("text, a number, true or false, or a list of these", _LEVEL, _LEVEL),
+    "count": _COUNT,
+    "number": _Wanted("a number", (int, float)),
+    "limits": _Wanted("a list of two numbers", item_types=(int, float)),
 }
-_OWN: dict[str, tuple[Any, ...]] = {
+# Those that are passed to `lag_effects`.
+_KEYWORDS = {
+    **{name: _BY_KIND[keyword.kind] for name, keyword in OPTION_KEYWORDS.items() if keyword.stored},
+    "outcomes": _TEXTS,
+    "effects": _TEXTS,
+    "lags": _Wanted("a whole number or a list of them", (int,), (int,)),
+}
+_SETTINGS = {
     "format": _COUNT,
     "title": _TEXT,
     "data": _TEXTS,
-    "read": ("a table", dict),
-    "labels": ("a table", dict),
-    "candidates": ("a list of text", [str]),
-    "simultaneous": ("true or false", bool),
+    "read": _TABLE,
+    "labels": _TABLE,
+    "candidates": _TEXT_LIST,
+    "simultaneous": _Wanted("true or false", (bool,)),
     "shuffle": _COUNT,
     "seed": _COUNT,
 }
-_READ: dict[str, tuple[Any, ...]] = {
+_READ = {
     **dict.fromkeys(("encoding", "delimiter", "decimal", "thousands", "file_format"), _TEXT),
-    "sheet": ("text or a whole number", str, int),
+    "sheet": _Wanted("text or a whole number", (str, int)),
     "header_row": _COUNT,
-    "names": ("a list of text", [str]),
+    "names": _TEXT_LIST,
     "source": _TEXT,
-    "na_values": ("a list of text or numbers", [str, int, float]),
+    "na_values": _Wanted("a list of text or numbers", item_types=(str, int, float)),
 }
-_REQUIRED = ("data", "panel", "decision", "outcomes", "baseline")
+_REQUIRED = ("data", *REQUIRED_OPTIONS, "outcomes")
 
 
 class Study(NamedTuple):
+    """A study file's content. docs/commands.md documents the keys."""
+
     data: list[Path]  # files, folders or patterns
     keywords: dict[str, Any]  # for `lag_effects`
     title: str = "Sequential bias"
-    read: Mapping[str, Any] = {}
+    read: Mapping[str, Any] = {}  # for `read_table`
     labels: Mapping[str, str] = {}
     candidates: list[str] | None = None
     simultaneous: bool = False
@@ -81,7 +109,7 @@ def read_study(path: Path) -> Study:
             f"'{path}' has format {given['format']!r}, and this seqbias reads format {FORMAT}. "
             "Correct it, or upgrade."
         )
-    _check(given, _KEYWORDS | _OWN, f"'{path}'")
+    _check(given, _KEYWORDS | _SETTINGS, f"'{path}'")
     last = f"table, which must come after the other keys in '{path}',"
     _check(given.get("read", {}), _READ, f"The [read] {last}")
     labels = given.get("labels", {})
@@ -91,10 +119,10 @@ def read_study(path: Path) -> Study:
             raise SpecificationError(f"'{path}' lacks the key '{key}'.")
     if "candidates" in given and "propensity" in given:
         raise SpecificationError(f"'{path}' has both 'propensity' and 'candidates'. Keep one.")
-    own = {key: given[key] for key in _OWN if key in given and key != "format"}
+    settings = {key: given[key] for key in _SETTINGS if key in given and key != "format"}
     paths = given["data"] if isinstance(given["data"], list) else [given["data"]]
-    own["data"] = [_beside(path, Path(text).expanduser()) for text in paths]
-    return Study(keywords={key: given[key] for key in given if key in _KEYWORDS}, **own)
+    settings["data"] = [_beside(path, Path(text).expanduser()) for text in paths]
+    return Study(keywords={key: given[key] for key in given if key in _KEYWORDS}, **settings)
 
 
 def _parsed(text: str) -> dict[str, Any]:
@@ -110,17 +138,18 @@ def _parsed(text: str) -> dict[str, Any]:
 
 
 def _beside(study: Path, path: Path) -> Path:
+    """`path` from the study's folder, whose own name must not be read as part of a pattern."""
     folder = study.absolute().parent
     is_pattern = glob.escape(str(path)) != str(path) and not (folder / path).exists()
     return Path(glob.escape(str(folder)) if is_pattern else folder) / path
 
 
-def _check(given: Mapping[str, Any], known: Mapping[str, tuple[Any, ...]], where: str) -> None:
+def _check(given: Mapping[str, object], known: Mapping[str, _Wanted], where: str) -> None:
     for key, value in given.items():
         if key not in known:
             hint = " It belongs under [read]." if key in _READ else suggestion(key, known)
             raise SpecificationError(f"{where} has the unknown key '{key}'.{hint}")
-        wanted, *kinds = known[key]
-        lists = [kind for kind in kinds if isinstance(kind, list) and isinstance(value, list)]
-        if type(value) not in kinds and not any(set(map(type, value)) <= set(k) for k in lists):
-            raise SpecificationError(f"{where} needs {wanted} for '{key}', not {value!r}.")
+        if not known[key].allows(value):
+            raise SpecificationError(
+                f"{where} needs {known[key].words} for '{key}', not {value!r}."
+            )

@@ -4,6 +4,7 @@ Wherever a block takes data, give a key of the job, or a function of `(theta, jo
 sees all of θ, which is how a block uses an earlier one's parameters.
 """
 
+from seqbias_jax.equations._baseline import Pair as Pair
 from seqbias_jax.equations._blocks import is_per_job as is_per_job
 from seqbias_jax.equations._blocks import per_job as per_job
 from seqbias_jax.equations._blocks import stack

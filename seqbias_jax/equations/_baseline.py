@@ -1,9 +1,14 @@
 """The paper's baseline g, which holds the columns q·f, in a well-conditioned form."""
 
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+
+from seqbias_jax._types import NamedBlocks
+
+# What the lag effect's equations read of one pair: its own row of each array, and any constants.
+Pair = dict[str, jax.Array]
 
 
 class ConditionedBaseline:
@@ -13,21 +18,21 @@ class ConditionedBaseline:
     coefficients are `alpha_qf`. That only re-expresses α.
     """
 
-    q: Any
+    q: Callable[..., jax.Array]  # the numerator, which `LagEquations` defines
 
-    def qf(self, theta: Any, job: Any, coefficients: Any) -> Any:
+    def qf(self, theta: NamedBlocks, job: Pair, coefficients: jax.Array) -> jax.Array:
         """The baseline's columns q·f, times a vector or a matrix. `held` fixes them in B."""
         q = self.q(theta, job)
         return jnp.where(job["held"] == 1, jax.lax.stop_gradient(q), q) * (job["f"] @ coefficients)
 
-    def baseline(self, theta: Any, job: Any) -> Any:
+    def baseline(self, theta: NamedBlocks, job: Pair) -> jax.Array:
         """g′α."""
         on_g, on_qf = (job[key] @ theta["alpha_qf"] for key in ("from_g", "from_qf"))
         if not theta["alpha_qf"].size:
             return job["g"] @ theta["alpha"]
         return job["g"] @ (theta["alpha"] + on_g) + self.qf(theta, job, on_qf)
 
-    def times_g(self, scalar: Any, theta: Any, job: Any) -> dict[str, Any]:
+    def times_g(self, scalar: jax.Array, theta: NamedBlocks, job: Pair) -> NamedBlocks:
         """The equations `scalar · g`, for α."""
         combined = job["g"] @ job["from_g"] + self.qf(theta, job, job["from_qf"])
         return {"alpha": scalar * job["g"], "alpha_qf": scalar * combined}

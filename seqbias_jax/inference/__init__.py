@@ -10,6 +10,7 @@ from seqbias_jax.inference._counts import (
 )
 from seqbias_jax.inference._degrees import Spread
 from seqbias_jax.inference._estimates import Estimates
+from seqbias_jax.inference._restrictions import Hypothesis
 from seqbias_jax.inference._solution import Solution
 from seqbias_jax.inference._summary import Summary, aligned, p_text
 from seqbias_jax.inference._wald import Wald, WaldTest
@@ -19,6 +20,7 @@ __all__ = [
     "RECOMMENDED_CORRECTION",
     "Bootstrap",
     "Estimates",
+    "Hypothesis",
     "Solution",
     "Spread",
     "Summary",

@@ -1,9 +1,11 @@
 """Bootstrap draws and the intervals made from them."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Literal, get_args
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import special
 
 from seqbias_jax._arguments import choice, fraction, whole_number
@@ -14,8 +16,15 @@ from seqbias_jax._threads import quiet_blas
 from seqbias_jax.engine import ReplicateWeights
 from seqbias_jax.inference._solution import replicate
 
-_METHODS = ("panel", "bayesian", "multiplier")
-_INTERVALS = ("percentile", "basic", "studentized", "bca")
+if TYPE_CHECKING:
+    from seqbias_jax.inference._estimates import Estimates
+
+BootstrapMethod = Literal["panel", "bayesian", "multiplier"]
+Interval = Literal["percentile", "basic", "studentized", "bca"]
+
+_HUGE = 1e150  # stands for an infinite pivot, so that quantiles can interpolate
+_LEAST_DIVISOR = 1e-12  # keeps BCa's adjustment from changing sign
+_DRAWN_MEANS = 0.5, 2  # a row of multipliers whose mean lies between these is not rescaled
 
 
 class Bootstrap(Stored):
@@ -23,9 +32,9 @@ class Bootstrap(Stored):
 
     method: str
     failed: int
-    _fit: Any
+    _fit: "Estimates"
     _seed: int | None
-    _weights: np.ndarray | None
+    _weights: np.ndarray | None  # the user's own, replicates × units
     _progress: bool
     _draws: np.ndarray  # NaN where a replicate failed
 
@@ -45,7 +54,11 @@ class Bootstrap(Stored):
         return self.draws.std()
 
     def conf_int(
-        self, alpha: float = 0.05, method: str = "percentile", *, simultaneous: bool = False
+        self,
+        alpha: float = 0.05,
+        method: Interval | Literal["studentised"] = "percentile",
+        *,
+        simultaneous: bool = False,
     ) -> pd.DataFrame:
         """Lower (0) and upper (1) limits.
 
@@ -53,16 +66,19 @@ class Bootstrap(Stored):
         symmetric band that covers all parameters at once, from the largest standardized draw.
         """
         alpha = fraction("alpha", alpha)
-        method = choice("method", "studentized" if method == "studentised" else method, _INTERVALS)
+        method = "studentized" if method == "studentised" else method
+        choice("method", method, get_args(Interval))
         estimate, draws = self._fit._estimate, self._draws[self._solved]
         levels = np.array([alpha / 2, 1 - alpha / 2])
         if (len(draws) + 1) * alpha < 2:
             warn(f"{len(draws)} replicates are too few for a {1 - alpha:.1%} interval. Draw more.")
-        scale = own = draws.std(axis=0, ddof=1)
+        # A pivot is a draw's distance in its own errors, and is carried back by the fit's.
+        scale = draw_errors = draws.std(axis=0, ddof=1)
         if method == "studentized":
-            scale, own = np.linalg.norm(self._fit._plain, axis=0), self._errors()[self._solved]
+            scale = np.linalg.norm(self._fit._plain, axis=0)
+            draw_errors = self._errors()[self._solved]
         with np.errstate(divide="ignore", invalid="ignore"):
-            pivots = np.nan_to_num((draws - estimate) / own, posinf=1e150, neginf=-1e150)
+            pivots = np.nan_to_num((draws - estimate) / draw_errors, posinf=_HUGE, neginf=-_HUGE)
         if simultaneous:
             if method == "bca":
                 raise SpecificationError("There is no simultaneous BCa band. Try 'studentized'.")
@@ -93,15 +109,20 @@ class Bootstrap(Stored):
 
 @quiet_blas()
 def bootstrap(
-    fit: Any, replicates: int, seed: int | None, method: str, weights: Any, progress: bool
+    fit: "Estimates",
+    replicates: int,
+    seed: int | None,
+    method: str,
+    weights: ArrayLike | None,
+    progress: bool,
 ) -> Bootstrap:
-    choice("method", method, _METHODS)
-    if weights is None:
+    choice("method", method, get_args(BootstrapMethod))
+    given = None if weights is None else _checked(weights, fit.n_clusters)
+    if given is None:
         count, seed = whole_number("replicates", replicates, 2), whole_number("seed", seed, 0)
     else:
-        weights = _checked(weights, fit.n_clusters)
-        count = len(weights)
-    draw = _weights(method, fit.n_clusters, seed, weights)
+        count = len(given)
+    draw = _weights(method, fit.n_clusters, seed, given)
     draws, finish = _draw(fit, method, draw, count, progress)
     failed = int((~np.isfinite(draws).all(axis=1)).sum())
     cause = (
@@ -117,14 +138,14 @@ def bootstrap(
         failed=failed,
         _fit=fit,
         _seed=seed,
-        _weights=weights,
+        _weights=given,
         _progress=progress,
         _draws=draws,
     )._caching(finish=finish)
 
 
-def _checked(weights: Any, units: int) -> np.ndarray:
-    weights = np.array(weights, float, ndmin=2)
+def _checked(given: ArrayLike, units: int) -> np.ndarray:
+    weights = np.array(given, float, ndmin=2)
     if weights.ndim != 2 or weights.shape[1] != units or not len(weights):
         raise SpecificationError(
             f"`weights=` needs a row for each replicate and {units} columns, one for each "
@@ -135,10 +156,13 @@ def _checked(weights: Any, units: int) -> np.ndarray:
     return weights
 
 
-def _weights(method: str, units: int, seed: Any, given: np.ndarray | None) -> ReplicateWeights:
+def _weights(
+    method: str, units: int, seed: int | None, given: np.ndarray | None
+) -> ReplicateWeights:
     """Each replicate has its own stream, so batches and devices cannot change its weights."""
 
     def draw(number: int) -> np.ndarray:
+        assert seed is not None
         rng = np.random.default_rng([seed, number])
         if method == "panel":
             return np.bincount(rng.integers(units, size=units), minlength=units)
@@ -151,16 +175,15 @@ def _weights(method: str, units: int, seed: Any, given: np.ndarray | None) -> Re
         assert given is not None
         mean = given[number].mean()
         # Multipliers are drawn with an expectation of 1, and their own mean is part of the draw.
-        return given[number] / (
-            1 if not mean or (method == "multiplier" and 0.5 < mean < 2) else mean
-        )
+        is_drawn = method == "multiplier" and _DRAWN_MEANS[0] < mean < _DRAWN_MEANS[1]
+        return given[number] if is_drawn or not mean else given[number] / mean
 
     return draw if given is None else rescaled
 
 
 def _draw(
-    fit: Any, method: str, weights: ReplicateWeights, count: int, progress: bool
-) -> tuple[Any, Any]:
+    fit: "Estimates", method: str, weights: ReplicateWeights, count: int, progress: bool
+) -> tuple[np.ndarray, Callable[[], np.ndarray]]:
     """The draws, and a function that gives their standard errors."""
     if method == "multiplier":
 
@@ -184,7 +207,7 @@ def _draw(
     return draws, errors
 
 
-def _quantile(values: np.ndarray, levels: Any) -> np.ndarray:
+def _quantile(values: np.ndarray, levels: np.ndarray | float) -> np.ndarray:
     # The (R + 1)α-th order statistic, which keeps the level with few replicates.
     return np.quantile(values, levels, axis=0, method="weibull")
 
@@ -193,11 +216,10 @@ def _bca(
     estimate: np.ndarray, draws: np.ndarray, influence: np.ndarray, levels: np.ndarray
 ) -> np.ndarray:
     """Efron's bias-corrected and accelerated limits, the acceleration from the influence."""
-    below = ((draws < estimate).sum(axis=0) + (draws == estimate).sum(axis=0) / 2 + 0.5) / (
-        len(draws) + 1
-    )
-    bias, norm = special.ndtri(below), np.linalg.norm(influence, axis=0)
+    below = (draws < estimate).sum(axis=0) + (draws == estimate).sum(axis=0) / 2
+    bias = special.ndtri((below + 0.5) / (len(draws) + 1))  # the half keeps it finite
+    norm = np.linalg.norm(influence, axis=0)
     acceleration = ((influence / np.where(norm > 0, norm, 1.0)) ** 3).sum(axis=0) / 6
     shifted = bias + special.ndtri(levels)[:, None]
-    adjusted = special.ndtr(bias + shifted / np.maximum(1 - acceleration * shifted, 1e-12))
+    adjusted = special.ndtr(bias + shifted / np.maximum(1 - acceleration * shifted, _LEAST_DIVISOR))
     return np.array([_quantile(d, at) for d, at in zip(draws.T, adjusted.T, strict=True)]).T

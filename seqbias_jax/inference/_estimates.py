@@ -3,19 +3,21 @@
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
+from seqbias_jax._arrays import Array
 from seqbias_jax._errors import SpecificationError, warn
 from seqbias_jax._stored import Stored
-from seqbias_jax.inference._bootstrap import Bootstrap, bootstrap
+from seqbias_jax._types import PyTree
+from seqbias_jax.inference._bootstrap import Bootstrap, BootstrapMethod, bootstrap
 from seqbias_jax.inference._counts import too_many_restrictions
-from seqbias_jax.inference._degrees import degrees_of_freedom
-from seqbias_jax.inference._restrictions import restrictions
+from seqbias_jax.inference._degrees import StoredLeverage, degrees_of_freedom
+from seqbias_jax.inference._restrictions import Hypothesis, restrictions
 from seqbias_jax.inference._solution import Solution
 from seqbias_jax.inference._wald import Wald, WaldTest
 
@@ -27,16 +29,16 @@ class Estimates(Stored):
     _estimate: np.ndarray
     _deviations: np.ndarray  # units × parameters, after any correction
     _plain: np.ndarray  # the same, before it
-    _df: Any
-    _units: pd.Index
-    _leverages: tuple[
-        Any, ...
-    ] = ()  # of each fit, if the correction has degrees of freedom of its own
+    _df: float | np.ndarray  # of the t reference: one number, or one for each parameter
+    _units: pd.Index  # the independent units' ids
+    # Of each fit, if the correction has degrees of freedom of its own.
+    _leverages: tuple[StoredLeverage, ...]
 
     def _solutions(self) -> list[Solution]:
+        """The solved problem of each fit that it holds, for the bootstrap."""
         raise NotImplementedError
 
-    def _argument(self, flat: Any) -> Any:
+    def _argument(self, flat: Array) -> PyTree:
         """The parameters as `delta` passes them."""
         return flat
 
@@ -89,7 +91,7 @@ class Estimates(Stored):
         labels = {name: self._names.get_level_values(name) for name in self._names.names}
         return self._wald.table(alpha, simultaneous, labels)
 
-    def wald_test(self, hypothesis: Any = None) -> WaldTest:
+    def wald_test(self, hypothesis: Hypothesis | None = None) -> WaldTest:
         """Test linear restrictions jointly; by default, that every parameter is zero.
 
         `hypothesis` is a parameter's or a term's name, text such as `"a - 2*b = 1, c = 0"`, a
@@ -108,14 +110,14 @@ class Estimates(Stored):
         """For each parameter; the plain count where the design does not say more."""
         return np.full(len(self._names), float(self.n_clusters))
 
-    def _combinations(self, given: Any) -> Wald:
+    def _combinations(self, given: Hypothesis | None) -> Wald:
         rows = restrictions(given, list(self._names))
         return self._wald.mapped(rows[:, :-1], rows @ np.append(self._estimate, 1))
 
-    def delta(self, function: Callable[[Any], Any], alpha: float = 0.05) -> pd.DataFrame:
+    def delta(self, function: Callable[[PyTree], PyTree], alpha: float = 0.05) -> pd.DataFrame:
         """A smooth function of the parameters, written with `jax.numpy`, by the delta method."""
 
-        def flat(parameters: Any) -> Any:
+        def flat(parameters: jax.Array) -> jax.Array:
             leaves = jax.tree.leaves(function(self._argument(parameters)))
             return jnp.concatenate([jnp.ravel(jnp.asarray(leaf, float)) for leaf in leaves])
 
@@ -142,8 +144,8 @@ class Estimates(Stored):
         replicates: int = 1000,
         *,
         seed: int | None = None,
-        method: str = "panel",
-        weights: Any = None,
+        method: BootstrapMethod = "panel",
+        weights: ArrayLike | None = None,
         progress: bool = True,
     ) -> Bootstrap:
         """Resample the independent units and solve the whole stack again.

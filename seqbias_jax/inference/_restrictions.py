@@ -2,15 +2,19 @@
 
 import ast
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from seqbias_jax._errors import SpecificationError, suggestion
 
+# Text, coefficients by a parameter's label (a tuple in a grid), a list of these, or a matrix.
+Hypothesis = str | Mapping[Any, float] | Sequence[str | Mapping[Any, float]] | ArrayLike
 
-def restrictions(given: Any, names: Sequence[Any]) -> np.ndarray:
+
+def restrictions(given: Hypothesis | None, names: Sequence[Hashable]) -> np.ndarray:
     """Rows of coefficients on the parameters, each followed by a constant to be added."""
     count = len(names)
     if given is None:
@@ -18,7 +22,8 @@ def restrictions(given: Any, names: Sequence[Any]) -> np.ndarray:
     if isinstance(given, str):
         return _from_text(given, names)
     if isinstance(given, Mapping):
-        return sum(weight * _named(name, names) for name, weight in given.items())[None]  # type: ignore[index]
+        terms = (weight * _named(name, names) for name, weight in given.items())
+        return sum(terms, np.zeros((1, count + 1)))
     if isinstance(given, list | tuple) and given and isinstance(given[0], str | Mapping):
         return np.vstack([restrictions(item, names) for item in given])
     matrix = np.atleast_2d(np.asarray(given, float))
@@ -29,7 +34,7 @@ def restrictions(given: Any, names: Sequence[Any]) -> np.ndarray:
     return np.pad(matrix, [(0, 0), (0, 1)])
 
 
-def _named(name: Any, names: Sequence[Any]) -> np.ndarray:
+def _named(name: Hashable, names: Sequence[Hashable]) -> np.ndarray:
     if name not in names:
         raise SpecificationError(f"There is no parameter {name!r}.{suggestion(name, names)}")
     return np.eye(1, len(names) + 1, list(names).index(name))[0]
@@ -42,11 +47,12 @@ def _is_column_of(term: str, name: str) -> bool:
     return bool(re.fullmatch(pattern, name)) or term == re.sub(r"\[.*?\]", "", name)
 
 
-def _from_text(text: str, names: Sequence[Any]) -> np.ndarray:
+def _from_text(text: str, names: Sequence[Hashable]) -> np.ndarray:
     """A name, a term with several columns, or equations such as `a - 2*b = 1, c = 0`."""
     labels = [str(name) for name in names]
     if columns := [name for name in labels if _is_column_of(text.strip(), name)]:
         return np.array([_named(name, labels) for name in columns])
+    # Each parameter's name becomes _0, _1 and so on, which Python can parse.
     longest = "|".join(map(re.escape, sorted(labels, key=len, reverse=True)))
     plain = re.sub(rf"(?<![\w.])({longest})(?!\w)", lambda m: f" _{labels.index(m[0])} ", text)
     fault = SpecificationError(

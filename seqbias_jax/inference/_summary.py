@@ -25,6 +25,7 @@ class Summary(str):
     def of(
         cls, lead: str, table: pd.DataFrame, facts: Sequence[tuple[str, str]], notes: Sequence[str]
     ) -> Self:
+        """An opening sentence, the rows of `tidy`, labelled lines and notes."""
         shown = table.rename(columns=_HEADINGS)
         cells = [list(shown.columns)] + [
             [p_text(v) if c == "P" else _cell(v) for c, v in zip(shown.columns, row, strict=True)]

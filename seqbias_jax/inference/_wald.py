@@ -1,9 +1,9 @@
 """Wald intervals and tests from estimates and their units' deviations."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,9 @@ from seqbias_jax._arguments import fraction
 from seqbias_jax._errors import DataError
 
 _DRAWS = 2**17  # for the distribution of the largest statistic
+_BLOCKS = 32  # in which those are drawn, to save memory
+_FAR_TAIL = 1e-3  # a P under which the draws are too few
+_REPEATED = 1e-7  # of the largest singular value; that restriction follows from the others
 
 
 class WaldTest(NamedTuple):
@@ -33,7 +36,7 @@ class Wald:
 
     estimate: np.ndarray
     deviations: np.ndarray
-    df: Any  # one number, or one for each estimate
+    df: float | np.ndarray  # one number, or one for each estimate
     # Where the design gives degrees of freedom: those of some combinations of the estimates.
     degrees: Callable[[np.ndarray], float] | None = None
 
@@ -46,7 +49,7 @@ class Wald:
         with np.errstate(divide="ignore", invalid="ignore"):
             return self.estimate / self.errors
 
-    def mapped(self, matrix: np.ndarray, estimate: Any = None) -> "Wald":
+    def mapped(self, matrix: np.ndarray, estimate: np.ndarray | None = None) -> "Wald":
         """Linear combinations, or a function with this value and this Jacobian."""
         value = matrix @ self.estimate if estimate is None else estimate
         if (degrees := self.degrees) is not None:
@@ -54,6 +57,7 @@ class Wald:
             return Wald(
                 value, self.deviations @ matrix.T, each, lambda rows: degrees(rows @ matrix)
             )
+        # A combination gets the fewest degrees of freedom of any estimate that is in it.
         used = np.broadcast_to(self.df, self.estimate.shape)
         df = np.where(matrix != 0, used, used.max()).min(axis=1)
         return Wald(value, self.deviations @ matrix.T, df)
@@ -66,7 +70,7 @@ class Wald:
         beyond = 1 - np.searchsorted(self._largest, size) / _DRAWS
         # Bonferroni's bound is nearly exact in the far tail, where simulation is not.
         bound = np.minimum(1, alone * len(size))
-        return np.where(bound < 1e-3, bound, np.clip(beyond, alone, bound))
+        return np.where(bound < _FAR_TAIL, bound, np.clip(beyond, alone, bound))
 
     def interval(self, alpha: float, simultaneous: bool = False) -> np.ndarray:
         alpha = fraction("alpha", alpha)
@@ -82,14 +86,20 @@ class Wald:
         scaled = self.deviations / np.where(self.errors > 0, self.errors, 1.0)
         values, vectors = np.linalg.eigh(scaled.T @ scaled)
         root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
-        rng, df = np.random.default_rng(0), np.min(self.df)
-        blocks = (rng.standard_normal((_DRAWS // 32, len(root))) @ root for _ in range(32))
+        rng = np.random.default_rng(0)
+        df = np.min(self.df)
+        blocks = (
+            rng.standard_normal((_DRAWS // _BLOCKS, len(root))) @ root for _ in range(_BLOCKS)
+        )
         largest = np.concatenate([np.abs(block).max(axis=1) for block in blocks])
         if np.isfinite(df):
             largest /= np.sqrt(rng.chisquare(df, _DRAWS) / df)
         return np.sort(largest)
 
-    def table(self, alpha: float, simultaneous: bool = False, labels: Any = None) -> pd.DataFrame:
+    def table(
+        self, alpha: float, simultaneous: bool = False, labels: Mapping[str, pd.Index] | None = None
+    ) -> pd.DataFrame:
+        """The columns of `tidy`, after any `labels`."""
         low, high = self.interval(alpha, simultaneous).T
         return pd.DataFrame(
             {
@@ -109,7 +119,7 @@ class Wald:
         count, df = len(self.estimate), float(np.min(self.df))
         scale = np.where(self.errors > 0, self.errors, 1.0)
         _, values, vectors = np.linalg.svd(self.deviations / scale, full_matrices=False)
-        if len(values) < count or values[-1] <= 1e-7 * values[0]:
+        if len(values) < count or values[-1] <= _REPEATED * values[0]:
             raise DataError(
                 f"These {count} restrictions cannot be tested together: one repeats the others, "
                 "or there are too few independent units. Test fewer."

@@ -1,9 +1,10 @@
 """The lag effect: the calls that users make, and their results.
 
 Below this, `estimators` has a file for each estimator, `checks` asks whether to believe a fit, and
-`fitting` holds what all estimators share.
+`fitting` holds what all estimators share. Other parts see a result's inside through `Cell`.
 """
 
+from seqbias_jax.lag._cells import Cell, LagResult, cells_of, failures_of
 from seqbias_jax.lag._crossfit import cross_fit
 from seqbias_jax.lag._effect import (
     can_share_cores,
@@ -13,36 +14,56 @@ from seqbias_jax.lag._effect import (
     refused_keywords,
 )
 from seqbias_jax.lag._extend import LagDesign, lag_design
-from seqbias_jax.lag._grid import LagEffects, joined, lag_effects
+from seqbias_jax.lag._grid import Failure, LagEffects, grid_of, lag_effects
 from seqbias_jax.lag._pooled import fit_pooled
 from seqbias_jax.lag._result import LagEffect
-from seqbias_jax.lag._selection import SHARED, select_propensity
-from seqbias_jax.lag._shared_cause import SharedCauseTest
-from seqbias_jax.lag._summary import history_remark, later_job
-from seqbias_jax.lag.checks import Diagnostics, Sensitivity, ShuffleTest
-from seqbias_jax.lag.fitting import Known
+from seqbias_jax.lag._selection import SELECTION_KEYWORDS, select_propensity
+from seqbias_jax.lag._shared_cause import SharedCauseTest, least_adjusted_p, pooled_fit
+from seqbias_jax.lag._summary import by_cause, history_remark, later_job
+from seqbias_jax.lag.checks import (
+    FEWEST_EFFECTIVE_UNITS,
+    FEWEST_EVENTS,
+    LARGE_WEIGHT,
+    LEAST_EFFECTIVE,
+    Diagnostics,
+    Sensitivity,
+    ShuffleTest,
+    propensities_by_arm,
+)
 
 __all__ = [
-    "SHARED",
+    "FEWEST_EFFECTIVE_UNITS",
+    "FEWEST_EVENTS",
+    "LARGE_WEIGHT",
+    "LEAST_EFFECTIVE",
+    "SELECTION_KEYWORDS",
+    "Cell",
     "Diagnostics",
-    "Known",
+    "Failure",
     "LagDesign",
     "LagEffect",
     "LagEffects",
+    "LagResult",
     "Sensitivity",
     "SharedCauseTest",
     "ShuffleTest",
+    "by_cause",
     "can_share_cores",
+    "cells_of",
     "check_keywords",
     "cross_fit",
+    "failures_of",
     "fit_pooled",
     "fit_silently",
+    "grid_of",
     "history_remark",
-    "joined",
     "lag_design",
     "lag_effect",
     "lag_effects",
     "later_job",
+    "least_adjusted_p",
+    "pooled_fit",
+    "propensities_by_arm",
     "refused_keywords",
     "select_propensity",
 ]

@@ -1,42 +1,49 @@
 """`cross_fit`: the lag effect with learned nuisance models."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import NamedTuple, Unpack
 
 import numpy as np
 
 from seqbias_jax._arguments import whole_number
 from seqbias_jax._errors import DataError, SpecificationError
+from seqbias_jax._keywords import FitKeywords
 from seqbias_jax._progress import progress_bar
+from seqbias_jax._types import TableLike
 from seqbias_jax.design import Column, raw
 from seqbias_jax.lag._effect import issue_notes
 from seqbias_jax.lag._result import LagEffect, summarise
-from seqbias_jax.lag.estimators import (
-    CrossFitted,
-)
+from seqbias_jax.lag.estimators import CrossFitted
 from seqbias_jax.lag.fitting import (
     Design,
-    Estimand,
     Options,
     build_design,
     choose_pairs,
+    estimand_of,
     solve_design,
 )
-from seqbias_jax.learners import Learner, Network
+from seqbias_jax.learners import Learner, Network, Trainable
 
-_FIXED = ("estimator", "variance", "link", "propensity_link", "trim", "distributed")
+
+class _Task(NamedTuple):
+    """One mean to be predicted at every pair."""
+
+    learner: Learner
+    x: np.ndarray  # pairs × features
+    y: np.ndarray
+    usable: np.ndarray  # the pairs that it may be learned from
 
 
 def cross_fit(
-    data: Any,
+    data: TableLike,
     *,
     seed: int,
-    propensity_learner: Any = None,
-    baseline_learner: Any = None,
+    propensity_learner: Trainable | None = None,
+    baseline_learner: Trainable | None = None,
     folds: int = 5,
     progress: bool = True,
-    **keywords: Any,
+    **keywords: Unpack[FitKeywords],
 ) -> LagEffect:
     """`lag_effect`, with p and each decision's mean outcome learned on other folds of units.
 
@@ -56,27 +63,30 @@ def cross_fit(
     >>> bool(fit.params["Intercept"] < 0)
     True
     """
-    if fixed := [name for name in _FIXED if name in keywords]:
-        raise SpecificationError(f"cross_fit has its own score, and takes no `{fixed[0]}=`.")
-    estimator, estimand = CrossFitted(Options.of(keywords)), Estimand.of(keywords)
+    for name in ("estimator", *CrossFitted.refused(), "distributed"):
+        if keywords.get(name) is not None:
+            raise SpecificationError(f"cross_fit has its own score, and takes no `{name}=`.")
+    estimator, estimand = CrossFitted(Options.of(keywords)), estimand_of(keywords)
     folds, seed = whole_number("folds", folds, 2), whole_number("seed", seed, 0)
     chosen = choose_pairs(estimator, estimator.options.arrange(data), [estimand])
     design = build_design(estimator, chosen)
-    pairs, a, y = design.pairs, design.real("a"), design.real("y")[:, 0]
-    g, r = estimator.features(design)
+    pairs = design.pairs
     if folds > len(pairs.unit_ids):
         raise DataError(f"`folds=` exceeds the {len(pairs.unit_ids)} independent units.")
     order = np.random.default_rng(seed).permutation(len(pairs.unit_ids))
     fold = (order % folds)[pairs.unit]
-    baseline = _task(baseline_learner, "baseline_learner", g, design, seed)
-    tasks = {f"mu{arm}": (*baseline, y, a == arm) for arm in (0, 1)}
+
+    a, y = design.real("a"), design.y(design.outcomes[0])
+    g, r = estimator.features(design)
+    learner, x = _learner(baseline_learner, "baseline_learner", g, design, seed)
+    tasks = {f"mu{arm}": _Task(learner, x, y, a == arm) for arm in (0, 1)}
     if r is not None:
-        propensity = _task(propensity_learner, "propensity_learner", r, design, seed)
-        tasks["p"] = *propensity, a, np.ones(len(a), bool)
+        learner, x = _learner(propensity_learner, "propensity_learner", r, design, seed)
+        tasks["p"] = _Task(learner, x, a, np.ones(len(a), bool))
     elif propensity_learner is not None:
         raise SpecificationError("The propensity is known. Leave out `propensity_learner=`.")
     with progress_bar(folds * len(tasks), "Learning", progress) as bar:
-        predictions = {key: _out_of_fold(*task, fold, bar) for key, task in tasks.items()}
+        predictions = {key: _out_of_fold(task, fold, bar.update) for key, task in tasks.items()}
     if r is not None and (bad := (predictions["p"] <= 0) | (predictions["p"] >= 1)).any():
         raise DataError(
             f"`propensity_learner=` predicts {predictions['p'][bad][0]:g} for "
@@ -89,8 +99,8 @@ def cross_fit(
     return result
 
 
-def _task(
-    template: Any, keyword: str, columns: Sequence[Column], design: Design, seed: int
+def _learner(
+    template: Trainable | None, keyword: str, columns: Sequence[Column], design: Design, seed: int
 ) -> tuple[Learner, np.ndarray]:
     """A learner and its features, which leave out the intercept unless it is alone."""
     columns = [column for column in columns if column.parts] or columns
@@ -99,9 +109,8 @@ def _task(
     return learner, raw(columns, design.pairs.first)
 
 
-def _out_of_fold(
-    learner: Learner, x: Any, y: Any, usable: Any, fold: np.ndarray, bar: Any
-) -> np.ndarray:
+def _out_of_fold(task: _Task, fold: np.ndarray, advance: Callable[[], object]) -> np.ndarray:
+    learner, x, y, usable = task
     predictions = np.empty(len(y))
     for number in range(fold.max() + 1):
         held, training = fold == number, usable & (fold != number)
@@ -111,5 +120,5 @@ def _out_of_fold(
                 "nothing can be learned. Raise `folds=`, or use lag_effect."
             )
         predictions[held] = learner.means(x[training], y[training], x[held])
-        bar.update()
+        advance()
     return predictions

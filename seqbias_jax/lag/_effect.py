@@ -1,30 +1,34 @@
 """`lag_effect`."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
 
 from seqbias_jax._errors import warn
-from seqbias_jax._threads import quiet_blas
-from seqbias_jax.lag._result import LagEffect, summarise
-from seqbias_jax.lag.estimators import (
-    choose_estimator,
-    estimator_class,
-)
-from seqbias_jax.lag.fitting import (
+from seqbias_jax._keywords import (
     Estimand,
+    EstimatorName,
+    Functions,
+    Link,
+    PropensityLink,
+)
+from seqbias_jax._known import Known
+from seqbias_jax._threads import quiet_blas
+from seqbias_jax._types import ColumnNames, Correction, Devices, Missing, TableLike
+from seqbias_jax.lag._result import LagEffect, summarise
+from seqbias_jax.lag.estimators import choose_estimator, estimator_class
+from seqbias_jax.lag.fitting import (
     Estimator,
-    Known,
     build_design,
     choose_pairs,
+    estimand_of,
     solve_design,
 )
 
 
 def lag_effect(
-    data: Any,
+    data: TableLike,
     *,
-    panel: str | Sequence[str],
-    order: str | Sequence[str] | None = None,
+    panel: ColumnNames,
+    order: ColumnNames | None = None,
     decision: str,
     outcome: str,
     lag: int = 1,
@@ -32,21 +36,21 @@ def lag_effect(
     effect: str = "1",
     propensity: str | Known | None = None,
     numerator: str | Known | None = None,
-    treated: Any = None,
-    untreated: Any = None,
+    treated: object = None,
+    untreated: object = None,
     eligible: str | None = None,
-    after_decision: str | Sequence[str] | None = None,
-    cluster: str | Sequence[str] | None = None,
-    missing: str = "drop",
-    estimator: str = "weighted",
+    after_decision: ColumnNames | None = None,
+    cluster: ColumnNames | None = None,
+    missing: Missing = "drop",
+    estimator: EstimatorName = "weighted",
     variance: str = "1",
-    link: str = "identity",
-    propensity_link: str = "logit",
-    trim: tuple[float, float] | None = None,
+    link: Link = "identity",
+    propensity_link: PropensityLink = "logit",
+    trim: Sequence[float] | None = None,
     window: int | None = None,
-    correction: str | None = None,
-    functions: Mapping[str, Callable[..., Any]] | None = None,
-    devices: Any = None,
+    correction: Correction | None = None,
+    functions: Functions | None = None,
+    devices: Devices | None = None,
     device_memory: float | None = None,
     distributed: bool = False,
 ) -> LagEffect:
@@ -103,9 +107,9 @@ def lag_effect(
     return result
 
 
-def check_keywords(keywords: Mapping[str, Any]) -> tuple[Estimator, Estimand]:
+def check_keywords(keywords: Mapping[str, object]) -> tuple[Estimator, Estimand]:
     """What the keywords of a `lag_effect` call ask for, before any table is touched."""
-    return choose_estimator(keywords), Estimand.of(keywords)
+    return choose_estimator(keywords), estimand_of(keywords)
 
 
 def refused_keywords(estimator: str) -> list[str]:
@@ -113,13 +117,13 @@ def refused_keywords(estimator: str) -> list[str]:
     return estimator_class(estimator).refused()
 
 
-def can_share_cores(keywords: Mapping[str, Any]) -> bool:
+def can_share_cores(keywords: Mapping[str, object]) -> bool:
     """Whether fits with these keywords may run on several threads: they call no code but ours."""
     options = choose_estimator(keywords).options
     return not options.functions and options.placement.is_default
 
 
-def fit_silently(data: Any, keywords: Mapping[str, Any]) -> LagEffect:
+def fit_silently(data: TableLike, keywords: Mapping[str, object]) -> LagEffect:
     """One fit, from table to result."""
     estimator, estimand = check_keywords(keywords)
     with quiet_blas(), estimator.options.placement.in_step():
@@ -131,5 +135,6 @@ def fit_silently(data: Any, keywords: Mapping[str, Any]) -> LagEffect:
 
 
 def issue_notes(fits: Iterable[LagEffect]) -> None:
+    """Warn once of each doubt that any of them holds."""
     for note in dict.fromkeys(note for fit in fits for note in fit._notes):
         warn(note)

@@ -3,26 +3,27 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Unpack
 
 import numpy as np
 
 from seqbias_jax._errors import SpecificationError, listing
-from seqbias_jax.engine import Degrees
+from seqbias_jax._keywords import FitKeywords
+from seqbias_jax._types import PyTree, TableLike
 from seqbias_jax.equations import LagEquations
 from seqbias_jax.lag._effect import issue_notes
 from seqbias_jax.lag._result import LagEffect, summarise
 from seqbias_jax.lag.estimators import Custom, choose_estimator, custom_estimator
 from seqbias_jax.lag.fitting import (
     Chosen,
-    Estimand,
-    Model,
     build_design,
     choose_pairs,
+    estimand_of,
     solve_design,
 )
 from seqbias_jax.solving import Panels
 
+# The keys that a job may have already.
 _RESERVED = {*"aysrgfvpq", "observed", "outcome", "trim", "from_g", "from_qf", "idle", "held"}
 
 
@@ -36,7 +37,8 @@ class LagDesign:
     @property
     def theta(self) -> dict[str, np.ndarray]:
         """Starting values for the built-in blocks, to go with `panels`."""
-        start = self._estimator.built_in.start(self._design, 0)
+        design = self._design
+        start = self._estimator.built_in.start(design, design.checked(design.outcomes[0]))
         return start | {"alpha_qf": np.zeros(self._basis["from_qf"].shape[1])}
 
     @cached_property
@@ -45,7 +47,7 @@ class LagDesign:
         design, pairs = self._design, self._design.pairs
         constants = {key: design.given[key] for key in ("p", "q", "trim") if key in design.given}
         jobs = {key: design.real(key) for key in {*design.rows, "g"}}
-        jobs["y"] = jobs["y"][:, 0]
+        jobs["y"] = design.y(design.outcomes[0])
         for key, value in (constants | self._basis).items():
             jobs[key] = np.broadcast_to(value, (len(pairs), *value.shape))
         panel, starts = np.unique(pairs.jobs.panel[pairs.first], return_index=True)
@@ -53,7 +55,7 @@ class LagDesign:
         return Panels._of(jobs, np.append(starts, len(pairs)), pairs.unit[starts], *ids)
 
     def fit(
-        self, equations: LagEquations | None = None, *, theta: Mapping[str, Any] | None = None
+        self, equations: LagEquations | None = None, *, theta: Mapping[str, PyTree] | None = None
     ) -> LagEffect:
         """Solve `equations`, by default the built-in ones.
 
@@ -65,7 +67,8 @@ class LagDesign:
                 "`equations` must be an instance of a subclass of equations.LagEquations."
             )
         built_in = type(self.equations)
-        if not isinstance(equations, built_in) and built_in.__bases__[1:]:
+        is_a_variant = len(built_in.__bases__) > 1  # something is laid over `LagEquations`
+        if is_a_variant and not isinstance(equations, built_in):
             raise SpecificationError(
                 "`estimator=`, `link=`, `propensity_link=` and `trim=` choose among the built-in "
                 "equations, which yours replace. Leave them out, or subclass "
@@ -73,7 +76,7 @@ class LagDesign:
             )
         estimator = replace(self._estimator, own_equations=equations, theta=dict(theta or {}))
         solutions = solve_design(estimator, self._design, self._chosen)
-        if estimator.keep_missing and not _reads(solutions[0].model, "observed"):
+        if estimator.keep_missing and not solutions[0].model.blocks_reading("observed"):
             raise SpecificationError(
                 "With `keep_missing=`, a missing outcome is 0, so the equations must read "
                 'job["observed"].'
@@ -85,7 +88,7 @@ class LagDesign:
     @property
     def equations(self) -> LagEquations:
         """The built-in equations for the keywords that were given."""
-        return self._estimator.equations
+        return self._estimator.lag_equations
 
     @cached_property
     def _basis(self) -> dict[str, np.ndarray]:
@@ -95,23 +98,16 @@ class LagDesign:
         return basis | {"held": given["held"]}
 
     def __repr__(self) -> str:
-        keys = sorted({*self._design.rows, "g"})
+        keys = sorted({*self._design.arrays, "g"})
         return f"<LagDesign: {len(self._design.pairs):,} pairs with {', '.join(keys)}>"
 
 
-def _reads(model: Model, key: str) -> bool:
-    """Whether the equations depend on one of a job's arrays."""
-    [form] = model.problem.system.traced.forms
-    variable = form.jaxpr.invars[len(model.keys) + sorted(model.design.rows).index(key)]
-    return any(map(Degrees(form.jaxpr, [variable]).of, form.jaxpr.outvars))
-
-
 def lag_design(
-    data: Any,
+    data: TableLike,
     *,
     columns: Mapping[str, str] | None = None,
     keep_missing: bool = False,
-    **keywords: Any,
+    **keywords: Unpack[FitKeywords],
 ) -> LagDesign:
     """Build what `lag_effect(data, **keywords)` would solve, without solving it.
 
@@ -127,7 +123,7 @@ def lag_design(
     >>> design.fit(Probit()).params.index.tolist()
     ['Intercept']
     """
-    built_in, estimand = choose_estimator(keywords), Estimand.of(keywords)
+    built_in, estimand = choose_estimator(keywords), estimand_of(keywords)
     if taken := sorted(_RESERVED.intersection(columns or ())):
         raise SpecificationError(
             f"`columns=` cannot use {listing(taken)}, which a job already has."

@@ -1,17 +1,19 @@
 """`lag_effects`: outcomes × lags × effect models, with their joint covariance."""
 
 import itertools
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal, NamedTuple, Unpack, cast
 
 import numpy as np
 import pandas as pd
 
 from seqbias_jax._errors import SeqbiasError, SpecificationError, listing, warn
+from seqbias_jax._keywords import ESTIMAND_KEYWORDS, Estimand, GridKeywords
 from seqbias_jax._progress import progress_bar
 from seqbias_jax._threads import overlapped, quiet_blas
+from seqbias_jax._types import TableLike
 from seqbias_jax.inference import Estimates, Solution, Summary, describe_errors
 from seqbias_jax.jobs import Jobs
 from seqbias_jax.lag._effect import issue_notes
@@ -21,16 +23,28 @@ from seqbias_jax.lag._summary import direct_effect, remarks, treatment, units_fa
 from seqbias_jax.lag.checks import ShuffleTest, shuffle_test
 from seqbias_jax.lag.estimators import choose_estimator, stored_class
 from seqbias_jax.lag.fitting import (
-    OUTCOME_LINKS,
     Chosen,
-    Estimand,
     Estimator,
     build_design,
     choose_pairs,
+    estimand_of,
     naming,
     sharing_a_design,
     solve_design,
 )
+
+
+class Failure(NamedTuple):
+    """A cell that could not be fitted."""
+
+    estimand: Estimand
+    reason: str
+
+    @property
+    def message(self) -> str:
+        outcome, lag, effect = self.estimand
+        cell = f"The cell for {outcome} at lag {lag}, effect '{effect}'"
+        return f"{cell}, could not be fitted. {self.reason}"
 
 
 class LagEffects(Estimates):
@@ -41,60 +55,66 @@ class LagEffects(Estimates):
 
     _cells: tuple[LagEffect, ...]
     _places: tuple[np.ndarray, ...]  # of each cell's units among the grid's
-    _failures: tuple[tuple[str, int, str, str], ...] = ()
+    _failures: tuple[tuple[str, int, str, str], ...]  # the rows of `failures`, as plain data
 
     @property
     def failures(self) -> pd.DataFrame:
         """The cells that `on_error="skip"` left out, each with its `reason`."""
-        return pd.DataFrame(list(self._failures), columns=[*Estimand._fields, "reason"])
+        return pd.DataFrame(list(self._failures), columns=[*ESTIMAND_KEYWORDS, "reason"])
+
+    @property
+    def _failed(self) -> list[Failure]:
+        return [Failure(Estimand(*row[:3]), row[3]) for row in self._failures]
 
     def cell(
         self, outcome: str | None = None, lag: int | None = None, effect: str | None = None
     ) -> LagEffect:
         """One fit, as `lag_effect` would give it. Leave out whatever does not vary."""
-        wanted = dict(zip(Estimand._fields, (outcome, lag, effect), strict=True))
-        found = [
-            fit
-            for fit in self._cells
-            if all(v is None or _same(v, fit._keywords[key]) for key, v in wanted.items())
-        ]
-        for failure in self._failures * (not found):
-            if all(
-                v is None or _same(v, x) for v, x in zip(wanted.values(), failure, strict=False)
-            ):
-                raise SpecificationError(_left_out(failure))
-        if len(found) != 1:
-            have = (f"{key}s {listing(self._names.unique(key))}" for key in Estimand._fields)
-            raise SpecificationError(f"{len(found)} cells match. The grid has {'; '.join(have)}.")
-        return found[0]
+
+        def is_wanted(estimand: Estimand) -> bool:
+            both = zip((outcome, lag, effect), estimand, strict=True)
+            return all(wanted is None or _same(wanted, actual) for wanted, actual in both)
+
+        matches = [fit for fit in self._cells if is_wanted(fit._estimand)]
+        if len(matches) == 1:
+            return matches[0]
+        if not matches:
+            for failure in self._failed:
+                if is_wanted(failure.estimand):
+                    raise SpecificationError(failure.message)
+        have = (f"{name}s {listing(self._names.unique(name))}" for name in ESTIMAND_KEYWORDS)
+        raise SpecificationError(f"{len(matches)} cells match. The grid has {'; '.join(have)}.")
 
     def summary(self) -> Summary:
         """All the estimates, each with its own interval, and any doubts."""
-        first, sizes = self._cells[0], sorted(fit.nobs for fit in self._cells)
-        about = first._about
-        facts = [
-            ("Pairs", f"{sizes[0]:,}" + f" to {sizes[-1]:,}" * (sizes[0] < sizes[-1])),
-            ("Estimator", about["estimator"]),
-            ("Errors", describe_errors(first._keywords["correction"], self.n_clusters, self._df)),
-            *units_fact([x for fit in self._cells for x in fit._about.get("effective_units", ())]),
+        cells = self._cells
+        facts, options = cells[0]._facts, cells[0]._options
+        fewest, most = min(fit.nobs for fit in cells), max(fit.nobs for fit in cells)
+        lines = [
+            ("Pairs", f"{fewest:,}" if fewest == most else f"{fewest:,} to {most:,}"),
+            ("Estimator", facts.estimator),
+            ("Errors", describe_errors(options.correction, self.n_clusters, self._df)),
+            *units_fact([count for fit in cells for count in fit._facts.counts.effective_units]),
         ]
-        following = dict.fromkeys(term for fit in self._cells for term in fit._about["following"])
-        notes = direct_effect(tuple(following))
-        notes += dict.fromkeys(x for fit in self._cells for x in remarks(fit._about, fit._keywords))
-        notes += dict.fromkeys(note for fit in self._cells for note in fit._notes)
-        notes += map(_left_out, self._failures)
-        notes.append("Each P stands alone. tidy(simultaneous=True) allows for their number.")
-        scale = OUTCOME_LINKS[first._keywords["link"]].plural
-        lead = f"Effects of {treatment(about)}, as {scale}."
-        whose = stored_class(about["estimator"]).population(about, first._keywords)
-        lead += " " + whose.replace("It is", "Each is", 1)
-        return Summary.of(lead, self.tidy().drop(columns="statistic"), facts, notes)
+        notes = [
+            *direct_effect(_distinct(fit._facts.following for fit in cells)),
+            *_distinct(remarks(fit._facts, fit._estimand, options) for fit in cells),
+            *_distinct(fit._notes for fit in cells),
+            *(failure.message for failure in self._failed),
+            "Each P stands alone. tidy(simultaneous=True) allows for their number.",
+        ]
+        population = stored_class(facts.estimator).population(facts, options)
+        lead = f"Effects of {treatment(facts)}, as {options.outcome_link.plural}. "
+        lead += population.replace("It is", "Each is", 1)
+        return Summary.of(lead, self.tidy().drop(columns="statistic"), lines, notes)
 
     def shuffle_test(
         self, replicates: int = 999, *, seed: int, progress: bool = True
     ) -> ShuffleTest:
         """The shuffle test of every cell, on the same permutations."""
-        return shuffle_test(self._cells, self._names, replicates, seed, progress)
+        terms = {fit._estimand: list(fit._names) for fit in self._cells}
+        estimator, jobs = self._cells[0]._estimator, self._cells[0]._jobs
+        return shuffle_test(estimator, jobs, terms, self.params, replicates, seed, progress)
 
     def shared_cause_test(self, window: int | None = None) -> SharedCauseTest:
         """Compare every cell with its within-panel fit, which a shared cause does not fool."""
@@ -105,7 +125,7 @@ class LagEffects(Estimates):
 
         with quiet_blas(), first._estimator.options.placement.in_step():
             within = within_panel_fits(self._cells, window, refit)
-        return compare(self, joined(within), self._cells, within)
+        return compare(self, grid_of(within))
 
     @property
     def _effective_units(self) -> np.ndarray:
@@ -120,14 +140,14 @@ class LagEffects(Estimates):
 
 
 def lag_effects(
-    data: Any,
+    data: TableLike,
     *,
     outcomes: str | Sequence[str],
     effects: str | Sequence[str] = "1",
     lags: int | Sequence[int] = 1,
-    on_error: str = "raise",
+    on_error: Literal["raise", "skip"] = "raise",
     progress: bool = True,
-    **keywords: Any,
+    **keywords: Unpack[GridKeywords],
 ) -> LagEffects:
     """`lag_effect` for every outcome, lag and effect model, sharing the nuisance fits.
 
@@ -142,7 +162,7 @@ def lag_effects(
     >>> len(table.tidy(simultaneous=True))
     4
     """
-    for name in set(Estimand._fields) & set(keywords):
+    for name in ESTIMAND_KEYWORDS.keys() & keywords.keys():
         raise SpecificationError(f"A grid takes `{name}s=`, not `{name}=`.")
     if on_error not in ("raise", "skip"):
         raise SpecificationError(f"`on_error=` must be 'raise' or 'skip', not {on_error!r}.")
@@ -150,12 +170,14 @@ def lag_effects(
     with quiet_blas(), estimator.options.placement.in_step():
         jobs = estimator.options.arrange(data)
         names = [jobs.table.resolve(x, "`outcomes=`") for x in _several("outcomes", outcomes)]
-        axes = dict.fromkeys(names), _several("lags", lags), _several("effects", effects)
-        estimands = [Estimand(*each).checked() for each in itertools.product(*axes)]
+        cells = itertools.product(
+            dict.fromkeys(names), _several("lags", lags), _several("effects", effects)
+        )
+        estimands = [estimand_of(Estimand(*cell)._asdict()) for cell in cells]
         grid = fit_grid(estimator, jobs, estimands, progress, skip=on_error == "skip")
     issue_notes(grid._cells)
-    for failure in grid._failures:
-        warn(_left_out(failure))
+    for failure in grid._failed:
+        warn(failure.message)
     return grid
 
 
@@ -166,6 +188,7 @@ def fit_grid(
     progress: bool,
     skip: bool = False,
 ) -> LagEffects:
+    """With `skip`, a cell that fails is left out, unless they all do."""
     in_grid = len(estimands) > 1
     failed: dict[Estimand, SeqbiasError] = {}
 
@@ -178,67 +201,76 @@ def fit_grid(
             if not skip:
                 with naming(some, in_grid):
                     raise
-            failed.update(dict.fromkeys(some if len(some) == 1 else (), error))
+            if len(some) == 1:  # several are tried again, one by one
+                failed[next(iter(some))] = error
 
     def fit(group: Chosen) -> list[LagEffect]:
         with guard(group):
             return summarise(solve_design(estimator, build_design(estimator, group), group))
+        if len(group) == 1:
+            return []
         # One outcome may have failed a design that would serve the others.
-        return [x for key in group if len(group) > 1 for x in fit({key: group[key]})]
+        return [result for estimand, pairs in group.items() for result in fit({estimand: pairs})]
 
     chosen = choose_pairs(estimator, jobs, estimands, guard)
-    found, together = {}, estimator.options.can_overlap(len(jobs))
+    fitted: dict[Estimand, LagEffect] = {}
+    together = estimator.options.can_overlap(len(jobs))
     with progress_bar(len(estimands), "Fitting", progress) as bar:
-        for fits in overlapped(fit, sharing_a_design(chosen), together, first_alone=False):
-            found.update({own._solution.estimand: own for own in fits})
-            bar.update(len(fits))
-    if not found:
+        for results in overlapped(fit, sharing_a_design(chosen), together, first_alone=False):
+            fitted.update({result._estimand: result for result in results})
+            bar.update(len(results))
+    if not fitted:
         with naming(estimands[:1], in_grid):
             raise failed[estimands[0]]
-    failures = tuple((*key, str(failed[key])) for key in estimands if key in failed)
-    return joined([found[key] for key in chosen if key in found], failures)
+    failures = [Failure(each, str(failed[each])) for each in estimands if each in failed]
+    return grid_of([fitted[each] for each in chosen if each in fitted], failures)
 
 
-def _left_out(failure: tuple[str, int, str, str]) -> str:
-    outcome, lag, effect, reason = failure
-    return f"The cell for {outcome} at lag {lag}, effect '{effect}', could not be fitted. {reason}"
+def grid_of(fits: Sequence[LagEffect], failures: Sequence[Failure] = ()) -> LagEffects:
+    """The grid of some fits to one table. Its units are those that any of them used."""
+    pairs_of_fits = [fit._solution.design.pairs for fit in fits]
+    distinct = list({pairs.memory: pairs for pairs in pairs_of_fits}.values())
+    all_places = np.concatenate([pairs.unit_places for pairs in distinct])
+    all_ids = distinct[0].unit_ids.append([pairs.unit_ids for pairs in distinct[1:]])
+    units, first_seen = np.unique(all_places, return_index=True)
+    places_of = {pairs.memory: np.searchsorted(units, pairs.unit_places) for pairs in distinct}
+    places = tuple(places_of[pairs.memory] for pairs in pairs_of_fits)
 
-
-def joined(fits: Sequence[LagEffect], failures: tuple[Any, ...] = ()) -> LagEffects:
-    """The grid of some fits to one table."""
-    own = [fit._solution.design.pairs for fit in fits]
-    head, *others = distinct = {pairs.memory: pairs for pairs in own}.values()
-    units, first = np.unique(np.concatenate([x.unit_places for x in distinct]), return_index=True)
-    found = {pairs.memory: np.searchsorted(units, pairs.unit_places) for pairs in distinct}
-    places = tuple(found[pairs.memory] for pairs in own)
-
-    def side_by_side(name: str) -> np.ndarray:
-        blocks = [np.zeros((len(units), len(fit._names))) for fit in fits]
-        for block, fit, rows in zip(blocks, fits, places, strict=True):
-            block[rows] = getattr(fit, name)
+    def side_by_side(deviations: Sequence[np.ndarray]) -> np.ndarray:
+        """A unit that a fit lacks has no share in its error."""
+        blocks = [np.zeros((len(units), each.shape[1])) for each in deviations]
+        for block, each, rows in zip(blocks, deviations, places, strict=True):
+            block[rows] = each
         return np.hstack(blocks)
 
-    labels = [(*fit._solution.estimand, term) for fit in fits for term in fit._names.tolist()]
+    labels = [(*fit._estimand, term) for fit in fits for term in fit._names.tolist()]
     return LagEffects(
-        _names=pd.MultiIndex.from_tuples(labels, names=[*Estimand._fields, "term"]),
+        _names=pd.MultiIndex.from_tuples(labels, names=[*ESTIMAND_KEYWORDS, "term"]),
         _estimate=np.concatenate([fit._estimate for fit in fits]),
-        _deviations=side_by_side("_deviations"),
-        _plain=side_by_side("_plain"),
+        _deviations=side_by_side([fit._deviations for fit in fits]),
+        _plain=side_by_side([fit._plain for fit in fits]),
         _df=np.concatenate([np.full(len(fit._names), fit._df) for fit in fits]),
-        _units=head.unit_ids.append([pairs.unit_ids for pairs in others])[first],
-        _leverages=tuple(own for fit in fits for own in fit._leverages),
+        _units=all_ids[first_seen],
+        _leverages=tuple(leverage for fit in fits for leverage in fit._leverages),
         _cells=tuple(fits),
         _places=places,
-        _failures=failures,
+        _failures=tuple((*failure.estimand, failure.reason) for failure in failures),
     )
 
 
-def _several(name: str, given: Any) -> list[Any]:
-    values = [given] if isinstance(given, str) or not np.iterable(given) else list(given)
+def _distinct(groups: Iterable[Iterable[str]]) -> list[str]:
+    return list(dict.fromkeys(text for group in groups for text in group))
+
+
+def _several(name: str, given: object) -> list[Any]:
+    """One value or many, as a list with no repeats."""
+    is_many = np.iterable(given) and not isinstance(given, str)
+    values = list(cast(Iterable[object], given)) if is_many else [given]
     if not values:
         raise SpecificationError(f"`{name}=` is empty.")
     return list(dict.fromkeys(values))
 
 
-def _same(one: Any, other: Any) -> bool:
+def _same(one: object, other: object) -> bool:
+    """Formulas may differ in their spaces."""
     return one == other or "".join(str(one).split()) == "".join(str(other).split())

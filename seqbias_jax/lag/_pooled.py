@@ -2,39 +2,39 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from seqbias_jax._errors import DataError
 from seqbias_jax._threads import quiet_blas
+from seqbias_jax._types import TableLike
 from seqbias_jax.engine import seal, solve_windows
 from seqbias_jax.lag._effect import check_keywords
-from seqbias_jax.lag.fitting import (
-    Model,
-    build_design,
-    choose_pairs,
-)
+from seqbias_jax.lag.fitting import Model, build_design, choose_pairs
 
 
 class Pooled(NamedTuple):
+    """The fits of several tables."""
+
     terms: tuple[str, ...]
     estimates: np.ndarray  # tables × terms
-    errors: np.ndarray
+    errors: np.ndarray  # the same
     solved: np.ndarray  # the others need a fit of their own, which also says why
 
 
 @quiet_blas()
-def fit_pooled(data: Any, keywords: Mapping[str, Any], panels: int, tables: int) -> Pooled | None:
+def fit_pooled(
+    data: TableLike, keywords: Mapping[str, object], panels: int, tables: int
+) -> Pooled | None:
     """Table i holds the panels numbered from `i * panels + 1`.
 
     Returns None for an analysis in which one table could affect another's design.
     """
     estimator, estimand = check_keywords(keywords)
     options = estimator.options
-    apart = options.trim, options.correction, options.cluster, options.functions, options.devices
-    if any(option is not None for option in (*apart, options.device_memory)):
+    if not (estimator.safe_in_batches and options.safe_in_batches):
         return None
     try:
         chosen = choose_pairs(estimator, options.arrange(data), [estimand])
@@ -46,15 +46,17 @@ def fit_pooled(data: Any, keywords: Mapping[str, Any], panels: int, tables: int)
     if design.learned:
         return None
     table, unit = np.divmod(pairs.unit_ids.to_numpy() - 1, panels)
+    # Where each table begins, among the units and then among the pairs.
     firsts = np.searchsorted(table, np.arange(tables + 1))
-    rows = seal(design.rows, unit[pairs.unit])
-    problem = replace(model.problem, buckets=[rows], n_units=panels)
     edges = np.searchsorted(pairs.unit, firsts)
+    rows = seal(design.arrays, unit[pairs.unit])
+    problem = replace(model.problem, buckets=[rows], n_units=panels)
     beta, covariance, solved = solve_windows(problem, start, edges)
-    to_raw, y = design.bases["f"].to_raw, design.real("y")[:, 0]
+    to_raw, y = design.bases["f"].to_raw, design.y(design.outcomes[0])
     with np.errstate(invalid="ignore", over="ignore"):
         errors = np.sqrt(np.einsum("ij,rjk,ik->ri", to_raw, covariance, to_raw))
         estimates = beta @ to_raw.T
+    # What a single fit would refuse: a constant outcome, or too few units.
     starts = np.minimum(edges[:-1], len(y) - 1)
     varies = np.maximum.reduceat(y, starts) > np.minimum.reduceat(y, starts)
     solved = solved & varies & (np.diff(firsts) > len(to_raw)) & np.isfinite(errors).all(axis=1)

@@ -2,37 +2,37 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Unpack
 
 import numpy as np
 import pandas as pd
 
 from seqbias_jax._arguments import whole_number
 from seqbias_jax._errors import DataError, SeqbiasError, SpecificationError, warn
+from seqbias_jax._keywords import OPTION_KEYWORDS, SelectionKeywords
 from seqbias_jax._processes import total
 from seqbias_jax._progress import progress_bar
 from seqbias_jax._threads import quiet_blas
+from seqbias_jax._types import TableLike
 from seqbias_jax.design import Pairing, Pairs
 from seqbias_jax.engine import deviations
 from seqbias_jax.formulas import Formula
 from seqbias_jax.inference import check_units
-from seqbias_jax.lag.estimators import (
-    choose_estimator,
-)
-from seqbias_jax.lag.fitting import (
-    Options,
-    fit_propensity,
-)
+from seqbias_jax.lag.estimators import choose_estimator
+from seqbias_jax.lag.fitting import Options, fit_propensity
 
-SHARED = (
-    *("panel", "order", "decision", "treated", "untreated", "eligible", "after_decision"),
-    *("cluster", "missing", "propensity_link", "functions", "devices", "device_memory"),
-    "distributed",
-)
+SELECTION_KEYWORDS = tuple(name for name, each in OPTION_KEYWORDS.items() if each.for_selection)
+
+_Row = dict[str, object]  # of the table that is returned
 
 
 def select_propensity(
-    data: Any, *, candidates: Sequence[str], lag: int = 1, progress: bool = True, **keywords: Any
+    data: TableLike,
+    *,
+    candidates: Sequence[str],
+    lag: int = 1,
+    progress: bool = True,
+    **keywords: Unpack[SelectionKeywords],
 ) -> pd.DataFrame:
     """Rank propensity formulas by QICu, on the pairs that all of them can use.
 
@@ -48,9 +48,9 @@ def select_propensity(
     >>> ranked["propensity"].tolist()
     ['merit', '1']
     """
-    if extra := [name for name in keywords if name not in SHARED]:
+    if extra := [name for name in keywords if name not in SELECTION_KEYWORDS]:
         raise SpecificationError(f"select_propensity takes no `{extra[0]}=`. Leave it out.")
-    options = choose_estimator(keywords | {"baseline": "1"}).options
+    options = choose_estimator({**keywords, "baseline": "1"}).options
     texts = list(dict.fromkeys([candidates] if isinstance(candidates, str) else candidates))
     if not texts:
         raise SpecificationError("`candidates=` is empty.")
@@ -72,9 +72,10 @@ def select_propensity(
 
 def _compare(
     options: Options, pairing: Pairing, texts: Sequence[str], progress: bool
-) -> tuple[Pairs, list[dict[str, Any]], dict[str, SeqbiasError]]:
+) -> tuple[Pairs, list[_Row], dict[str, SeqbiasError]]:
     """The pairs that the sound candidates share, their scores, and the others' errors."""
-    formulas, errors = {}, {}
+    formulas: dict[str, Formula] = {}
+    errors: dict[str, SeqbiasError] = {}
 
     @contextmanager
     def trying(text: str) -> Iterator[None]:
@@ -93,7 +94,8 @@ def _compare(
     with progress_bar(len(texts), "Propensity models", progress) as bar:
         # A candidate that fails must not cost the others their pairs, so they are scored again.
         while alive := {text: formulas[text] for text in texts if text not in errors}:
-            pairs, rows = pairing.pairs(list(alive.values())), []
+            pairs = pairing.pairs(list(alive.values()))
+            rows: list[_Row] = []
             bar.reset(len(alive))
             for text, formula in alive.items():
                 with trying(text):
@@ -106,17 +108,17 @@ def _compare(
     raise kind(f"No candidate could be fitted. The first failed thus: {first}")
 
 
-def _score(options: Options, pairs: Pairs, formula: Formula) -> dict[str, Any]:
-    def score() -> dict[str, Any]:
+def _score(options: Options, pairs: Pairs, formula: Formula) -> _Row:
+    def score() -> _Row:
         r = pairs.whitened(pairs.columns(formula).columns, wide=True)
         problem, root, p = fit_propensity(options, pairs, r)
         a, rank = pairs.decision[: len(pairs)], len(r.basis.columns)
         deviance = -2 * total(np.log(np.where(a == 1, p, 1 - p)).sum())
-        [own] = deviations(problem, [root])
+        [by_unit] = deviations(problem, [root])
         # Information × robust covariance, the information being −B.
-        trace = -np.sum(own.T * np.linalg.solve(root.inverses[0], own.T))
+        trace = -np.sum(by_unit.T * np.linalg.solve(root.inverses[0], by_unit.T))
         pairs.forget(r)
-        scores = {"qicu": deviance + 2 * rank, "qic": deviance + 2 * trace}
+        scores: _Row = {"qicu": deviance + 2 * rank, "qic": deviance + 2 * trace}
         return scores | {"n_params": rank, "nobs": pairs.count}
 
     return pairs.once(("score", formula), score)

@@ -3,26 +3,31 @@
 import textwrap
 from collections.abc import Callable, Sequence
 from html import escape
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from seqbias_jax._errors import warn
+from seqbias_jax._keywords import Estimand, OptionValues
 from seqbias_jax._processes import total
 from seqbias_jax._stored import Stored
 from seqbias_jax.formulas import Formula
 from seqbias_jax.inference import Wald
 from seqbias_jax.lag.checks import decisions_held
 from seqbias_jax.lag.estimators import WithinPanel
-from seqbias_jax.lag.fitting import Estimand, LagSolution
+from seqbias_jax.lag.fitting import LagSolution
+
+if TYPE_CHECKING:
+    from seqbias_jax.lag._grid import LagEffects
+    from seqbias_jax.lag._result import LagEffect
 
 _MOST_HISTORY = 6  # with three, an effect that halves at each job still biases the test
 _JOBS_FOR_EACH = 6  # a panel must be this long for each earlier decision to be affordable
 _SIGNIFICANT = 0.05
 
 # Fits estimands with an estimator, on the jobs of the fits that are tested.
-Refit = Callable[[WithinPanel, list[Estimand]], Sequence[Any]]
+Refit = Callable[[WithinPanel, list[Estimand]], Sequence["LagEffect"]]
 
 
 class SharedCauseTest(Stored):
@@ -31,10 +36,10 @@ class SharedCauseTest(Stored):
     If nothing unrecorded is shared by a panel's jobs, the two differ only by chance.
     """
 
-    within: Any
-    _pooled: Any
-    _difference: np.ndarray
-    _deviations: np.ndarray
+    within: "LagEffect | LagEffects"
+    _pooled: "LagEffect | LagEffects"
+    _difference: np.ndarray  # pooled minus within-panel
+    _deviations: np.ndarray  # of that difference, units × terms
     _df: np.ndarray
 
     @property
@@ -59,15 +64,17 @@ class SharedCauseTest(Stored):
 
     @property
     def _verdict(self) -> str:
-        p, several = self._wald.pvalues(simultaneous=True), len(self._difference) > 1
-        allowing = ", allowing for their number" * several
+        p = self._wald.pvalues(simultaneous=True)
+        which = allowing = ""
+        if len(p) > 1:
+            which = f" in {(p < _SIGNIFICANT).sum()} of the {len(p)} rows"
+            allowing = ", allowing for their number"
         if p.min() >= _SIGNIFICANT:
             return (
                 f"The two estimates differ no more than chance allows{allowing}, so there is no "
                 "sign of a shared cause. One that is small beside the standard error of the "
                 "difference would go unseen."
             )
-        which = f" in {(p < _SIGNIFICANT).sum()} of the {len(p)} rows" * several
         return (
             f"The two estimates differ more than chance allows{which}{allowing}. The likely reason "
             "is something unrecorded that a panel's jobs share, such as a lenient rater or a busy "
@@ -78,8 +85,7 @@ class SharedCauseTest(Stored):
 
     @property
     def _adjustment(self) -> str:
-        fits = getattr(self.within, "_cells", [self.within])
-        baselines = dict.fromkeys(fit._keywords["baseline"] for fit in fits)
+        baselines = dict.fromkeys(fit._options.baseline for fit in self.within._cells)
         return f"The within-panel fit has the baseline {'; or '.join(baselines)}."
 
     def __repr__(self) -> str:
@@ -93,37 +99,54 @@ class SharedCauseTest(Stored):
         return f"<h4>Test for a shared cause</h4>{table}<p>{notes}</p>"
 
 
-def within_panel_fits(fits: Sequence[Any], window: int | None, refit: Refit) -> list[Any]:
+def pooled_fit(test: SharedCauseTest) -> "LagEffect | LagEffects":
+    """The fit that was tested."""
+    return test._pooled
+
+
+def least_adjusted_p(test: SharedCauseTest) -> float:
+    """The smallest P of a difference, allowing for their number."""
+    return float(test._wald.pvalues(simultaneous=True).min())
+
+
+def within_panel_fits(
+    fits: Sequence["LagEffect"], window: int | None, refit: Refit
+) -> list["LagEffect"]:
     """The within-panel fit that each of these is compared with."""
     estimator = fits[0]._estimator
     estimator.check_comparable()
-    unset: dict[str, Any] = {
-        name: getattr(type(estimator.options), name) for name in WithinPanel.refused()
-    }
-    baselines = [_baseline(fit._solution) for fit in fits]
-    found: dict[Any, Any] = {}
-    for baseline in dict.fromkeys(baselines):
-        own = [fit for fit, text in zip(fits, baselines, strict=True) if text == baseline]
-        changes = unset | {"estimator": WithinPanel.name, "baseline": baseline, "window": window}
-        within = WithinPanel(estimator.options.changed(**changes), names_redundant_columns=False)
-        found |= dict(zip(own, refit(within, [x._solution.estimand for x in own]), strict=True))
-    return [found[fit] for fit in fits]
+    defaults = {name: getattr(OptionValues, name) for name in WithinPanel.refused()}
+    by_baseline: dict[str, list[Estimand]] = {}
+    for fit in fits:
+        by_baseline.setdefault(_baseline(fit._solution), []).append(fit._estimand)
+    refitted: dict[Estimand, LagEffect] = {}
+    for baseline, estimands in by_baseline.items():
+        options = estimator.options.changed(
+            **defaults, estimator=WithinPanel.name, baseline=baseline, window=window
+        )
+        within = WithinPanel(options, names_redundant_columns=False)
+        refitted.update(zip(estimands, refit(within, estimands), strict=True))
+    return [refitted[fit._estimand] for fit in fits]
 
 
-def compare(
-    pooled: Any, within: Any, fits: Sequence[Any], others: Sequence[Any]
-) -> SharedCauseTest:
-    """`fits` are the cells of `pooled`, and `others` those of `within`."""
-    places = [[x._solution.design.pairs.unit_places for x in each] for each in (fits, others)]
-    units, blocks = np.unique(np.concatenate([*places[0], *places[1]])), []
-    for fit, other, own, theirs in zip(fits, others, *places, strict=True):
+def compare(pooled: "LagEffect | LagEffects", within: "LagEffect | LagEffects") -> SharedCauseTest:
+    """The test of two fits, or of two grids with the same cells."""
+
+    def unit_places(fit: "LagEffect") -> np.ndarray:
+        return fit._solution.design.pairs.unit_places
+
+    units = np.unique(np.concatenate([unit_places(x) for x in (*pooled._cells, *within._cells)]))
+    blocks = []
+    for fit, other in zip(pooled._cells, within._cells, strict=True):
         # A unit that one fit lacks has no share in its error.
-        blocks.append(np.zeros((len(units), len(fit._names))))
-        blocks[-1][np.searchsorted(units, own)] = fit._deviations
-        blocks[-1][np.searchsorted(units, theirs)] -= other._deviations
-    said = {note for fit in fits for note in fit._notes}
-    for note in dict.fromkeys(note for fit in others for note in fit._notes if note not in said):
-        warn(f"In the within-panel fit: {note}")
+        block = np.zeros((len(units), len(fit._names)))
+        block[np.searchsorted(units, unit_places(fit))] = fit._deviations
+        block[np.searchsorted(units, unit_places(other))] -= other._deviations
+        blocks.append(block)
+    said = {note for fit in pooled._cells for note in fit._notes}
+    for note in dict.fromkeys(note for fit in within._cells for note in fit._notes):
+        if note not in said:
+            warn(f"In the within-panel fit: {note}")
     return SharedCauseTest(
         within=within,
         _pooled=pooled,
@@ -139,9 +162,10 @@ def _baseline(solution: LagSolution) -> str:
     Without the history, an effect that lingers would be taken for a shared cause.
     """
     options, jobs = solution.design.options, solution.pairs.jobs
-    formula = options.formula(options.baseline, "baseline")
+    formula = options.baseline_formula
     if isinstance(propensity := options.probability("propensity"), Formula):
         formula = formula.union(propensity, "baseline")
+    # The median pair's panel length, from counts that several processes can add up.
     longest = _MOST_HISTORY * _JOBS_FOR_EACH
     lengths = np.minimum(np.diff(jobs.starts), longest)[jobs.panel[solution.pairs.first]]
     shorter = np.cumsum(total(np.bincount(lengths, minlength=longest + 1)))

@@ -1,98 +1,95 @@
 """A lag effect in words."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 from seqbias_jax._errors import listing
+from seqbias_jax._keywords import Estimand
 from seqbias_jax.lag.estimators import stored_class
-from seqbias_jax.lag.fitting import OUTCOME_LINKS
+from seqbias_jax.lag.fitting import Facts, Options
 
-About = Mapping[str, Any]
+_MOST_LISTED = 3  # terms in a remark
 
 
 def later_job(lag: int) -> str:
     return {0: "the same job", 1: "the next job"}.get(lag, f"the job {lag} places later")
 
 
-def treatment(about: About) -> str:
+def treatment(facts: Facts) -> str:
     """The decision with its treated value, which a comparison does not need."""
-    name, level = about["decision"], about["treated"]
-    is_comparison = about.get("written_decision", "").startswith("I(") and level in ("True", "1")
-    return name if is_comparison else f"{name} = {level}"
+    is_comparison = facts.written_decision.startswith("I(") and facts.treated in ("True", "1")
+    return facts.decision if is_comparison else f"{facts.decision} = {facts.treated}"
 
 
-def estimand_sentence(about: About, keywords: About) -> str:
-    lag = keywords["lag"]
-    scale = OUTCOME_LINKS[keywords["link"]].scale(about["binary"], about.get("outcome_unit", ""))
+def estimand_sentence(facts: Facts, estimand: Estimand, options: Options) -> str:
+    scale = options.outcome_link.in_words(facts.binary, facts.outcome_unit)
+    population = stored_class(facts.estimator).population(facts, options)
     return (
-        f"Effect of {treatment(about)} on {keywords['outcome']} of "
-        f"{later_job(lag)} (lag {lag}), as {scale}. "
-        + stored_class(about["estimator"]).population(about, keywords)
+        f"Effect of {treatment(facts)} on {estimand.outcome} of "
+        f"{later_job(estimand.lag)} (lag {estimand.lag}), as {scale}. {population}"
     ).strip()
 
 
-def remarks(about: About, keywords: About) -> list[str]:
-    own = stored_class(about["estimator"]).remarks(about, keywords)
-    return own + history_remark(about) + _later_decision_remark(about)
+def remarks(facts: Facts, estimand: Estimand, options: Options) -> list[str]:
+    """The notes at the foot of a summary that are not warnings."""
+    estimators = stored_class(facts.estimator).remarks(facts, estimand.outcome, options)
+    return estimators + history_remark(facts) + _later_decision_remark(facts)
 
 
-def _later_decision_remark(about: About) -> list[str]:
-    if not (terms := about.get("later_decisions")):
+def _later_decision_remark(facts: Facts) -> list[str]:
+    if not facts.later_decisions:
         return []
+    terms = listing(facts.later_decisions, _MOST_LISTED)
     return [
-        f"A later job's decision is held fixed ({listing(terms, 3)}), so whatever passes through "
+        f"A later job's decision is held fixed ({terms}), so whatever passes through "
         "that decision is left out. It may also reflect things that the data do not record."
     ]
 
 
-def history_remark(about: About) -> list[str]:
-    if not (back := about.get("omitted_history")):
+def history_remark(facts: Facts) -> list[str]:
+    if not (back := facts.found.omitted_history):
         return []
     which = "The previous decision" if back == 1 else f"The decision {back} jobs earlier"
-    advice = (
-        "A shared cause would do that too. If there is none, consider"
-        if about.get("panels_differ")
-        else "Consider"
-    )
+    advice = "Consider"
+    if facts.found.panels_differ:
+        advice = "A shared cause would do that too. If there is none, consider"
     return [
         f"{which} predicts the outcome and is in no formula, which can bias the estimate. {advice} "
-        f"adding history({about['written_decision']}, {back}, fill=0) to `baseline=`."
+        f"adding history({facts.written_decision}, {back}, fill=0) to `baseline=`."
     ]
 
 
-def direct_effect(following: tuple[str, ...]) -> list[str]:
+def direct_effect(following: Sequence[str]) -> list[str]:
     if not following:
         return []
     return [
         "This is a direct effect. It leaves out whatever passes through terms that follow the "
-        f"decision: {listing(following, 3)}. That also needs no unrecorded cause to be shared by "
-        "such a term and the outcome."
+        f"decision: {listing(following, _MOST_LISTED)}. That also needs no unrecorded cause to be "
+        "shared by such a term and the outcome."
     ]
 
 
-def data_facts(about: About, keywords: About, n_panels: int) -> list[tuple[str, str]]:
-    facts = [
-        (
-            "Pairs",
-            f"{about['nobs']:,} in {n_panels:,} panels; {about['treated_pairs']:,} are treated",
-        )
-    ]
-    for label, counts in (("Pairs dropped", "dropped"), ("Rows excluded", "excluded")):
-        if about[counts]:
-            facts.append((label, "; ".join(f"{why}: {n:,}" for why, n in about[counts].items())))
-    empty = {
-        "too short": about["short_panels"],
-        "with every pair dropped": about["emptied_panels"],
-    }
+def data_facts(facts: Facts, options: Options, n_panels: int) -> list[tuple[str, str]]:
+    """A summary's lines on the pairs, each a label and a text."""
+    nobs, treated = facts.counts.nobs, facts.counts.treated_pairs
+    lines = [("Pairs", f"{nobs:,} in {n_panels:,} panels; {treated:,} are treated")]
+    if facts.dropped:
+        lines.append(("Pairs dropped", by_cause(facts.dropped)))
+    if facts.excluded:
+        lines.append(("Rows excluded", by_cause(facts.excluded)))
+    empty = {"too short": facts.short_panels, "with every pair dropped": facts.emptied_panels}
     if any(empty.values()):
-        text = "; ".join(f"{n:,} {why}" for why, n in empty.items() if n)
-        facts.append(("Panels, no pairs", text))
-    facts += about.get("job_facts", ())
-    return facts + stored_class(about["estimator"]).summary_facts(about, keywords)
+        text = "; ".join(f"{count:,} {cause}" for cause, count in empty.items() if count)
+        lines.append(("Panels, no pairs", text))
+    lines += facts.job_facts
+    return lines + stored_class(facts.estimator).summary_facts(facts, options)
+
+
+def by_cause(counts: Mapping[str, int]) -> str:
+    return "; ".join(f"{cause}: {count:,}" for cause, count in counts.items())
 
 
 def units_fact(units: Sequence[float]) -> list[tuple[str, str]]:
     if not units:
         return []
     low, high = (f"{x:,.0f}" if x >= 10 else f"{x:.1f}" for x in (min(units), max(units)))
-    return [("Effective units", low + f" to {high}, by term" * (low != high))]
+    return [("Effective units", low if low == high else f"{low} to {high}, by term")]

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,12 @@ from seqbias_jax._errors import DataError, SeqbiasError, SpecificationError, lis
 
 # What code that wants a frame raises when it is given an array.
 _REFUSALS = (AttributeError, LookupError, TypeError, ValueError)
+
+
+class Trainable(Protocol):
+    """A user's learner, with scikit-learn's `fit`, and its `predict` or `predict_proba`."""
+
+    def fit(self, x: Any, y: Any, /) -> object: ...
 
 
 class Learner:

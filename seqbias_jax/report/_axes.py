@@ -1,42 +1,64 @@
 """The plots' shared look. No global matplotlib setting is changed."""
 
-from typing import Any
+import math
+from collections.abc import Callable, Sequence
+from types import ModuleType
+from typing import TYPE_CHECKING, Any, TypeAlias, cast
 
 import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
 
 from seqbias_jax._errors import SpecificationError
 from seqbias_jax._extras import require
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# For a plot that may have several panels: one's axes, or all of theirs.
+SomeAxes: TypeAlias = "Axes | Sequence[Axes] | np.ndarray"
 
 # Okabe and Ito's palette, which readers with colour blindness can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 GREY = "#777777"
 
 
-def pyplot() -> Any:
+def pyplot() -> ModuleType:
     return require("matplotlib.pyplot", extra="plot", package="matplotlib", purpose="Plotting")
 
 
-def axes(ax: Any, height: float = 3.6) -> Any:
+def axes(ax: "Axes | None", height: float = 3.6) -> "Axes":
+    """`ax`, or else new axes of this height in inches, in the shared style."""
     if ax is None:
         ax = pyplot().subplots(figsize=(6.0, height), layout="constrained")[1]
     ax.spines[["top", "right"]].set_visible(False)
     return ax
 
 
-def axes_for_each(ax: Any, count: int, rows: int) -> Any:
+def axes_for_each(ax: "SomeAxes | None", count: int, rows: int) -> SomeAxes:
     """`ax`, or else new axes that share their labels, for `count` plots of so many `rows`."""
     if ax is None:
-        across = min(2, count)
-        down = -(-count // across)
-        size = 2.0 + 3.2 * across, down * (1.0 + 0.28 * rows)
-        grid = pyplot().subplots(down, across, figsize=size, sharey=True, layout="constrained")[1]
-        np.ravel(grid)[0].figure.get_layout_engine().set(hspace=0.08, wspace=0.04)
-        for spare in np.ravel(grid)[count:]:
-            spare.remove()
-        ax = np.ravel(grid)[:count] if count > 1 else grid
-    if np.size(ax) != count:
+        return _new_axes(count, rows)
+    if len(listed(ax)) != count:
         raise SpecificationError(f"`ax=` must hold {count} axes, one for each plot.")
     return ax
+
+
+def _new_axes(count: int, rows: int) -> SomeAxes:
+    across = min(2, count)
+    down = math.ceil(count / across)
+    inches = 2.0 + 3.2 * across, down * (1.0 + 0.28 * rows)
+    figure, grid = pyplot().subplots(
+        down, across, figsize=inches, sharey=True, layout="constrained"
+    )
+    figure.get_layout_engine().set(hspace=0.08, wspace=0.04)
+    for spare in listed(grid)[count:]:
+        spare.remove()
+    return np.ravel(grid)[:count] if count > 1 else grid
+
+
+def listed(ax: SomeAxes) -> "list[Axes]":
+    return np.ravel(cast(ArrayLike, ax)).tolist()
 
 
 def plain(text: object) -> str:
@@ -44,22 +66,25 @@ def plain(text: object) -> str:
     return str(text).replace("$", r"\$")
 
 
-def zero(line: Any, at: float = 0.0) -> None:
+def zero(line: Callable[..., object], at: float = 0.0) -> None:
     """A reference line, drawn by `ax.axhline` or `ax.axvline`."""
     line(at, color=GREY, linewidth=0.8, linestyle="--", zorder=0)
 
 
-def intervals(ax: Any, places: Any, rows: Any, across: bool = False, **style: Any) -> None:
+def intervals(
+    ax: "Axes", places: ArrayLike, rows: pd.DataFrame, across: bool = False, **style: Any
+) -> None:
     """Points with their intervals, from rows of `tidy`."""
     arms = [rows["estimate"] - rows["conf_low"], rows["conf_high"] - rows["estimate"]]
-    style = {"fmt": "o", "color": COLOURS[0], "markersize": 5, "linewidth": 1.4} | style
+    style = {"fmt": "o", "color": COLOURS[0], "markersize": 5, "linewidth": 1.4, **style}
     if across:
         ax.errorbar(rows["estimate"], places, xerr=arms, **style)
     else:
         ax.errorbar(places, rows["estimate"], yerr=arms, **style)
 
 
-def band(ax: Any, x: Any, rows: Any) -> None:
+def band(ax: "Axes", x: ArrayLike, rows: pd.DataFrame) -> None:
+    """A curve with its interval, from rows of `tidy`."""
     ax.fill_between(
         x, rows["conf_low"], rows["conf_high"], color=COLOURS[0], alpha=0.2, linewidth=0
     )

@@ -1,28 +1,31 @@
 """Plots that show whether to believe a fit."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Hashable, Mapping
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from seqbias_jax._errors import SpecificationError, listing
+from seqbias_jax.lag import Diagnostics, LagResult, Sensitivity, ShuffleTest, propensities_by_arm
 from seqbias_jax.report._axes import COLOURS, GREY, axes, band, plain, zero
 from seqbias_jax.report._labels import Labels
-from seqbias_jax.report._rows import one_fit, words_for
+from seqbias_jax.report._rows import one_cell, words_for
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 BALANCED = 0.1  # the customary limit for a standardized difference
+_BINS = 40
 
 
-def plot_overlap(fit: Any, *, ax: Any = None) -> Any:
+def plot_overlap(fit: LagResult | Diagnostics, *, ax: "Axes | None" = None) -> "Axes":
     """The propensity's distribution under each decision, from a fit or its diagnostics."""
-    found = _diagnostics(fit)
-    found._require_propensity()
-    pairs, ax = found.pairs, axes(ax)
-    edges = np.histogram_bin_edges(pairs["propensity"], 40).clip(0, 1)
+    by_arm = propensities_by_arm(_diagnostics(fit))
+    ax = axes(ax)
+    edges = np.histogram_bin_edges(np.concatenate(by_arm), _BINS).clip(0, 1)
     for arm, name in enumerate(("Untreated", "Treated")):
-        own = pairs["propensity"][pairs["decision"] == arm]
-        heights = 100 * np.histogram(own, edges)[0] / len(own)
-        label = f"{name} ({len(own):,})"
+        heights = 100 * np.histogram(by_arm[arm], edges)[0] / len(by_arm[arm])
+        label = f"{name} ({len(by_arm[arm]):,})"
         ax.stairs(heights, edges, fill=True, color=COLOURS[arm], alpha=0.3, label=label)
         ax.stairs(heights, edges, color=COLOURS[arm])
     ax.set(xlabel="Propensity", ylabel="Share of the group's pairs (%)", xlim=(0, 1))
@@ -31,13 +34,18 @@ def plot_overlap(fit: Any, *, ax: Any = None) -> Any:
 
 
 def plot_balance(
-    fit: Any, *, most: int = 20, labels: Mapping[str, str] | None = None, ax: Any = None
-) -> Any:
+    fit: LagResult | Diagnostics,
+    *,
+    most: int = 20,
+    labels: Mapping[str, str] | None = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
     """Standardized differences before and after weighting, for the `most` unbalanced covariates."""
     balance = _diagnostics(fit).balance.abs()
-    words = Labels(labels) if hasattr(fit, "effective_sample_size") else words_for(fit, labels)
+    words = Labels(labels) if isinstance(fit, Diagnostics) else words_for(fit, labels)
     shown = balance.loc[balance.max(axis=1).sort_values().index[-most:]]
-    ax, places = axes(ax, 1.4 + 0.22 * len(shown)), range(len(shown))
+    ax = axes(ax, 1.4 + 0.22 * len(shown))
+    places = range(len(shown))
     ax.hlines(places, shown["after"], shown["before"], color="#CCCCCC", linewidth=1, zorder=0)
     ax.plot(shown["before"], places, "o", color=COLOURS[1], markerfacecolor="white", label="Before")
     ax.plot(shown["after"], places, "o", color=COLOURS[0], clip_on=False, label="After weighting")
@@ -49,30 +57,33 @@ def plot_balance(
     return ax
 
 
-def plot_shuffle(test: Any, term: Any = None, *, ax: Any = None) -> Any:
+def plot_shuffle(test: ShuffleTest, term: Hashable = None, *, ax: "Axes | None" = None) -> "Axes":
     """The shuffled estimates beside the real one. For a grid, `term` is a row's whole label."""
     names = list(test.p_value.index)
     if term is not None and term not in names:
         raise SpecificationError(f"Set `term=` to one of {listing(names)}.")
-    j, ax = 0 if term is None else names.index(term), axes(ax)
+    j = 0 if term is None else names.index(term)
+    ax = axes(ax)
     row = test.tidy().iloc[j]
     ax.hist(test.draws.iloc[:, j].dropna(), bins="auto", color=GREY, alpha=0.5, label="Shuffled")
     ax.axvline(row["estimate"], color=COLOURS[1], label=f"Observed (P = {row['p_value']:.2g})")
-    name = row["term"] if "outcome" not in row else f"{row['outcome']}, lag {row['lag']}"
-    name += f": {row['term']}" * ("outcome" in row and row["term"] != "Intercept")
-    ax.set(xlabel=plain("Effect" if name == "Intercept" else name), ylabel="Shuffles")
+    if "outcome" in row:  # of a grid
+        name = f"{row['outcome']}, lag {row['lag']}"
+        if row["term"] != "Intercept":
+            name += f": {row['term']}"
+    else:
+        name = "Effect" if row["term"] == "Intercept" else row["term"]
+    ax.set(xlabel=plain(name), ylabel="Shuffles")
     ax.locator_params(axis="x", nbins=6)
     ax.legend(frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2)
     return ax
 
 
-def plot_sensitivity(sensitivity: Any, *, ax: Any = None) -> Any:
+def plot_sensitivity(sensitivity: Sensitivity, *, ax: "Axes | None" = None) -> "Axes":
     """The estimate and its interval against the assumed confounding, with the tipping point."""
-    rows, ax, tip = (
-        sensitivity.tidy().sort_values("confounding"),
-        axes(ax),
-        sensitivity.tipping_point,
-    )
+    rows = sensitivity.tidy().sort_values("confounding")
+    tip = sensitivity.tipping_point
+    ax = axes(ax)
     band(ax, rows["confounding"], rows)
     zero(ax.axhline)
     if np.isfinite(tip):
@@ -83,7 +94,5 @@ def plot_sensitivity(sensitivity: Any, *, ax: Any = None) -> Any:
     return ax
 
 
-def _diagnostics(fit: Any) -> Any:
-    if hasattr(fit, "effective_sample_size"):
-        return fit
-    return one_fit(fit).diagnostics()
+def _diagnostics(fit: LagResult | Diagnostics) -> Diagnostics:
+    return fit if isinstance(fit, Diagnostics) else one_cell(fit).fit.diagnostics()

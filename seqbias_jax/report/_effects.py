@@ -1,57 +1,66 @@
 """Plots of estimated effects."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from seqbias_jax._arguments import choice
 from seqbias_jax._errors import SpecificationError, listing
+from seqbias_jax.lag import LagResult, SharedCauseTest, pooled_fit
 from seqbias_jax.report._axes import (
     COLOURS,
+    SomeAxes,
     axes,
     axes_for_each,
     band,
     intervals,
+    listed,
     plain,
     zero,
 )
-from seqbias_jax.report._rows import estimates, heading, level, one_fit, only, words_for
+from seqbias_jax.report._rows import estimates, heading, level, one_cell, only, words_for
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_CURVE_POINTS = 101
 
 
 def plot_forest(
-    result: Any,
+    result: LagResult,
     outcome: str | None = None,
     *,
     alpha: float = 0.05,
     simultaneous: bool = False,
     labels: Mapping[str, str] | None = None,
-    ax: Any = None,
+    ax: "SomeAxes | None" = None,
 ) -> Any:
     """The main effect and each moderator's interaction, with their intervals.
 
     Outcomes differ in scale, so each has its own axes. For several, `ax` is a list of as many.
     """
-    found = estimates(result, alpha, simultaneous, labels)
-    found = found[found["shown"]]
+    table = estimates(result, alpha, simultaneous, labels)
+    table = table[table["shown"]]
     if outcome is not None or (ax is not None and not np.iterable(ax)):
-        found = only(found, "outcome", outcome)
-    if found["lag"].nunique() > 1:
-        found = found.assign(label=found["label"] + ", lag " + found["lag"].astype(str))
-    names, groups = found["label"].unique().tolist(), list(found.groupby("heading", sort=False))
+        table = only(table, "outcome", outcome)
+    if table["lag"].nunique() > 1:
+        table = table.assign(label=table["label"] + ", lag " + table["lag"].astype(str))
+    names = table["label"].unique().tolist()
+    groups = list(table.groupby("heading", sort=False))
     ax = axes_for_each(ax, len(groups), len(names))
-    for own, (title, rows) in zip(map(axes, np.ravel(ax)), groups, strict=True):
-        intervals(own, rows["label"].map(names.index), rows, across=True)
-        zero(own.axvline)
-        own.set_yticks(range(len(names)), [plain(name) for name in names])
-        own.set(ylim=(len(names) - 0.5, -0.5), xlabel=f"Estimate ({level(alpha, simultaneous)})")
-        own.set_title(plain(title), fontsize="medium")
-        own.locator_params(axis="x", nbins=5)
+    for panel, (title, rows) in zip(map(axes, listed(ax)), groups, strict=True):
+        intervals(panel, rows["label"].map(names.index), rows, across=True)
+        zero(panel.axvline)
+        panel.set_yticks(range(len(names)), [plain(name) for name in names])
+        panel.set(ylim=(len(names) - 0.5, -0.5), xlabel=f"Estimate ({level(alpha, simultaneous)})")
+        panel.set_title(plain(title), fontsize="medium")
+        panel.locator_params(axis="x", nbins=5)
     return ax
 
 
 def plot_lags(
-    result: Any,
+    result: LagResult,
     outcome: str | None = None,
     *,
     effect: str | None = None,
@@ -59,40 +68,41 @@ def plot_lags(
     alpha: float = 0.05,
     simultaneous: bool = False,
     labels: Mapping[str, str] | None = None,
-    ax: Any = None,
-) -> Any:
+    ax: "Axes | None" = None,
+) -> "Axes":
     """One term against the lag. By default it is the first term of the first effect model."""
-    found = only(estimates(result, alpha, simultaneous, labels), "outcome", outcome)
-    found = only(found, "effect", effect or found["effect"].iloc[0])
-    found = only(found, "term", term or found["term"].iloc[0]).sort_values("lag")
-    ax, first = axes(ax), found.iloc[0]
-    intervals(ax, found["lag"], found, fmt="o-", capsize=3)
+    table = only(estimates(result, alpha, simultaneous, labels), "outcome", outcome)
+    table = only(table, "effect", effect or table["effect"].iloc[0])
+    table = only(table, "term", term or table["term"].iloc[0]).sort_values("lag")
+    ax = axes(ax)
+    intervals(ax, table["lag"], table, fmt="o-", capsize=3)
     zero(ax.axhline)
-    ax.set_xticks(found["lag"])
+    ax.set_xticks(table["lag"])
     ax.set(xlabel="Lag (jobs later)", ylabel=f"Effect ({level(alpha, simultaneous)})")
-    suffix = (
-        ""
-        if first["effect"] == "1"
-        else f": {first['term' if first['term'] == 'Intercept' else 'label']}"
-    )
-    ax.set_title(plain(first["heading"] + suffix), fontsize="medium")
+    first = table.iloc[0]
+    title = first["heading"]
+    if first["effect"] != "1":
+        # A moderated effect's intercept is not the average effect, as its label would say.
+        title += ": Intercept" if first["term"] == "Intercept" else f": {first['label']}"
+    ax.set_title(plain(title), fontsize="medium")
     return ax
 
 
 def plot_effect(
-    fit: Any,
+    fit: LagResult,
     moderator: str | None = None,
     *,
-    at: Mapping[str, Any] | None = None,
+    at: Mapping[str, object] | None = None,
     alpha: float = 0.05,
     simultaneous: bool = False,
     labels: Mapping[str, str] | None = None,
-    ax: Any = None,
-) -> Any:
+    ax: "Axes | None" = None,
+) -> "Axes":
     """The effect over a moderator's observed range, with its band. `at` fixes any others."""
-    fit = one_fit(fit)
-    design, at = fit._solution.design, dict(at or {})
-    encoder = design.effect.encoder
+    cell = one_cell(fit)
+    at = dict(at or {})
+    encoder = cell.design.effect.encoder
+    # A moderator may be named as in the formula, or by its plain column.
     names = {need.plain: need.spellings[0] for need in encoder.needs.values()}
     names |= {name: name for name in encoder.inputs}
     free = [name for name in encoder.inputs if name not in {names.get(key) for key in at}]
@@ -105,9 +115,9 @@ def plot_effect(
     name = free[0] if moderator is None else names[choice("moderator", moderator, names)]
     values = encoder.ranges[name]
     discrete = name in encoder.categorical or name in encoder.two_valued
-    x = list(values) if discrete else np.linspace(values[0], values[1], 101)
+    x = list(values) if discrete else np.linspace(values[0], values[1], _CURVE_POINTS)
     words = words_for(fit, labels)
-    rows = fit._unit[0] * fit.effect_at(at | {name: x}, alpha, simultaneous=simultaneous)
+    rows = cell.scale.factor * cell.fit.effect_at(at | {name: x}, alpha, simultaneous=simultaneous)
     ax = axes(ax)
     if discrete:
         intervals(ax, range(len(x)), rows, capsize=3)
@@ -117,39 +127,44 @@ def plot_effect(
         band(ax, x, rows)
     zero(ax.axhline)
     ax.set(xlabel=plain(words.term(name)), ylabel=f"Effect ({level(alpha, simultaneous)})")
-    ax.set_title(plain(heading(fit, words.column(fit._keywords["outcome"]))), fontsize="medium")
+    ax.set_title(plain(heading(cell, words.column(cell.estimand.outcome))), fontsize="medium")
     return ax
 
 
 def plot_shared_cause(
-    test: Any, *, alpha: float = 0.05, labels: Mapping[str, str] | None = None, ax: Any = None
+    test: SharedCauseTest,
+    *,
+    alpha: float = 0.05,
+    labels: Mapping[str, str] | None = None,
+    ax: "SomeAxes | None" = None,
 ) -> Any:
     """The pooled estimates beside the within-panel ones, from `shared_cause_test`.
 
     Outcomes and terms differ in scale, so each has its own axes. For several, `ax` is a list.
     """
-    both = {"Pooled": test._pooled, "Within-panel": test.within}
+    both = {"Pooled": pooled_fit(test), "Within-panel": test.within}
     tables = [estimates(fit, alpha, False, labels) for fit in both.values()]
+    pooled = tables[0]
     # With no average effect, the first model's intercept is where a shared cause would show.
-    intercepts = tables[0][tables[0]["term"] == "Intercept"].sort_values(
-        "shown", ascending=False, kind="stable"
-    )
-    kept = tables[0]["shown"] | tables[0].index.isin(
-        intercepts.drop_duplicates(["outcome", "lag"]).index
-    )
-    groups = list(tables[0][kept].groupby(["heading", "label"], sort=False))
-    lags = sorted(tables[0]["lag"].unique())
+    intercepts = pooled[pooled["term"] == "Intercept"]
+    intercepts = intercepts.sort_values("shown", ascending=False, kind="stable")
+    kept = pooled["shown"] | pooled.index.isin(intercepts.drop_duplicates(["outcome", "lag"]).index)
+    groups = list(pooled[kept].groupby(["heading", "label"], sort=False))
+    lags = sorted(pooled["lag"].unique())
+    names = [f"{name}, lag {lag}" if len(lags) > 1 else name for lag in lags for name in both]
     ax = axes_for_each(ax, len(groups), 2 * len(lags) + 1)
-    for own, ((outcome, label), rows) in zip(map(axes, np.ravel(ax)), groups, strict=True):
+    for panel, ((outcome, label), rows) in zip(map(axes, listed(ax)), groups, strict=True):
         for j, table in enumerate(tables):
             places = 2 * rows["lag"].map(lags.index) + j
-            intervals(own, places, table.loc[rows.index], across=True, color=COLOURS[1 - j])
-        names = [name + f", lag {lag}" * (len(lags) > 1) for lag in lags for name in both]
-        zero(own.axvline)
-        own.set_yticks(range(len(names)), names)
-        own.set(ylim=(len(names) - 0.4, -0.6), xlabel=f"Estimate ({level(alpha, False)})")
-        moderator = f"\n{label}" * (rows["term"].iloc[0] != "Intercept")
-        moderator += "\nEffect with the moderators at zero" * (not rows["shown"].iloc[0])
-        own.set_title(plain(outcome + moderator), fontsize="medium")
-        own.locator_params(axis="x", nbins=5)
+            intervals(panel, places, table.loc[rows.index], across=True, color=COLOURS[1 - j])
+        zero(panel.axvline)
+        panel.set_yticks(range(len(names)), names)
+        panel.set(ylim=(len(names) - 0.4, -0.6), xlabel=f"Estimate ({level(alpha, False)})")
+        title = outcome
+        if rows["term"].iloc[0] != "Intercept":
+            title += f"\n{label}"
+        if not rows["shown"].iloc[0]:
+            title += "\nEffect with the moderators at zero"
+        panel.set_title(plain(title), fontsize="medium")
+        panel.locator_params(axis="x", nbins=5)
     return ax

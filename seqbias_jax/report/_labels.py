@@ -1,8 +1,7 @@
 """The reader's words for columns and terms."""
 
 import re
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Iterable, Iterator, Mapping
 
 from seqbias_jax._errors import SpecificationError
 
@@ -18,16 +17,19 @@ class Labels:
     `lags` are those that are shown together, and say which job `future` means.
     """
 
-    def __init__(self, given: Mapping[str, str] | None, lags: Any = (1,)) -> None:
+    def __init__(self, given: Mapping[str, str] | None, lags: Iterable[int] = (1,)) -> None:
         given = {} if given is None else given
         if not isinstance(given, Mapping) or not all(isinstance(x, str) for x in given.values()):
             raise SpecificationError(
                 '`labels=` maps names to text, like {"los": "Length of stay"}.'
             )
         self._given = {_folded(str(name)): text for name, text in given.items()}
-        self._later = {(0,): "", (1,): "next job's "}.get(tuple(set(lags)), "later job's ")
+        # What goes before a term that is read at the later job.
+        by_lags = {frozenset([0]): "", frozenset([1]): "next job's "}
+        self._later = by_lags.get(frozenset(lags), "later job's ")
 
     def given(self, name: str) -> str | None:
+        """The user's label, whatever its key's case, spaces and backticks."""
         return self._given.get(_folded(name))
 
     def column(self, name: str) -> str:
@@ -49,7 +51,8 @@ class Labels:
         """A formula's terms in a list, less its intercept."""
         terms = _split(re.sub(r"-\s*1\s*$", "", text), "+")
         words = [self.term(term) for term in terms if term not in ("0", "1")]
-        return self.given(text) or ("; " if any(", " in x for x in words) else ", ").join(words)
+        separator = "; " if any(", " in word for word in words) else ", "
+        return self.given(text) or separator.join(words)
 
     def effect(self, text: str) -> str:
         """An effect model, by its moderators."""
@@ -93,7 +96,8 @@ class Labels:
         return self.column(text)
 
 
-def in_words(items: Any) -> str:
+def in_words(items: Iterable[str]) -> str:
+    """A list as in a sentence: "a, b and c"."""
     *first, last = items
     return f"{', '.join(first)} and {last}" if first else last
 
@@ -120,6 +124,7 @@ def _is_balanced(text: str) -> bool:
 
 
 def _split(text: str, separator: str) -> Iterator[str]:
+    """At each `separator` that is outside all brackets and quotes."""
     start = 0
     for place, (character, depth) in enumerate(zip(text, _depths(text), strict=True)):
         if character == separator and not depth:

@@ -2,61 +2,57 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from seqbias_jax._errors import SpecificationError, listing
+from seqbias_jax._keywords import ESTIMAND_KEYWORDS
+from seqbias_jax.lag import Cell, LagResult, cells_of
 from seqbias_jax.report._labels import Labels
 
-
-def cells(result: Any) -> tuple[Any, ...]:
-    """The single fits of a grid, or a fit by itself."""
-    if not hasattr(result, "_cells") and not hasattr(result, "_about"):
-        raise SpecificationError(
-            f"This takes the result of lag_effect or lag_effects, not {type(result).__name__}."
-        )
-    return getattr(result, "_cells", (result,))
+_MOST_DIGITS = 12
 
 
-def one_fit(result: Any) -> Any:
-    if len(cells(result)) > 1:
+def one_cell(result: LagResult) -> Cell:
+    first, *others = cells_of(result)
+    if others:
         raise SpecificationError("This plots one fit. Choose it with the grid's cell().")
-    return cells(result)[0]
+    return first
 
 
-def heading(fit: Any, name: str) -> str:
+def heading(cell: Cell, name: str) -> str:
     """An outcome's name, with the unit in which its effects are shown."""
-    unit = fit._unit[1]
+    unit = cell.scale.unit
     said = f"({unit})" in name or name.startswith(f"{unit}(")
     return f"{name} ({unit})" if unit and not said else name
 
 
-def words_for(result: Any, labels: Mapping[str, str] | None) -> Labels:
-    return Labels(labels, {fit._keywords["lag"] for fit in cells(result)})
+def words_for(result: LagResult, labels: Mapping[str, str] | None) -> Labels:
+    return Labels(labels, {cell.estimand.lag for cell in cells_of(result)})
 
 
 def digits(error: float) -> int:
     """Decimal places for two significant digits of a standard error."""
-    return min(12, max(0, 1 - math.floor(math.log10(error or 1))))
+    return min(_MOST_DIGITS, max(0, 1 - math.floor(math.log10(error or 1))))
 
 
 def estimates(
-    result: Any, alpha: float, simultaneous: bool, labels: Mapping[str, str] | None
+    result: LagResult, alpha: float, simultaneous: bool, labels: Mapping[str, str] | None
 ) -> pd.DataFrame:
     """`tidy`, scaled, with each row's `heading` (its outcome) and `label` (its moderator).
 
     `shown` leaves out the intercept of a moderated effect, as the paper's tables do.
     """
-    fits, table = cells(result), result.tidy(alpha, simultaneous=simultaneous)
-    each = [fit for fit in fits for _ in fit._names]
-    for key in ("outcome", "lag", "effect"):
-        table[key] = [fit._keywords[key] for fit in each]
-    for column in ("estimate", "std_error", "conf_low", "conf_high"):
-        table[column] *= [fit._unit[0] for fit in each]
+    owners = [cell for cell in cells_of(result) for _ in cell.terms]  # of each row
     words = words_for(result, labels)
-    table["heading"] = [heading(fit, words.column(fit._keywords["outcome"])) for fit in each]
-    table["shown"] = [t != "Intercept" or len(fit._names) == 1 for fit in fits for t in fit._names]
+    table = result.tidy(alpha, simultaneous=simultaneous)
+    for name in ESTIMAND_KEYWORDS:
+        table[name] = [getattr(cell.estimand, name) for cell in owners]
+    for column in ("estimate", "std_error", "conf_low", "conf_high"):
+        table[column] *= [cell.scale.factor for cell in owners]
+    table["heading"] = [heading(cell, words.column(cell.estimand.outcome)) for cell in owners]
+    table["shown"] = (table["term"] != "Intercept") | np.array([cell.is_average for cell in owners])
     table["label"] = table["term"].map(words.term)
     repeated = table.groupby("term")["effect"].transform("nunique") > 1
     table.loc[repeated & (table["term"] != "Intercept"), "label"] += " in " + table["effect"]
@@ -67,7 +63,7 @@ def estimates(
     return table
 
 
-def only(table: pd.DataFrame, column: str, value: Any) -> pd.DataFrame:
+def only(table: pd.DataFrame, column: str, value: str | None) -> pd.DataFrame:
     """The rows with `value` in a column, which may be left out if the column has no other."""
     known = table[column].unique().tolist()
     if value is None and len(known) == 1:
@@ -78,4 +74,5 @@ def only(table: pd.DataFrame, column: str, value: Any) -> pd.DataFrame:
 
 
 def level(alpha: float, simultaneous: bool) -> str:
-    return "simultaneous " * simultaneous + f"{100 * (1 - alpha):g}% CI"
+    interval = f"{100 * (1 - alpha):g}% CI"
+    return f"simultaneous {interval}" if simultaneous else interval

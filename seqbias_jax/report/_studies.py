@@ -1,7 +1,7 @@
 """The plot of a simulation study."""
 
 import itertools
-from typing import Any
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 import pandas as pd
@@ -9,6 +9,11 @@ import pandas as pd
 from seqbias_jax._arguments import choice
 from seqbias_jax.report._axes import COLOURS, axes, intervals, plain, zero
 from seqbias_jax.report._rows import only
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+StudyMeasure = Literal["bias", "spread", "mean_std_error", "rmse", "coverage", "power"]
 
 _TITLES = {
     "bias": "Bias",
@@ -22,29 +27,31 @@ _TITLES = {
 
 def plot_study(
     study: pd.DataFrame,
-    measure: str = "bias",
+    measure: StudyMeasure = "bias",
     *,
     term: str | None = None,
     target: float | None = None,
-    ax: Any = None,
-) -> Any:
+    ax: "Axes | None" = None,
+) -> "Axes":
     """One measure against the number of panels, with bars of two Monte Carlo errors.
 
     `target` draws a reference line, such as 0.95 for coverage. Bias has one at 0.
     """
     choice("measure", measure, _TITLES)
-    rows, ax = only(study, "term", term or study["term"].iloc[0]), axes(ax)
+    rows = only(study, "term", term or study["term"].iloc[0])
+    ax = axes(ax)
     value, margin = rows[measure], 2 * rows[f"{measure}_mc"]
     rows = rows.assign(estimate=value, conf_low=value - margin, conf_high=value + margin)
     keys = [key for key in ("scenario", "estimator") if rows[key].nunique() > 1] or ["estimator"]
     groups = list(rows.sort_values("panels", kind="stable").groupby(keys, sort=False))
     sizes = np.unique(rows["panels"])
+    # Each group is shifted a little along the log axis, so that its bars hide no other's.
     dodge = np.log(max(sizes[-1] / sizes[0], 2)) / 80
     looks = zip(itertools.cycle(COLOURS), itertools.cycle("os^Dv"))
-    for i, ((name, own), (colour, marker)) in enumerate(zip(groups, looks, strict=False)):
-        places = own["panels"] * np.exp(dodge * (i - (len(groups) - 1) / 2))
+    for i, ((name, group), (colour, marker)) in enumerate(zip(groups, looks, strict=False)):
+        places = group["panels"] * np.exp(dodge * (i - (len(groups) - 1) / 2))
         label = plain(", ".join(map(str, name)))
-        intervals(ax, places, own, fmt=f"{marker}-", color=colour, label=label)
+        intervals(ax, places, group, fmt=f"{marker}-", color=colour, label=label)
     if target is not None or measure == "bias":
         zero(ax.axhline, target or 0.0)
     ax.set(xscale="log", xlabel="Panels", ylabel=_TITLES[measure])

@@ -3,13 +3,14 @@
 import re
 from collections.abc import Iterator, Mapping
 from html import escape
-from typing import Any, NamedTuple
+from typing import Literal, NamedTuple
 
 import pandas as pd
 
 from seqbias_jax._arguments import choice
 from seqbias_jax._output import csv_text
 from seqbias_jax.inference import aligned, p_text
+from seqbias_jax.lag import LagResult, failures_of
 from seqbias_jax.report._rows import digits, estimates, level, words_for
 
 _ACROSS = 2  # outcomes side by side, which is what fits on a page
@@ -26,7 +27,9 @@ _LATEX = {
 
 
 class _Block(NamedTuple):
-    outcomes: list[str]
+    """One table of text, for a few outcomes side by side."""
+
+    outcomes: list[str]  # each stands over two columns: its estimate and its P
     heading: list[str]
     rows: list[list[str]]
     labels: int  # leading columns that hold no numbers
@@ -37,8 +40,8 @@ class _Block(NamedTuple):
 
 
 def table(
-    result: Any,
-    format: str = "text",
+    result: LagResult,
+    format: Literal["text", "markdown", "latex", "html", "csv"] = "text",
     *,
     alpha: float = 0.05,
     simultaneous: bool = False,
@@ -57,48 +60,48 @@ def table(
     ['granted', '(percentage', 'points)']
     """
     choice("format", format, [*_WRITERS, "csv"])
-    found = estimates(result, alpha, simultaneous, labels)
-    found = found[found["shown"]]
+    shown = estimates(result, alpha, simultaneous, labels)
+    shown = shown[shown["shown"]]
     if format == "csv":
-        return _csv(found)
-    blocks = _blocks(
-        _with_failures(found, result, labels), f"Estimate ({level(alpha, simultaneous)})"
-    )
+        return _csv(shown)
+    shown = _with_failures(shown, result, labels)
+    blocks = _blocks(shown, f"Estimate ({level(alpha, simultaneous)})")
     gap = "\n\n\\bigskip\n" if format == "latex" else "\n\n"
     return gap.join(map(_WRITERS[format], blocks)) + "\n"
 
 
-def _with_failures(found: pd.DataFrame, result: Any, labels: Any) -> pd.DataFrame:
+def _with_failures(
+    shown: pd.DataFrame, result: LagResult, labels: Mapping[str, str] | None
+) -> pd.DataFrame:
     """A row with no numbers for each cell that could not be fitted."""
-    words, headings = (
-        words_for(result, labels),
-        dict(zip(found["outcome"], found["heading"], strict=True)),
-    )
+    words = words_for(result, labels)
+    headings = dict(zip(shown["outcome"], shown["heading"], strict=True))
     rows = [
         {
             "heading": headings.get(outcome, words.column(outcome)),
             "lag": lag,
             "label": words.effect(effect),
         }
-        for outcome, lag, effect, _ in getattr(result, "_failures", ())
+        for (outcome, lag, effect), _ in failures_of(result)
     ]
-    return pd.concat([found, pd.DataFrame(rows)]) if rows else found
+    return pd.concat([shown, pd.DataFrame(rows)]) if rows else shown
 
 
-def _blocks(found: pd.DataFrame, title: str) -> Iterator[_Block]:
-    labels = ["Moderator", "Lag"] if found["lag"].nunique() > 1 else ["Moderator"]
-    outcomes = found["heading"].unique().tolist()
+def _blocks(shown: pd.DataFrame, title: str) -> Iterator[_Block]:
+    labels = ["Moderator", "Lag"] if shown["lag"].nunique() > 1 else ["Moderator"]
+    outcomes = shown["heading"].unique().tolist()
     for first in range(0, len(outcomes), _ACROSS):
-        across, rows = outcomes[first : first + _ACROSS], []
-        for (label, lag), own in found.groupby(["label", "lag"], sort=False):
-            texts = {row.heading: _texts(row) for row in own.itertuples()}
+        across = outcomes[first : first + _ACROSS]
+        rows = []
+        for (label, lag), group in shown.groupby(["label", "lag"], sort=False):
+            texts = {row["heading"]: _texts(row) for _, row in group.iterrows()}
             numbers = [text for name in across for text in texts.get(name, ["", ""])]
             rows.append([" ".join(label.split()), str(lag)][: len(labels)] + numbers)
         across = [" ".join(name.split()) for name in across]
         yield _Block(across, labels + [title, "P"] * len(across), rows, len(labels))
 
 
-def _texts(row: Any) -> list[str]:
+def _texts(row: pd.Series) -> list[str]:
     if pd.isna(row.estimate):
         return ["not fitted", ""]
     places = digits(row.std_error)
@@ -159,11 +162,11 @@ def _html(block: _Block) -> str:
     return f"<table><thead>{head}</thead><tbody>{body}</tbody></table>"
 
 
-def _csv(found: pd.DataFrame) -> str:
-    found = found.rename(columns={"label": "moderator"}).set_index(["moderator", "lag"])
+def _csv(shown: pd.DataFrame) -> str:
+    shown = shown.rename(columns={"label": "moderator"}).set_index(["moderator", "lag"])
     columns = ["estimate", "conf_low", "conf_high", "p_value"]
     parts = [
-        own[columns].add_prefix(f"{name} ") for name, own in found.groupby("heading", sort=False)
+        rows[columns].add_prefix(f"{name} ") for name, rows in shown.groupby("heading", sort=False)
     ]
     return csv_text(pd.concat(parts, axis=1, sort=False).reset_index())
 

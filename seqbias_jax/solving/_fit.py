@@ -25,8 +25,8 @@ class Fit(Estimates):
     _correction: str | None
     _notes: tuple[str, ...]
     _source: Any  # the equations, panels and stages; or the lag effect whose stack this is
-    _bounds: Any = None
-    _closed: Any = None  # in a pickle, the arrays that the equations closed over
+    _bounds: Any
+    _closed: Any  # in a pickle, the arrays that the equations closed over
 
     @property
     def theta(self) -> Any:

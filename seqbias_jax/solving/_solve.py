@@ -147,6 +147,7 @@ def _fit(call: Call, found: AtRoot) -> Fit:
         _correction=correction,
         _notes=tuple(notes),
         _bounds=problem.bounds,
+        _closed=None,
         _source=(None, panels, stages),
     )._caching(solution=found.solution, equations=equations)
 

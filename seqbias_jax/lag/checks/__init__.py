@@ -3,11 +3,11 @@
 from seqbias_jax.lag.checks._cautions import (
     LARGE_WEIGHT,
     LEAST_EFFECTIVE,
+    examine_weights,
     lone_unit,
     outcome_facts,
-    weight_facts,
 )
-from seqbias_jax.lag.checks._diagnostics import Diagnostics, diagnose
+from seqbias_jax.lag.checks._diagnostics import Diagnostics, diagnose, propensities_by_arm
 from seqbias_jax.lag.checks._evidence import (
     HINT,
     association,
@@ -20,7 +20,8 @@ from seqbias_jax.lag.checks._evidence import (
 from seqbias_jax.lag.checks._information import (
     FEWEST_EFFECTIVE_UNITS,
     FEWEST_EVENTS,
-    examine_information,
+    Examined,
+    examine,
 )
 from seqbias_jax.lag.checks._sensitivity import Sensitivity, sensitivity
 from seqbias_jax.lag.checks._shuffle import ShuffleTest, shuffle_test
@@ -32,19 +33,21 @@ __all__ = [
     "LARGE_WEIGHT",
     "LEAST_EFFECTIVE",
     "Diagnostics",
+    "Examined",
     "Sensitivity",
     "ShuffleTest",
     "association",
     "contradicted_probability",
     "decisions_held",
     "diagnose",
-    "examine_information",
+    "examine",
+    "examine_weights",
     "lone_unit",
     "next_earlier_decision",
     "omitted_history",
     "outcome_facts",
+    "propensities_by_arm",
     "sensitivity",
     "shuffle_test",
     "suggests_a_shared_cause",
-    "weight_facts",
 ]

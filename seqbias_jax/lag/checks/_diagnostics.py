@@ -1,7 +1,6 @@
 """Whether to believe a fit: overlap, weights, balance and influence."""
 
 from html import escape
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,12 +9,13 @@ from seqbias_jax._errors import SeqbiasError, SpecificationError
 from seqbias_jax._processes import gather, total
 from seqbias_jax._stored import Stored
 from seqbias_jax.design import blocks
-from seqbias_jax.lag.checks._information import ARMS
+from seqbias_jax.lag.checks._information import ARMS, examine
 from seqbias_jax.lag.fitting import Design, LagSolution, PairWeights
 
 _ARMS = pd.Index(ARMS, name="decision")
 _QUANTILES = {"min": 0, "1%": 0.01, "25%": 0.25, "median": 0.5, "75%": 0.75, "99%": 0.99, "max": 1}
-_SHOWN = 10
+_SHOWN = 10  # covariates when printed, and half as many units
+_ROUNDING = 1e-14  # a constant column's spread, as a share of its mean
 
 
 class Diagnostics(Stored):
@@ -25,8 +25,8 @@ class Diagnostics(Stored):
     _pairs: pd.DataFrame  # with the decision alone if the estimator has no propensity
     _balance: pd.DataFrame | None
     _influence: pd.DataFrame
-    _effective_units: pd.Series | None = None  # these two are not in the oldest pickles
-    _arms: pd.DataFrame | None = None
+    _effective_units: pd.Series | None  # these two are None if an old pickle lacks them
+    _arms: pd.DataFrame | None
 
     @property
     def effective_units(self) -> pd.Series:
@@ -92,17 +92,17 @@ class Diagnostics(Stored):
         return [values[a == 0], values[a == 1]]
 
     def _sections(self) -> dict[str, pd.DataFrame]:
-        found = {}
+        tables = {}
         if self._arms is not None:
-            found["Pairs by decision"] = self.arms
-            found["Effective independent units"] = self.effective_units.to_frame("units")
+            tables["Pairs by decision"] = self.arms
+            tables["Effective independent units"] = self.effective_units.to_frame("units")
         if self._has_propensity:
             worst = self.balance["after"].abs().sort_values(ascending=False).index[:_SHOWN]
-            found["Propensity by decision"] = self.overlap
-            found["Weights by decision"] = self.weights
-            found["Least balanced covariates (standardized differences)"] = self.balance.loc[worst]
+            tables["Propensity by decision"] = self.overlap
+            tables["Weights by decision"] = self.weights
+            tables["Least balanced covariates (standardized differences)"] = self.balance.loc[worst]
         title = "Change in the estimate without each of the most influential units"
-        return found | {title: self._influence.head(_SHOWN // 2)}
+        return tables | {title: self._influence.head(_SHOWN // 2)}
 
     def __repr__(self) -> str:
         return "\n\n".join(
@@ -119,29 +119,35 @@ class Diagnostics(Stored):
         )
 
 
-def _stored(table: Any) -> Any:
+def _stored(table: pd.DataFrame | pd.Series | None) -> pd.DataFrame | pd.Series:
     if table is None:
         raise SeqbiasError("These diagnostics were saved without that table. Make them again.")
     return table
 
 
-def diagnose(solution: LagSolution, result: Any) -> Diagnostics:
-    design, estimator = solution.design, solution.model.estimator
-    first, weights = design.pairs.first[design.used], estimator.weights(solution)
-    [found] = estimator.examine([solution])
-    columns = {"decision": design.pairs.jobs.decisions[first].astype(int)}
+def propensities_by_arm(diagnostics: Diagnostics) -> list[np.ndarray]:
+    """Those of the untreated and of the treated. Raises if the estimator has none."""
+    return diagnostics._by_arm("propensity")
+
+
+def diagnose(solution: LagSolution, plain: np.ndarray, errors: pd.Series) -> Diagnostics:
+    """`plain` are the units' deviations before any correction, and `errors` the standard errors."""
+    design, weights = solution.design, solution.weights
+    jobs, first = design.pairs.jobs, design.pairs.first[design.used]
+    # A stored result may be older than some of these counts, so they are made again.
+    counts = examine([solution])[0].counts
+    columns = {"decision": jobs.decisions[first].astype(int)}
     if weights is not None:
         columns |= {"propensity": weights.p, "numerator": weights.q, "weight": weights.w}
-    pairs = pd.DataFrame(columns, pd.Index(design.pairs.jobs.rows[first], name="row"))
-    units = pd.Series(found.facts["effective_units"] or np.nan, result._names.copy())
-    influence = pd.DataFrame(-result._plain, result._units, list(result._names))
-    influence["largest_in_se"] = np.abs(result._plain / result._wald.errors).max(axis=1)
+    pairs = pd.DataFrame(columns, pd.Index(jobs.rows[first], name="row"))
+    influence = pd.DataFrame(-plain, design.pairs.unit_ids, list(errors.index))
+    influence["largest_in_se"] = np.abs(plain / errors.to_numpy()).max(axis=1)
     return Diagnostics(
-        effective_sample_size=found.facts["effective_size"],
+        effective_sample_size=counts.effective_size,
         _pairs=pd.concat(gather(pairs)),
         _balance=None if weights is None else _balance(design, weights),
-        _effective_units=units,
-        _arms=pd.DataFrame(found.facts["arms"], _ARMS),
+        _effective_units=pd.Series(counts.effective_units or np.nan, errors.index),
+        _arms=pd.DataFrame(counts.arms, _ARMS),
         _influence=influence.sort_values("largest_in_se", ascending=False, kind="stable"),
     )
 
@@ -153,8 +159,10 @@ def _balance(design: Design, weights: PairWeights) -> pd.DataFrame:
     if not columns:
         return pd.DataFrame({"before": [], "after": []}, index)
     after = weights.w * np.abs(a - weights.q)
+    # Each pair's weight among the untreated and the treated: before weighting, and then after.
     masses = np.column_stack([1 - a, a, (1 - a) * after, a * after])
-    jobs, totals = design.pairs.first[design.used], total(masses.sum(axis=0))
+    jobs = design.pairs.first[design.used]
+    totals = total(masses.sum(axis=0))
     means = total(sum(x @ masses[rows] for rows, x in blocks(columns, jobs))) / totals
     squares = sum(
         (x - np.where(a[rows] == 1, means[:, 1:2], means[:, :1])) ** 2 @ masses[rows, :2]
@@ -162,7 +170,7 @@ def _balance(design: Design, weights: PairWeights) -> pd.DataFrame:
     )
     spread = np.sqrt((total(squares) / totals[:2]).mean(axis=1))
     differences = {"before": means[:, 1] - means[:, 0], "after": means[:, 3] - means[:, 2]}
-    varies = spread > 1e-14 * np.abs(means[:, 0])
+    varies = spread > _ROUNDING * np.abs(means[:, 0])
     return pd.DataFrame(differences, index)[varies].div(spread[varies], axis=0)
 
 

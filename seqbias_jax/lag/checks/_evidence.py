@@ -10,13 +10,15 @@ from seqbias_jax._errors import listing
 from seqbias_jax._processes import total
 from seqbias_jax.design import Pairs, raw
 from seqbias_jax.formulas import readings
-from seqbias_jax.lag.fitting import Design, PairWeights
+from seqbias_jax.lag.fitting import Design, LagSolution, PairWeights
 
 _LEVEL = 1e-4  # of a test that leads to a warning
 HINT = 3.3  # a score beyond which a note is added: P is 0.001
 _HETEROGENEOUS = 2.33  # the normal's upper 1% point
-_BINS = 20
-_MOST_HISTORY = 3
+_BINS = 20  # of a known propensity
+_LEAST_VARIANCE = 10  # of a count, for the normal approximation
+_CONSTANT = 1e-6  # a known propensity's variance, under which it has no trend to test
+_MOST_HISTORY = 3  # decisions; a baseline that holds these is not asked for more
 
 
 def association(first: np.ndarray, second: np.ndarray, panel: np.ndarray) -> float:
@@ -40,8 +42,9 @@ def differs_between_panels(values: np.ndarray, panel: np.ndarray) -> bool:
     return bool(between - within > _HETEROGENEOUS * within / count * np.sqrt(2 * couples))
 
 
-def suggests_a_shared_cause(design: Design, outcome: str, weights: PairWeights) -> bool:
+def suggests_a_shared_cause(solution: LagSolution, weights: PairWeights) -> bool:
     """Whether both the decision and the outcome differ between panels."""
+    design, outcome = solution.design, solution.estimand.outcome
     pairs, jobs = design.pairs, design.pairs.jobs
     if outcome == jobs.decision:
         return pairs.once(
@@ -49,25 +52,32 @@ def suggests_a_shared_cause(design: Design, outcome: str, weights: PairWeights) 
         )
     panel = _panels(pairs)[design.used]
     # What the propensity explains is recorded, and so is no cause for doubt.
-    return design.once(
+    decisions_differ = solution.model.once(
         "decisions differ", lambda: differs_between_panels(weights.a - weights.p, panel)
-    ) and differs_between_panels(design.observed(outcome), panel)
+    )
+    return decisions_differ and differs_between_panels(design.observed(outcome), panel)
 
 
 def contradicted_probability(design: Design, weights: PairWeights) -> list[str]:
-    """Warnings if a known propensity is not the chance of the decision among these pairs."""
+    """Warnings if a known propensity is not the chance of the decision among these pairs.
+
+    The decisions are compared with it in bins, overall, and for a trend.
+    """
     a, p = weights.a, weights.p
     bins = (p * _BINS).astype(int)
     counts, treated, expected, variances = total(
         np.stack([np.bincount(bins, x, _BINS) for x in (None, a, p, p * (1 - p))])
     )
-    large = variances >= 10  # enough for the normal approximation
-    squares = np.where(large, (treated - expected) ** 2 / np.where(large, variances, 1), 0)
-    overall = (treated - expected).sum() ** 2 / variances.sum() if variances.sum() >= 10 else 0
+    large = variances >= _LEAST_VARIANCE
+    squares = (treated - expected)[large] ** 2 / variances[large]
+    by_bin = special.chdtrc(max(len(squares), 1), squares.sum())
     centred = p - expected.sum() / counts.sum()
     slope, spread = total(np.array([(a - p) @ centred, (p * (1 - p)) @ centred**2]))
-    trend = slope**2 / spread if spread > 1e-6 * variances.sum() >= 1e-5 else 0
-    by_bin = special.chdtrc(max(large.sum(), 1), squares.sum())
+    overall = trend = 0.0
+    if variances.sum() >= _LEAST_VARIANCE:
+        overall = (treated - expected).sum() ** 2 / variances.sum()
+        if spread > _CONSTANT * variances.sum():
+            trend = slope**2 / spread
     if min(by_bin, special.chdtrc(1, max(overall, trend))) >= _LEVEL:
         return _predictive_terms(design, a - p)
     worst = np.argmax(np.abs(treated - expected) / np.sqrt(variances + 1))
@@ -86,41 +96,45 @@ def _predictive_terms(design: Design, surprise: np.ndarray) -> list[str]:
     columns = {column.key: column for column in design.covariates if column.parts}
     first, panel = pairs.first[design.used], _panels(pairs)[design.used]
     limit = -special.ndtri(_LEVEL / 2 / max(len(columns), 1))
-    found = [
+    predictive = [
         column.term
         for column in columns.values()
         if abs(association(surprise, raw([column], first)[:, 0], panel)) > limit
     ]
-    if earlier := [term for term in found if term not in pairs.timing.following]:
+    if earlier := [term for term in predictive if term not in pairs.timing.following]:
         return [
             f"The decisions contradict the known propensity: they also depend on "
             f"{listing(dict.fromkeys(earlier))}. Check it, or give `propensity=` a formula."
         ]
-    if not found:
+    if not predictive:
         return []
     return [
-        f"The decision predicts {listing(dict.fromkeys(found))}, which follows it and is adjusted "
-        "for. The known probability is then not the propensity given that term, and the estimate "
-        "may be neither the direct nor the total effect. Remove the term, or give `propensity=` a "
-        "formula that includes it."
+        f"The decision predicts {listing(dict.fromkeys(predictive))}, which follows it and is "
+        "adjusted for. The known probability is then not the propensity given that term, and the "
+        "estimate may be neither the direct nor the total effect. Remove the term, or give "
+        "`propensity=` a formula that includes it."
     ]
 
 
-def omitted_history(design: Design, outcome: str, weights: PairWeights) -> int:
+def omitted_history(solution: LagSolution, weights: PairWeights) -> int:
     """How many decisions back is one that no model holds, yet predicts both; 0 if none does."""
+    design = solution.design
+    panel = _panels(design.pairs)[design.used]
 
-    def suspect() -> tuple[int, np.ndarray] | None:
-        if (found := next_earlier_decision(design, design.pairs)) is None:
+    def predicting_the_decision() -> tuple[int, np.ndarray] | None:
+        if (nearest := next_earlier_decision(design, design.pairs)) is None:
             return None
-        back, earlier = found[0], found[1][design.used]
+        back, earlier = nearest[0], nearest[1][design.used]
         predicts = abs(association(weights.a - weights.p, earlier, panel)) > HINT
         return (back, earlier) if predicts else None
 
-    panel = _panels(design.pairs)[design.used]
-    if "g" not in design.bases or (found := design.once("history", suspect)) is None:
+    if "g" not in design.bases:
         return 0
-    back, earlier = found
-    return back if abs(association(_residual(design, outcome), earlier, panel)) > HINT else 0
+    if (suspect := solution.model.once("history", predicting_the_decision)) is None:
+        return 0
+    back, earlier = suspect
+    residual = _residual(design, solution.estimand.outcome)
+    return back if abs(association(residual, earlier, panel)) > HINT else 0
 
 
 def next_earlier_decision(design: Design, pairs: Pairs) -> tuple[int, np.ndarray] | None:
@@ -135,7 +149,8 @@ def next_earlier_decision(design: Design, pairs: Pairs) -> tuple[int, np.ndarray
 
 def decisions_held(design: Design) -> set[int]:
     """The i for which the decision of job k − i is, by itself, a term of some model."""
-    jobs, held = design.pairs.jobs, set()
+    jobs = design.pairs.jobs
+    held = set()
     assert jobs.decision is not None
     sources = jobs.table.sources(jobs.decision)
     for column in design.covariates:

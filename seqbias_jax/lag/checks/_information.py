@@ -1,7 +1,8 @@
 """How much a fit really has to go on: effective units, and each decision's own counts."""
 
 from collections.abc import Sequence
-from typing import Any
+from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,52 +10,83 @@ from seqbias_jax._errors import listing
 from seqbias_jax._processes import concatenated, everywhere, extremes, total
 from seqbias_jax.inference import FEW_UNITS, RECOMMENDED_CORRECTION, rests_on_one_unit
 from seqbias_jax.lag.checks._evidence import HINT, association
-from seqbias_jax.lag.fitting import Design, Findings, LagSolution
+from seqbias_jax.lag.fitting import Counts, Design, EstimatorFacts, LagSolution
 
 # Near each of these, a plain 95% interval covers about 93%.
 FEWEST_EFFECTIVE_UNITS = 25
 _FEWEST_EFFECTIVE_PAIRS = 30  # under one decision
 FEWEST_EVENTS = 10
 _FEWEST_IF_CORRECTED = 10  # effective units, for a correction whose reference counts them all
-_ALMOST_NO_EVENTS = 5
-_ONE_UNIT = 1.5
+_LEAST_SHARE_IF_CORRECTED = 1 / 3  # of all the units, where that is fewer
+_ALMOST_NO_EVENTS = 5  # under which no correction helps
+_ONE_UNIT = 1.5  # effective units
 ARMS = ("untreated", "treated")
 
+ByArm = dict[str, Sequence[float]]  # some columns of `Diagnostics.arms`
 
-def examine_information(
-    solutions: Sequence[LagSolution], shares: np.ndarray, weights: np.ndarray, advise: bool = True
-) -> list[Findings]:
-    """The counts of solutions that share a design, with a warning where one is too small.
 
-    Each estimate is about Σ share·y over the pairs that are used; `shares` is pairs × terms.
-    `advise` is False if a warning already names the cause of any small effective count.
-    """
-    design = solutions[0].design
-    pairs, names = design.pairs, list(solutions[0].model.estimator.terms(design))
-    a = pairs.decision[: len(pairs)][design.used]
-    arms, units = np.stack([1 - a, a]), _effective_units(shares, pairs.unit[design.used])
+class Examined(NamedTuple):
+    """All that looking over one solution has found."""
+
+    counts: Counts
+    found: EstimatorFacts
+    warnings: list[str]
+
+
+class _Sizes(NamedTuple):
+    """The counts that a design's outcomes share."""
+
+    pairs: np.ndarray  # under each decision
+    effective_pairs: np.ndarray  # the same, allowing for their weights
+    effective_size: float  # of both together
+    effective_units: np.ndarray  # for each column of the estimator's shares
+
+
+def examine(solutions: Sequence[LagSolution]) -> list[Examined]:
+    """The estimator's findings and the counts, for solutions that share a design."""
+    design, estimator = solutions[0].design, solutions[0].model.estimator
+    terms = list(estimator.terms(design))
+    a = design.pairs.decision[: len(design.pairs)][design.used]
+    arms = np.stack([1 - a, a])
+    sizes = _sizes(solutions[0], arms)
+    # A user's own β need not match the columns of f, from which the shares were made.
+    units = sizes.effective_units.tolist() if len(sizes.effective_units) == len(terms) else []
+    too_small = (
+        _lone_terms(terms, sizes.effective_units)
+        or _few_pairs(design, sizes.pairs, sizes.effective_pairs)
+        or _few_units(design, terms, sizes.effective_units)
+    )
+    by_arm: ByArm = {
+        "pairs": sizes.pairs.astype(int).tolist(),
+        "effective_sample_size": sizes.effective_pairs.tolist(),
+    }
+    examined = []
+    for solution in solutions:
+        findings = estimator.examine(solution)
+        y = design.observed(solution.estimand.outcome)
+        outcome, few_events = _outcome_by_arm(solution.estimand.outcome, y, arms)
+        missing, uneven = _missing_by_arm(solution, a, y)
+        counts = Counts(
+            nobs=int(sizes.pairs.sum()),
+            treated_pairs=int(sizes.pairs[1]),
+            effective_size=sizes.effective_size,
+            effective_units=units,
+            arms=by_arm | outcome | missing,
+        )
+        unexplained = [] if findings.explains_small_counts else too_small
+        warnings = unexplained + few_events + uneven + findings.warnings
+        examined.append(Examined(counts, findings.facts, warnings))
+    return examined
+
+
+def _sizes(solution: LagSolution, arms: np.ndarray) -> _Sizes:
+    design = solution.design
+    shares, weights = solution.model.estimator.shares(solution)
+    units = _effective_units(shares, design.pairs.unit[design.used])
     counts, mass, squares = total(np.stack([arms.sum(axis=1), arms @ weights, arms @ weights**2]))
     with np.errstate(invalid="ignore"):
-        sizes = np.nan_to_num(mass**2 / squares)
-    facts: dict[str, Any] = {"nobs": int(counts.sum()), "treated_pairs": int(counts[1])}
-    facts["effective_size"] = float(mass.sum() ** 2 / squares.sum())
-    shared = Findings(
-        facts | {"effective_units": units.tolist() if len(units) == len(names) else []}
-    )
-    if advise:
-        shared.warnings.extend(
-            _lone_terms(names, units)
-            or _few_pairs(design, counts, sizes)
-            or _few_units(design, names, units)
-        )
-    found = []
-    for solution in solutions:
-        y = design.observed(solution.estimand.outcome)
-        outcome, warnings = _outcome_by_arm(solution.estimand.outcome, y, arms)
-        missing, uneven = _missing_by_arm(solution, a, y)
-        table = {"pairs": counts.astype(int).tolist(), "effective_sample_size": sizes.tolist()}
-        found.append(shared.adding({"arms": table | outcome | missing}, warnings + uneven))
-    return found
+        effective = np.nan_to_num(mass**2 / squares)
+    return _Sizes(counts, effective, float(mass.sum() ** 2 / squares.sum()), units)
 
 
 def _effective_units(shares: np.ndarray, unit: np.ndarray) -> np.ndarray:
@@ -65,20 +97,27 @@ def _effective_units(shares: np.ndarray, unit: np.ndarray) -> np.ndarray:
     return 1 / (parts**2).sum(axis=0)
 
 
+def _chosen(names: Sequence[str], which: np.ndarray) -> Sequence[str]:
+    """Some of the terms, or all of them if they are not the columns of the shares."""
+    return list(compress(names, which)) if len(names) == len(which) else names
+
+
 def _lone_terms(names: Sequence[str], units: np.ndarray) -> list[str]:
     if not (lone := units < _ONE_UNIT).any():
         return []
-    return [rests_on_one_unit(names if len(names) != len(lone) else np.compress(lone, names))]
+    return [rests_on_one_unit(_chosen(names, lone))]
 
 
 def _few_units(design: Design, names: Sequence[str], units: np.ndarray) -> list[str]:
     correction, count = design.options.correction, len(design.pairs.unit_ids)
     if correction == RECOMMENDED_CORRECTION or (correction is None and count < FEW_UNITS):
         return []  # it allows for them, or the plain count has been warned of
-    least = FEWEST_EFFECTIVE_UNITS if correction is None else min(_FEWEST_IF_CORRECTED, count / 3)
+    least: float = FEWEST_EFFECTIVE_UNITS
+    if correction is not None:
+        least = min(_FEWEST_IF_CORRECTED, _LEAST_SHARE_IF_CORRECTED * count)
     if not (few := units < least).any():
         return []
-    terms = names if len(names) != len(few) else np.compress(few, names)
+    terms = _chosen(names, few)
     return [
         f"There are {count:,} independent units, but the estimate of {listing(terms)} rests on as "
         f"few as {units.min():.1f} effective ones, so its interval is probably too narrow. The "
@@ -98,18 +137,18 @@ def _few_pairs(design: Design, counts: np.ndarray, sizes: np.ndarray) -> list[st
     ]
 
 
-def _missing_by_arm(
-    solution: LagSolution, a: np.ndarray, y: np.ndarray
-) -> tuple[dict[str, Any], list[str]]:
+def _missing_by_arm(solution: LagSolution, a: np.ndarray, y: np.ndarray) -> tuple[ByArm, list[str]]:
     """The share of each decision's pairs that lack a value, and a warning if the two differ."""
     design, lost = solution.design, solution.pairs.incomplete
     jobs, unseen = design.pairs.jobs, np.isnan(y)
     if not total(len(lost) + np.count_nonzero(unseen)):
         return {"missing": [0.0, 0.0]}, []
     lost = lost[~np.isnan(jobs.decisions[lost])]
-    a, lacks = np.append(a, jobs.decisions[lost]), np.append(unseen, np.ones(len(lost)))
+    a = np.append(a, jobs.decisions[lost])
+    lacks = np.append(unseen, np.ones(len(lost)))
     counts, lacking = total(np.stack([np.bincount(a.astype(int), x, 2) for x in (None, lacks)]))
-    table = {"missing": (shares := lacking / counts).tolist()}
+    shares = lacking / counts
+    table: ByArm = {"missing": shares.tolist()}
     panel = jobs.panel[np.append(design.pairs.first[design.used], lost)]
     score = association(a - counts[1] / counts.sum(), lacks, panel)
     # An estimator that keeps such pairs has a model of why they lack their outcome.
@@ -123,16 +162,15 @@ def _missing_by_arm(
     ]
 
 
-def _outcome_by_arm(name: str, y: np.ndarray, arms: np.ndarray) -> tuple[dict[str, Any], list[str]]:
+def _outcome_by_arm(name: str, y: np.ndarray, arms: np.ndarray) -> tuple[ByArm, list[str]]:
     """Its mean and events under each decision, and a warning if those are too few."""
     if not (seen := np.isfinite(y)).all():
         y, arms = y[seen], arms[:, seen]
     low, high = extremes(y)
     two_valued = everywhere(((y == low) | (y == high)).all())
-    counts, sums, events = total(
-        np.stack([arms.sum(axis=1), arms @ y, arms @ (y != low * two_valued)])
-    )
-    table = {"outcome_mean": (sums / np.maximum(counts, 1)).tolist()}
+    no_event = low if two_valued else 0
+    counts, sums, events = total(np.stack([arms.sum(axis=1), arms @ y, arms @ (y != no_event)]))
+    table: ByArm = {"outcome_mean": (sums / np.maximum(counts, 1)).tolist()}
     rare = {"is not 0": events}
     if two_valued:
         table["events"] = events.astype(int).tolist()

@@ -2,10 +2,10 @@
 
 from dataclasses import replace
 from functools import cache
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from seqbias_jax._arguments import choice, fraction
 from seqbias_jax._errors import ConvergenceError, SpecificationError
@@ -14,8 +14,11 @@ from seqbias_jax.engine import Unsolved, deviations, find_roots, slopes
 from seqbias_jax.inference import Wald
 from seqbias_jax.lag.fitting import LagSolution, Model, spread_of
 
-_POINTS = 21
-_FURTHEST = 2.0**20  # standard errors
+_POINTS = 21  # of the default table
+_MARGIN = 1.5  # that table's reach, over the furthest point of interest
+_FURTHEST = 2.0**20  # standard errors; a zero beyond this means that c does not move the term
+_BRACKETS = 1.25 * 2.0 ** np.arange(6)  # multiples of the linear guess, at which a zero is sought
+_TOLERANCE = 1e-9  # of that bracket
 
 
 class Sensitivity(Stored):
@@ -46,28 +49,39 @@ class Sensitivity(Stored):
 
 
 def sensitivity(
-    solution: LagSolution, result: Any, confounding: Any, term: str | None, alpha: float
+    solution: LagSolution,
+    errors: pd.Series,
+    confounding: ArrayLike | None,
+    term: str | None,
+    alpha: float,
 ) -> Sensitivity:
+    """`errors` are the fit's standard errors, by term."""
     from scipy.optimize import brentq
 
-    names, alpha = list(result._names), fraction("alpha", alpha)
+    alpha = fraction("alpha", alpha)
+    names = list(errors.index)
     term = names[0] if term is None else choice("term", term, names)
     estimator = solution.model.estimator.confounded()
     place = names.index(term)
-    constants = {"confounding": np.float64(0), "confounded": _column(solution, place)}
+    constants = {"confounding": np.zeros(()), "confounded": _column(solution, place)}
     design = replace(solution.design, given=solution.root.given | constants)
-    model, row = Model(estimator, design), solution.to_user[place]
+    model = Model(estimator, design)
+    row = solution.to_user[place]  # gives the term from the engine's β
     problem = model.problem
     if design.options.distributed:
         raise SpecificationError(
             "A sensitivity analysis runs in one process. Fit without `distributed=`."
         )
     # c does not move ξ, so the basis of q·f stays as it was fitted.
-    system, beta = problem.system._replace(rebase=None, rebased=None), model.keys.index("beta")
+    system = problem.system._replace(rebase=None, rebased=None)
+    beta = model.keys.index("beta")
+    error = float(errors.iloc[place])
 
     @cache
     def at(c: float) -> dict[str, float]:
-        constants = problem.constants._replace(given=design.given | {"confounding": np.float64(c)})
+        constants = problem.constants._replace(
+            given=design.given | {"confounding": np.array(c, float)}
+        )
         assumed = problem.replacing(system=system, constants=constants)
         try:
             [root] = find_roots(assumed, solution.root.theta)
@@ -83,22 +97,23 @@ def sensitivity(
     def crossing(column: str) -> float:
         """Bracket a zero, from the linear guess outward."""
         value, slope = at(0.0)[column], at(0.0)["slope"]
-        if value == 0 or abs(value) > _FURTHEST * abs(slope) * unit:
-            return 0.0 if value == 0 else np.nan
-        for reach in -value / slope * 1.25 * 2.0 ** np.arange(6):
+        if value == 0:
+            return 0.0
+        if abs(value) > _FURTHEST * abs(slope) * error:
+            return np.nan
+        for reach in -value / slope * _BRACKETS:
             try:
                 if at(reach)[column] * value <= 0:
-                    return brentq(lambda c: at(c)[column], 0.0, reach, xtol=1e-9 * abs(reach))
+                    return brentq(lambda c: at(c)[column], 0.0, reach, xtol=_TOLERANCE * abs(reach))
             except ConvergenceError:
                 break
         return np.nan
 
-    unit = float(result.bse.iloc[place])
     tipping = crossing("conf_low" if at(0.0)["estimate"] > 0 else "conf_high")
     null = crossing("estimate")
     if confounding is None:
-        furthest = np.nanmax(np.abs([tipping, null, 2 * unit]))
-        confounding = 1.5 * furthest * np.linspace(-1, 1, _POINTS)
+        furthest = np.nanmax(np.abs([tipping, null, 2 * error]))
+        confounding = _MARGIN * furthest * np.linspace(-1, 1, _POINTS)
     table = pd.DataFrame([at(float(c)) for c in np.atleast_1d(confounding)])
     return Sensitivity(term=term, tipping_point=tipping, null_point=null, _table=table)
 

@@ -1,18 +1,20 @@
 """The shuffle test: does the order of jobs within a panel carry any information?"""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 
 from seqbias_jax._arguments import whole_number
 from seqbias_jax._errors import ConvergenceError, DataError, SpecificationError, warn
+from seqbias_jax._keywords import Estimand
 from seqbias_jax._progress import progress_bar
 from seqbias_jax._stored import Stored
 from seqbias_jax._threads import overlapped, quiet_blas
 from seqbias_jax.jobs import Jobs
-from seqbias_jax.lag.fitting import Estimand, solve_estimands
+from seqbias_jax.lag.fitting import Estimator, solve_estimands
+
+_TIE = 1e-9  # shuffles that repeat the observed order tie with it, but for this much rounding
 
 
 class ShuffleTest(Stored):
@@ -42,9 +44,10 @@ class ShuffleTest(Stored):
     def p_value(self) -> pd.Series:
         """Twice the smaller tail, because the null distribution is not centred on zero."""
         draws = self.draws
-        # Shuffles that repeat the observed order tie with it, but for rounding.
-        gaps, slack = draws - self._estimate, 1e-9 * (draws.std(ddof=0) + np.abs(self._estimate))
-        tail, solved = np.minimum((gaps >= -slack).sum(), (gaps <= slack).sum()), draws.count()
+        gaps = draws - self._estimate
+        slack = _TIE * (draws.std(ddof=0) + np.abs(self._estimate))
+        tail = np.minimum((gaps >= -slack).sum(), (gaps <= slack).sum())
+        solved = draws.count()
         return np.minimum(1, 2 * (1 + tail) / (1 + solved)).where(solved > 0)
 
     def tidy(self) -> pd.DataFrame:
@@ -63,11 +66,17 @@ class ShuffleTest(Stored):
 
 @quiet_blas()
 def shuffle_test(
-    fits: Sequence[Any], names: pd.Index, replicates: int, seed: int, progress: bool
+    estimator: Estimator,
+    jobs: Jobs,
+    terms: Mapping[Estimand, Sequence[str]],
+    observed: pd.Series,
+    replicates: int,
+    seed: int,
+    progress: bool,
 ) -> ShuffleTest:
+    """`terms` are those of each cell, and `observed` all their estimates in that order."""
     count, seed = whole_number("replicates", replicates, 1), whole_number("seed", seed, 0)
-    estimator, jobs = fits[0]._estimator, fits[0]._jobs
-    estimands = [Estimand.of(fit._keywords) for fit in fits]
+    estimands = list(terms)
     if not all(estimand.lag for estimand in estimands):
         raise SpecificationError("The shuffle test needs a `lag=` of 1 or more.")
     if estimator.options.distributed:
@@ -75,8 +84,8 @@ def shuffle_test(
             "The shuffle test runs in one process. Fit without `distributed=`."
         )
     estimator.check_refitting()
-    terms = {estimand: list(fit._names) for estimand, fit in zip(estimands, fits, strict=True)}
-    draws, reason = np.full((count, len(names)), np.nan), ""
+    draws = np.full((count, len(observed)), np.nan)
+    reason = ""
 
     def refit(shuffled: Jobs, cells: Sequence[Estimand]) -> list[np.ndarray | str]:
         """Each cell's estimates, or why there are none."""
@@ -85,36 +94,38 @@ def shuffle_test(
         except (DataError, ConvergenceError) as error:
             if len(cells) == 1:
                 return [str(error)]
-            return [found for cell in cells for found in refit(shuffled, [cell])]
+            return [result for cell in cells for result in refit(shuffled, [cell])]
         lacking = "A level of `effect=` was in no pair."
         return [
-            own.beta if list(estimator.terms(own.design)) == terms[cell] else lacking
-            for cell, own in zip(cells, refits, strict=True)
+            solution.beta if list(estimator.terms(solution.design)) == terms[cell] else lacking
+            for cell, solution in zip(cells, refits, strict=True)
         ]
 
     def shuffle(number: int) -> list[np.ndarray | str]:
         return refit(jobs.permuted(_permutation(jobs, seed, number)), estimands)
 
     together = estimator.options.can_overlap(len(jobs))
-    blocks = np.split(draws, np.cumsum([len(fit._names) for fit in fits])[:-1], axis=1)
+    blocks = np.split(draws, np.cumsum([len(names) for names in terms.values()])[:-1], axis=1)
     with progress_bar(count, "Shuffling", progress) as bar:
         for number, cells in enumerate(overlapped(shuffle, range(count), together)):
-            for block, found in zip(blocks, cells, strict=True):
-                if isinstance(found, str):
-                    reason = found
+            for block, result in zip(blocks, cells, strict=True):
+                if isinstance(result, str):
+                    reason = result
                 else:
-                    block[number] = found
+                    block[number] = result
             bar.update()
     failed = int(np.isnan(draws).any(axis=1).sum())
     if np.isnan(draws).all():
         raise ConvergenceError(f"All {count} shuffles failed. {reason}")
     if failed:
-        where = " of the cells in which they did" * (len(fits) > 1)
+        where = " of the cells in which they did" if len(estimands) > 1 else ""
         warn(f"{failed} of {count} shuffles failed and are left out{where}. In the last: {reason}")
-    estimate = np.concatenate([fit._estimate for fit in fits])
-    return ShuffleTest(failed=failed, _names=names, _estimate=estimate, _draws=draws)
+    return ShuffleTest(
+        failed=failed, _names=observed.index, _estimate=observed.to_numpy(), _draws=draws
+    )
 
 
 def _permutation(jobs: Jobs, seed: int, number: int) -> np.ndarray:
+    """Sorts by the panel, in the high bits, and then at random. A seed must keep its shuffles."""
     noise = np.random.default_rng([seed, number]).integers(2**31, size=len(jobs))
     return np.argsort((jobs.panel.astype(np.int64) << 31) | noise)

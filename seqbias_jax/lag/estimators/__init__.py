@@ -3,6 +3,7 @@
 from seqbias_jax.lag.estimators._cross_fitted import CrossFitted
 from seqbias_jax.lag.estimators._custom import Custom
 from seqbias_jax.lag.estimators._registry import (
+    ESTIMATORS,
     choose_estimator,
     custom_estimator,
     estimator_class,
@@ -12,6 +13,7 @@ from seqbias_jax.lag.estimators._registry import (
 from seqbias_jax.lag.estimators._within_panel import WithinPanel
 
 __all__ = [
+    "ESTIMATORS",
     "CrossFitted",
     "Custom",
     "WithinPanel",

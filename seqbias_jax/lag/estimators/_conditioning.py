@@ -5,50 +5,76 @@ known, in every fit and every replicate, they are orthonormalised against g and 
 """
 
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import PyTreeDef
 
-from seqbias_jax.engine import Chunk, Sample, TracedSystem, cross, inverse_of, sum_rows
-from seqbias_jax.equations import LagEquations
-from seqbias_jax.lag.fitting import Theta, block_keys
+from seqbias_jax._arrays import Array
+from seqbias_jax._types import NamedBlocks
+from seqbias_jax.engine import Chunk, Sample, Theta, TracedSystem, cross, inverse_of, sum_rows
+from seqbias_jax.equations import LagEquations, Pair
+from seqbias_jax.lag.fitting import block_keys, pair_of
 
 # The share of a combination of the columns q·f that lies outside the span of the others. Under
 # the first, it is dropped. Under the second, its derivative in ξ is mostly rounding error, which
 # grows as the share's inverse square; it is then held fixed, at a cost of about 1e-4 in the errors.
 _REDUNDANT, _UNSTABLE = 1e-10, 3e-7
 _MOST_ROUNDS = 5  # a column is projected until a round removes next to nothing, usually twice
+_NEXT_TO_NOTHING = 1e-4  # of the column's square
+_RIDGE = 1e-12  # of g's mean square; it lets a spare or trimmed-away column of zeros be inverted
 
 
 def unconditioned(n_g: int, n_f: int, n_qf: int) -> dict[str, np.ndarray]:
-    """The basis before it is fitted. `n_qf` is 0 where q·f is always redundant."""
+    """The basis before it is fitted. `n_qf` is 0 where q·f is always redundant.
+
+    Its columns are g @ from_g + q·f @ from_qf. `idle` is 1 for each that is dropped, and `held` is
+    1 if they are held fixed in B.
+    """
     basis = {"from_g": np.zeros((n_g, n_qf)), "from_qf": np.eye(n_f, n_qf)}
     return basis | {"idle": np.zeros(n_qf), "held": np.zeros(())}
 
 
 @dataclass(frozen=True)
 class Conditioned:
-    """`LagEquations` as the engine takes them: on stored rows, with the basis as a constant."""
+    """`LagEquations` on a design's pairs, with the basis among their constants."""
 
     equations: LagEquations
     n_g: int  # when g has no array of its own, it is this many leading columns of r
 
-    def job(self, row: Any, given: Any) -> dict[str, Any]:
-        job = row | given
-        if "g" not in job and self.n_g:
-            job["g"] = row["r"][: self.n_g]
-        if "outcome" in job:
-            job["y"] = row["y"] @ job.pop("outcome")
-        return job
+    def with_g(self, pair: Pair) -> Pair:
+        if "g" in pair or not self.n_g:
+            return pair
+        return pair | {"g": pair["r"][: self.n_g]}
 
-    def __call__(self, theta: Any, row: Any, given: Any) -> Any:
-        result = dict(self.equations(theta, self.job(row, given)))
-        if given["idle"].size and "alpha_qf" in result:
+    def __call__(self, theta: NamedBlocks, pair: Pair) -> NamedBlocks:
+        idle = pair["idle"]
+        result = dict(self.equations(theta, self.with_g(pair)))
+        if idle.size and "alpha_qf" in result:
             # A dropped column is all zeros; this pins its coefficient, and keeps the shapes.
-            result["alpha_qf"] -= given["idle"] * theta["alpha_qf"]
+            result["alpha_qf"] -= idle * theta["alpha_qf"]
         return result
+
+
+class _Columns(NamedTuple):
+    """A chunk's rows of what the basis is made from."""
+
+    g: jax.Array
+    q: jax.Array
+    f: jax.Array
+    live: jax.Array  # 0 for a row that is spare or trimmed, and otherwise 1
+
+
+class _Projection(NamedTuple):
+    """One column of q·f, as g and the earlier columns are taken out of it."""
+
+    column: Array  # its coefficients on g, and then on q·f
+    square: Array  # its sum of squares before the last round
+    removed: Array  # how much of that the round took out
+    agreement: Array  # its products with the full sample's basis
+    rounds: Array | int
 
 
 @dataclass(frozen=True)
@@ -56,86 +82,87 @@ class Rebase:
     """Gram–Schmidt on q·f, column by column, in passes over the rows."""
 
     model: Conditioned
-    structure: Any  # of θ
-    traced: Any  # keys the compiled program, in case the equations' behaviour has changed
+    structure: PyTreeDef  # of θ
+    traced: object  # keys the compiled program, in case the equations' behaviour has changed
 
-    def columns(self, chunk: Chunk, theta: Any) -> tuple[Any, ...]:
-        equations, theta = self.model.equations, self.structure.unflatten(theta)
+    def columns(self, chunk: Chunk, theta: Theta) -> _Columns:
+        equations, named = self.model.equations, self.structure.unflatten(theta)
 
-        def one(row: Any) -> tuple[Any, ...]:
-            job = self.model.job(row, chunk.constants.given)
-            kept = equations.kept(theta, job) if hasattr(equations, "kept") else 1.0
+        def of_row(row: Pair) -> tuple[jax.Array, jax.Array, jax.Array, jax.Array | float]:
+            job = self.model.with_g(pair_of(row, chunk.constants.given))
+            kept = equations.kept(named, job) if hasattr(equations, "kept") else 1.0
             # In a wide design g is all of r, and only the parameters say where it ends.
             g = job["g"] * job["in_g"] if "in_g" in job else job["g"]
-            return g, equations.q(theta, job), job["f"], kept
+            return g, equations.q(named, job), job["f"], kept
 
-        g, q, f, kept = jax.vmap(one)(chunk.data)
+        g, q, f, kept = jax.vmap(of_row)(chunk.data)
+        return _Columns(g, q, f, kept * chunk.weight)
+
+    def __call__(self, theta: Theta, sample: Sample, like: Theta | None = None) -> dict[str, Array]:
+        """The constants that `unconditioned` describes, at θ."""
         # Any good basis will do, so a replicate's weights are ignored and g′g is shared.
-        return g, q, f, kept * chunk.weight
-
-    def __call__(self, theta: Any, sample: Sample, like: Any = None) -> dict[str, Any]:
-        sample, given = sample._replace(weights=None), sample.constants.given
-        xp, while_loop, fori_loop, _ = sample.control
-        n_g, n_qf = given["from_g"].shape
+        sample = sample._replace(weights=None)
+        control, xp = sample.control, sample.control.xp
+        n_g, n_qf = sample.constants.given["from_g"].shape
         gram, norms, count = sum_rows(sample, (_gram, self), theta)
-        inverse = inverse_of(gram + 1e-12 * count * xp.eye(n_g))
+        inverse = inverse_of(gram + _RIDGE * count * xp.eye(n_g))
 
-        def project(state: tuple[Any, ...], basis: Any) -> tuple[Any, ...]:
-            products, square, agreement = sum_rows(sample, (_products, self), theta, state[0], like)
-            on_g, on_basis = inverse @ products[:n_g], basis.T @ products / count
-            column = state[0] - xp.concatenate([on_g, xp.zeros(n_qf)]) - basis @ on_basis
+        def project(state: _Projection, basis: Array) -> _Projection:
+            kernel = _products, self
+            products, square, agreement = sum_rows(sample, kernel, theta, state.column, like)
+            on_g = inverse @ products[:n_g]
+            on_basis = basis.T @ products / count
+            column = state.column - xp.concatenate([on_g, xp.zeros(n_qf)]) - basis @ on_basis
             removed = on_g @ products[:n_g] + count * on_basis @ on_basis
-            return column, square, removed, agreement, state[4] + 1
+            return _Projection(column, square, removed, agreement, state.rounds + 1)
 
-        def share(column: Any, square: Any) -> Any:
+        def share_left(column: Array, square: Array) -> Array:
             return xp.sqrt(square / (column[..., n_g:] ** 2 @ norms))
 
-        def add(j: Any, found: tuple[Any, Any]) -> tuple[Any, Any]:
-            def unsettled(state: tuple[Any, ...]) -> Any:
-                column, square, removed, _, rounds = state
-                large = share(column, square) > _REDUNDANT
-                return (rounds == 0) | (large & (removed > 1e-4 * square) & (rounds < _MOST_ROUNDS))
+        def unsettled(state: _Projection) -> Array:
+            is_left = share_left(state.column, state.square) > _REDUNDANT
+            is_shrinking = state.removed > _NEXT_TO_NOTHING * state.square
+            return (state.rounds == 0) | (is_left & is_shrinking & (state.rounds < _MOST_ROUNDS))
 
-            first = (
-                xp.eye(n_g + n_qf)[n_g + j],
-                xp.zeros(()),
-                xp.zeros(()),
-                xp.zeros(n_qf),
-                0,
-            )
-            column, square, _, agreement, _ = while_loop(
-                unsettled, lambda s: project(s, found[0]), first
-            )
-            redundant = ~(share(column, square) > _REDUNDANT)
+        def add_column(j: int, so_far: tuple[Array, Array]) -> tuple[Array, Array]:
+            basis, idle = so_far
+            column = xp.eye(n_g + n_qf)[n_g + j]
+            first = _Projection(column, xp.zeros(()), xp.zeros(()), xp.zeros(n_qf), 0)
+            end = control.while_loop(unsettled, lambda state: project(state, basis), first)
+            redundant = ~(share_left(end.column, end.square) > _REDUNDANT)  # or NaN
             # The span hardly moves with ξ, but signs do. With them matched, the full sample's
             # Jacobian still serves a replicate.
-            factor = xp.where(agreement[j] < 0, -1.0, 1.0) * xp.sqrt(count / square)
-            unit = xp.where(redundant, 0.0, factor * column)
+            factor = xp.where(end.agreement[j] < 0, -1.0, 1.0) * xp.sqrt(count / end.square)
+            normalised = xp.where(redundant, 0.0, factor * end.column)
             here = xp.arange(n_qf) == j
-            basis = xp.where(here[None], unit[:, None], found[0])
-            return basis, xp.where(here, redundant.astype(float), found[1])
+            basis = xp.where(here[None], normalised[:, None], basis)
+            return basis, xp.where(here, redundant.astype(float), idle)
 
-        basis, idle = fori_loop(0, n_qf, add, (xp.zeros((n_g + n_qf, n_qf)), xp.zeros(n_qf)))
-        held = xp.any(share(basis.T, count) < _UNSTABLE).astype(float)
+        empty = xp.zeros((n_g + n_qf, n_qf)), xp.zeros(n_qf)
+        basis, idle = control.fori_loop(0, n_qf, add_column, empty)
+        held = xp.any(share_left(basis.T, count) < _UNSTABLE).astype(float)
         return {"from_g": basis[:n_g], "from_qf": basis[n_g:], "idle": idle, "held": held}
 
 
-def with_rebasing(system: TracedSystem, model: Conditioned, theta: Theta) -> TracedSystem:
+def with_rebasing(system: TracedSystem, model: Conditioned, theta: NamedBlocks) -> TracedSystem:
     """The system, told to make the basis just before the stage that uses it."""
     if not np.size(theta.get("alpha_qf", ())):
         return system
     block = block_keys(theta).index("alpha_qf")
-    stage = next(i for i, own in enumerate(system.stages) if block in own)
+    number = next(i for i, stage in enumerate(system.stages) if block in stage)
     rebase = Rebase(model, jax.tree.structure(theta), system.traced)
-    return system._replace(rebase=rebase, rebased=stage)
+    return system._replace(rebase=rebase, rebased=number)
 
 
-def _gram(rebase: Rebase, chunk: Chunk, theta: Any) -> tuple[Any, ...]:
+def _gram(rebase: Rebase, chunk: Chunk, theta: Theta) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """g′g, the sum of squares of each column of q·f, and the number of rows."""
     g, q, f, live = rebase.columns(chunk, theta)
     return cross(live[:, None] * g, g), (live * q**2) @ f**2, live.sum()
 
 
-def _products(rebase: Rebase, chunk: Chunk, theta: Any, column: Any, like: Any) -> tuple[Any, ...]:
+def _products(
+    rebase: Rebase, chunk: Chunk, theta: Theta, column: jax.Array, like: Theta | None
+) -> tuple[jax.Array, jax.Array, jax.Array]:
     """A column's products with g and q·f, with itself, and with the basis at `like`."""
     g, q, f, live = rebase.columns(chunk, theta)
     given, n_g = chunk.constants.given, g.shape[1]
@@ -143,6 +170,6 @@ def _products(rebase: Rebase, chunk: Chunk, theta: Any, column: Any, like: Any) 
     values = g @ column[:n_g] + q * (f @ column[n_g:])
     agreement = jnp.zeros(f.shape[1])
     if like is not None:
-        q_like = rebase.columns(chunk, like)[1]
+        q_like = rebase.columns(chunk, like).q
         agreement = values @ (g @ given["from_g"] + q_like[:, None] * (f @ given["from_qf"]))
     return jnp.concatenate([values @ g, (values * q) @ f]), values**2 @ live, agreement

@@ -2,27 +2,27 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
 from seqbias_jax._errors import SpecificationError
+from seqbias_jax._types import NamedBlocks
 from seqbias_jax.design import Column, Pairs
 from seqbias_jax.engine import stored
-from seqbias_jax.equations import LagEquations
+from seqbias_jax.equations import LagEquations, Pair
 from seqbias_jax.formulas import Formula
 from seqbias_jax.lag.estimators._conditioning import unconditioned
-from seqbias_jax.lag.estimators._matrices import add_effect
 from seqbias_jax.lag.estimators._weighted import Weighted
-from seqbias_jax.lag.fitting import Design, joined
+from seqbias_jax.lag.fitting import Design, with_columns
 
 
 class OrthogonalEquations(LagEquations):
     """The doubly robust score for learned models, whose predictions are `p`, `mu0` and `mu1`."""
 
-    def U(self, theta: Any, job: Any) -> dict[str, Any]:
-        a, y, p, q = job["a"], job["y"], job["p"], self.q(theta, job)
+    def U(self, theta: NamedBlocks, job: Pair) -> NamedBlocks:
+        a, y, p = job["a"], job["y"], job["p"]
+        q = self.q(theta, job)
         corrected = jnp.where(a == 1, (y - job["mu1"]) / p, (job["mu0"] - y) / (1 - p))
         residual = job["mu1"] - job["mu0"] + corrected - self.effect(theta, job)
         return {"beta": q * (1 - q) * residual * job["f"]}
@@ -34,13 +34,14 @@ class CrossFitted(Weighted):
 
     name = "cross-fitted"
     method = "a cross-fitted form of the doubly robust lag-effect estimator"
+    accepts = ("propensity", "numerator")
     models_needed = "Both learners converge to the truth, and quickly enough together."
     score = OrthogonalEquations
-    predictions: Mapping[str, np.ndarray] = field(default_factory=dict)
+    predictions: Mapping[str, np.ndarray] = field(default_factory=dict)  # by the key in a pair
 
     def design(self, pairs: Pairs, effect: str, outcomes: tuple[str, ...]) -> Design:
         design = Design.begin(self.options, pairs, effect, outcomes)
-        add_effect(design)
+        design.put_effect()
         self.add_own_models(design, effect)
         design.note_dropped(self.roles)
         design.given |= unconditioned(0, 0, 0)
@@ -53,8 +54,8 @@ class CrossFitted(Weighted):
 
     def features(self, design: Design) -> tuple[Sequence[Column], Sequence[Column] | None]:
         """The columns for the outcome's learner, and for the propensity's unless that is known."""
-        baseline = design.columns(self.options.formula(self.options.baseline, "baseline"))
-        g = joined(baseline, design.effect.columns)
+        baseline = design.columns(self.options.baseline_formula)
+        g = with_columns(baseline, design.effect.columns)
         propensity = self.options.probability("propensity")
         if isinstance(propensity, Formula):
             return g, design.columns(propensity)
@@ -66,5 +67,5 @@ class CrossFitted(Weighted):
             "for each shuffle. Run it on the lag_effect fit."
         )
 
-    def stored(self) -> dict[str, Any]:
+    def stored(self) -> dict[str, object]:
         return {"kind": "cross-fitted", "predictions": self.predictions}

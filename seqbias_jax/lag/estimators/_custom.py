@@ -2,7 +2,6 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,11 +10,11 @@ import pandas as pd
 
 from seqbias_jax._errors import SeqbiasError, SpecificationError
 from seqbias_jax._stored import packed
+from seqbias_jax._types import NamedBlocks, PyTree
 from seqbias_jax.design import Matrix, Pairs, raw
 from seqbias_jax.engine import (
     Chunk,
     Constants,
-    Stage,
     TracedSystem,
     Unsolved,
     by_row,
@@ -23,11 +22,18 @@ from seqbias_jax.engine import (
     running,
     stored,
 )
-from seqbias_jax.equations import LagEquations
+from seqbias_jax.equations import LagEquations, Pair
 from seqbias_jax.formulas import Expression, Formula
 from seqbias_jax.lag.estimators._conditioning import Conditioned, unconditioned
 from seqbias_jax.lag.estimators._doubly_robust import DoublyRobust
-from seqbias_jax.lag.fitting import Design, LagSolution, PairWeights, Theta, separation
+from seqbias_jax.lag.fitting import (
+    Design,
+    LagSolution,
+    PairWeights,
+    SolvedBlock,
+    pair_of,
+    separation,
+)
 from seqbias_jax.solving import Parameters
 
 
@@ -37,13 +43,15 @@ class Custom(DoublyRobust):
 
     name = "custom"
     method = "estimating equations that extend the lag-effect estimator"
+    accepts = ("propensity", "numerator", "variance", "link", "propensity_link", "trim")
+    score = LagEquations  # never read, since `lag_equations` is the user's or `built_in`'s
     averaging = ""
     models_needed = "The models in your own equations are right."
-    built_in: DoublyRobust
-    columns: Mapping[str, str]
+    built_in: DoublyRobust  # whose design it extends
+    columns: Mapping[str, str]  # formulas, by their new key in a pair
     keep_missing: bool
     own_equations: LagEquations | None = None
-    theta: Mapping[str, Any] = field(default_factory=dict)
+    theta: Mapping[str, PyTree] = field(default_factory=dict)  # the user's starting values
 
     def __post_init__(self) -> None:
         """`built_in` has checked the options."""
@@ -64,16 +72,18 @@ class Custom(DoublyRobust):
         plain = replace(basis, shift=np.zeros(size), transform=np.eye(size))
         design.put("f", Matrix(stored(raw(basis.columns, pairs.first)), plain))
         design.given |= unconditioned(len(design.bases["g"].columns), size, size)
-        design.rows["observed"] = stored(np.isfinite(design.real("y")[:, 0]) * 1.0)
-        design.rows["y"] = stored(np.nan_to_num(design.real("y")))
+        [outcome] = outcomes
+        y = design.recorded(outcome)
+        design.rows["observed"] = stored(np.isfinite(y).astype(float))
+        design.y_by_outcome = stored(np.nan_to_num(y)[:, None])
         return design
 
     @property
-    def equations(self) -> LagEquations:
-        return self.own_equations or self.built_in.equations
+    def lag_equations(self) -> LagEquations:
+        return self.own_equations or self.built_in.lag_equations
 
-    def start(self, design: Design, outcome: int) -> Theta:
-        written = self.built_in.start(design, outcome) | dict(self.theta)
+    def start(self, design: Design, y: np.ndarray) -> NamedBlocks:
+        written = self.built_in.start(design, y) | dict(self.theta)
         written = {key: value for key, value in written.items() if value is not None}
         if np.ndim(written.get("beta", 0)) != 1:
             raise SpecificationError("theta must hold the vector 'beta', which is the result.")
@@ -81,22 +91,24 @@ class Custom(DoublyRobust):
         return {key: arrays[key] for key in written}
 
     def system(
-        self, design: Design, start: Theta, anew: bool = True
+        self, design: Design, start: NamedBlocks, anew: bool = True
     ) -> tuple[TracedSystem, Constants]:
         """A user's equations may read a global that has since changed, so they are traced anew."""
         return super().system(design, start, anew)
 
-    def widened(self, design: Design, start: Theta) -> None:
+    def widened(self, design: Design, start: NamedBlocks) -> None:
         """A user's equations see each array at its own width."""
 
-    def solved_stages(self, design: Design, start: Theta) -> tuple[Theta, dict[Stage, np.ndarray]]:
-        return {}, {}
+    def solved_blocks(self, design: Design) -> dict[str, SolvedBlock]:
+        return {}
 
     def shared_blocks(self, design: Design) -> dict[str, Hashable]:
         return {}
 
-    def explain(self, design: Design, failure: Unsolved, theta: Theta, block: str) -> SeqbiasError:
-        if self.equations is not self.built_in.equations:
+    def explain(
+        self, design: Design, failure: Unsolved, theta: NamedBlocks, block: str
+    ) -> SeqbiasError:
+        if self.lag_equations is not self.built_in.lag_equations:
             return explain(failure)
         if block == "eta":
             return separation(
@@ -104,7 +116,7 @@ class Custom(DoublyRobust):
             )
         return self.built_in.explain(design, failure, theta, block)
 
-    def labels(self, design: Design, block: str, value: Any) -> list[str]:
+    def labels(self, design: Design, block: str, value: PyTree) -> list[str]:
         return super().labels(design, block, self.theta.get(block, value))
 
     def terms(self, design: Design) -> Sequence[str]:
@@ -118,12 +130,12 @@ class Custom(DoublyRobust):
     def weights(self, solution: LagSolution) -> PairWeights:
         design, sample = solution.design, solution.problem.sample(solution.root.given)
         with running():
-            found = by_row(sample, (_probabilities, self.on_rows(design)), solution.theta)
+            found = by_row(sample, (_probabilities, self.equations(design)), solution.theta)
         return PairWeights(*(x[design.used] for x in (design.real("a"), *found)))
 
     def effect(self, f: np.ndarray, beta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        def effect(beta: Any, row: Any) -> Any:
-            return self.equations.effect({"beta": beta}, {"f": row})
+        def effect(beta: jax.Array, row: jax.Array) -> jax.Array:
+            return self.lag_equations.effect({"beta": beta}, {"f": row})
 
         try:
             with jax.enable_x64(True):
@@ -140,24 +152,29 @@ class Custom(DoublyRobust):
 
     @property
     def title(self) -> str:
-        return type(self.equations).__name__
+        return type(self.lag_equations).__name__
 
-    def stored(self) -> dict[str, Any]:
-        own = None if self.equations is self.built_in.equations else self.equations
+    def stored(self) -> dict[str, object]:
+        equations = (
+            None if self.lag_equations is self.built_in.lag_equations else self.lag_equations
+        )
         plain = {"columns": self.columns, "keep_missing": self.keep_missing, "theta": self.theta}
-        return {"kind": "extended", "equations": packed(own), **plain}
+        return {"kind": "extended", "equations": packed(equations), **plain}
 
     @property
     def _extra(self) -> dict[str, Formula]:
         return {key: self.options.formula(text, "columns") for key, text in self.columns.items()}
 
 
-def _probabilities(on_rows: Conditioned, chunk: Chunk, theta: Theta) -> tuple[Any, ...]:
+def _probabilities(
+    conditioned: Conditioned, chunk: Chunk, theta: NamedBlocks
+) -> tuple[jax.Array, ...]:
     """Each row's p, q and W."""
+    equations = conditioned.equations
 
-    def one(row: Any) -> tuple[Any, ...]:
-        job, equations = on_rows.job(row, chunk.constants.given), on_rows.equations
+    def of_row(row: Pair) -> tuple[jax.Array, ...]:
+        job = conditioned.with_g(pair_of(row, chunk.constants.given))
         methods = equations.p, equations.q, equations.weight
         return tuple(jnp.asarray(method(theta, job), float) for method in methods)
 
-    return jax.vmap(one)(chunk.data)
+    return jax.vmap(of_row)(chunk.data)

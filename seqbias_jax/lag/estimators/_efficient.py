@@ -1,23 +1,28 @@
 """The paper's efficient score, which also weights each pair by its outcome's variance."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
 
 from seqbias_jax._errors import ConvergenceError
 from seqbias_jax._processes import total
+from seqbias_jax._types import NamedBlocks
 from seqbias_jax.engine import Unsolved
+from seqbias_jax.equations import Pair
 from seqbias_jax.formulas import Expression, Formula
 from seqbias_jax.lag.estimators._overlap import Overlap, OverlapEquations
-from seqbias_jax.lag.fitting import Design, Theta
+from seqbias_jax.lag.fitting import Design
+
+_LEAST_VARIANCE = 1e-300  # so that an exact fit still has a log variance
 
 
 class EfficientEquations(OverlapEquations):
     """The efficient score, with a log-linear model in `v` for each arm's variance."""
 
-    def U(self, theta: Any, job: Any) -> dict[str, Any]:
-        a, y, f, v, p = job["a"], job["y"], job["f"], job["v"], self.p(theta, job)
+    def U(self, theta: NamedBlocks, job: Pair) -> NamedBlocks:
+        a, y, f, v = job["a"], job["y"], job["f"], job["v"]
+        p = self.p(theta, job)
         e = y - self.baseline(theta, job) - a * self.effect(theta, job)
         variance0, variance1 = jnp.exp(v @ theta["gamma0"]), jnp.exp(v @ theta["gamma1"])
         sigma = (1 - p) * variance1 + p * variance0
@@ -30,9 +35,12 @@ class EfficientEquations(OverlapEquations):
 
 
 class Efficient(Overlap):
+    """The most precise, if the effect model is right."""
+
     name = "efficient"
     method = "the lag effect's efficient score"
     accepts = ("propensity", "variance", "propensity_link", "trim")
+    safe_in_batches = True
     averaging = (
         "It is taken to follow the effect model in {}. If not, it favours those that could have "
         "had either decision and have the least noise."
@@ -51,17 +59,20 @@ class Efficient(Overlap):
         design.put("v", design.pairs.whitened(design.columns(self._variance), design.kept))
         design.multiplies |= {"gamma0": "v", "gamma1": "v"}
 
-    def start(self, design: Design, outcome: int) -> Theta:
+    def start(self, design: Design, y: np.ndarray) -> NamedBlocks:
         """Least squares, because the variances must start on the scale of the residuals."""
-        theta, used, y = super().start(design, outcome), design.used, design.outcome(outcome)
-        g, treated = design.real("g")[used], (design.real("a")[:, None] * design.real("f"))[used]
-        count = total(len(y))
+        theta, count = super().start(design, y), total(len(y))
+        g = design.real("g")[design.used]
+        treated = (design.real("a")[:, None] * design.real("f"))[design.used]
+        # g is orthonormal, so it is taken out of A·f and y by a product, and β needs only the rest.
         on_g = total(g.T @ np.column_stack([treated, y])) / count
-        treated, y = treated - g @ on_g[:, :-1], y - g @ on_g[:, -1]
+        treated_on_g, y_on_g = on_g[:, :-1], on_g[:, -1]
+        treated, y = treated - g @ treated_on_g, y - g @ y_on_g
         beta = np.linalg.lstsq(total(treated.T @ treated), total(treated.T @ y))[0]
         residual = y - treated @ beta
-        gamma = np.log(total(residual @ residual) / count + 1e-300) * design.bases["v"].means
-        alpha = on_g[:, -1] - on_g[:, :-1] @ beta
+        variance = total(residual @ residual) / count + _LEAST_VARIANCE
+        gamma = np.log(variance) * design.bases["v"].means
+        alpha = y_on_g - treated_on_g @ beta
         return theta | {"alpha": alpha, "beta": beta, "gamma0": gamma, "gamma1": gamma}
 
     def usual_cause(self, failure: Unsolved) -> ConvergenceError:

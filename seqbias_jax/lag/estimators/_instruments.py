@@ -8,14 +8,15 @@ _LEAST_CORRELATION = 0.1  # below it, a column that no decision moves is its own
 _NEGLIGIBLE = 1e-12  # of x's mean square, which is 1; or a squared correlation
 _WEAK = 10  # the usual limit for a first-stage F statistic
 _MOST_FROM_WEAK = 0.25  # of a term's variance
+_MINOR = 3  # a column's part in a direction is minor if the largest is this many times as large
 
 
 class Canonical(NamedTuple):
     """Paired combinations, each with a mean square of 1. Beyond z's rank, those of z are zero."""
 
-    correlations: np.ndarray
+    correlations: np.ndarray  # of each direction, the largest first
     of_z: np.ndarray  # columns × directions
-    of_x: np.ndarray
+    of_x: np.ndarray  # the same
 
 
 def canonical(zz: np.ndarray, zx: np.ndarray, xx: np.ndarray) -> Canonical:
@@ -43,8 +44,10 @@ def own_instruments(
     weak = found.correlations < _LEAST_CORRELATION
     if not weak.any():
         return np.eye(size), np.zeros((size, size))
-    from_z, from_x = raw / np.linalg.norm(raw, axis=0), np.zeros((size, size))
-    from_z[:, exogenous], from_x[:, exogenous] = span @ found.of_z * ~weak, span @ found.of_x * weak
+    from_z = raw / np.linalg.norm(raw, axis=0)
+    from_z[:, exogenous] = span @ found.of_z * ~weak
+    from_x = np.zeros((size, size))
+    from_x[:, exogenous] = span @ found.of_x * weak
     return from_z, from_x
 
 
@@ -53,6 +56,7 @@ def is_singular(found: Canonical) -> bool:
 
 
 def weak_directions(found: Canonical, count: int) -> np.ndarray:
+    """Those whose first-stage F statistic, on `count` pairs, is too small."""
     return count * found.correlations**2 < _WEAK
 
 
@@ -65,4 +69,4 @@ def weakly_identified(found: Canonical, count: int, terms: np.ndarray) -> np.nda
 def main_columns(directions: np.ndarray, raw: np.ndarray) -> np.ndarray:
     """Which original columns make up most of some combinations of x."""
     shares = np.abs(np.linalg.solve(raw / np.linalg.norm(raw, axis=0), directions))
-    return (shares > shares.max(axis=0) / 3).any(axis=1)
+    return (shares > shares.max(axis=0) / _MINOR).any(axis=1)

@@ -1,4 +1,4 @@
-"""The effect's and the propensity's parts of a doubly robust design, and its trimming."""
+"""The propensity's part of a doubly robust design, and its trimming."""
 
 from collections.abc import Sequence
 
@@ -9,36 +9,38 @@ from seqbias_jax._processes import total
 from seqbias_jax.design import Basis, Column
 from seqbias_jax.formulas import Formula
 from seqbias_jax.lag.estimators._layers import within_trim
-from seqbias_jax.lag.fitting import (
-    Design,
-    fit_propensity,
-    unidentified,
-)
-
-
-def add_effect(design: Design) -> None:
-    f = design.pairs.whitened(design.effect.columns, design.kept)
-    if f.basis.dropped:
-        raise unidentified(f.basis.dropped, "among the pairs it is zero, or repeats other columns")
-    design.put("f", f)
+from seqbias_jax.lag.fitting import Design, fit_propensity
 
 
 def add_propensity(
     design: Design, baseline: Sequence[Column], g: Sequence[Column], effect: str
 ) -> None:
+    """Add the matrix "r", or else the known probability "p"."""
     options = design.options
     propensity = options.probability("propensity")
-    if propensity is None and not baseline[0].parts:
+    if propensity is not None and not isinstance(propensity, Formula):
+        design.put_known("p", propensity)
+        return
+    has_intercept = not baseline[0].parts
+    if propensity is None and has_intercept:
         r = g
-    elif propensity is None or isinstance(propensity, Formula):
-        default = options.formula(options.baseline, "baseline"), options.formula(effect, "effect")
-        r = design.columns(propensity or default[0].union(default[1], "propensity"))
-        # With the baseline's columns first, g can be read from r and takes no memory.
-        place = {column.key: j for j, column in enumerate(baseline)}
-        r = sorted(r, key=lambda column: place.get(column.key, len(place)) if column.parts else -1)
     else:
-        return design.put_known("p", propensity)
+        if propensity is None:
+            effect_formula = options.formula(effect, "effect")
+            propensity = options.baseline_formula.union(effect_formula, "propensity")
+        r = _baseline_first(design.columns(propensity), baseline)
     design.put("r", design.pairs.whitened(r, wide=True))
+
+
+def _baseline_first(columns: Sequence[Column], baseline: Sequence[Column]) -> list[Column]:
+    """In this order g can be read from r, and takes no memory."""
+    places = {column.key: j for j, column in enumerate(baseline)}
+
+    def place(column: Column) -> int:
+        is_intercept = not column.parts
+        return -1 if is_intercept else places.get(column.key, len(places))
+
+    return sorted(columns, key=place)
 
 
 def propensities(design: Design) -> np.ndarray:
@@ -49,6 +51,7 @@ def propensities(design: Design) -> np.ndarray:
 
 
 def trim_pairs(design: Design) -> None:
+    """Keep only the pairs whose propensity is within `trim`."""
     design.given["trim"] = np.array(design.options.trim, float)
     design.kept = within_trim(propensities(design), design.given["trim"])
     decisions = design.real("a")[design.kept]

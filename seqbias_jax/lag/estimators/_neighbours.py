@@ -29,9 +29,11 @@ class Neighbours:
 
     @classmethod
     def of(cls, pairs: Pairs, window: int | None) -> Self:
-        jobs, k, gap = pairs.jobs, pairs.first, max(pairs.lag, 1)
+        jobs, k = pairs.jobs, pairs.first
+        gap = max(pairs.lag, 1)  # jobs from a pair to its nearest neighbour
         reach = len(jobs) if window is None else min(window, len(jobs))
         start, stop = k - jobs.position[k], k + jobs.remaining[k] + 1
+        # How many usable pairs start before each job.
         earlier = np.append(0, np.cumsum(np.bincount(k, minlength=len(jobs))))
         edges = [
             earlier[np.clip(k + step, start, stop)]
@@ -41,7 +43,7 @@ class Neighbours:
         if not total(len(places)):
             raise _too_short(pairs, window)
         first, last, next_first, next_last = (edge[places] for edge in edges)
-        b, m = last - first, next_last - next_first
+        b, m = last - first, next_last - next_first  # neighbours before, and after
         sizes = np.diff(earlier[jobs.starts])
         return cls(
             _subset(pairs, places),
@@ -63,27 +65,28 @@ class Neighbours:
         centred = values - np.repeat(np.add.reduceat(values, starts) / sizes, sizes)
         running = np.zeros(len(values) + 1)
         np.cumsum(centred, out=running[1:])
-        own, found = centred.take(self.places), []
+        inner = centred.take(self.places)
+        deviations = []
         for (first, last), share in zip((self.before, self.after), self._shares, strict=True):
             deviation = running.take(first)
             deviation -= running.take(last)
             deviation *= share
-            deviation += own
+            deviation += inner
             deviation *= self.root_weight
-            found.append(deviation)
-        size, *squares = total(np.array([x @ x for x in (values, *found)]))
-        for deviation, square in zip(found, squares, strict=True):
+            deviations.append(deviation)
+        size, *squares = total(np.array([x @ x for x in (values, *deviations)]))
+        for deviation, square in zip(deviations, squares, strict=True):
             if square <= _ROUNDING**2 * size:
                 deviation.fill(0)
-        return found[0], found[1]
+        return deviations[0], deviations[1]
 
 
 def _subset(pairs: Pairs, places: np.ndarray) -> Pairs:
     jobs = pairs.jobs
     units = np.zeros(len(jobs.unit_ids), np.int32)
     units[jobs.unit_of_panel[jobs.panel[pairs.first]]] = pairs.unit
-    own = make_pairs(jobs, pairs.lag, pairs.evaluator, pairs.first[places], pairs.unit_ids, units)
-    return replace(own, unit_places=pairs.unit_places[own.unit_places])
+    some = make_pairs(jobs, pairs.lag, pairs.evaluator, pairs.first[places], pairs.unit_ids, units)
+    return replace(some, unit_places=pairs.unit_places[some.unit_places])
 
 
 def _too_short(pairs: Pairs, window: int | None) -> DataError:

@@ -1,6 +1,7 @@
 """The estimators by name: the one place that asks which is meant."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 from seqbias_jax._arguments import choice
@@ -15,42 +16,46 @@ from seqbias_jax.lag.estimators._weighted import Weighted
 from seqbias_jax.lag.estimators._within_panel import WithinPanel
 from seqbias_jax.lag.fitting import Estimator, Options
 
-_OFFERED: tuple[type[Estimator], ...] = (Weighted, Efficient, Overlap, WithinPanel)
-_BY_NAME = {kind.name: kind for kind in _OFFERED}
+# What `estimator=` offers. `EstimatorName`, in `_keywords.py`, repeats the names for type checkers.
+ESTIMATORS: dict[str, type[Estimator]] = {
+    kind.name: kind for kind in (Weighted, Efficient, Overlap, WithinPanel)
+}
 
 
-def estimator_class(name: Any) -> type[Estimator]:
+def estimator_class(name: object) -> type[Estimator]:
     """What `estimator=` names."""
-    return _BY_NAME[choice("estimator", name, _BY_NAME)]
+    return ESTIMATORS[choice("estimator", name, ESTIMATORS)]
 
 
-def choose_estimator(keywords: Mapping[str, Any]) -> Estimator:
+def choose_estimator(keywords: Mapping[str, object]) -> Estimator:
     """The estimator that the keywords of a `lag_effect` call ask for, with them checked."""
     options = Options.of(keywords)
     return estimator_class(options.estimator)(options)
 
 
-def custom_estimator(built_in: Estimator, **settings: Any) -> Custom:
+def custom_estimator(built_in: Estimator, columns: Mapping[str, str], keep_missing: bool) -> Custom:
+    """An estimator for `lag_design`, which has the built-in equations until it is given others."""
     if not isinstance(built_in, DoublyRobust):
         raise SpecificationError(
             f"The {built_in.name} estimator does not use LagEquations, so lag_design cannot "
             "extend it. Change `estimator=`."
         )
-    return Custom(built_in.options, built_in=built_in, **settings)
+    return Custom(built_in.options, built_in=built_in, columns=columns, keep_missing=keep_missing)
 
 
 def stored_class(title: str) -> type[Estimator]:
     """The class behind a result, whose words are needed even if its functions did not load."""
-    return (_BY_NAME | {CrossFitted.name: CrossFitted}).get(title, Custom)
+    return (ESTIMATORS | {CrossFitted.name: CrossFitted}).get(title, Custom)
 
 
-def stored_estimator(keywords: Mapping[str, Any], stored: Mapping[str, Any]) -> Estimator:
+def stored_estimator(options: Options, stored: Mapping[str, Any]) -> Estimator:
     """The reverse of `Estimator.stored`."""
-    built_in = choose_estimator(keywords)
+    built_in = estimator_class(options.estimator)(options)
     match stored.get("kind"):
         case "cross-fitted":
-            return CrossFitted(built_in.options, predictions=stored["predictions"])
+            return CrossFitted(options, predictions=stored["predictions"])
         case "extended":
-            own = {key: stored[key] for key in ("columns", "keep_missing", "theta")}
-            return custom_estimator(built_in, own_equations=unpacked(stored["equations"]), **own)
+            custom = custom_estimator(built_in, stored["columns"], stored["keep_missing"])
+            equations = unpacked(stored["equations"])
+            return replace(custom, own_equations=equations, theta=stored["theta"])
     return built_in

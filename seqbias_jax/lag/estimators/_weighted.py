@@ -1,36 +1,49 @@
 """The paper's weighted estimator, whose numerator q is a model of its own."""
 
-from collections.abc import Sequence
-from typing import Any, ClassVar
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+from typing import ClassVar
 
 import numpy as np
 
 from seqbias_jax._errors import SeqbiasError
+from seqbias_jax._known import Known
 from seqbias_jax._processes import anywhere
+from seqbias_jax._types import NamedBlocks
 from seqbias_jax.design import Column, at_most_distinct
-from seqbias_jax.engine import Stage, Unsolved
+from seqbias_jax.engine import Unsolved
 from seqbias_jax.equations import LagEquations
 from seqbias_jax.formulas import Formula, readings
 from seqbias_jax.lag.estimators._doubly_robust import DoublyRobust
 from seqbias_jax.lag.fitting import (
-    About,
     Design,
-    Known,
+    Facts,
     LagSolution,
+    Options,
     Propensity,
-    Theta,
-    block_keys,
+    SolvedBlock,
     fit_propensity,
     fitted_probabilities,
-    joined,
     separation,
+    with_columns,
 )
+
+_SAME = 1e-9  # two settings, or two probabilities, that differ only by rounding
 
 
 class Weighted(DoublyRobust):
+    """Its weights make the estimate the average effect over all pairs, given the moderators."""
+
     name = "weighted"
     method = "the doubly robust, weighted lag-effect estimator"
-    accepts = ("propensity", "numerator", "link", "propensity_link", "trim")
+    accepts: ClassVar[tuple[str, ...]] = (
+        "propensity",
+        "numerator",
+        "link",
+        "propensity_link",
+        "trim",
+    )
+    safe_in_batches = True
     averaging = "It is averaged over {}."
     score = LagEquations
     roles: ClassVar = DoublyRobust.roles | {"s": "numerator"}
@@ -51,7 +64,7 @@ class Weighted(DoublyRobust):
         else:
             design.put_known("q", numerator)
         if numerator is not None and _reads_more_than_the_effect(design):
-            design.facts["reweighted"] = True
+            design.facts = replace(design.facts, reweighted=True)
             design.notes.append(
                 "`numerator=` reads columns that `effect=` does not. The estimate is then not the "
                 "average effect, but favours the pairs whose numerator is near one half. Add "
@@ -62,16 +75,15 @@ class Weighted(DoublyRobust):
         if "s" not in design.bases:
             return "q" in design.given
         s, f = design.bases["s"].columns, design.bases["f"].columns
-        if len(s) == 1 and not s[0].parts:
+        if len(s) == 1 and not s[0].parts:  # an intercept alone
             return True
-        return at_most_distinct(joined(f, s), design.pairs.first, len(f))
+        return at_most_distinct(with_columns(f, s), design.pairs.first, len(f))
 
-    def solved_stages(self, design: Design, start: Theta) -> tuple[Theta, dict[Stage, np.ndarray]]:
-        blocks, inverses = super().solved_stages(design, start)
+    def solved_blocks(self, design: Design) -> dict[str, SolvedBlock]:
+        solved = super().solved_blocks(design)
         if (alone := _fitted_alone(design)) is not None:
-            stage = (block_keys(start).index("xi"),)
-            blocks["xi"], inverses[stage] = alone.root.theta[0], alone.root.inverses[0]
-        return blocks, inverses
+            solved["xi"] = alone.block
+        return solved
 
     def numerator(self, solution: LagSolution, p: np.ndarray) -> np.ndarray:
         design = solution.design
@@ -80,13 +92,15 @@ class Weighted(DoublyRobust):
         return _fitted(design, solution.theta) if "s" in design.rows else design.known("q")
 
     @classmethod
-    def population(cls, about: About, keywords: About) -> str:
-        sentence = super().population(about, keywords)
-        if about.get("reweighted"):
+    def population(cls, facts: Facts, options: Options) -> str:
+        sentence = super().population(facts, options)
+        if facts.found.reweighted:
             return sentence[:-1] + ", with more weight where the numerator is near one half."
         return sentence
 
-    def explain(self, design: Design, failure: Unsolved, theta: Theta, block: str) -> SeqbiasError:
+    def explain(
+        self, design: Design, failure: Unsolved, theta: NamedBlocks, block: str
+    ) -> SeqbiasError:
         if block == "xi":
             s = design.bases["s"]
             return separation(self.options, design.pairs, s, theta["xi"], "numerator", design.used)
@@ -96,19 +110,26 @@ class Weighted(DoublyRobust):
 
 
 def _reads_more_than_the_effect(design: Design) -> bool:
-    if "q" in design.rows:  # a known column has no terms, but must be a function of f
-        setting = design.real("f") @ np.sqrt(np.arange(2, len(design.effect.names) + 2))
-        order = np.argsort(setting)
-        f_moves, q_moves = (np.abs(np.diff(x[order])) > 1e-9 for x in (setting, design.real("q")))
-        return anywhere((q_moves & ~f_moves).any())
+    if "q" in design.rows:
+        return _varies_within_a_setting(design)
+    if "s" not in design.bases:
+        return False
 
-    def read(columns: Sequence[Column]) -> set[Any]:
+    def read(columns: Sequence[Column]) -> set[Hashable]:
         nodes = (part.node for column in columns for part in column.parts)
         return {reading for node in nodes for reading in readings(node, design.pairs.lag)}
 
-    return "s" in design.bases and not read(design.bases["s"].columns) <= read(
-        design.effect.columns
-    )
+    return not read(design.bases["s"].columns) <= read(design.effect.columns)
+
+
+def _varies_within_a_setting(design: Design) -> bool:
+    """Whether a known column of numerators, which has no terms to compare, is no function of f."""
+    # Irrational weights give each distinct row of f a number of its own.
+    setting = design.real("f") @ np.sqrt(np.arange(2, len(design.effect.names) + 2))
+    order = np.argsort(setting)
+    f_moves = np.abs(np.diff(setting[order])) > _SAME
+    q_moves = np.abs(np.diff(design.real("q")[order])) > _SAME
+    return anywhere((q_moves & ~f_moves).any())
 
 
 def _fitted_alone(design: Design) -> Propensity | None:
@@ -118,6 +139,6 @@ def _fitted_alone(design: Design) -> Propensity | None:
     return fit_propensity(design.options, design.pairs, design.matrix("s"), "numerator")
 
 
-def _fitted(design: Design, theta: Theta) -> np.ndarray:
+def _fitted(design: Design, theta: NamedBlocks) -> np.ndarray:
     link, s = design.options.probability_link, design.matrix("s")
     return fitted_probabilities(link, design.pairs, s, theta["xi"], "numerator", design.kept)

@@ -3,14 +3,13 @@
 `Estimator` is the interface. Nothing here asks which one it has.
 """
 
-from seqbias_jax.lag.fitting._design import Design, joined
-from seqbias_jax.lag.fitting._estimator import About, Estimator, Theta, block_keys, traced_system
-from seqbias_jax.lag.fitting._faults import Treated, inseparable_effect, separation, unidentified
-from seqbias_jax.lag.fitting._findings import Findings
-from seqbias_jax.lag.fitting._known import Known
-from seqbias_jax.lag.fitting._links import OUTCOME_LINKS, OutcomeLink
+from seqbias_jax.lag.fitting._design import Design, unidentified, with_columns
+from seqbias_jax.lag.fitting._estimator import Estimator, Shares, SolvedBlock
+from seqbias_jax.lag.fitting._facts import Counts, EffectScale, EstimatorFacts, Facts, Findings
+from seqbias_jax.lag.fitting._faults import Treated, inseparable_effect, separation
+from seqbias_jax.lag.fitting._links import OutcomeLink
 from seqbias_jax.lag.fitting._model import Model
-from seqbias_jax.lag.fitting._options import Estimand, Options
+from seqbias_jax.lag.fitting._options import Options, estimand_of
 from seqbias_jax.lag.fitting._propensity import (
     Propensity,
     constant_fit,
@@ -29,34 +28,38 @@ from seqbias_jax.lag.fitting._solution import (
 )
 from seqbias_jax.lag.fitting._spread import spread_of
 from seqbias_jax.lag.fitting._stacked import stacked_fit, stacked_solution
+from seqbias_jax.lag.fitting._tracing import PairEquations, block_keys, pair_of, traced_system
 from seqbias_jax.lag.fitting._weights import PairWeights
 
 __all__ = [
-    "OUTCOME_LINKS",
-    "About",
     "Chosen",
+    "Counts",
     "Design",
-    "Estimand",
+    "EffectScale",
     "Estimator",
+    "EstimatorFacts",
+    "Facts",
     "Findings",
-    "Known",
     "LagSolution",
     "Model",
     "Options",
     "OutcomeLink",
+    "PairEquations",
     "PairWeights",
     "Propensity",
-    "Theta",
+    "Shares",
+    "SolvedBlock",
     "Treated",
     "block_keys",
     "build_design",
     "choose_pairs",
     "constant_fit",
+    "estimand_of",
     "fit_propensity",
     "fitted_probabilities",
     "inseparable_effect",
-    "joined",
     "naming",
+    "pair_of",
     "separation",
     "sharing_a_design",
     "solve_design",
@@ -66,4 +69,5 @@ __all__ = [
     "stacked_solution",
     "traced_system",
     "unidentified",
+    "with_columns",
 ]

@@ -1,8 +1,8 @@
 """The arrays that an estimator's equations read, for one effect model on one set of pairs."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Self, TypeVar
+from typing import Self
 
 import numpy as np
 
@@ -11,21 +11,27 @@ from seqbias_jax._processes import extremes
 from seqbias_jax.design import Basis, Column, Columns, Matrix, Pairs
 from seqbias_jax.formulas import Expression, Formula
 from seqbias_jax.inference import check_units
+from seqbias_jax.lag.fitting._facts import EstimatorFacts
 from seqbias_jax.lag.fitting._options import Options
 
-T = TypeVar("T")
+_MOST_LISTED = 12  # dropped columns in a warning
 
 
 @dataclass(eq=False)
 class Design:
-    """`rows` and `given` together make a job. Matrices are whitened, and `bases` maps them back."""
+    """A row of each of `rows`, with `given` and one outcome, makes a pair.
+
+    Arrays have spare rows at their end, which `real` leaves out. Matrices are whitened, and `bases`
+    maps them back to the user's columns.
+    """
 
     options: Options
     pairs: Pairs
-    effect: Columns
-    outcomes: tuple[str, ...]
-    rows: dict[str, np.ndarray] = field(default_factory=dict)
-    given: dict[str, Any] = field(default_factory=dict)
+    effect: Columns  # f, before it is whitened
+    outcomes: tuple[str, ...]  # those of a grid that share this design
+    y_by_outcome: np.ndarray  # pairs × outcomes, as the equations are to see them
+    rows: dict[str, np.ndarray] = field(default_factory=dict)  # by the key in a pair
+    given: dict[str, np.ndarray] = field(default_factory=dict)  # the same for every pair
     bases: dict[str, Basis] = field(default_factory=dict)
     # Some of `rows` again, with the spare columns by which models share their programs.
     wide: dict[str, np.ndarray] = field(default_factory=dict)
@@ -37,9 +43,8 @@ class Design:
     left_out: dict[str, int] = field(default_factory=dict)  # usable pairs, by the cause
     learned: bool = False  # whether any model's span depends on the data
     covariates: list[Column] = field(default_factory=list)  # of every model
-    facts: dict[str, Any] = field(default_factory=dict)  # plain data, for the summary
-    notes: list[str] = field(default_factory=list)
-    _made: dict[str, Any] = field(default_factory=dict)
+    facts: EstimatorFacts = field(default_factory=EstimatorFacts)  # those known before solving
+    notes: list[str] = field(default_factory=list)  # warnings
 
     @classmethod
     def begin(
@@ -50,26 +55,33 @@ class Design:
         outcomes: tuple[str, ...],
         subset: Pairs | None = None,
     ) -> Self:
-        """The decision and outcomes, at a `subset` of the pairs if only those are used."""
+        """The decision "a" and the outcomes, at a `subset` of the pairs if only those are used."""
         columns = usable.columns(options.formula(effect, "effect"))
         pairs = usable if subset is None else subset
-        design = cls(options, pairs, columns, outcomes)
-        design.learned, design.covariates = columns.learned, list(columns.columns)
-        design.notes += check_units(len(pairs.unit_ids), len(columns.names), options.correction)
-        design.rows |= {"a": pairs.decision, "y": pairs.outcomes(outcomes)}
-        design.given["outcome"] = np.eye(len(outcomes))[0]
-        return design
+        notes = check_units(len(pairs.unit_ids), len(columns.names), options.correction)
+        rows = {"a": pairs.decision}
+        return cls(
+            options,
+            pairs,
+            columns,
+            outcomes,
+            pairs.outcomes(outcomes),
+            rows,
+            given={"outcome": np.eye(len(outcomes))[0]},  # `pair_of` picks the outcome with it
+            learned=columns.learned,
+            covariates=list(columns.columns),
+            notes=notes,
+        )
 
     @property
-    def used(self) -> Any:
+    def arrays(self) -> dict[str, np.ndarray]:
+        """All that the engine stores for each pair."""
+        return self.rows | {"y": self.y_by_outcome}
+
+    @property
+    def used(self) -> slice | np.ndarray:
         """An index of the pairs that the effect is estimated from."""
         return slice(None) if self.kept is None else self.kept
-
-    def once(self, key: str, make: Callable[[], T]) -> T:
-        """A value that all of its outcomes share."""
-        if key not in self._made:
-            self._made[key] = make()
-        return self._made[key]
 
     def matrix(self, key: str) -> Matrix:
         """g has no array of its own when it is the leading columns of r."""
@@ -85,21 +97,28 @@ class Design:
         values = self.matrix(key).values if key in self.bases else self.rows[key]
         return values[: len(self.pairs)]
 
-    def observed(self, name: str) -> np.ndarray:
-        """An outcome as it was recorded, at the pairs that are used."""
-        y = self.pairs.outcomes(self.outcomes)[: len(self.pairs), self.outcomes.index(name)]
-        return np.ascontiguousarray(y[self.used])
+    def y(self, outcome: str) -> np.ndarray:
+        """One outcome as the equations see it, at every pair."""
+        return self.y_by_outcome[: len(self.pairs), self.outcomes.index(outcome)]
 
-    def outcome(self, number: int) -> np.ndarray:
-        """One outcome at the pairs that are used, once it is known to suit the link."""
-        y, name = np.ascontiguousarray(self.real("y")[self.used, number]), self.outcomes[number]
+    def recorded(self, outcome: str) -> np.ndarray:
+        """One outcome as it is in the table, at every pair."""
+        return self.pairs.outcomes(self.outcomes)[: len(self.pairs), self.outcomes.index(outcome)]
+
+    def observed(self, outcome: str) -> np.ndarray:
+        """`recorded`, at the pairs that are used."""
+        return np.ascontiguousarray(self.recorded(outcome)[self.used])
+
+    def checked(self, outcome: str) -> np.ndarray:
+        """`y` at the pairs that are used, once it is known to vary and to suit the link."""
+        y = np.ascontiguousarray(self.y(outcome)[self.used])
         low, high = extremes(y)
         if low == high:
             raise DataError(
-                f"The outcome '{name}' is {low:g} in every pair, so there is no effect to "
+                f"The outcome '{outcome}' is {low:g} in every pair, so there is no effect to "
                 "estimate. Check `outcome=` and `eligible=`."
             )
-        self.options.outcome_link.check_range(name, low)
+        self.options.outcome_link.check_range(outcome, low)
         return y
 
     def known(self, key: str) -> np.ndarray:
@@ -111,13 +130,22 @@ class Design:
         if matrix.wide is not None:
             self.wide[key] = matrix.wide
 
+    def put_effect(self) -> None:
+        """Add "f", of which no column may be redundant. Any trimming must come first."""
+        f = self.pairs.whitened(self.effect.columns, self.kept)
+        if f.basis.dropped:
+            names = [column.name for column in f.basis.dropped]
+            raise unidentified(names, "among the pairs it is zero, or repeats other columns")
+        self.put("f", f)
+
     def put_known(self, key: str, known: Expression | float) -> None:
         if isinstance(known, float):
-            self.given[key] = np.float64(known)
+            self.given[key] = np.array(known)
         else:
             self.rows[key] = self.pairs.probabilities(known)
 
     def columns(self, formula: Formula) -> tuple[Column, ...]:
+        """A formula's columns, which from now on count among the covariates."""
         found = self.pairs.columns(formula)
         self.learned |= found.learned
         self.covariates += found.columns
@@ -127,17 +155,26 @@ class Design:
         """Name each redundant column once, unless the library added it. `roles` is by matrix."""
         seen = {column.key for column in silent}
         for key, role in roles.items():
-            dropped = [c for c in getattr(self.bases.get(key), "dropped", ()) if c.key not in seen]
+            if key not in self.bases:
+                continue
+            dropped = [column for column in self.bases[key].dropped if column.key not in seen]
             seen.update(column.key for column in dropped)
             if dropped and getattr(self.options, role) is not None:
+                names = listing([column.name for column in dropped], _MOST_LISTED)
                 self.notes.append(
-                    f"Dropped {listing([column.name for column in dropped], 12)} from `{role}=`: "
-                    "among the pairs each is constant or a combination of other columns. The "
-                    "estimate is the same without it."
+                    f"Dropped {names} from `{role}=`: among the pairs each is constant or a "
+                    "combination of other columns. The estimate is the same without it."
                 )
 
 
-def joined(first: Sequence[Column], second: Sequence[Column]) -> tuple[Column, ...]:
+def with_columns(first: Sequence[Column], second: Sequence[Column]) -> tuple[Column, ...]:
     """The first columns, and then those of the second that are new."""
     keys = {column.key for column in first}
     return (*first, *(column for column in second if column.key not in keys))
+
+
+def unidentified(effect_columns: Sequence[str], reason: str) -> DataError:
+    return DataError(
+        f"The effect column {listing(effect_columns)} cannot be identified: "
+        f"{reason}. Remove it from `effect=`, or merge its levels."
+    )

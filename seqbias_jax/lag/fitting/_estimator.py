@@ -1,84 +1,114 @@
-"""What shared code may ask of an estimator."""
+"""What shared code may ask of an estimator. docs/new-estimators.md has a small, whole one."""
 
+import inspect
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, ClassVar, NamedTuple, get_origin
 
-import jax
 import numpy as np
 
 from seqbias_jax._errors import SeqbiasError, SpecificationError
+from seqbias_jax._keywords import OPTION_KEYWORDS
+from seqbias_jax._types import NamedBlocks, PyTree
 from seqbias_jax.design import Pairs
-from seqbias_jax.engine import Constants, Stage, TracedSystem, Unsolved, explain, resized, trace
+from seqbias_jax.engine import Constants, TracedSystem, Unsolved, explain, resized, slopes_by_row
 from seqbias_jax.formulas import Expression, Formula
 from seqbias_jax.lag.fitting._design import Design
-from seqbias_jax.lag.fitting._findings import Findings
+from seqbias_jax.lag.fitting._facts import Facts, Findings
 from seqbias_jax.lag.fitting._options import Options
+from seqbias_jax.lag.fitting._tracing import PairEquations, traced_system
 from seqbias_jax.lag.fitting._weights import PairWeights
 from seqbias_jax.solving import Parameters
 
-Theta = dict[str, Any]
-About = Mapping[str, Any]  # the plain facts that a result keeps, and is stored with
+if TYPE_CHECKING:
+    from seqbias_jax.lag.fitting._solution import LagSolution
 
-# The options that only some estimators accept, and what the others say.
-_REFUSALS = {
-    "propensity": "The {} estimator has no propensity model. Leave out `propensity=`.",
-    "numerator": "The {} estimator has no numerator. Leave out `numerator=`.",
-    "variance": "Only the efficient estimator has a variance model. Set `estimator=` to "
-    "'efficient', or leave out `variance=`.",
-    "link": "The {} score is defined for differences only. Change `link=` or `estimator=`.",
-    "propensity_link": "The {} estimator fits no probability. Leave out `propensity_link=`.",
-    "trim": "The {} estimator has no propensity to trim by. Leave out `trim=`.",
-    "window": "The {} estimator has no window. Set `estimator=` to 'within-panel', or leave out "
-    "`window=`.",
-}
+_NEVER_INHERITED = ("name", "method", "accepts")  # a parent's would pass for true of its child
+
+
+class Shares(NamedTuple):
+    """How the estimate draws on the pairs that are used, from which its counts are made."""
+
+    of_terms: np.ndarray  # pairs × terms; each estimate is about Σ share·y
+    weights: np.ndarray  # each pair's, for the effective sample size
+
+
+class SolvedBlock(NamedTuple):
+    """A block of θ that is a stage by itself, and was solved beforehand."""
+
+    value: np.ndarray
+    inverse: np.ndarray  # of its equations' summed Jacobian
 
 
 @dataclass(frozen=True, eq=False)
 class Estimator(ABC):
-    """A way to estimate β. A fit calls these methods in the order in which they are written."""
+    """A way to estimate β. A fit calls these methods in the order in which they are written.
 
-    name: ClassVar[str]
+    A subclass that lacks anything fails when it is defined, unless it says `abstract=True`.
+    """
+
+    name: ClassVar[str]  # what `estimator=` calls it
     method: ClassVar[str]  # how a paper would name it
-    accepts: ClassVar[tuple[str, ...]]  # among the options that only some estimators take
+    accepts: ClassVar[tuple[str, ...]]  # among the keywords that only some estimators take
+    # Whether a study may build one design for many tables. That needs `design` to take nothing
+    # from the data but each pair's own values and the whitening. It is not inherited.
+    safe_in_batches: ClassVar[bool] = False
     options: Options
 
+    def __init_subclass__(cls, abstract: bool = False) -> None:
+        super().__init_subclass__()
+        cls.safe_in_batches = vars(cls).get("safe_in_batches", False)
+        if abstract:
+            return
+        if lacking := _lacking(cls):
+            raise TypeError(f"The estimator {cls.__name__} must define {', '.join(lacking)}.")
+        if not isinstance(cls.accepts, tuple) or not set(cls.accepts) <= set(_optional()):
+            raise TypeError(f"{cls.__name__}.accepts must be a tuple of some of {_optional()}.")
+
     def __post_init__(self) -> None:
-        for option in self.refused():
-            if self.options.is_set(option):
-                raise SpecificationError(_REFUSALS[option].format(self.name))
+        for name in self.refused():
+            if self.options.is_set(name):
+                plain = f"The {{}} estimator takes no `{name}=`. Leave it out."
+                raise SpecificationError((OPTION_KEYWORDS[name].refusal or plain).format(self.name))
 
     @classmethod
     def refused(cls) -> list[str]:
-        return [option for option in _REFUSALS if option not in cls.accepts]
+        """The keywords that it has no use for."""
+        return [name for name in _optional() if name not in cls.accepts]
 
     # The arrays that it needs
 
     def formulas(self, effect: str) -> list[Formula | Expression]:
         """All that must have a value at a pair, besides the decision and the outcome."""
-        options = self.options
-        return [options.formula(options.baseline, "baseline"), options.formula(effect, "effect")]
+        return [self.options.baseline_formula, self.options.formula(effect, "effect")]
 
     @property
     def keeps_missing_outcomes(self) -> bool:
         return False
 
     @abstractmethod
-    def design(self, pairs: Pairs, effect: str, outcomes: tuple[str, ...]) -> Design: ...
+    def design(self, pairs: Pairs, effect: str, outcomes: tuple[str, ...]) -> Design:
+        """Its arrays, from `Design.begin`. They serve all the outcomes, so none may hold one."""
 
     # Its equations, and their root
 
     @abstractmethod
-    def start(self, design: Design, outcome: int) -> Theta:
-        """θ's starting value for one of the outcomes. The block "beta" is the result."""
+    def start(self, design: Design, y: np.ndarray) -> NamedBlocks:
+        """θ's starting value for the outcome `y`. The block "beta" multiplies f, and is the result.
+
+        Every outcome must get the same blocks, in the same shapes.
+        """
 
     @abstractmethod
-    def system(self, design: Design, start: Theta) -> tuple[TracedSystem, Constants]:
-        """The equations, as `traced_system` makes them."""
+    def equations(self, design: Design) -> PairEquations:
+        """Its equations for one pair. They are traced again unless they equal an earlier fit's."""
 
-    def widened(self, design: Design, start: Theta) -> tuple[Design, Theta] | None:
+    def system(self, design: Design, start: NamedBlocks) -> tuple[TracedSystem, Constants]:
+        """The equations as the engine takes them."""
+        return traced_system(self.equations(design), design, start)
+
+    def widened(self, design: Design, start: NamedBlocks) -> tuple[Design, NamedBlocks] | None:
         """The design with its spare columns, and θ with a zero for each. None if it has none."""
         if not design.wide:
             return None
@@ -88,21 +118,24 @@ class Estimator(ABC):
                 wide_start[block] = resized(start[block], design.wide[matrix].shape[1:])
         return replace(design, rows=design.rows | design.wide), wide_start
 
-    def solved_stages(self, design: Design, start: Theta) -> tuple[Theta, dict[Stage, np.ndarray]]:
-        """Blocks that are shared with other fits, and the inverse Jacobian of each one's stage."""
-        return {}, {}
+    def solved_blocks(self, design: Design) -> dict[str, SolvedBlock]:
+        """Blocks that other fits share. They are taken on trust, except in the tests."""
+        return {}
 
     def shared_blocks(self, design: Design) -> dict[str, Hashable]:
         """Names for blocks that are a stage alone, and may be the same in a grid's other cells."""
         return {}
 
-    def explain(self, design: Design, failure: Unsolved, theta: Theta, block: str) -> SeqbiasError:
+    def explain(
+        self, design: Design, failure: Unsolved, theta: NamedBlocks, block: str
+    ) -> SeqbiasError:
         """Why the stage that holds `block` has no root. The search ended at `theta`."""
         return explain(failure)
 
     # The result
 
-    def labels(self, design: Design, block: str, value: Any) -> list[str]:
+    def labels(self, design: Design, block: str, value: PyTree) -> list[str]:
+        """A name for each number in a block of θ."""
         basis = design.basis_of(block)
         if type(value) is np.ndarray and basis is not None and value.shape == basis.shift.shape:
             return [f"{block}[{name}]" for name in basis.names]
@@ -112,17 +145,22 @@ class Estimator(ABC):
         """The names of β."""
         return design.effect.names
 
-    @abstractmethod
-    def examine(self, solutions: Sequence[Any]) -> list[Findings]:
-        """Look over solutions that share a design. `examine_information` gives what all need."""
-
-    def constants_for_corrections(self, given: dict[str, Any]) -> dict[str, Any]:
-        """The design's constants as the small-sample corrections should see them."""
-        return given
-
-    def weights(self, solution: Any) -> PairWeights | None:
+    def weights(self, solution: "LagSolution") -> PairWeights | None:
         """Each pair's probabilities and weight, if there is a propensity."""
         return None
+
+    def shares(self, solution: "LagSolution") -> Shares:
+        """By default these are β's derivatives in each pair's outcome, which take a pass."""
+        slopes = slopes_by_row(solution.problem, solution.root, "y")[solution.design.used]
+        return Shares(slopes @ solution.to_user.T, np.ones(len(slopes)))
+
+    def examine(self, solution: "LagSolution") -> Findings:
+        """Its own facts and warnings. Shared code looks at the counts."""
+        return Findings(solution.design.facts)
+
+    def constants_for_corrections(self, given: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """The design's constants as the small-sample corrections should see them."""
+        return given
 
     def effect(self, f: np.ndarray, beta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The effect at each row of `f`, and its derivative in β."""
@@ -158,50 +196,45 @@ class Estimator(ABC):
 
     @classmethod
     @abstractmethod
-    def population(cls, about: About, keywords: About) -> str:
+    def population(cls, facts: Facts, options: Options) -> str:
         """A sentence on whose effects are averaged, or nothing if that is not known."""
 
     @classmethod
     @abstractmethod
-    def assumptions(cls, about: About, keywords: About) -> list[str]:
+    def assumptions(cls, facts: Facts, options: Options) -> list[str]:
         """Sentences on what a causal reading needs."""
 
     @classmethod
-    @abstractmethod
-    def remarks(cls, about: About, keywords: About) -> list[str]:
+    def remarks(cls, facts: Facts, outcome: str, options: Options) -> list[str]:
         """Its notes at the foot of a summary, which are not warnings."""
+        return []
 
     @classmethod
-    @abstractmethod
-    def summary_facts(cls, about: About, keywords: About) -> list[tuple[str, str]]:
-        """Its own lines of a summary."""
+    def summary_facts(cls, facts: Facts, options: Options) -> list[tuple[str, str]]:
+        """Its own lines of a summary, each a label and a text."""
+        return []
 
-    def stored(self) -> dict[str, Any]:
+    def stored(self) -> dict[str, object]:
         """What a pickle needs besides the keywords and the data."""
         return {}
 
 
-def traced_system(
-    equations: Callable[..., Any], design: Design, start: Theta, anew: bool = False
-) -> tuple[TracedSystem, Constants]:
-    """Trace `equations(theta, row, given)`: once for each shape, unless `anew`."""
-    row = {key: np.zeros(values.shape[1:]) for key, values in design.rows.items()}
-    leaves, structure = jax.tree.flatten((start, row, design.given))
-    make = _system.__wrapped__ if anew else _system
-    system, constants = make(equations, structure, tuple(map(np.shape, leaves)))
-    return system, constants._replace(given=design.given)
+def _optional() -> list[str]:
+    """The keywords that only some estimators take."""
+    return [name for name, keyword in OPTION_KEYWORDS.items() if not keyword.for_every_estimator]
 
 
-def block_keys(theta: Theta) -> list[str]:
-    """The key in θ of each of the engine's blocks."""
-    return [path[0].key for path, _ in jax.tree.flatten_with_path(theta)[0]]
-
-
-@lru_cache(maxsize=128)
-def _system(
-    equations: Any, structure: Any, shapes: tuple[Any, ...]
-) -> tuple[TracedSystem, Constants]:
-    theta, row, given = jax.tree.unflatten(structure, [np.zeros(shape) for shape in shapes])
-    with jax.enable_x64(True):
-        traced, constants = trace(equations, theta, [row], given)
-    return TracedSystem(traced, traced.stages(), (block_keys(theta).index("beta"),)), constants
+def _lacking(kind: type[Estimator]) -> list[str]:
+    """The class attributes that have no value, and the methods that are still abstract."""
+    declared = [
+        name
+        for base in kind.__mro__
+        for name, hint in inspect.get_annotations(base).items()
+        if get_origin(hint) is ClassVar
+    ]
+    lacking = [name for name in _NEVER_INHERITED if name not in vars(kind)]
+    lacking += [name for name in declared if not hasattr(kind, name)]
+    for name, member in inspect.getmembers(kind):
+        if getattr(member, "__isabstractmethod__", False):
+            lacking.append(name)
+    return list(dict.fromkeys(lacking))

@@ -1,21 +1,26 @@
 """All that depends on `link=` or on `propensity_link=`."""
 
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar
+from typing import ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
 from seqbias_jax._errors import ConvergenceError, DataError
 from seqbias_jax._processes import total
-from seqbias_jax.equations import LagEquations
+from seqbias_jax._types import NamedBlocks
+from seqbias_jax.equations import LagEquations, Pair
+from seqbias_jax.lag.fitting._facts import EffectScale
+
+_NEARLY_ONE = 1 - 1e-9  # a fitted probability that is 1 but for rounding
 
 
 class LogOutcomeEquations(LagEquations):
     """β as a log ratio of means (Qian et al., 2021)."""
 
-    def U(self, theta: Any, job: Any) -> dict[str, Any]:
+    def U(self, theta: NamedBlocks, job: Pair) -> NamedBlocks:
         a, y, f = job["a"], job["y"], job["f"]
         residual = y * jnp.exp(-a * self.effect(theta, job)) - jnp.exp(self.baseline(theta, job))
         weighted = self.weight(theta, job) * residual
@@ -25,10 +30,10 @@ class LogOutcomeEquations(LagEquations):
 class LogProbabilityEquations(LagEquations):
     """p = exp(r′η) and q = exp(s′ξ)."""
 
-    def probability(self, index: Any) -> Any:
+    def probability(self, index: jax.Array) -> jax.Array:
         return jnp.exp(index)
 
-    def weight(self, theta: Any, job: Any) -> Any:
+    def weight(self, theta: NamedBlocks, job: Pair) -> jax.Array:
         # NaN fails a replicate or a simulated run whose fitted values are not probabilities.
         valid = (self.p(theta, job) < 1) & (self.q(theta, job) < 1)
         return jnp.where(valid, super().weight(theta, job), jnp.nan)
@@ -38,16 +43,16 @@ class OutcomeLink:
     """The scale of the effect. This base class gives differences."""
 
     equations: ClassVar[tuple[type[LagEquations], ...]] = ()  # what it lays over U_stacked
-    plural = "differences"
+    plural = "differences"  # what a grid's effects are
 
-    def scale(self, binary: bool, unit: str) -> str:
+    def in_words(self, binary: bool, unit: str) -> str:
+        """What one effect is, on an outcome that is `binary` or has this `unit`."""
         if binary:
             return "a difference in probability"
         return f"a difference in means, in {unit}" if unit else "a difference in means"
 
-    def unit(self, binary: bool, unit: str) -> tuple[float, str]:
-        """The factor by which an effect is shown to a reader, and the unit that it is then in."""
-        return (100.0, "percentage points") if binary else (1.0, unit)
+    def scale(self, binary: bool, unit: str) -> EffectScale:
+        return EffectScale(100.0, "percentage points") if binary else EffectScale(1.0, unit)
 
     def check_range(self, outcome: str, lowest: float) -> None:
         """Raise if the link cannot take such values."""
@@ -64,20 +69,22 @@ class OutcomeLink:
         """The link's own reason for which there may be no root."""
         return None
 
-    def unconfounded(self, y: Any, a: Any, p: Any, c: Any) -> Any:
+    def unconfounded(self, y: jax.Array, a: jax.Array, p: jax.Array, c: jax.Array) -> jax.Array:
         """y less the bias implied by c = E[Y(a) | A = 1, R] − E[Y(a) | A = 0, R]."""
         return y - c * (a - p)
 
 
 class LogOutcome(OutcomeLink):
+    """Log ratios of means."""
+
     equations = (LogOutcomeEquations,)
     plural = "log ratios"
 
-    def scale(self, binary: bool, unit: str) -> str:
+    def in_words(self, binary: bool, unit: str) -> str:
         return "a log ratio of means"
 
-    def unit(self, binary: bool, unit: str) -> tuple[float, str]:
-        return 1.0, "log ratio"
+    def scale(self, binary: bool, unit: str) -> EffectScale:
+        return EffectScale(1.0, "log ratio", is_log_ratio=True)
 
     def check_range(self, outcome: str, lowest: float) -> None:
         if lowest < 0:
@@ -99,7 +106,7 @@ class LogOutcome(OutcomeLink):
             "decision. Merge rare levels, or set `link=` to 'identity'."
         )
 
-    def unconfounded(self, y: Any, a: Any, p: Any, c: Any) -> Any:
+    def unconfounded(self, y: jax.Array, a: jax.Array, p: jax.Array, c: jax.Array) -> jax.Array:
         """Here c is the log of the two means' ratio."""
         return y * (p * jnp.exp(c) + 1 - p) * jnp.exp(-c * a)
 
@@ -119,11 +126,13 @@ class ProbabilityLink(ABC):
     def slope(self, probability: float) -> float:
         """The probability's derivative in the index."""
 
-    def check_fitted(self, values: np.ndarray, kept: Any, role: str) -> None:  # noqa: B027
+    def check_fitted(self, values: np.ndarray, kept: np.ndarray | bool, role: str) -> None:  # noqa: B027
         """Raise if the `kept` ones are not probabilities."""
 
 
 class Logit(ProbabilityLink):
+    """The default, which `LagEquations` has already."""
+
     def index(self, probability: float) -> float:
         return special.logit(probability)
 
@@ -135,6 +144,8 @@ class Logit(ProbabilityLink):
 
 
 class LogProbability(ProbabilityLink):
+    """The index is the log of the probability, which may then exceed 1."""
+
     equations = (LogProbabilityEquations,)
 
     def index(self, probability: float) -> float:
@@ -146,8 +157,8 @@ class LogProbability(ProbabilityLink):
     def slope(self, probability: float) -> float:
         return probability
 
-    def check_fitted(self, values: np.ndarray, kept: Any, role: str) -> None:
-        if beyond := total(np.count_nonzero((values > 1 - 1e-9) & kept)):
+    def check_fitted(self, values: np.ndarray, kept: np.ndarray | bool, role: str) -> None:
+        if beyond := total(np.count_nonzero((values > _NEARLY_ONE) & kept)):
             raise DataError(
                 f"Under the log link, `{role}=` fits a probability of 1 or more to {beyond:,} of "
                 "the pairs, so positivity fails. Set `propensity_link=` to 'logit', or remove "

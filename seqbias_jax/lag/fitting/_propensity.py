@@ -1,7 +1,7 @@
 """Models of the decision. Each is solved alone, so that fits share its root and its programs."""
 
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -20,19 +20,26 @@ from seqbias_jax.engine import (
     trace,
 )
 from seqbias_jax.equations import LagEquations
-from seqbias_jax.lag.fitting._faults import separation
+from seqbias_jax.lag.fitting._estimator import SolvedBlock
+from seqbias_jax.lag.fitting._faults import Role, separation
 from seqbias_jax.lag.fitting._links import ProbabilityLink
 from seqbias_jax.lag.fitting._options import Options
 
 
 class Propensity(NamedTuple):
+    """A fitted model of the decision."""
+
     problem: Problem
     root: Root
-    p: np.ndarray
+    p: np.ndarray  # at each pair
+
+    @property
+    def block(self) -> SolvedBlock:
+        return SolvedBlock(self.root.theta[0], self.root.inverses[0])
 
 
 def fit_propensity(
-    options: Options, pairs: Pairs, r: Matrix, role: str = "propensity"
+    options: Options, pairs: Pairs, r: Matrix, role: Role = "propensity"
 ) -> Propensity:
     """The decision's model in the columns `r`. Errors name it by its `role`."""
 
@@ -62,9 +69,10 @@ def constant_fit(link: ProbabilityLink, pairs: Pairs, matrix: Matrix) -> np.ndar
 
 def _constant_guess(link: ProbabilityLink, pairs: Pairs, matrix: Matrix) -> Guess:
     """There, on orthonormal columns, the Jacobian is a multiple of the identity."""
-    rate, ones = pairs.rate, np.ones(len(matrix.basis.columns))
+    rate, size = pairs.rate, len(matrix.basis.columns)
     slope = pairs.count * link.slope(rate)
-    return Guess(-np.diag(ones) / slope, ones * np.sqrt(pairs.count * rate * (1 - rate)) / slope)
+    standard_error = np.sqrt(pairs.count * rate * (1 - rate)) / slope
+    return Guess(-np.eye(size) / slope, np.full(size, standard_error))
 
 
 def fitted_probabilities(
@@ -75,6 +83,7 @@ def fitted_probabilities(
     role: str,
     kept: np.ndarray | None = None,
 ) -> np.ndarray:
+    """At each pair. Raises if any of the `kept` ones is not a probability."""
     values = np.empty(len(pairs))
 
     def fill(rows: slice) -> None:
@@ -88,7 +97,8 @@ def fitted_probabilities(
 
 @lru_cache(maxsize=64)
 def _system(link: ProbabilityLink, size: int) -> tuple[TracedSystem, Constants]:
-    equations: Any = (*link.equations, LagEquations)[0]()
+    """M alone, for `size` columns."""
+    equations = link.equations[0]() if link.equations else LagEquations()
     with jax.enable_x64(True):
         traced, constants = trace(
             lambda theta, job, _: equations.M(theta, job),

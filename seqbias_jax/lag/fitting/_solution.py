@@ -3,22 +3,24 @@
 from collections.abc import Callable, Collection, Hashable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from seqbias_jax._errors import SeqbiasError, SpecificationError
+from seqbias_jax._keywords import Estimand
+from seqbias_jax._types import NamedBlocks
 from seqbias_jax.design import Pairs
 from seqbias_jax.engine import Stage
 from seqbias_jax.formulas import is_own_outcome
 from seqbias_jax.inference import Solution
 from seqbias_jax.jobs import Jobs
 from seqbias_jax.lag.fitting._design import Design
-from seqbias_jax.lag.fitting._estimator import Estimator, Theta
+from seqbias_jax.lag.fitting._estimator import Estimator
 from seqbias_jax.lag.fitting._model import Model
-from seqbias_jax.lag.fitting._options import Estimand
+from seqbias_jax.lag.fitting._weights import PairWeights
 
-Chosen = Mapping[Estimand, Pairs]
+Chosen = Mapping[Estimand, Pairs]  # the usable pairs of each
+# A context for work on some estimands, which may swallow their error.
 Guard = Callable[[Collection[Estimand]], AbstractContextManager[None]]
 
 
@@ -41,8 +43,19 @@ class LagSolution(Solution):
         return {stage: names[key] for stage, key in stages if key in names}
 
     @property
-    def theta(self) -> Theta:
+    def theta(self) -> NamedBlocks:
+        """The root by block, on the whitened columns."""
         return self.model.theta(self.root.theta)
+
+    @property
+    def y(self) -> np.ndarray:
+        """Its own outcome at every pair, as the equations saw it."""
+        return self.design.y(self.estimand.outcome)
+
+    @property
+    def weights(self) -> PairWeights | None:
+        """Each used pair's probabilities and weight, if there is a propensity."""
+        return self.model.once("weights", lambda: self.model.estimator.weights(self))
 
     @property
     def beta(self) -> np.ndarray:
@@ -77,7 +90,7 @@ def choose_pairs(
 
 def sharing_a_design(chosen: Chosen) -> list[Chosen]:
     """The estimands in groups that differ only in their outcome."""
-    groups: dict[Any, dict[Estimand, Pairs]] = {}
+    groups: dict[Hashable, dict[Estimand, Pairs]] = {}
     for estimand, pairs in chosen.items():
         groups.setdefault((pairs.memory, estimand.effect), {})[estimand] = pairs
     return list(groups.values())
@@ -91,7 +104,7 @@ def build_design(estimator: Estimator, group: Chosen) -> Design:
 def solve_design(estimator: Estimator, design: Design, group: Chosen) -> list[LagSolution]:
     model = Model(estimator, design)
     problem, to_user = model.problem, design.bases["f"].to_raw
-    if (size := len(estimator.terms(design))) != len(to_user):
+    if (size := len(estimator.terms(design))) != len(to_user):  # a user's own β has no columns
         to_user = np.eye(size)
     return [
         LagSolution(problem, root, to_user, np.arange(problem.n_units), estimand, pairs, model)
@@ -120,5 +133,6 @@ def naming(estimands: Collection[Estimand], in_grid: bool) -> Iterator[None]:
     except SeqbiasError as error:
         if not in_grid:
             raise
-        outcomes, (_, lag, effect) = ", ".join(x.outcome for x in estimands), next(iter(estimands))
+        outcomes = ", ".join(estimand.outcome for estimand in estimands)
+        _, lag, effect = next(iter(estimands))
         raise type(error)(f"{error} (For {outcomes} at lag {lag}, effect '{effect}'.)") from None

@@ -1,44 +1,60 @@
 """All of θ, mapped from the whitened columns back to the user's."""
 
 from dataclasses import replace
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import numpy as np
 import pandas as pd
 
 from seqbias_jax._errors import SpecificationError
+from seqbias_jax._types import NamedBlocks
 from seqbias_jax.engine import pieces
-from seqbias_jax.inference import Solution
+from seqbias_jax.inference import Estimates, Solution
 from seqbias_jax.lag.fitting._solution import LagSolution
 from seqbias_jax.solving import Fit
 
 
-def stacked_fit(solution: LagSolution, result: Any) -> Fit:
-    model, root = solution.model, solution.root
-    jacobian, sums, inverse, _ = pieces(model.problem, root.theta, root.given)
-    theta, labels, to_user, back = _layout(solution)
+class _Layout(NamedTuple):
+    """θ as the user sees it."""
+
+    theta: NamedBlocks  # for its structure
+    labels: list[str]
+    to_user: np.ndarray  # gives it from the engine's flat θ
+    from_user: np.ndarray  # the reverse
+
+
+def stacked_fit(solution: LagSolution, source: Estimates, nobs: int) -> Fit:
+    """The `Fit` of all θ. Once it is loaded, it asks the lag effect `source` for its solution."""
+    root, pairs, layout = solution.root, solution.design.pairs, _layout(solution)
+    jacobian, sums, inverse, _ = pieces(solution.model.problem, root.theta, root.given)
+    deviations = -sums @ inverse.T @ layout.to_user.T
     # Coefficients change by `to_user`, and so the equations by its inverse transpose.
-    deviations, sums, n = -sums @ inverse.T @ to_user.T, sums @ back, len(sums)
+    sums = sums @ layout.from_user
+    jacobian = layout.from_user.T @ jacobian @ layout.from_user
     return Fit(
-        nobs=result.nobs,
-        n_panels=result.n_panels,
-        _names=pd.Index(labels, name="term"),
-        _estimate=to_user @ np.concatenate([np.ravel(block) for block in root.theta]),
+        nobs=nobs,
+        n_panels=pairs.n_panels,
+        _names=pd.Index(layout.labels, name="term"),
+        _estimate=layout.to_user @ np.concatenate([np.ravel(block) for block in root.theta]),
         _deviations=deviations,
         _plain=deviations,
         _df=np.inf,
-        _units=result._units,
-        _theta=theta,
-        _bread=back.T @ jacobian @ back / n,
-        _meat=sums.T @ sums / n,
+        _leverages=(),
+        _units=pairs.unit_ids,
+        _theta=layout.theta,
+        _bread=jacobian / len(sums),
+        _meat=sums.T @ sums / len(sums),
         _correction=None,
         _notes=(),
-        _source=result,
+        _source=source,
+        _bounds=None,
+        _closed=None,
     )
 
 
 def stacked_solution(solution: LagSolution) -> Solution:
+    """The same root with all of θ as its target, for the stacked fit's bootstrap."""
     problem = solution.model.problem
     if problem.system.rebase is not None:
         raise SpecificationError(
@@ -46,26 +62,28 @@ def stacked_solution(solution: LagSolution) -> Solution:
             "be compared. Bootstrap the lag effect itself, or set `method=` to 'multiplier'."
         )
     system = problem.system._replace(targets=problem.system.traced.blocks)
-    return replace(solution, problem=problem.replacing(system=system), to_user=_layout(solution)[2])
+    whole = problem.replacing(system=system)
+    return replace(solution, problem=whole, to_user=_layout(solution).to_user)
 
 
-def _layout(solution: LagSolution) -> tuple[dict[str, Any], list[str], np.ndarray, np.ndarray]:
-    """The user's θ and its labels, the matrix that gives it, and that matrix's inverse."""
+def _layout(solution: LagSolution) -> _Layout:
     model, traced = solution.model, solution.model.problem.system.traced
-    whole, identity = solution.theta, np.eye(sum(traced.sizes))
+    fitted, identity = solution.theta, np.eye(sum(traced.sizes))
     theta, labels, rows, columns = {}, [], [], []
     for key in model.starts[0]:
-        own = identity[traced.index([b for b, name in enumerate(model.keys) if name == key])]
-        names, basis = model.labels(key), model.design.basis_of(key)
-        theta[key], change = whole[key], np.eye(len(own))
+        # The rows that pick this block out of the engine's flat θ.
+        picking = identity[traced.index([b for b, name in enumerate(model.keys) if name == key])]
+        value, names, basis = fitted[key], model.labels(key), model.design.basis_of(key)
         if key == "alpha_qf":
-            own = own[solution.root.given["idle"] == 0]
-            theta[key], names, change = np.zeros(len(own)), names[: len(own)], np.eye(len(own))
-        elif basis is not None and np.shape(whole[key]) == basis.shift.shape:
+            # A redundant column of q·f is pinned at zero, and is no parameter.
+            picking = picking[solution.root.given["idle"] == 0]
+            value, names = np.zeros(len(picking)), names[: len(picking)]
+        change = np.eye(len(picking))
+        if basis is not None and np.shape(value) == basis.shift.shape:
             change = basis.to_raw
-        if not jax.tree.leaves(theta[key]) or not len(own):
-            del theta[key]
+        if jax.tree.leaves(value) and len(picking):
+            theta[key] = value
         labels += names
-        rows.append(change @ own)
-        columns.append(own.T @ np.linalg.inv(change))
-    return theta, labels, np.vstack(rows), np.hstack(columns)
+        rows.append(change @ picking)
+        columns.append(picking.T @ np.linalg.inv(change))
+    return _Layout(theta, labels, np.vstack(rows), np.hstack(columns))

@@ -8,9 +8,9 @@ import numpy as np
 class PairWeights(NamedTuple):
     """Over this process's pairs that U uses."""
 
-    a: np.ndarray
-    p: np.ndarray
-    q: np.ndarray
+    a: np.ndarray  # the decision
+    p: np.ndarray  # the propensity
+    q: np.ndarray  # the numerator
     given: np.ndarray | None = None  # the weights, where they are not the built-in ones
 
     def part(self, rows: slice) -> "PairWeights":
@@ -19,9 +19,10 @@ class PairWeights(NamedTuple):
 
     @property
     def w(self) -> np.ndarray:
-        return (
-            _ratio(1 - self.a - self.q, 1 - self.a - self.p) if self.given is None else self.given
-        )
+        """W: q/p for the treated, and (1 − q)/(1 − p) for the rest."""
+        if self.given is not None:
+            return self.given
+        return _ratio(1 - self.a - self.q, 1 - self.a - self.p)
 
     @property
     def unseen(self) -> np.ndarray:
@@ -32,5 +33,5 @@ class PairWeights(NamedTuple):
 def _ratio(above: np.ndarray, below: np.ndarray) -> np.ndarray:
     with np.errstate(divide="ignore", invalid="ignore"):
         ratio = np.abs(above / below)
-    ratio[above == below] = 1
+    ratio[above == below] = 1  # where q is p, even if that is 0 or 1
     return ratio

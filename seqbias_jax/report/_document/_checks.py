@@ -1,15 +1,20 @@
 """The checks on each outcome: a shared cause, order, unrecorded confounding and diagnostics."""
 
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import TypeVar
 
 from seqbias_jax.inference import p_text
+from seqbias_jax.lag import Sensitivity, SharedCauseTest, ShuffleTest, cells_of
 from seqbias_jax.report._checks import plot_balance, plot_overlap
-from seqbias_jax.report._document._analysis import LEVEL, Analysis, Checked, Outcome
+from seqbias_jax.report._document._analysis import LEVEL, Analysis, Attempt, Checked, question_of
 from seqbias_jax.report._document._html import Flagged, Page
-from seqbias_jax.report._document._limits import measures
+from seqbias_jax.report._document._limits import gauges
 from seqbias_jax.report._document._numbers import amount, interval
 from seqbias_jax.report._rows import heading
+
+T = TypeVar("T")
+
+_FEWEST_PLOTTED = 3  # distinct propensities, or covariates; fewer say nothing in a plot
 
 
 def checks(page: Page, analysis: Analysis) -> None:
@@ -21,45 +26,45 @@ def checks(page: Page, analysis: Analysis) -> None:
 
 
 def _name(analysis: Analysis, checked: Checked, place: int | None = None) -> str:
-    fit = checked.fit
-    name = heading(fit, analysis.name_of(fit._keywords["outcome"], fit._keywords["lag"]))
-    if place is None or checked.is_average:
+    """A row's label: the question, and the term at `place` if there are moderators."""
+    cell = checked.cell
+    name = heading(cell, analysis.name_of(question_of(cell)))
+    if place is None or cell.is_average:
         return name
-    term = fit._names[place]
+    term = cell.terms[place]
     return f"{name}: {'at zero' if term == 'Intercept' else analysis.words.term(term)}"
 
 
 def _table_or_reasons(
     page: Page,
     analysis: Analysis,
-    outcome_of: Callable[[Checked], Outcome],
-    rows_of: Callable[[Checked, Any], Iterator[list[str]]],
+    attempt_of: Callable[[Checked], Attempt[T]],
+    rows_of: Callable[[Checked, T], Iterator[list[str]]],
     caption: str,
     headings: list[str],
 ) -> None:
     """A check's rows. Where it could be made for no outcome, just why not."""
-    outcomes = [outcome_of(own) for own in analysis.checked]
-    if all(outcome.value is None for outcome in outcomes):
-        for reason in dict.fromkeys(outcome.reason for outcome in outcomes):
+    attempts = [attempt_of(checked) for checked in analysis.checked]
+    if all(attempt.value is None for attempt in attempts):
+        for reason in dict.fromkeys(attempt.reason for attempt in attempts):
             page.message(f"This check was not made. {reason}")
         return
     rows = [headings]
-    for own, (value, reason) in zip(analysis.checked, outcomes, strict=True):
-        rows += [[_name(analysis, own), f"Not made. {reason}"]] if reason else rows_of(own, value)
+    for checked, attempt in zip(analysis.checked, attempts, strict=True):
+        if attempt.value is None:
+            rows.append([_name(analysis, checked), f"Not made. {attempt.reason}"])
+        else:
+            rows += rows_of(checked, attempt.value)
     page.table(caption, rows)
 
 
 def _shared_cause(page: Page, analysis: Analysis) -> None:
-    def rows(own: Checked, test: Any) -> Iterator[list[str]]:
-        both = zip(own.fit.tidy().itertuples(), test.within.tidy().itertuples(), strict=True)
-        for j, (pooled, within) in enumerate(both):
-            estimates = (interval(own.fit, row, j) for row in (pooled, within))
-            yield [
-                _name(analysis, own, j),
-                *estimates,
-                f"{test.within.nobs:,}",
-                p_text(test.p_value.iloc[j]),
-            ]
+    def rows(checked: Checked, test: SharedCauseTest) -> Iterator[list[str]]:
+        cell, [within] = checked.cell, cells_of(test.within)
+        tables = cell.fit.tidy(), within.fit.tidy()
+        for j, p in enumerate(test.p_value):
+            estimates = (interval(cell, table.iloc[j], j) for table in tables)
+            yield [_name(analysis, checked, j), *estimates, f"{within.fit.nobs:,}", p_text(p)]
 
     page.heading("Do a panel's jobs share an unrecorded cause?", 3)
     page.paragraph(
@@ -75,7 +80,7 @@ def _shared_cause(page: Page, analysis: Analysis) -> None:
         "P of the difference",
     ]
     _table_or_reasons(
-        page, analysis, lambda own: own.comparison, rows, "The test for a shared cause.", headings
+        page, analysis, lambda x: x.comparison, rows, "The test for a shared cause.", headings
     )
 
 
@@ -84,19 +89,22 @@ def _shuffle(page: Page, analysis: Analysis) -> None:
     if test is None and not reason:
         return
 
-    def rows(own: Checked, _: Any) -> Iterator[list[str]]:
-        for j, row in enumerate(() if own.shuffle is None else own.shuffle.itertuples()):
-            values = (amount(own.fit, x, j) for x in (row.estimate, row.null_mean, row.null_sd))
-            yield [_name(analysis, own, j), *values, p_text(row.p_value)]
+    def rows(checked: Checked, _: ShuffleTest) -> Iterator[list[str]]:
+        if checked.shuffle is None:  # at lag 0
+            return
+        for j, row in enumerate(checked.shuffle.itertuples()):
+            numbers = row.estimate, row.null_mean, row.null_sd
+            values = (amount(checked.cell, number, j) for number in numbers)
+            yield [_name(analysis, checked, j), *values, p_text(row.p_value)]
 
     least = 2 / (analysis.shuffles + 1)
+    too_few = f" With so few shuffles, P cannot be under {least:.2g}." if least >= LEVEL else ""
     page.heading("Does the order of the jobs matter?", 3)
     page.paragraph(
         f"Whole jobs were shuffled within their panels {analysis.shuffles:,} times, and the model "
         "was fitted again. What a panel shares survives a shuffle, and a sequential effect does "
         "not. A small P shows that order matters, which a drift through the panel can also cause."
-        + f" With so few shuffles, P cannot be under {least:.2g}."
-        * (least >= LEVEL)
+        + too_few
     )
     headings = ["Outcome", "Estimate", "Shuffled mean", "Shuffled SD", "P"]
     _table_or_reasons(
@@ -105,9 +113,9 @@ def _shuffle(page: Page, analysis: Analysis) -> None:
 
 
 def _sensitivity(page: Page, analysis: Analysis) -> None:
-    def rows(own: Checked, curve: Any) -> Iterator[list[str]]:
-        points = (amount(own.fit, x) for x in (curve.tipping_point, curve.null_point))
-        yield [_name(analysis, own, 0), *points]
+    def rows(checked: Checked, curve: Sensitivity) -> Iterator[list[str]]:
+        points = (amount(checked.cell, x) for x in (curve.tipping_point, curve.null_point))
+        yield [_name(analysis, checked, 0), *points]
 
     page.heading("How much unrecorded confounding would change the conclusion?", 3)
     page.paragraph(
@@ -117,23 +125,18 @@ def _sensitivity(page: Page, analysis: Analysis) -> None:
     )
     headings = ["Outcome", "An end of the interval is zero at", "The estimate is zero at"]
     _table_or_reasons(
-        page, analysis, lambda own: own.sensitivity, rows, "The sensitivity analysis.", headings
+        page, analysis, lambda x: x.sensitivity, rows, "The sensitivity analysis.", headings
     )
 
 
 def _diagnostics(page: Page, analysis: Analysis) -> None:
     page.heading("Diagnostics", 3)
-    found = [
-        {own.name: own for own in measures(checked, analysis.words)} for checked in analysis.checked
-    ]
-    limits = {name: own.limit for each in found for name, own in each.items()}
+    measured = {checked: list(gauges(checked, analysis.words)) for checked in analysis.checked}
+    limits = {gauge.name: gauge.limit for each in measured.values() for gauge in each}
     rows = [["Outcome", *(f"{name} ({limit})" for name, limit in limits.items())]]
-    for checked, each in zip(analysis.checked, found, strict=True):
-        values = [
-            "" if (x := each.get(name)) is None else Flagged(x.value) if x.fault else x.value
-            for name in limits
-        ]
-        rows.append([analysis.name(checked.fit), *values])
+    for checked, each in measured.items():
+        texts = {x.name: Flagged(x.value) if x.fault else x.value for x in each}
+        rows.append([analysis.name(checked.cell), *(texts.get(name, "") for name in limits)])
     page.table(
         "Diagnostics, with ⚠ on any past its limit. Effective units count the independent units "
         "by how much each informs the estimate. Imbalance is a covariate's standardized difference "
@@ -142,24 +145,26 @@ def _diagnostics(page: Page, analysis: Analysis) -> None:
         rows,
     )
     # Fits on the same pairs have the same propensities.
-    distinct = {own.fit._solution.pairs.memory: own for own in reversed(analysis.checked)}
-    for own in (x for x in analysis.checked if x in distinct.values()):
-        faulty = any(measure.fault for measure in measures(own, analysis.words))
-        if own.diagnostics._has_propensity and (faulty or own is analysis.checked[0]):
-            _plots(page, analysis, own)
+    first_on_its_pairs: dict[object, Checked] = {}
+    for checked in analysis.checked:
+        first_on_its_pairs.setdefault(checked.cell.design.pairs.memory, checked)
+    for checked in first_on_its_pairs.values():
+        faulty = any(gauge.fault for gauge in measured[checked])
+        if checked.cell.has_propensity and (faulty or checked is analysis.checked[0]):
+            _plots(page, analysis, checked)
 
 
 def _plots(page: Page, analysis: Analysis, checked: Checked) -> None:
-    found, name = checked.diagnostics, analysis.name(checked.fit)
-    if found.pairs["propensity"].round(6).nunique() > 2:
+    diagnostics, name = checked.diagnostics, analysis.name(checked.cell)
+    if diagnostics.pairs["propensity"].round(6).nunique() >= _FEWEST_PLOTTED:
         page.figure(
             f"The propensity, or chance of being treated, among the pairs for {name}. Both "
             "decisions should occur across the same range.",
-            plot_overlap(found),
+            plot_overlap(diagnostics),
         )
-    if len(found.balance) > 2:
+    if len(diagnostics.balance) >= _FEWEST_PLOTTED:
         page.figure(
             f"Covariate balance among the pairs for {name}. After weighting, each point should be "
             "left of the dashed line.",
-            plot_balance(checked.fit, labels=analysis.labels),
+            plot_balance(checked.cell.fit, labels=analysis.labels),
         )

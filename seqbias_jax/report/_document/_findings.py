@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any
+from itertools import compress
 
-from seqbias_jax.lag import later_job
-from seqbias_jax.report._document._analysis import LEVEL, Analysis, Checked
-from seqbias_jax.report._document._html import Page
-from seqbias_jax.report._document._limits import measures
+from seqbias_jax.lag import Cell, later_job
+from seqbias_jax.report._document._analysis import LEVEL, Analysis, Checked, question_of
+from seqbias_jax.report._document._html import Page, Verdict
+from seqbias_jax.report._document._limits import gauges
 from seqbias_jax.report._document._numbers import limits, p_equals, with_unit
 from seqbias_jax.report._labels import in_words
 
@@ -17,111 +17,95 @@ _MUCH = 0.25  # of an estimate, to survive shuffling
 def findings(page: Page, analysis: Analysis) -> None:
     page.heading("Findings")
     for checked in analysis.checked:
-        fit = checked.fit
-        estimates = " ".join(_estimates(analysis, checked))
-        page.finding(
-            analysis.name_of(*_place(fit)),
-            estimates,
-            *_verdict(analysis, checked),
-        )
-    moderated = [fit for fit in analysis.fits if len(fit._names) > 1]
-    for fit in (clear := moderators_that_matter(analysis)):
-        moderators = analysis.words.formula(fit._keywords["effect"])
-        page.paragraph(f"The effect on {analysis.name_of(*_place(fit))} varies with {moderators}.")
-    if moderated and not clear and all("Intercept" in fit._names for fit in moderated):
+        title = analysis.name_of(question_of(checked.cell))
+        page.finding(title, " ".join(_estimates(analysis, checked)), _verdict(analysis, checked))
+    moderated = [cell for cell in analysis.cells if len(cell.terms) > 1]
+    clear = moderators_that_matter(analysis)
+    for cell in clear:
+        name = analysis.name_of(question_of(cell))
+        moderators = analysis.words.formula(cell.estimand.effect)
+        page.paragraph(f"The effect on {name} varies with {moderators}.")
+    if moderated and not clear and all("Intercept" in cell.terms for cell in moderated):
         page.paragraph("No moderator changes an effect by more than chance allows.")
-    if count := len(analysis.failures):
-        names = dict.fromkeys(analysis.name_of(*failure[:2]) for failure in analysis.failures)
+    if failures := analysis.failures:
+        names = dict.fromkeys(analysis.name_of(question_of(failure)) for failure in failures)
         page.paragraph(
-            f"{count} of the {count + len(analysis.fits)} models could not be fitted, for "
-            f"{in_words(names)}. The results give the reasons."
+            f"{len(failures)} of the {len(failures) + len(analysis.cells)} models could not be "
+            f"fitted, for {in_words(names)}. The results give the reasons."
         )
 
 
-def _place(fit: Any) -> tuple[str, int]:
-    return fit._keywords["outcome"], fit._keywords["lag"]
-
-
-def moderators_that_matter(analysis: Analysis) -> list[Any]:
-    """The fits with a clear slope, allowing for the number of parameters."""
-    if all(len(fit._names) == 1 for fit in analysis.fits):
+def moderators_that_matter(analysis: Analysis) -> list[Cell]:
+    """The cells with a clear slope, allowing for the number of parameters."""
+    if all(len(cell.terms) == 1 for cell in analysis.cells):
         return []
     table = analysis.adjusted
-    owners = [fit for fit in analysis.fits for _ in fit._names]
     clear = (table["term"] != "Intercept") & (table["p_value"] < LEVEL)
-    return list(
-        dict.fromkeys(
-            fit for fit, own in zip(owners, clear, strict=True) if own and "Intercept" in fit._names
-        )
-    )
-
-
-def rows_of(analysis: Analysis, fit: Any) -> Any:
-    """A fit's rows of `tidy`, adjusted for the whole grid if that was asked for."""
-    table = analysis.adjusted if analysis.simultaneous else analysis.result.tidy()
-    return table[[own is fit for own in analysis.fits for _ in own._names]]
+    # Without an intercept, a term is a level's own effect and not a slope.
+    cells = (cell for cell in compress(analysis.owners, clear) if "Intercept" in cell.terms)
+    return list(dict.fromkeys(cells))
 
 
 def _estimates(analysis: Analysis, checked: Checked) -> Iterator[str]:
-    fit, keywords = checked.fit, checked.fit._keywords
-    subject = f"effect of {analysis.decision} on {later_job(keywords['lag'])}"
-    if not checked.is_average:
-        effects = (x._keywords["effect"] for x in analysis.fits if _place(x) == _place(fit))
+    cell = checked.cell
+    subject = f"effect of {analysis.decision} on {later_job(cell.estimand.lag)}"
+    if not cell.is_average:
+        effects = (each.estimand.effect for each in analysis.cells_for(question_of(cell)))
         yield (
             f"The {subject} was modelled as varying with "
             f"{in_words(map(analysis.words.formula, effects))}, so it has no single value. The "
             "results give each term."
         )
         return
-    row = rows_of(analysis, fit).iloc[0]
+    row = analysis.rows_of(cell).iloc[0]
     kind = "simultaneous 95% CI" if analysis.simultaneous else "95% CI"
     yield (
-        f"The estimated {subject} is {with_unit(fit, row.estimate, analysis.words)} "
-        f"({kind} {limits(fit, row)}; {p_equals(row.p_value)})."
+        f"The estimated {subject} is {with_unit(cell, row.estimate, analysis.words)} "
+        f"({kind} {limits(cell, row)}; {p_equals(row.p_value)})."
     )
     if (test := checked.comparison.value) is not None:
         within = test.within.tidy().iloc[0]
         yield (
             f"When jobs are compared only within their panels, it is "
-            f"{with_unit(fit, within.estimate, analysis.words)} "
-            f"(95% CI {limits(fit, within)})."
+            f"{with_unit(cell, within.estimate, analysis.words)} "
+            f"(95% CI {limits(cell, within)})."
         )
 
 
-def _verdict(analysis: Analysis, checked: Checked) -> tuple[str, str, bool]:
-    """The conclusion, its reasons, and whether it is one of doubt."""
-    fit, faults = checked.fit, [own.fault for own in measures(checked, analysis.words) if own.fault]
+def _verdict(analysis: Analysis, checked: Checked) -> Verdict:
+    cell = checked.cell
+    faults = [gauge.fault for gauge in gauges(checked, analysis.words) if gauge.fault]
     weak = f"The diagnostics show that {in_words(faults)}." if faults else ""
     weighting = _weighting(analysis, checked)
     if against := list(_against(analysis, checked, explained=bool(weighting))):
-        return "The checks do not support a causal reading.", " ".join([*against, weak]), True
-    unmade = (
-        ""
-        if checked.comparison.value or not fit._about.get("comparable")
-        else "The test for a shared cause could not be made."
-    )
+        reasons = " ".join([*against, weak])
+        return Verdict("The checks do not support a causal reading.", reasons, doubt=True)
+    unmade = ""
+    if checked.comparison.value is None and cell.facts.found.comparable:
+        unmade = "The test for a shared cause could not be made."
     if faults or unmade:
-        return "Read this with care.", f"{weak} {unmade}", True
+        return Verdict("Read this with care.", f"{weak} {unmade}", doubt=True)
+
     made = f"The checks made were {in_words(_checks_made(checked))}. {weighting}".strip()
-    own = [x for x in analysis.fits if _place(x) == _place(fit)]
-    if checked.is_average:
-        p = rows_of(analysis, fit)["p_value"].iloc[0]
+    models = analysis.cells_for(question_of(cell))
+    if cell.is_average:
+        p = analysis.rows_of(cell)["p_value"].iloc[0]
     else:
-        p = min(_joint_p(x) for x in own) * len(own)
+        p = min(map(_joint_p, models)) * len(models)
     if p >= LEVEL:
-        effect = "average effect" if checked.is_average and len(own) > 1 else "effect"
-        return f"There is no clear {effect}.", made, False
-    reason = f"{made} None can rule out an unrecorded cause that changes from job to job."
+        effect = "average effect" if cell.is_average and len(models) > 1 else "effect"
+        return Verdict(f"There is no clear {effect}.", made, doubt=False)
+    reasons = f"{made} None can rule out an unrecorded cause that changes from job to job."
     curve = checked.sensitivity.value
-    if checked.is_average and curve is not None and math.isfinite(curve.tipping_point):
-        enough = with_unit(fit, abs(curve.tipping_point), analysis.words)
-        reason += f" One that shifted the outcome by {enough} would bring the interval to zero."
-    return "The checks found nothing against a causal reading.", reason, False
+    if cell.is_average and curve is not None and math.isfinite(curve.tipping_point):
+        enough = with_unit(cell, abs(curve.tipping_point), analysis.words)
+        reasons += f" One that shifted the outcome by {enough} would bring the interval to zero."
+    return Verdict("The checks found nothing against a causal reading.", reasons, doubt=False)
 
 
-def _joint_p(fit: Any) -> float:
+def _joint_p(cell: Cell) -> float:
     """For any effect at all; by Bonferroni's bound, which holds with few units too."""
-    return fit.pvalues.min() * len(fit._names)
+    return cell.fit.pvalues.min() * len(cell.terms)
 
 
 def _checks_made(checked: Checked) -> Iterator[str]:
@@ -134,18 +118,22 @@ def _checks_made(checked: Checked) -> Iterator[str]:
 
 def _difference(analysis: Analysis, checked: Checked) -> float | None:
     """The P of the test for a shared cause, if it is small for the number of such tests."""
-    test, count = checked.comparison.value, sum(len(own.fit._names) for own in analysis.checked)
-    return p if test is not None and (p := test.p_value.min()) < LEVEL / count else None
+    if (test := checked.comparison.value) is None:
+        return None
+    p = test.p_value.min()
+    count = sum(len(cell.terms) for cell in analysis.main)
+    return p if p < LEVEL / count else None
 
 
 def _weighting(analysis: Analysis, checked: Checked) -> str:
     """A sentence, if the two estimates differ only while a moderator is left out."""
     if _difference(analysis, checked) is not None:
-        for fit in moderators_that_matter(analysis):
-            if _place(fit) == _place(checked.fit) and not analysis.differs_within_panels(fit):
+        question = question_of(checked.cell)
+        for cell in moderators_that_matter(analysis):
+            if question_of(cell) == question and not analysis.differs_within_panels(cell):
                 return (
                     "The pooled and within-panel estimates differ, but not once the effect may "
-                    f"vary with {analysis.words.formula(fit._keywords['effect'])}. So the likely "
+                    f"vary with {analysis.words.formula(cell.estimand.effect)}. So the likely "
                     "reason is that they weight the pairs differently."
                 )
     return ""
@@ -153,18 +141,18 @@ def _weighting(analysis: Analysis, checked: Checked) -> str:
 
 def _against(analysis: Analysis, checked: Checked, explained: bool) -> Iterator[str]:
     """`explained` is whether a moderator accounts for any difference between the estimates."""
-    fit = checked.fit
+    cell = checked.cell
     if (p := _difference(analysis, checked)) is not None and not explained:
         yield (
             f"The pooled and within-panel estimates differ ({p_equals(p)}). The usual reason is "
             "that a panel's jobs share something unrecorded, and then the within-panel one is "
             "better. An effect that varies between pairs can also part them."
         )
-    if checked.is_average and checked.shuffle is not None:
+    if cell.is_average and checked.shuffle is not None:
         row = checked.shuffle.iloc[0]
-        clear = fit.pvalues.iloc[0] < LEVEL and abs(row.null_mean) > row.null_sd
+        clear = cell.fit.pvalues.iloc[0] < LEVEL and abs(row.null_mean) > row.null_sd
         if clear and (share := row.null_mean / row.estimate) > _MUCH:
-            left = with_unit(fit, row.null_mean, analysis.words)
+            left = with_unit(cell, row.null_mean, analysis.words)
             yield (
                 "With the jobs shuffled within their panels, which destroys any sequential "
                 f"effect, the estimate is still {left} on average, or "

@@ -6,11 +6,12 @@ import re
 from collections import Counter
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from html import escape
-from typing import Any
-
-import numpy as np
+from typing import TYPE_CHECKING, NamedTuple
 
 from seqbias_jax.report._axes import pyplot
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STYLE = """
@@ -53,10 +54,21 @@ class Flagged(str):
     """A table's cell that is past its limit."""
 
 
+class Verdict(NamedTuple):
+    """What the checks say of one finding."""
+
+    conclusion: str
+    reasons: str
+    doubt: bool  # whether it is shown as a warning
+
+
 class Page:
+    """A page that is written from top to bottom."""
+
     def __init__(self, title: str) -> None:
-        self._title, self._parts = title, [_tag("h1", title)]
-        self._counts: Counter[str] = Counter()
+        self._title = title
+        self._parts = [_tag("h1", title)]
+        self._counts: Counter[str] = Counter()  # of the tables and the figures so far
 
     def whole(self) -> str:
         return (
@@ -80,14 +92,15 @@ class Page:
     def bullets(self, items: Iterable[str]) -> None:
         self._parts.append(_list(items))
 
-    def finding(self, title: str, text: str, verdict: str, reasons: str, doubt: bool) -> None:
+    def finding(self, title: str, text: str, verdict: Verdict) -> None:
+        style = "finding doubt" if verdict.doubt else "finding"
         self._parts.append(
-            f'<div class="finding{" doubt" * doubt}">{_tag("h4", title)}{_tag("p", text)}'
-            f"<p>{_tag('strong', verdict)} {escape(reasons.strip())}</p></div>"
+            f'<div class="{style}">{_tag("h4", title)}{_tag("p", text)}'
+            f"<p>{_tag('strong', verdict.conclusion)} {escape(verdict.reasons.strip())}</p></div>"
         )
 
     def grouped(self, messages: Mapping[str, Sequence[str]]) -> None:
-        groups = "".join(_tag("h4", title) + _list(own) for title, own in messages.items())
+        groups = "".join(_tag("h4", title) + _list(notes) for title, notes in messages.items())
         self._parts.append(f'<div class="warnings">{groups}</div>')
 
     def table(
@@ -115,9 +128,13 @@ class Page:
         lines = (f"<tr>{_tag('th', name)}{_tag('td', text)}</tr>" for name, text in rows.items())
         self._parts.append(f'<table class="record">{"".join(lines)}</table>')
 
-    def figure(self, caption: str, ax: Any) -> None:
+    def figure(self, caption: str, ax: "Axes") -> None:
         """The axes' figure as an inline image. The figure is closed."""
-        plt, whole, buffer = pyplot(), np.ravel(ax)[0].figure, io.BytesIO()
+        plt = pyplot()
+        whole = ax.get_figure()
+        assert isinstance(whole, plt.Figure)
+        buffer = io.BytesIO()
+        # With a fixed salt and no date, the same analysis gives the same file.
         with plt.rc_context({"svg.hashsalt": "seqbias"}):
             whole.savefig(buffer, format="svg", metadata={"Date": None, "Creator": None})
         plt.close(whole)
@@ -135,8 +152,11 @@ def _tag(name: str, text: str) -> str:
 
 
 def _cell(tag: str, text: str, is_text: bool) -> str:
-    kinds = ["number"] * (not is_text) + ["flagged"] * isinstance(text, Flagged)
-    mark = "⚠ " * isinstance(text, Flagged)
+    kinds = [] if is_text else ["number"]
+    mark = ""
+    if isinstance(text, Flagged):
+        kinds.append("flagged")
+        mark = "⚠ "
     return f'<{tag} class="{" ".join(kinds)}">{mark}{escape(text)}</{tag}>'
 
 

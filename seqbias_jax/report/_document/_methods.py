@@ -1,15 +1,14 @@
 """How the analysis was done, in words for a paper and as a record for repeating it."""
 
 import platform
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from importlib.metadata import version
-from typing import Any
 
 import pandas as pd
 
+from seqbias_jax._keywords import ESTIMAND_KEYWORDS
 from seqbias_jax._version import __version__
 from seqbias_jax.lag import later_job
-from seqbias_jax.lag.estimators import stored_class
 from seqbias_jax.report._document._analysis import Analysis
 from seqbias_jax.report._document._html import Page
 from seqbias_jax.report._document._numbers import short
@@ -30,19 +29,19 @@ _ERRORS = {
 
 
 def methods(page: Page, analysis: Analysis) -> None:
-    fit = analysis.main[0]
+    cell = analysis.main[0]
     page.heading("Methods")
-    page.message(" ".join(_paragraph(analysis)))
+    page.message(" ".join([*_question(analysis), *_models(analysis), *_inference(analysis)]))
     page.paragraph("The estimates are causal effects under these assumptions.")
-    following = dict.fromkeys(term for own in analysis.fits for term in own._about["following"])
-    page.bullets(
-        [
-            *stored_class(fit._about["estimator"]).assumptions(fit._about, fit._keywords),
-            *["No unrecorded cause is shared by the outcome and a term that follows the decision."]
-            * bool(following),
-            "Different units are independent, and each panel's jobs are complete and in order.",
-        ]
+    assumptions = list(cell.estimator_class.assumptions(cell.facts, cell.options))
+    if _is_direct(analysis):
+        assumptions.append(
+            "No unrecorded cause is shared by the outcome and a term that follows the decision."
+        )
+    assumptions.append(
+        "Different units are independent, and each panel's jobs are complete and in order."
     )
+    page.bullets(assumptions)
     if analysis.selection is not None:
         _selection(page, analysis.selection)
     page.heading("Reference", 3)
@@ -51,53 +50,64 @@ def methods(page: Page, analysis: Analysis) -> None:
     page.facts(_record(analysis))
 
 
-def _paragraph(analysis: Analysis) -> Iterator[str]:
-    fit, words = analysis.main[0], analysis.words
-    keywords, kind = fit._keywords, stored_class(fit._about["estimator"])
+def _is_direct(analysis: Analysis) -> bool:
+    return any(cell.facts.following for cell in analysis.cells)
 
-    def columns(names: Any) -> str:
-        return in_words(map(words.column, [names] if isinstance(names, str) else map(str, names)))
 
-    outcomes = dict.fromkeys(own._keywords["outcome"] for own in analysis.fits)
-    lags = dict.fromkeys(own._keywords["lag"] for own in analysis.fits)
-    order = "as recorded" if keywords["order"] is None else f"by {columns(keywords['order'])}"
+def _columns(analysis: Analysis, names: str | Iterable[str]) -> str:
+    names = [names] if isinstance(names, str) else map(str, names)
+    return in_words(map(analysis.words.column, names))
+
+
+def _question(analysis: Analysis) -> Iterator[str]:
+    cell = analysis.main[0]
+    options, estimator = cell.options, cell.estimator_class
+    outcomes = dict.fromkeys(each.estimand.outcome for each in analysis.cells)
+    lags = dict.fromkeys(each.estimand.lag for each in analysis.cells)
+    order = "as recorded" if options.order is None else f"by {_columns(analysis, options.order)}"
+    later = in_words(map(later_job, lags)) + (" in the same panel" if any(lags) else "")
     yield (
-        f"Jobs were grouped into panels by {columns(keywords['panel'])}, and ordered {order}. We "
-        f"estimated the effect of {analysis.decision} on {columns(outcomes)} of "
-        f"{in_words(map(later_job, lags))}{' in the same panel' * any(lags)}, "
-        f"with {kind.method} [1]."
+        f"Jobs were grouped into panels by {_columns(analysis, options.panel)}, and ordered "
+        f"{order}. We estimated the effect of {analysis.decision} on "
+        f"{_columns(analysis, outcomes)} of {later}, with {estimator.method} [1]."
     )
-    if fit._unit[1] == "log ratio":
+    if cell.scale.is_log_ratio:
         yield "Effects are logs of ratios of means, so their exponentials are the ratios."
-    if any(own.is_average for own in analysis.checked):
-        yield kind.population(fit._about, keywords).replace("It is", "Each overall effect is", 1)
-    effects = dict.fromkeys(words.formula(own._keywords["effect"]) for own in analysis.fits)
+    if any(each.is_average for each in analysis.main):
+        population = estimator.population(cell.facts, options)
+        yield population.replace("It is", "Each overall effect is", 1)
+
+
+def _models(analysis: Analysis) -> Iterator[str]:
+    words, options = analysis.words, analysis.main[0].options
+    effects = dict.fromkeys(words.formula(cell.estimand.effect) for cell in analysis.cells)
     if moderators := list(filter(None, effects)):
         apart = "In separate models, the" if len(effects) > 1 else "The"
         yield f"{apart} effect was allowed to vary with {'; with '.join(moderators)}."
-    if keywords["eligible"] is not None:
-        yield f"Only pairs that met the condition `{keywords['eligible']}` were used."
-    covariates = words.formula(keywords["baseline"]) or "no covariates"
-    yield f"The outcome model adjusted for {covariates}."
-    if isinstance(propensity := keywords["propensity"], str):
-        chosen = (
-            f", the best of {len(analysis.selection)} by QICu,"
-            if analysis.selection is not None
-            else ""
-        )
-        yield f"The propensity model{chosen} used {words.formula(propensity) or 'a constant'}."
-    elif propensity is not None:
+    if options.eligible is not None:
+        yield f"Only pairs that met the condition `{options.eligible}` were used."
+    yield f"The outcome model adjusted for {words.formula(options.baseline) or 'no covariates'}."
+    if isinstance(options.propensity, str):
+        model = "The propensity model"
+        if analysis.selection is not None:
+            model += f", the best of {len(analysis.selection)} by QICu,"
+        yield f"{model} used {words.formula(options.propensity) or 'a constant'}."
+    elif options.propensity is not None:
         yield "The propensity was known by design."
-    elif "propensity" in kind.accepts:
-        also = ", and any moderators" * bool(moderators)
+    elif analysis.main[0].has_propensity:
+        also = ", and any moderators" if moderators else ""
         yield f"The propensity model used the same terms{also}."
-    if any(own._about["following"] for own in analysis.fits):
+    if _is_direct(analysis):
         yield "Some terms follow the decision, so these are direct effects, with those terms held."
-    if any(cause.startswith("missing") for own in analysis.fits for cause in own._about["dropped"]):
+    if any(cause.startswith("missing") for cell in analysis.cells for cause in cell.facts.dropped):
         yield "A pair that lacked a value was left out of the fits that needed it."
-    unit = "panel" if keywords["cluster"] is None else columns(keywords["cluster"])
-    yield f"Standard errors came from {_ERRORS[keywords['correction']]}, clustered by {unit}."
-    if any(own.comparison.value for own in analysis.checked):
+
+
+def _inference(analysis: Analysis) -> Iterator[str]:
+    options = analysis.main[0].options
+    unit = "panel" if options.cluster is None else _columns(analysis, options.cluster)
+    yield f"Standard errors came from {_ERRORS[options.correction]}, clustered by {unit}."
+    if any(checked.comparison.value for checked in analysis.checked):
         yield (
             "To test for a cause shared by a panel's jobs, we compared each estimate with a "
             "within-panel one, which takes each pair's deviation from the later pairs of its panel "
@@ -112,13 +122,11 @@ def _paragraph(analysis: Analysis) -> Iterator[str]:
 def _selection(page: Page, ranked: pd.DataFrame) -> None:
     rows = [["Candidate", "Parameters", "QICu above the best"]]
     for row in ranked.to_dict("records"):
-        scores = [str(row["n_params"]), short(row["qicu"] - ranked["qicu"][0])]
-        rows.append(
-            [
-                row["propensity"],
-                *(scores if pd.isna(row["error"]) else [f"Not fitted. {row['error']}"]),
-            ]
-        )
+        if pd.isna(row["error"]):
+            above = short(row["qicu"] - ranked["qicu"][0])
+            rows.append([row["propensity"], str(row["n_params"]), above])
+        else:
+            rows.append([row["propensity"], f"Not fitted. {row['error']}"])
     page.table(
         f"The propensity models, compared on the {ranked['nobs'][0]:,} pairs that all could use. "
         "The first was chosen. The intervals do not allow for this choice.",
@@ -127,10 +135,10 @@ def _selection(page: Page, ranked: pd.DataFrame) -> None:
 
 
 def _record(analysis: Analysis) -> dict[str, str]:
-    settings: dict[str, Any] = dict(analysis.fits[0]._keywords)
-    for key in ("outcome", "lag", "effect"):
-        del settings[key]
-        settings[f"{key}s"] = list(dict.fromkeys(fit._keywords[key] for fit in analysis.fits))
+    settings = analysis.cells[0].options.stored()
+    for name in ESTIMAND_KEYWORDS:
+        values = (getattr(cell.estimand, name) for cell in analysis.cells)
+        settings[f"{name}s"] = list(dict.fromkeys(values))
     settings |= {"shuffle": analysis.shuffles, "seed": analysis.seed}
     texts = {
         key: "; ".join(map(str, value)) if isinstance(value, list | tuple) else str(value)

@@ -1,34 +1,37 @@
 """An effect's numbers as text, always in the unit in which it is shown."""
 
 import math
-from typing import Any
+
+import pandas as pd
 
 from seqbias_jax.inference import p_text
+from seqbias_jax.lag import Cell
 from seqbias_jax.report._labels import Labels
 from seqbias_jax.report._rows import digits
 
 
-def amount(fit: Any, value: float, place: int = 0) -> str:
+def amount(cell: Cell, value: float, place: int = 0) -> str:
     """Rounded as the estimate of the term at `place` is."""
     if not math.isfinite(value):
         return "none"
-    factor = fit._unit[0]
-    text = f"{factor * value:z,.{digits(factor * fit.bse.iloc[place])}f}"
+    factor = cell.scale.factor
+    text = f"{factor * value:z,.{digits(factor * cell.fit.bse.iloc[place])}f}"
     return text.replace("-", "−")
 
 
-def with_unit(fit: Any, value: float, words: Labels) -> str:
-    unit = fit._unit[1] or words.unit(fit._keywords["outcome"])
-    return f"{amount(fit, value)} {'on the log scale' if unit == 'log ratio' else unit}".strip()
+def with_unit(cell: Cell, value: float, words: Labels) -> str:
+    if cell.scale.is_log_ratio:
+        return f"{amount(cell, value)} on the log scale"
+    return f"{amount(cell, value)} {cell.scale.unit or words.unit(cell.estimand.outcome)}".strip()
 
 
-def limits(fit: Any, row: Any, place: int = 0) -> str:
-    return f"{amount(fit, row.conf_low, place)} to {amount(fit, row.conf_high, place)}"
+def limits(cell: Cell, row: pd.Series, place: int = 0) -> str:
+    return f"{amount(cell, row.conf_low, place)} to {amount(cell, row.conf_high, place)}"
 
 
-def interval(fit: Any, row: Any, place: int = 0) -> str:
+def interval(cell: Cell, row: pd.Series, place: int = 0) -> str:
     """From a row of `tidy`."""
-    return f"{amount(fit, row.estimate, place)} ({limits(fit, row, place)})"
+    return f"{amount(cell, row.estimate, place)} ({limits(cell, row, place)})"
 
 
 def p_equals(p: float) -> str:
@@ -36,5 +39,6 @@ def p_equals(p: float) -> str:
 
 
 def short(value: float) -> str:
+    """Three significant digits, or the whole number."""
     text = f"{value:,.0f}" if abs(value) >= 100 else f"{value:#.3g}".rstrip(".")
     return text.replace("-", "−")

@@ -2,10 +2,10 @@
 
 import os
 from collections.abc import Mapping
-from typing import Any
 
 from seqbias_jax._arguments import whole_number
 from seqbias_jax._output import write_whole
+from seqbias_jax.lag import LagResult
 from seqbias_jax.report._axes import pyplot
 from seqbias_jax.report._document._analysis import Analysis
 from seqbias_jax.report._document._checks import checks
@@ -18,7 +18,7 @@ from seqbias_jax.report._document._warnings import warnings
 
 
 def html(
-    result: Any,
+    result: LagResult,
     path: str | os.PathLike[str] | None = None,
     *,
     title: str = "Sequential bias",
@@ -42,6 +42,7 @@ def html(
 
 
 def written(title: str, analysis: Analysis) -> str:
+    """The page's text. The command calls this, since it has more to tell the analysis."""
     page = Page(title)
     for section in (findings, warnings, data, results, checks, methods):
         section(page, analysis)

@@ -2,80 +2,92 @@
 
 from collections import Counter
 from collections.abc import Iterator
-from typing import Any
 
 from seqbias_jax.inference import p_text
-from seqbias_jax.report._document._analysis import Analysis
-from seqbias_jax.report._document._findings import moderators_that_matter, rows_of
+from seqbias_jax.lag import Cell
+from seqbias_jax.report._document._analysis import Analysis, Question, question_of
+from seqbias_jax.report._document._findings import moderators_that_matter
 from seqbias_jax.report._document._html import Page
 from seqbias_jax.report._document._numbers import interval
 from seqbias_jax.report._effects import plot_effect, plot_lags
 from seqbias_jax.report._rows import heading
 
 _MOST_FIGURES = 8  # of one kind
+_FEWEST_POINTS = 3  # lags, or levels of a moderator; the table shows fewer as well as a plot would
 
 
 def results(page: Page, analysis: Analysis) -> None:
     page.heading("Results")
-    count = sum(len(fit._names) for fit in analysis.fits)
-    caption = "The effect of " + analysis.decision + "."
-    moderated = [fit for fit in analysis.fits if len(fit._names) > 1]
-    if any("Intercept" in fit._names for fit in moderated):
+    rows = [["Term", "Estimate (95% CI)", "P", "Pairs"]]
+    questions = [*map(question_of, analysis.cells), *map(question_of, analysis.failures)]
+    for question in dict.fromkeys(questions):
+        rows += _rows(analysis, question)
+    page.table(_caption(analysis), rows)
+    _lag_plots(page, analysis)
+    for cell in list(filter(_has_curve, moderators_that_matter(analysis)))[:_MOST_FIGURES]:
+        caption = f"The effect on {analysis.name(cell)}, with its 95% interval at each value."
+        page.figure(caption, plot_effect(cell.fit, labels=analysis.labels))
+
+
+def _caption(analysis: Analysis) -> str:
+    caption = f"The effect of {analysis.decision}."
+    moderated = [cell for cell in analysis.cells if len(cell.terms) > 1]
+    if any("Intercept" in cell.terms for cell in moderated):
         caption += (
             " A moderator's row is the change in the effect for one unit of it, or against the "
             "level that is not listed."
         )
-    if any("Intercept" not in fit._names for fit in moderated):
+    if any("Intercept" not in cell.terms for cell in moderated):
         caption += " In a model with no intercept, a level's row is that level's own effect."
+    count = len(analysis.owners)
     if count > 1 and analysis.simultaneous:
         caption += f" Intervals and P values allow for reading all {count} parameters at once."
     elif count > 1:
         caption += " Intervals and P values are not adjusted for multiple comparisons."
-    page.table(caption, [["Term", "Estimate (95% CI)", "P", "Pairs"], *_rows(analysis)])
-    _lag_plots(page, analysis)
-    for fit in [fit for fit in moderators_that_matter(analysis) if _has_curve(fit)][:_MOST_FIGURES]:
-        ax = plot_effect(fit, labels=analysis.labels)
-        page.figure(f"The effect on {analysis.name(fit)}, with its 95% interval at each value.", ax)
+    return caption
 
 
-def _rows(analysis: Analysis) -> Iterator[list[str]]:
-    """A row of one cell heads the rows of an outcome."""
-    places = [(fit._keywords["outcome"], fit._keywords["lag"]) for fit in analysis.fits]
-    for place in dict.fromkeys([*places, *(failure[:2] for failure in analysis.failures)]):
-        fits = [fit for fit, own in zip(analysis.fits, places, strict=True) if own == place]
-        name = analysis.name_of(*place)
-        yield [heading(fits[0], name) if fits else name]
-        has_average = any(list(fit._names) == ["Intercept"] for fit in fits)
-        terms = Counter(term for fit in fits for term in fit._names)
-        for fit in fits:
-            moderators = analysis.words.formula(fit._keywords["effect"])
-            for j, row in enumerate(rows_of(analysis, fit).itertuples()):
-                label = analysis.words.term(row.term)
-                if row.term == "Intercept" and len(fit._names) > 1:
-                    if has_average:
-                        continue
-                    label = f"Effect with {moderators} at zero, or at the unlisted level"
-                elif row.term != "Intercept" and terms[row.term] > 1:
-                    label += f" (in the model with {moderators})"
-                yield [label, interval(fit, row, j), p_text(row.p_value), f"{fit.nobs:,}"]
-        for outcome, lag, effect, reason in analysis.failures:
-            if (outcome, lag) == place:
-                yield [analysis.words.effect(effect), f"Not fitted. {reason}"]
+def _rows(analysis: Analysis, question: Question) -> Iterator[list[str]]:
+    """A heading, and then each effect model's terms."""
+    cells, name = analysis.cells_for(question), analysis.name_of(question)
+    yield [heading(cells[0], name) if cells else name]
+    has_average = any(cell.is_average for cell in cells)
+    models_with = Counter(term for cell in cells for term in cell.terms)
+    for cell in cells:
+        moderators, table = analysis.words.formula(cell.estimand.effect), analysis.rows_of(cell)
+        for j, term in enumerate(cell.terms):
+            label = analysis.words.term(term)
+            if term == "Intercept" and not cell.is_average:
+                if has_average:
+                    continue
+                label = f"Effect with {moderators} at zero, or at the unlisted level"
+            elif term != "Intercept" and models_with[term] > 1:
+                label += f" (in the model with {moderators})"
+            row = table.iloc[j]
+            yield [label, interval(cell, row, j), p_text(row.p_value), f"{cell.fit.nobs:,}"]
+    for failure in analysis.failures:
+        if question_of(failure) == question:
+            yield [analysis.words.effect(failure.estimand.effect), f"Not fitted. {failure.reason}"]
 
 
 def _lag_plots(page: Page, analysis: Analysis) -> None:
-    averages = [own.fit._keywords for own in analysis.checked if own.is_average]
-    for outcome in list(dict.fromkeys(own["outcome"] for own in averages))[:_MOST_FIGURES]:
-        effects = [own["effect"] for own in averages if own["outcome"] == outcome]
-        if len(effects) > 2:
-            options = {"simultaneous": analysis.simultaneous, "labels": analysis.labels}
-            ax = plot_lags(analysis.result, outcome, effect=effects[0], **options)  # type: ignore[arg-type]
+    averages = [cell.estimand for cell in analysis.main if cell.is_average]
+    for outcome in list(dict.fromkeys(each.outcome for each in averages))[:_MOST_FIGURES]:
+        by_lag = [each for each in averages if each.outcome == outcome]
+        if len(by_lag) >= _FEWEST_POINTS:
+            ax = plot_lags(
+                analysis.result,
+                outcome,
+                effect=by_lag[0].effect,
+                simultaneous=analysis.simultaneous,
+                labels=analysis.labels,
+            )
             page.figure(f"The average effect on {analysis.words.column(outcome)}, by lag.", ax)
 
 
-def _has_curve(fit: Any) -> bool:
-    """Whether one moderator takes more than two values."""
-    encoder = fit._solution.design.effect.encoder
+def _has_curve(cell: Cell) -> bool:
+    """Whether it has one moderator, and that takes enough values for a plot."""
+    encoder = cell.design.effect.encoder
     if len(encoder.inputs) != 1 or encoder.two_valued:
         return False
-    return not encoder.categorical or len(encoder.ranges[encoder.inputs[0]]) > 2
+    return not encoder.categorical or len(encoder.ranges[encoder.inputs[0]]) >= _FEWEST_POINTS

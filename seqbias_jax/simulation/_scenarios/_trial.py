@@ -4,7 +4,7 @@ from typing import Any, ClassVar
 
 import jax.numpy as jnp
 
-from seqbias_jax.lag import Known
+from seqbias_jax._known import Known
 from seqbias_jax.simulation._noise import Noise
 from seqbias_jax.simulation._scenarios._base import Scenario, until
 from seqbias_jax.simulation._system import Clock, Values

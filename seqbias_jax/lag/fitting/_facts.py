@@ -1,0 +1,84 @@
+"""What a result keeps about its fit, so that it can be described without being solved again.
+
+Every field is plain data, and a pickle holds them all in one dict under these names. So no field
+may be renamed, and a new one needs a default or a line in `_stored_upgrades.py`.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields
+from typing import Any, NamedTuple, Self
+
+
+@dataclass(frozen=True, kw_only=True)
+class Counts:
+    """How much the fit has to go on."""
+
+    nobs: int  # pairs that were used
+    treated_pairs: int
+    effective_size: float  # (ΣW)² / ΣW²
+    effective_units: Sequence[float]  # for each term; empty if that is not known
+    arms: Mapping[str, Sequence[float]]  # the columns of `Diagnostics.arms`
+
+
+@dataclass(frozen=True, kw_only=True)
+class EstimatorFacts:
+    """What only some estimators find. Each default means that there is nothing to say."""
+
+    propensity_range: tuple[float, float] | None = None  # None if there is no propensity
+    largest_weight: float | None = None
+    panels_differ: bool = False  # in both decision and outcome, as under a shared cause
+    comparable: bool = False  # whether the test for a shared cause applies
+    omitted_history: int = 0  # how far back is a decision that matters and is in no model
+    reweighted: bool = False  # whether the numerator reads more than the effect does
+    own_instruments: tuple[str, ...] = ()  # terms that are assumed not to follow the decisions
+
+
+@dataclass(frozen=True, kw_only=True)
+class Facts:
+    """All that is known of one fit, besides its keywords and its estimates."""
+
+    estimator: str  # its title
+    decision: str
+    written_decision: str  # as a formula would have it
+    treated: str  # the decision's level that counts as 1
+    binary: bool  # whether the outcome is 0 or 1
+    outcome_unit: str  # such as "minutes", if the table says
+    job_facts: Sequence[tuple[str, str]]  # the summary's lines on how the table was read
+    excluded: Mapping[str, int]  # rows that are no job, by the cause
+    dropped: Mapping[str, int]  # pairs that were not used, by the cause
+    short_panels: int  # too short for any pair
+    emptied_panels: int  # long enough, but all their pairs were dropped
+    following: tuple[str, ...]  # terms that are recorded after the decision
+    later_decisions: tuple[str, ...]  # terms that hold a later job's decision
+    counts: Counts
+    found: EstimatorFacts
+
+    def stored(self) -> dict[str, object]:
+        plain = {name: x for name, x in vars(self).items() if name not in ("counts", "found")}
+        return plain | vars(self.counts) | vars(self.found)
+
+    @classmethod
+    def from_stored(cls, stored: Mapping[str, Any]) -> Self:
+        def fields_of(record: type) -> dict[str, Any]:
+            return {each.name: stored[each.name] for each in fields(record) if each.name in stored}
+
+        counts, found = Counts(**fields_of(Counts)), EstimatorFacts(**fields_of(EstimatorFacts))
+        return cls(**fields_of(cls), counts=counts, found=found)
+
+
+@dataclass(frozen=True)
+class Findings:
+    """What an estimator found when it looked over one solution."""
+
+    facts: EstimatorFacts
+    warnings: list[str] = field(default_factory=list)
+    # Whether a warning names why the effective counts would be small, so that they need no other.
+    explains_small_counts: bool = False
+
+
+class EffectScale(NamedTuple):
+    """How an effect is shown to a reader."""
+
+    factor: float  # times the estimate
+    unit: str  # of that product, or empty
+    is_log_ratio: bool = False

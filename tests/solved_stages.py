@@ -1,0 +1,34 @@
+"""Checking the stages that a lag effect takes as solved."""
+
+import numpy as np
+
+from seqbias_jax.engine import running, sum_rows
+from seqbias_jax.engine._passes import _kernels
+from seqbias_jax.engine._roots._wide import Widening
+
+
+def checking(find_roots):
+    """`find_roots`, once each `known` stage is seen to have that root and that inverse."""
+
+    def checked(problem, start, known, *arguments):
+        for stage, inverse in known.items():
+            residual, jacobian = sums(problem, stage, start)
+            said = f"{problem.labels[problem.system.traced.index(stage)[0]]} was taken as solved"
+            # On whitened columns the inverse is about the covariance.
+            step = inverse @ residual / np.sqrt(np.abs(np.diag(inverse)))
+            assert np.abs(step).max() < 1e-3, said
+            assert np.abs(inverse @ jacobian - np.eye(len(step))).max() < 1e-3, said
+        return find_roots(problem, start, known, *arguments)
+
+    return checked
+
+
+def sums(problem, stage, theta):
+    """On the wide twin if there is one, so that the check compiles no more often than the fit."""
+    size = len(problem.system.traced.index(stage))
+    traced, sample = problem.system.traced, problem.sample()
+    if (widening := Widening.of(problem)) is not None:
+        traced, sample, theta = widening.wide.system.traced, widening.sample, widening.theta(theta)
+    with running():
+        residual, jacobian = sum_rows(sample, (_kernels.affine, traced, stage), theta)
+    return np.asarray(residual)[:size], np.asarray(jacobian)[:size, :size]
