@@ -2,6 +2,7 @@
 
 import copy
 import datetime as dt
+import inspect
 import io
 import json
 import pickle
@@ -12,6 +13,7 @@ import sys
 from collections import Counter
 from operator import attrgetter
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -20,9 +22,12 @@ import pytest
 import seqbias_jax as sb
 from seqbias_jax import _stored
 from seqbias_jax.cli._study_file import read_study
+from tests.every_call import RESULTS, every_call, refused
 from tests.tools import ROOT, SMALL, reference
 
 STORED = ROOT / "tests" / "stored"
+
+ALWAYS_ANSWERED = {"summary", "tidy", "table", "html", "bootstrap", "diagnostics", "plot_forest"}
 
 needs_pandas_3 = pytest.mark.skipif(
     pd.__version__.startswith("2."), reason="format 1 holds the objects of pandas 3"
@@ -50,14 +55,19 @@ def test_stored_results_open_whole(version):
     ]
 
 
-@needs_pandas_3
-def test_every_public_class_stored_in_format_1_opens():
-    stored = pickle.loads((STORED / "classes-1.pickle").read_bytes())
+def classes(version):
+    """One object of each class, from the release that wrote that format."""
+    return pickle.loads((STORED / f"classes-{version}.pickle").read_bytes())
+
+
+@pytest.mark.parametrize("version", [pytest.param(1, marks=needs_pandas_3), 2])
+def test_every_public_class_that_a_release_stored_opens(version):
+    stored = classes(version)
     loaded = {name: pickle.loads(content) for name, content in stored["pickles"].items()}
     pinned = (ROOT / "tests" / "public.txt").read_text()
     released = re.findall(r"^sb\.((?:\w+\.)?[A-Z]\w+)$", pinned, re.MULTILINE)
-    # A LagDesign holds locks, and could never be pickled. The others came after format 1.
-    assert set(released) - set(loaded) <= {"LagDesign", "SharedCauseTest"}
+    # A LagDesign holds locks, and could never be pickled. The other came after format 1.
+    assert set(released) - set(loaded) <= {"LagDesign", "SharedCauseTest" if version == 1 else ""}
     for name, item in loaded.items():
         if name in released:
             assert type(item) is attrgetter(name)(sb)
@@ -70,6 +80,28 @@ def test_every_public_class_stored_in_format_1_opens():
         assert table.to_numpy(object).tolist() == [pytest.approx(row) for row in rows]
     for fit in (item for name, item in loaded.items() if name.startswith("LagEffect,")):
         np.testing.assert_allclose(fit.stacked.theta["beta"], fit.params, rtol=1e-6)
+
+
+def stored_results():
+    """Each result in each file, as bytes that are opened only in the test."""
+    for version in (1, 2):
+        for name, content in classes(version)["pickles"].items():
+            if getattr(sb, name.partition(",")[0], None) in RESULTS:
+                marks = [needs_pandas_3] if version == 1 else []
+                yield pytest.param(content, marks=marks, id=f"{name}, format {version}")
+
+
+@pytest.mark.filterwarnings("ignore::seqbias_jax.SeqbiasWarning")
+@pytest.mark.parametrize("content", list(stored_results()))
+def test_every_call_on_a_stored_result(content):
+    plt.switch_backend("agg")
+    result = pickle.loads(content)
+    annotated = {name for kind in type(result).__mro__ for name in inspect.get_annotations(kind)}
+    assert annotated == set(vars(result)), "give what is new a line in _stored_upgrades.py"
+    outcomes = every_call(result)
+    assert not refused(outcomes) & ALWAYS_ANSWERED
+    # An old file that is saved again must still open whole.
+    assert repr(reopened(result)) == outcomes["__repr__"]
 
 
 def numbers_in(text):
