@@ -22,7 +22,7 @@ KEYWORDS = ESTIMAND_KEYWORDS | OPTION_KEYWORDS
 
 
 def hints(item):
-    return get_type_hints(item, vars(_keywords) | {"Known": sb.Known, "jax": jax})
+    return get_type_hints(item, localns={"Known": sb.Known, "jax": jax})
 
 
 TYPES = hints(Estimand) | hints(OptionValues)

@@ -83,8 +83,8 @@ def find_roots(
     """Solve the stages in turn, or raise `Unsolved`.
 
     `known` gives the inverses of stages that `start` already solves. Each of `cases` updates the
-    given constants in a way that only the last stage reads; they share all earlier work. `bounds`
-    are for the flat θ. A stage that uses up `most_steps` is not rescued.
+    given constants. They share all but the last stage, so only that may read how they differ.
+    `bounds` are for the flat θ. A stage that uses up `most_steps` is not rescued.
     """
     known, guesses = known or {}, guesses or {}
     widening = Widening.of(problem) if bounds is None and most_steps is None else None
@@ -135,6 +135,8 @@ def _in_stages(
 ) -> list[Root]:
     """A root for each case, where `solve` gives one stage's."""
     theta, inverses = start, []
+    if cases[0]:  # the earlier stages are solved for the first case, and serve the others
+        sample = with_given(sample, sample.constants.given | cases[0])
     with running():
         for i, stage in enumerate(system.stages):
             if system.rebase is not None and i == system.rebased:
