@@ -4,7 +4,8 @@
 `JobValues` computes the parsed nodes.
 """
 
-from seqbias_jax.formulas._elementwise import call_function, matches, numbers, operate, truth
+from seqbias_jax.formulas._allow_list import is_basis
+from seqbias_jax.formulas._elementwise import Operand, matches, numbers, operate, truth
 from seqbias_jax.formulas._formula import (
     Expression,
     Formula,
@@ -22,6 +23,7 @@ from seqbias_jax.formulas._job_values import (
     numeric_fill,
 )
 from seqbias_jax.formulas._levels import (
+    Level,
     all_levels,
     categorize,
     find_level,
@@ -32,11 +34,12 @@ from seqbias_jax.formulas._levels import (
 )
 from seqbias_jax.formulas._measures import Interpreter, two_parts
 from seqbias_jax.formulas._named import column_finder, open_table
-from seqbias_jax.formulas._nodes import Node, bind, unshift, walk
+from seqbias_jax.formulas._nodes import Fill, Node, NodeOptions, bind, unshift, walk
 from seqbias_jax.formulas._refusals import MAX_COLUMNS, MAX_LEVELS, Misuse, Unfit, blaming
 from seqbias_jax.formulas._terms import Factor, Term, distinct, label
-from seqbias_jax.formulas._timing import Timing, check_timing, is_own_outcome, readings
+from seqbias_jax.formulas._timing import Reading, Timing, check_timing, is_own_outcome, readings
 from seqbias_jax.formulas._transforms import BASES, Transform, learns, learns_span
+from seqbias_jax.formulas._user_functions import UserFunctions, call_function
 
 __all__ = [
     "BASES",
@@ -47,15 +50,21 @@ __all__ = [
     "Expression",
     "Factor",
     "Fault",
+    "Fill",
     "Formula",
     "Interpreter",
     "JobValues",
+    "Level",
     "Misuse",
     "Node",
+    "NodeOptions",
+    "Operand",
+    "Reading",
     "Term",
     "Timing",
     "Transform",
     "Unfit",
+    "UserFunctions",
     "add_causes",
     "all_levels",
     "bind",
@@ -67,6 +76,7 @@ __all__ = [
     "column_finder",
     "distinct",
     "find_level",
+    "is_basis",
     "is_missing",
     "is_own_outcome",
     "label",

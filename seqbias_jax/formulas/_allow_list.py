@@ -3,16 +3,16 @@
 import ast
 import math
 from collections.abc import Collection
-from typing import Any
+from typing import NamedTuple
 
 from seqbias_jax._arguments import misspelling
 from seqbias_jax._errors import suggestion
 from seqbias_jax.formulas._elementwise import NUMPY_FUNCTIONS
 from seqbias_jax.formulas._habits import for_name
-from seqbias_jax.formulas._nodes import Node, constant, shift
+from seqbias_jax.formulas._nodes import Argument, Constant, Node, NodeOptions, constant, shift
 from seqbias_jax.formulas._refusals import MAX_HISTORY, MAX_OFFSET
 from seqbias_jax.formulas._syntax import Refusal, shorten
-from seqbias_jax.formulas._transforms import BASES, PARAMETERS, check_options
+from seqbias_jax.formulas._transforms import BASES, PARAMETERS, check_transform_options
 from seqbias_jax.jobs import CALENDAR, SECONDS_IN
 
 _OPERATORS: dict[type, str] = {
@@ -36,6 +36,7 @@ _OPERATORS: dict[type, str] = {
     ast.Gt: "greater",
     ast.GtE: "greater_equal",
 }
+# NumPy's functions that need no `np.` before them.
 _WITHOUT_PREFIX = ("log", "log2", "log10", "log1p", "exp", "exp2", "sqrt", "abs")
 _CONSTANTS = {"np.pi": math.pi, "np.e": math.e}
 # What each takes after its first argument.
@@ -71,6 +72,16 @@ RESERVED = frozenset({*_SIGNATURES, *_WITHOUT_PREFIX, "position"})
 _SIGNATURES |= dict.fromkeys(CALENDAR, ()) | dict.fromkeys(SECONDS_IN, ("format",))
 _SIGNATURES |= {"date": ("start",), "isna": (), "fillna": ("value",)}
 
+_MOST_DECIMALS = 20  # of np.round(), on either side of the point
+_TOO_LARGE = 1e308  # near the end of float64's range
+
+
+class Step(NamedTuple):
+    """One shift that a call of future, past or history stands for."""
+
+    offset: int | None  # None stands for the lag
+    fill: Constant | None
+
 
 def translate(tree: ast.expr, functions: Collection[str]) -> Node:
     """The node of an expression. `functions` are the names of the user's own."""
@@ -83,8 +94,8 @@ def translate(tree: ast.expr, functions: Collection[str]) -> Node:
             return Node("column", name)
         case ast.Attribute() if _dotted(tree) in _CONSTANTS:
             return constant(_CONSTANTS[_dotted(tree)])
-        case ast.Attribute() if (path := _dotted(tree)) and "._" not in path and path[:3] != "np.":
-            return Node("column", path)  # R's habit of dots in names; nothing is looked up in it
+        case ast.Attribute() if _is_column_name(path := _dotted(tree)):
+            return Node("column", path)
         case ast.Constant(value) if value is not None:
             return constant(_literal(tree))
         case ast.BinOp(op=ast.BitXor()):
@@ -98,32 +109,32 @@ def translate(tree: ast.expr, functions: Collection[str]) -> Node:
         case ast.BoolOp(logical, operands):
             return operation(_OPERATORS[type(logical)], *operands)
         case ast.Compare(left, ops, rights):
-            steps = zip([left, *rights], ops, rights, strict=False)
-            links = tuple(_comparison(*step, functions) for step in steps)
+            chain = zip([left, *rights], ops, rights, strict=False)  # as in 1 < x < 5
+            links = tuple(_comparison(*link, functions) for link in chain)
             return links[0] if len(links) == 1 else Node("operation", "logical_and", links)
         case ast.Call(function) if _dotted(function):
             return _call(_dotted(function), tree, functions)
     raise _not_allowed(tree)
 
 
-def steps(name: str, call: ast.Call) -> list[tuple[int | None, Any]]:
-    """The offset and fill of each shift that a call of future, past or history stands for."""
+def steps(name: str, call: ast.Call) -> list[Step]:
     given = {key: _literal(value) for key, value in _keywords(name, call).items()}
     fill = given.get("fill")
     if isinstance(fill, tuple):
         raise Refusal(f"the fill of {name}() must be one number or one level.")
     if name == "future" and given.get("i") is None:
-        return [(None, None)]
+        return [Step(None, None)]
     count = given.get("n") if name == "history" else given.get("i", 1)
-    least, most = int(name != "future"), MAX_HISTORY if name == "history" else MAX_OFFSET
+    least = 0 if name == "future" else 1
+    most = MAX_HISTORY if name == "history" else MAX_OFFSET
     if type(count) is not int or not least <= count <= most:
         raise Refusal(
             f"{name}() needs a whole number of jobs from {least} to the limit of {most:,}, as in "
             f"{name}(x, 2). Only future() looks ahead, and only past() and history() look back."
         )
     if name == "history":
-        return [(-back, fill) for back in range(1, count + 1)]
-    return [(count if name == "future" else -count, fill)]
+        return [Step(-back, fill) for back in range(1, count + 1)]
+    return [Step(count if name == "future" else -count, fill)]
 
 
 def is_basis(node: Node) -> bool:
@@ -151,44 +162,69 @@ def _call(name: str, call: ast.Call, functions: Collection[str]) -> Node:
     if name == "lag":
         raise Refusal("lag() would reach across panels. Use past(x) or past(x, i).")
     if name not in _SIGNATURES:
-        if ours := for_name(name, called=True):
-            raise Refusal(f"{shorten(name)}() is not an allowed function.{ours}")
-        known = [*_SIGNATURES, *_WITHOUT_PREFIX, "position", *functions]
-        known += [f"np.{item}" for item in NUMPY_FUNCTIONS]
-        raise Refusal(
-            f"{shorten(name)}() is not an allowed function.{misspelling(name, known)} Pass a "
-            "function of your own in `functions=`, and put a column name in backticks."
-        )
+        raise _unknown_function(name, functions)
     if not call.args:
         raise Refusal(f"{name}() needs a column as its first argument.")
     return _built_in(name, call, functions)
 
 
+def _unknown_function(name: str, functions: Collection[str]) -> Refusal:
+    if advice := for_name(name, called=True):
+        return Refusal(f"{shorten(name)}() is not an allowed function.{advice}")
+    known = [*_SIGNATURES, *_WITHOUT_PREFIX, "position", *functions]
+    known += [f"np.{item}" for item in NUMPY_FUNCTIONS]
+    return Refusal(
+        f"{shorten(name)}() is not an allowed function.{misspelling(name, known)} Pass a "
+        "function of your own in `functions=`, and put a column name in backticks."
+    )
+
+
 def _built_in(name: str, call: ast.Call, functions: Collection[str]) -> Node:
+    """The node of a call of one of `_SIGNATURES`."""
     if name == "history":
         raise Refusal("history() is several terms, so it cannot go inside a function. Use past().")
     if name in ("future", "past"):
-        return shift(translate(call.args[0], functions), *steps(name, call)[0])
+        moved = translate(call.args[0], functions)
+        [step] = steps(name, call)
+        return shift(moved, step.offset, step.fill)
     given = _keywords(name, call)
     if name == "I":
         return translate(call.args[0], functions)
     if name == "Q":
         return Node("column", str(_literal(call.args[0])))
-    inputs = (_single(call.args[0], functions),)
+    operand = _single(call.args[0], functions)
     if name == "fillna":
         if "value" not in given:
             raise Refusal("fillna() needs a value to fill with, as in fillna(x, 0).")
-        return Node("operation", name, (*inputs, _single(given["value"], functions)))
-    contrasts = _contrasts(given.pop("contrasts")) if "contrasts" in given else None
-    options = {key: _literal(value) for key, value in sorted(given.items())}
-    options = {key: value for key, value in options.items() if value is not None}
+        return Node("operation", name, (operand, _single(given["value"], functions)))
     if name == "C":
-        if not isinstance(options.get("levels", ()), tuple):
-            raise Refusal("the levels of C() must be a list.")
-        return Node("factor", "", inputs, (("contrasts", contrasts), *options.items()))
+        return _categorical(operand, given)
+    return _with_options(name, operand, _options(given))
+
+
+def _options(given: dict[str, ast.expr]) -> dict[str, Argument]:
+    """Sorted and without None, so that two spellings of a call make the same node."""
+    options = {key: _literal(value) for key, value in sorted(given.items())}
+    return {key: value for key, value in options.items() if value is not None}
+
+
+def _categorical(operand: Node, given: dict[str, ast.expr]) -> Node:
+    contrasts = _contrasts(given.pop("contrasts")) if "contrasts" in given else None
+    options = _options(given)
+    if not isinstance(options.get("levels", ()), tuple):
+        raise Refusal("the levels of C() must be a list.")
+    return Node("factor", "", (operand,), (("contrasts", contrasts), *options.items()))
+
+
+def _with_options(name: str, operand: Node, options: dict[str, Argument]) -> Node:
+    """The node of a built-in whose further arguments are all written out, once they are checked."""
+    inputs = (operand,)
     if name == "np.round":
-        if options.get("decimals", 0) not in range(-20, 21):
-            raise Refusal("np.round() takes a whole number of decimals from -20 to 20.")
+        if options.get("decimals", 0) not in range(-_MOST_DECIMALS, _MOST_DECIMALS + 1):
+            raise Refusal(
+                "np.round() takes a whole number of decimals from "
+                f"-{_MOST_DECIMALS} to {_MOST_DECIMALS}."
+            )
         return Node("operation", "round", inputs, tuple(options.items()))
     if name in (*CALENDAR, *SECONDS_IN, "isna"):
         start = options.get("start", 0)
@@ -198,13 +234,15 @@ def _built_in(name: str, call: ast.Call, functions: Collection[str]) -> Node:
             raise Refusal(f"the format of {name}() is 'h:mm' or 'm:ss'.")
         return Node("operation", name, inputs, tuple(options.items()))
     if name in PARAMETERS:
-        return Node("transform", name, inputs, tuple(check_options(name, options).items()))
+        checked = check_transform_options(name, options)
+        return Node("transform", name, inputs, tuple(checked.items()))
     if isinstance(options.get("fill"), str | tuple):
         raise Refusal("the fill of past_mean() must be a number.")
     return Node("summary", name, inputs, tuple(options.items()))
 
 
 def _single(tree: ast.expr, functions: Collection[str]) -> Node:
+    """The node of an operand, which must be one column."""
     node = translate(tree, functions)
     if is_basis(node):
         raise Refusal(
@@ -227,7 +265,8 @@ def _comparison(left: ast.expr, op: ast.cmpop, right: ast.expr, functions: Colle
     return node if isinstance(op, ast.In) else Node("operation", "logical_not", (node,))
 
 
-def _contrasts(tree: ast.expr) -> tuple[str, tuple[tuple[str, Any], ...]]:
+def _contrasts(tree: ast.expr) -> tuple[str, NodeOptions]:
+    """Formulaic's name for a contrast, and its keywords."""
     call = tree if isinstance(tree, ast.Call) else ast.Call(tree, [], [])
     name = _dotted(call.func)
     if name not in _CONTRASTS:
@@ -235,10 +274,13 @@ def _contrasts(tree: ast.expr) -> tuple[str, tuple[tuple[str, Any], ...]]:
         raise Refusal(f"'{written}' is not a known contrast.{suggestion(name, _CONTRASTS)}")
     kind, parameters = _CONTRASTS[name]
     given = _match(name, parameters, call.args, call.keywords)
-    return kind, tuple(("base" if k == "reference" else k, _literal(v)) for k, v in given.items())
+    return kind, tuple(
+        ("base" if key == "reference" else key, _literal(value)) for key, value in given.items()
+    )
 
 
 def _keywords(name: str, call: ast.Call) -> dict[str, ast.expr]:
+    """A built-in's arguments after the first, by their names."""
     return _match(name, _SIGNATURES[name], call.args[1:], call.keywords)
 
 
@@ -253,21 +295,30 @@ def _match(
     return given
 
 
-def _literal(tree: ast.expr) -> Any:
+def _literal(tree: ast.expr) -> Argument:
     match tree:
         case ast.Constant(None | str() as text):
             return text
         case ast.Constant(int() | float() as number):
-            if not abs(number) < 1e308:
-                raise Refusal("it holds a number too large to represent.")
-            return number
-        case ast.UnaryOp(ast.USub(), ast.Constant(int() | float()) as operand):
-            return -_literal(operand)
+            return _representable(number)
+        case ast.UnaryOp(ast.USub(), ast.Constant(int() | float() as number)):
+            return -_representable(number)
         case ast.List(items) | ast.Tuple(items):
             return tuple(_literal(item) for item in items)
     raise Refusal(
         f"'{shorten(ast.unparse(tree))}' must be written out as a number, a quoted text or a list."
     )
+
+
+def _representable(number: float) -> float:
+    if not abs(number) < _TOO_LARGE:
+        raise Refusal("it holds a number too large to represent.")
+    return number
+
+
+def _is_column_name(path: str) -> bool:
+    """R's names have dots in them. Such a name is only text: nothing is looked up in it."""
+    return bool(path) and "._" not in path and not path.startswith("np.")
 
 
 def _dotted(tree: ast.expr) -> str:

@@ -1,4 +1,8 @@
-"""Values that read other jobs of the same panel. `position` counts from 0 in each panel."""
+"""Values that read other jobs of the same panel.
+
+Every array has an entry for each job. `position` counts the earlier jobs of its panel, and
+`remaining` the later ones.
+"""
 
 import numpy as np
 
@@ -8,7 +12,8 @@ def shifted(
 ) -> np.ndarray:
     """The value `offset` jobs later, and `blank` beyond the panel's edge."""
     moved = np.roll(values, -offset)
-    moved[position < -offset if offset < 0 else remaining < offset] = blank
+    beyond_edge = position < -offset if offset < 0 else remaining < offset
+    moved[beyond_edge] = blank
     return moved
 
 
@@ -18,27 +23,32 @@ def past_mean(values: np.ndarray, position: np.ndarray) -> np.ndarray:
 
     unknown = ~np.isfinite(values)
     # A compensated sum that restarts in each panel, so no panel costs another its digits.
-    panels = pd.Series(np.where(unknown, 0.0, values)).groupby(np.cumsum(position == 0), sort=False)
-    means = np.roll(panels.cumsum().to_numpy(), 1) / np.maximum(position, 1)
+    panel = np.cumsum(position == 0)
+    sums = pd.Series(np.where(unknown, 0.0, values)).groupby(panel, sort=False).cumsum()
+    means = np.roll(sums.to_numpy(), 1) / np.maximum(position, 1)
     means[(position == 0) | any_before(unknown, position)] = np.nan
     return means
 
 
 def any_before(mask: np.ndarray, position: np.ndarray) -> np.ndarray:
     """Whether an earlier job of the panel is marked."""
-    before = np.cumsum(mask) - mask
-    return before > before[np.arange(len(mask)) - position]
+    marked_before = np.cumsum(mask) - mask
+    panel_start = np.arange(len(mask)) - position
+    return marked_before > marked_before[panel_start]
 
 
 def streak(values: np.ndarray, position: np.ndarray) -> np.ndarray:
     """The length of the run of equal values that ends at the previous job."""
     jobs = np.arange(len(values))
     begins = (position == 0) | (values != np.roll(values, 1))
-    lengths = jobs + 1 - np.maximum.accumulate(np.where(begins, jobs, 0))
+    run_start = np.maximum.accumulate(np.where(begins, jobs, 0))
+    lengths = jobs + 1 - run_start
     return np.where(position == 0, 0, np.roll(lengths, 1))
 
 
 def touches_streak(mask: np.ndarray, lengths: np.ndarray, position: np.ndarray) -> np.ndarray:
     """Whether a marked job ends the run or comes just before it, so that its length is unknown."""
-    before = np.maximum(np.arange(len(mask)) - lengths - 1, 0)
-    return ((position > 0) & np.roll(mask, 1)) | ((lengths < position) & mask[before])
+    job_before_run = np.maximum(np.arange(len(mask)) - lengths - 1, 0)
+    ends_run = (position > 0) & np.roll(mask, 1)
+    precedes_run = (lengths < position) & mask[job_before_run]
+    return ends_run | precedes_run

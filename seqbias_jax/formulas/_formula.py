@@ -11,17 +11,19 @@ from seqbias_jax.formulas._allow_list import RESERVED, is_basis, translate
 from seqbias_jax.formulas._habits import for_text
 from seqbias_jax.formulas._nodes import Node, shift
 from seqbias_jax.formulas._syntax import Refusal, Unreadable, check_shape, python_tree, shorten
-from seqbias_jax.formulas._terms import Factor, Term, distinct, expand, label
+from seqbias_jax.formulas._terms import INTERCEPT, Factor, Term, distinct, expand, label
+
+_MEANT_AS_EXPRESSION = re.compile(r"[=<>&|`(]|^!|%in%")
 
 
 @dataclass(frozen=True)
 class Formula:
-    """`products` holds each term's factors, main effects first. `role` is the keyword's name."""
+    """The right-hand side of a model."""
 
     text: str
-    role: str
+    role: str  # the keyword that gave it, for messages
     intercept: bool
-    products: tuple[Term, ...]
+    products: tuple[Term, ...]  # each term's factors, main effects first
     squared: tuple[Factor, ...] = ()  # crossed with themselves, which leaves them as they are
 
     @property
@@ -38,12 +40,12 @@ class Formula:
 
 @dataclass(frozen=True)
 class Expression:
-    """One value per job. `typed` marks a user's text, which may be a column's name as a whole."""
+    """One value per job."""
 
     text: str
-    role: str
+    role: str  # the keyword that gave it, or "" for the decision or an outcome
     node: Node
-    typed: bool = False
+    typed: bool = False  # a user's text, which may be a column's name as a whole
 
 
 def parse_formula(text: str, role: str, functions: Collection[str] = ()) -> Formula:
@@ -81,8 +83,8 @@ def _parse_formula(text: str, role: str, functions: frozenset[str]) -> Formula:
         check_shape(text)
         squared: list[Factor] = []
         terms = expand(text, functions, squared)
-    products = tuple(sorted(filter(None, terms), key=len))
-    return Formula(text, role, () in terms, products, tuple(squared))
+    products = tuple(sorted((term for term in terms if term != INTERCEPT), key=len))
+    return Formula(text, role, INTERCEPT in terms, products, tuple(squared))
 
 
 @lru_cache(maxsize=256)
@@ -90,11 +92,11 @@ def _parse_expression(text: str, role: str, functions: frozenset[str]) -> Expres
     with _reading(text, role):
         try:
             check_shape(text)
-            node = translate(python_tree(text)[0], functions)
+            node = translate(python_tree(text).tree, functions)
         except Unreadable:
-            if re.search(r"[=<>&|`(]|^!|%in%", text):
+            if _MEANT_AS_EXPRESSION.search(text):
                 raise
-            node = Node("column", text)
+            node = Node("column", text)  # such as "length of stay"
         if is_basis(node):
             raise Refusal("it is several columns, where one value per job is needed.")
     return Expression(text, role, node, typed=True)
@@ -115,10 +117,11 @@ def _check_arguments(text: object, role: str, functions: Collection[str]) -> Non
 
 @contextmanager
 def _reading(text: str, role: str) -> Iterator[None]:
+    """Turn a `Refusal` into the package's error, with advice if it has none."""
     try:
         yield
     except Refusal as reason:
-        ours = "" if " Write " in str(reason) else for_text(text)
+        advice = "" if " Write " in str(reason) else for_text(text)
         raise SpecificationError(
-            f'Cannot use "{shorten(text)}" as `{role}=`: {reason}{ours}'
+            f'Cannot use "{shorten(text)}" as `{role}=`: {reason}{advice}'
         ) from None

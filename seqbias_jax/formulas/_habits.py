@@ -50,6 +50,7 @@ _SPELLINGS = {
     "Timestamp": "a date as quoted text, as in t >= '2024-01-31'",
 }
 _OURS = {name: ours for names, ours in _SPELLINGS.items() for name in names.split()}
+# R's constants, which read as names of columns.
 _WORDS = {"TRUE": "True", "FALSE": "False"} | dict.fromkeys(("NA", "NaN", "nan"), "isna(x)")
 # What Python cannot parse, or what is no call by name.
 _NOTATION = {
@@ -72,9 +73,13 @@ def for_name(name: str, called: bool) -> str:
 def for_text(text: str) -> str:
     """The same, for the first habit in a text that was refused as a whole."""
     bare = blank_quotes(text)
-    found = [_sentence(ours) for pattern, ours in _NOTATION.items() if re.search(pattern, bare)]
-    found += [for_name(name, True) for name in re.findall(r"([\w:]*\.[\w.]+|\w+::\w+)", bare)]
-    return next(filter(None, found), "")
+    for pattern, ours in _NOTATION.items():
+        if re.search(pattern, bare):
+            return _sentence(ours)
+    for qualified_name in re.findall(r"([\w:]*\.[\w.]+|\w+::\w+)", bare):
+        if sentence := for_name(qualified_name, called=True):
+            return sentence
+    return ""
 
 
 def _sentence(ours: str | None) -> str:

@@ -1,20 +1,16 @@
 """A node's value at every job, with the reason for each value that it lacks."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import reduce
-from typing import Any, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 import seqbias_jax.formulas._along_panel as along_panel
-from seqbias_jax._processes import (
-    anywhere,
-    concatenated,
-)
+from seqbias_jax._processes import anywhere, concatenated
 from seqbias_jax.formulas._elementwise import (
     Operand,
-    call_function,
     compared_levels,
     is_logical,
     matches,
@@ -23,24 +19,26 @@ from seqbias_jax.formulas._elementwise import (
     unknown_level,
 )
 from seqbias_jax.formulas._levels import all_levels, categorize, is_missing, present, with_level
-from seqbias_jax.formulas._nodes import Node, is_along_panel, unshift, walk
+from seqbias_jax.formulas._nodes import Constant, Node, is_along_panel, unshift, walk
 from seqbias_jax.formulas._refusals import Misuse
 from seqbias_jax.formulas._transforms import BASES, Transform, learn
+from seqbias_jax.formulas._user_functions import UserFunctions, call_function
 from seqbias_jax.jobs import Categories, Jobs, Values
 
-EDGE = "start of panel"
+EDGE = "start of panel"  # the cause of a value that would come from before it
 _SUGGESTED = 200  # levels searched for the nearest to a misspelt one
 
 
 @dataclass(frozen=True, eq=False)
 class Fault:
-    """Values that are invalid rather than missing. They arose at `jobs`, `offset` or more back."""
+    """Values that are invalid rather than missing."""
 
     what: str
-    jobs: np.ndarray
-    offset: int = 0
+    jobs: np.ndarray  # where they arose, in order
+    offset: int = 0  # job k's value was spoilt at job k + offset, or at an earlier one
 
     def origin(self, job: int) -> int:
+        """The job at which the fault that spoils `job` arose."""
         return int(self.jobs[np.searchsorted(self.jobs, job + self.offset, "right") - 1])
 
 
@@ -49,13 +47,20 @@ class Fault:
 Causes: TypeAlias = dict[str | Fault, np.ndarray]
 
 
+class Computed(NamedTuple):
+    """A node's value at every job, and why some jobs have none."""
+
+    values: Values
+    causes: Causes
+
+
 def add_causes(causes: Causes, more: Causes) -> None:
     for cause, mask in more.items():
         if mask.any():
             causes[cause] = causes[cause] | mask if cause in causes else mask
 
 
-def numeric_fill(fill: Any) -> float:
+def numeric_fill(fill: Constant) -> float:
     if isinstance(fill, str):
         raise Misuse(f"fills a numeric column with the text '{fill}'. Give a number, or use C().")
     return float(fill)
@@ -69,17 +74,17 @@ class JobValues:
     from one job.
     """
 
-    def __init__(
-        self, jobs: Jobs, functions: Mapping[str, Callable[..., Any]], moves_whole: bool = False
-    ) -> None:
-        self.jobs, self.functions, self._moves_whole = jobs, functions, moves_whole
-        whole = jobs.moved_whole()
+    def __init__(self, jobs: Jobs, functions: UserFunctions, moves_whole: bool = False) -> None:
+        self.jobs = jobs
+        self.functions = functions
+        self.transforms: dict[Node, Transform] = {}  # each as it was learned from all the jobs
+        self._moves_whole = moves_whole
+        whole = jobs.moved_whole()  # None unless the jobs are shuffled
         self._whole = None if whole is None else JobValues(whole, functions)
-        self.transforms: dict[Node, Transform] = {}
-        self._kept: dict[Node, tuple[Values, Causes]] = {}
+        self._kept: dict[Node, Computed] = {}
 
-    def get(self, node: Node) -> tuple[Values, Causes]:
-        """Values and causes. A basis gives its input, which `transforms[node]` expands."""
+    def get(self, node: Node) -> Computed:
+        """`compute`, with the result kept."""
         if node not in self._kept:
             self._kept[node] = self.compute(node)
         return self._kept[node]
@@ -88,15 +93,16 @@ class JobValues:
         """The causes alone, which take no shifted copy of the values."""
         if node.kind == "shift":
             return self._shift_causes(node, self.causes(node.inputs[0]))
-        return self.get(node)[1]
+        return self.get(node).causes
 
-    def compute(self, node: Node) -> tuple[Values, Causes]:
+    def compute(self, node: Node) -> Computed:
+        """A basis gives the values of its input, which `transforms[node]` expands."""
         if node in self._kept:
             return self._kept[node]
         if node.kind == "column":
             return self._kept.setdefault(node, self._column(node))
         if node.kind == "constant":
-            return np.full(len(self.jobs), numbers(node.option("value"))), {}
+            return Computed(np.full(len(self.jobs), numbers(node.option("value"))), {})
         if node.kind == "summary":
             return self._summary(node)
         if node.kind in ("operation", "function"):
@@ -105,10 +111,10 @@ class JobValues:
             return self._elementwise(node)
         values, causes = self.compute(node.inputs[0])
         if node.kind == "shift":
-            return self._shift(node, values), self._shift_causes(node, causes)
+            return Computed(self._shift(node, values), self._shift_causes(node, causes))
         if node.kind == "factor":
-            logical = is_logical(unshift(node.inputs[0])[0])
-            return categorize(values, logical, node.option("dates", False)), causes
+            logical = is_logical(unshift(node.inputs[0]).core)
+            return Computed(categorize(values, logical, node.option("dates", False)), causes)
         return self._transform(node, numbers(values), dict(causes))
 
     def _moves_with_job(self, node: Node) -> bool:
@@ -116,107 +122,120 @@ class JobValues:
             return False
         return any(x.kind == "column" and x.name not in self.jobs.fixed for x in walk(node))
 
-    def _column(self, node: Node) -> tuple[Values, Causes]:
+    def _column(self, node: Node) -> Computed:
         values = self.jobs.column(node.name, **dict(node.options))
         causes: Causes = {}
         if (definition := self.jobs.table.definition(node.name)) is not None:
             add_causes(causes, definition.causes(self.jobs))
-            explained = reduce(np.logical_or, causes.values(), np.zeros(len(self.jobs), bool))
+            explained = _in_any(causes.values(), len(self.jobs))
             add_causes(causes, {node.name: is_missing(values) & ~explained})
-            return values, causes
-        if (absent := is_missing(values)).any():
+        elif (absent := is_missing(values)).any():
             if isinstance(values, np.ndarray):
                 _add_fault(causes, f"'{node.name}' is infinite", np.isinf(values))
                 absent = np.isnan(values)
             add_causes(causes, {node.name: absent})
-        return values, causes
+        return Computed(values, causes)
+
+    def _shifted(self, values: np.ndarray, offset: int, blank: float) -> np.ndarray:
+        return along_panel.shifted(values, offset, self.jobs.position, self.jobs.remaining, blank)
 
     def _shift(self, node: Node, values: Values) -> Values:
-        offset, fill = node.option("offset"), node.option("fill")
-        edges = self.jobs.position, self.jobs.remaining
-        if isinstance(values, Categories):
-            values, code = (values, -1) if fill is None else with_level(values, fill)
-            codes = along_panel.shifted(values.codes.astype(np.int32), offset, *edges, code)
-            return Categories(codes, values.levels)
-        blank = np.nan if fill is None else numeric_fill(fill)
-        return along_panel.shifted(values, offset, *edges, blank)
+        offset = node.option("offset")
+        fill = node.option("fill")
+        if not isinstance(values, Categories):
+            return self._shifted(values, offset, np.nan if fill is None else numeric_fill(fill))
+        blank = -1
+        if fill is not None:
+            values, blank = with_level(values, fill)
+        codes = self._shifted(values.codes.astype(np.int32), offset, blank)
+        return Categories(codes, values.levels)
 
     def _shift_causes(self, node: Node, causes: Causes) -> Causes:
-        offset, position = node.option("offset"), self.jobs.position
+        offset = node.option("offset")
         moved: Causes = {}
         for cause, mask in causes.items():
-            mask = along_panel.shifted(mask, offset, position, self.jobs.remaining, False)
-            add_causes(moved, {_moved(cause, offset): mask})
+            add_causes(moved, {_moved(cause, offset): self._shifted(mask, offset, False)})
         if offset < 0 and node.option("fill") is None:
-            add_causes(moved, {EDGE: position < -offset})
+            add_causes(moved, {EDGE: self.jobs.position < -offset})
         return moved
 
-    def _summary(self, node: Node) -> tuple[Values, Causes]:
-        position = self.jobs.position
+    def _summary(self, node: Node) -> Computed:
         if node.name == "position":
-            return position + 1.0, {}
+            return Computed(self.jobs.position + 1.0, {})
         values, inherited = self.compute(node.inputs[0])
-        causes: Causes = {}
         if node.name == "streak":
-            raw = values.codes if isinstance(values, Categories) else values
-            lengths = along_panel.streak(raw, position)
-            for cause, mask in inherited.items():
-                mask = along_panel.touches_streak(mask, lengths, position)
-                add_causes(causes, {_moved(cause, -1): mask})
-            unknown = along_panel.touches_streak(is_missing(values), lengths, position)
-            return np.where(unknown, np.nan, lengths), causes
-        values = numbers(values)
+            return self._streak(values, inherited)
+        return self._past_mean(numbers(values), inherited, node.option("fill"))
+
+    def _streak(self, values: Values, inherited: Causes) -> Computed:
+        position = self.jobs.position
+        comparable = values.codes if isinstance(values, Categories) else values
+        lengths = along_panel.streak(comparable, position)
+        causes: Causes = {}
+        for cause, mask in inherited.items():
+            touched = along_panel.touches_streak(mask, lengths, position)
+            add_causes(causes, {_moved(cause, -1): touched})
+        unknown = along_panel.touches_streak(is_missing(values), lengths, position)
+        return Computed(np.where(unknown, np.nan, lengths), causes)
+
+    def _past_mean(self, values: np.ndarray, inherited: Causes, fill: float | None) -> Computed:
+        position = self.jobs.position
         means = along_panel.past_mean(values, position)
+        causes: Causes = {}
         for cause, mask in inherited.items():
             add_causes(causes, {_moved(cause, -1): along_panel.any_before(mask, position)})
-        if node.option("fill") is None:
+        if fill is None:
             add_causes(causes, {EDGE: position == 0})
         else:
-            means[position == 0] = node.option("fill")
+            means[position == 0] = fill
         complete = (position > 0) & ~along_panel.any_before(is_missing(values), position)
         _add_fault(causes, "past_mean() overflows", complete & ~np.isfinite(means))
-        return means, causes
+        return Computed(means, causes)
 
-    def _elementwise(self, node: Node) -> tuple[Values, Causes]:
-        size = len(self.jobs)
+    def _elementwise(self, node: Node) -> Computed:
         operands: list[Operand] = []
         inherited: Causes = {}
         for child in node.inputs:
             if child.kind == "constant":
                 operands.append(child.option("value"))
             else:
-                operand, causes = self.compute(child)
-                operands.append(operand)
-                add_causes(inherited, causes)
-        values: Values
+                computed = self.compute(child)
+                operands.append(computed.values)
+                add_causes(inherited, computed.causes)
         if node.kind == "function":
-            values = call_function(node, self.functions[node.name], operands, size)
+            values = call_function(node, self.functions[node.name], operands, len(self.jobs))
         else:
-            self._check_levels(node, operands)
-            values = operate(node, operands)
-            if isinstance(values, np.ndarray):
-                values = values if values.ndim else np.full(size, values)
-                if node.name in ("isna", "fillna"):  # an invalid value is not a missing one
-                    faults = [mask for cause, mask in inherited.items() if isinstance(cause, Fault)]
-                    values[reduce(np.logical_or, faults, np.zeros(size, bool))] = np.nan
-        causes = {}
+            values = self._operate(node, operands, inherited)
+        causes: Causes = {}
         if (absent := is_missing(values)).any():
             add_causes(causes, {cause: mask & absent for cause, mask in inherited.items()})
+            # Where no operand is missing, the operation itself is at fault.
             for operand in operands:
                 if isinstance(operand, np.ndarray | Categories):
                     absent &= ~is_missing(operand)
             _add_fault(causes, f"{node.name}() is infinite or undefined", absent, node)
-        return values, causes
+        return Computed(values, causes)
+
+    def _operate(self, node: Node, operands: list[Operand], inherited: Causes) -> Values:
+        self._check_levels(node, operands)
+        values = operate(node, operands)
+        if isinstance(values, Categories):
+            return values
+        if not values.ndim:  # every operand is a constant
+            values = np.full(len(self.jobs), values)
+        if node.name in ("isna", "fillna"):  # an invalid value is not a missing one
+            faults = [mask for cause, mask in inherited.items() if isinstance(cause, Fault)]
+            values[_in_any(faults, len(self.jobs))] = np.nan
+        return values
 
     def _check_levels(self, node: Node, operands: list[Operand]) -> None:
         """A misspelt level would make its comparison the same for every job, in silence."""
-        if compared := compared_levels(node, operands):
-            values, constants = compared
-            for constant in constants:
-                if not anywhere(bool(matches(values.levels, constant))):
-                    raise unknown_level(constant, all_levels(present(values)[:_SUGGESTED]))
+        if test := compared_levels(node, operands):
+            for constant in test.constants:
+                if not anywhere(bool(matches(test.values.levels, constant))):
+                    raise unknown_level(constant, all_levels(present(test.values)[:_SUGGESTED]))
 
-    def _transform(self, node: Node, values: np.ndarray, causes: Causes) -> tuple[Values, Causes]:
+    def _transform(self, node: Node, values: np.ndarray, causes: Causes) -> Computed:
         known = np.isfinite(values)
         if node not in self.transforms:
             self.transforms[node] = learn(node, concatenated(values[known]))
@@ -226,14 +245,18 @@ class JobValues:
             _add_fault(causes, what, known & transform.outside(values), node)
             if node.option("raw"):
                 with np.errstate(over="ignore"):
-                    top = values ** node.option("degree", 1)
-                _add_fault(causes, "poly() overflows", known & np.isinf(top), node)
-            return values, causes
+                    highest_power = values ** node.option("degree", 1)
+                _add_fault(causes, "poly() overflows", known & np.isinf(highest_power), node)
+            return Computed(values, causes)
         result = transform(values)[""]
         _add_fault(
             causes, f"{node.name}() is infinite or undefined", known & is_missing(result), node
         )
-        return result, causes
+        return Computed(result, causes)
+
+
+def _in_any(masks: Iterable[np.ndarray], size: int) -> np.ndarray:
+    return reduce(np.logical_or, masks, np.zeros(size, bool))
 
 
 def _add_fault(causes: Causes, what: str, mask: np.ndarray, node: Node | None = None) -> None:
@@ -245,6 +268,7 @@ def _add_fault(causes: Causes, what: str, mask: np.ndarray, node: Node | None = 
 
 
 def _offsets(node: Node) -> set[int]:
+    """The jobs, counted from its own, at which a node reads its columns and summaries."""
     if node.kind in ("column", "summary"):
         return {0}
     step = node.option("offset") if node.kind == "shift" else 0

@@ -2,7 +2,7 @@
 
 import re
 from dataclasses import replace
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,7 @@ import pandas as pd
 from seqbias_jax._processes import total
 from seqbias_jax.formulas._elementwise import COMPARISONS
 from seqbias_jax.formulas._job_values import JobValues
-from seqbias_jax.formulas._nodes import Node, constant, unshift
+from seqbias_jax.formulas._nodes import Constant, Node, constant, unshift
 from seqbias_jax.formulas._refusals import Misuse
 from seqbias_jax.jobs import (
     CALENDAR,
@@ -23,10 +23,9 @@ from seqbias_jax.jobs import (
     Measure,
 )
 
-Measured = tuple[Node, Measure]
-
 _ISO = re.compile(r"\d{4}-\d\d(-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)? ?(Z|[+-]\d\d(:?\d\d)?)?)?)?")
 _CLOCK = re.compile(r"(\d+):([0-5]\d)(?::([0-5]\d))?")
+# Operations that read a column of dates as times, where others would take it for categories.
 _NEED_TIMES = (*CALENDAR, "add", "subtract", "less", "less_equal", "greater", "greater_equal")
 # Operations whose result is in the unit of their operands.
 _KEEP_UNIT = (
@@ -34,44 +33,65 @@ _KEEP_UNIT = (
 )
 
 
+class Measured(NamedTuple):
+    """A node to compute, and what its values measure."""
+
+    node: Node
+    measure: Measure
+
+
+class _Moment(NamedTuple):
+    """A constant that is compared with a time or a duration."""
+
+    seconds: float
+    by_wall_clock: bool
+
+
 class Interpreter:
     """Rewrites bound nodes so that they mean what a user expects, and gathers `doubts`."""
 
     def __init__(self, values: JobValues) -> None:
-        self._values, self._jobs = values, values.jobs
+        self._values = values
+        self._jobs = values.jobs
         self.doubts: list[str] = []
 
     def read(self, node: Node, within: str = "") -> Measured:
         """The node to compute, and its measure. `within` names the operation that takes it."""
         if node.kind == "column":
             return self._column(node, within)
-        passed_on = {"shift": within, "operation": node.name}.get(node.kind, "")
-        children = [self.read(child, passed_on) for child in node.inputs]
-        node = node._replace(inputs=tuple(child for child, _ in children))
-        measures = [measure for _, measure in children]
+        taken_by = ""
+        if node.kind == "operation":
+            taken_by = node.name
+        elif node.kind == "shift":
+            taken_by = within
+        children = [self.read(child, taken_by) for child in node.inputs]
+        node = node._replace(inputs=tuple(child.node for child in children))
+        measures = [child.measure for child in children]
         if node.kind == "shift":
-            return node, measures[0]
-        if node.name == "past_mean":
-            return node, replace(measures[0], precision="") if measures[0].unit else NUMBER
+            return Measured(node, measures[0])
+        if node.name == "past_mean" and measures[0].unit:
+            return Measured(node, replace(measures[0], precision=""))
         if node.kind == "factor":
-            dates = unshift(node.inputs[0])[0][:2] == ("operation", "date")
-            return _with(node, dates=True) if dates else node, CATEGORY
+            core = unshift(node.inputs[0]).core
+            if core.kind == "operation" and core.name == "date":
+                node = _with(node, dates=True)
+            return Measured(node, CATEGORY)
         if node.kind != "operation":
-            return node, NUMBER
+            return Measured(node, NUMBER)
         if node.name in CALENDAR:
             return self._calendar(node, measures[0])
         if node.name in SECONDS_IN:
-            return self._in_unit(node, measures[0]), Measure(unit=node.name)
+            return Measured(self._in_unit(node, measures[0]), Measure(unit=node.name))
         if node.name in COMPARISONS:
-            return self._comparison(node, measures), NUMBER
+            return Measured(self._comparison(node, measures), NUMBER)
         return self._arithmetic(node, measures, within)
 
     def _column(self, node: Node, within: str) -> Measured:
         if node.option("categorical"):
-            return node, CATEGORY
+            return Measured(node, CATEGORY)
         if self._jobs.measure(node.name).holds_dates and within in _NEED_TIMES:
             node = _with(node, times=True)
-        return node, self._jobs.measure(node.name, **dict(node.options))
+        return Measured(node, self._jobs.measure(node.name, **dict(node.options)))
 
     def _calendar(self, node: Node, measure: Measure) -> Measured:
         if measure.kind != "time" and not (node.name == "hour" and measure.is_temporal):
@@ -81,14 +101,15 @@ class Interpreter:
                 f"seconds since 1970, write t // {DAY}."
             )
         node = node._replace(inputs=(self._by_wall_clock(node.inputs[0]),))
-        return node, TIME if node.name == "date" else NUMBER
+        return Measured(node, TIME if node.name == "date" else NUMBER)
 
     def _in_unit(self, node: Node, measure: Measure) -> Node:
         if measure.kind not in ("duration", "clock"):
-            advice = f"Subtract another time, as in {node.name}(end - start)"
+            advice = "To change their unit, divide them"
+            if measure.kind == "time":
+                advice = f"Subtract another time, as in {node.name}(end - start)"
             raise Misuse(
-                f"gives {node.name}() {_described(measure)}, where it needs a duration. "
-                f"{advice if measure.kind == 'time' else 'To change their unit, divide them'}."
+                f"gives {node.name}() {_described(measure)}, where it needs a duration. {advice}."
             )
         if node.option("format") is None:
             self.doubts += two_parts(self._name(node.inputs[0]), measure)
@@ -103,55 +124,44 @@ class Interpreter:
         if not constants:
             self._doubt_zones(node, measures)
             return node
-        place = int(node.inputs[0].kind == "constant")
-        operand, measure = node.inputs[place], measures[min(place, len(measures) - 1)]
+        constant_first = node.inputs[0].kind == "constant"
+        operand = node.inputs[1] if constant_first else node.inputs[0]
+        measure = measures[-1] if constant_first else measures[0]
         if measure.precision:
             return _with(node, precision=measure.precision)
         if not measure.is_temporal:
             return node
+        # A duration of 0 is the same in every unit.
         bare = [x for x in constants if not isinstance(x, str) and (x or measure.kind == "time")]
         if bare:
             self.doubts.append(_bare_number(measure, bare[0]))
-        read = [_moment(x, measure) if isinstance(x, str) else (x, False) for x in constants]
-        if len({by_wall_clock for _, by_wall_clock in read}) > 1:
+        moments = [_moment(x, measure) for x in constants]
+        if len({moment.by_wall_clock for moment in moments}) > 1:
             raise Misuse("lists times with and without an offset from UTC. Write them alike.")
-        if read[0][1]:
+        if moments[0].by_wall_clock:
             operand = self._by_wall_clock(operand)
         if node.name == "isin":
-            return _with(node._replace(inputs=(operand,)), among=tuple(x for x, _ in read))
-        inputs = (operand, constant(read[0][0]))
-        return node._replace(inputs=inputs[::-1] if place else inputs)
+            among = tuple(moment.seconds for moment in moments)
+            return _with(node._replace(inputs=(operand,)), among=among)
+        seconds = constant(moments[0].seconds)
+        return node._replace(inputs=(seconds, operand) if constant_first else (operand, seconds))
 
     def _arithmetic(self, node: Node, measures: list[Measure], within: str) -> Measured:
-        operands = list(zip(node.inputs, measures, strict=True))[node.name == "where" :]
+        operands = list(zip(node.inputs, measures, strict=True))
+        if node.name == "where":
+            del operands[0]  # the test has no part in the result's measure
         varying = [measure for child, measure in operands if child.kind != "constant"]
-        if not varying or node.name == "isna":
-            return node, NUMBER
-        first, kinds = varying[0], [measure.kind for measure in varying]
-        if node.name == "fillna" and "category" in kinds:
-            return node, CATEGORY
+        kinds = [measure.kind for measure in varying]
         if node.name == "subtract" and kinds in (["time", "time"], ["clock", "clock"]):
             node = _with(node, elapsed=True)
             self._doubt_zones(node, measures)
-            if first.kind == "clock" and within != "mod":
+            if kinds[0] == "clock" and within != "mod":
                 self._doubt_midnight(node)
-            return node, DURATION
-        precision = first.precision if all(x.precision == first.precision for x in varying) else ""
-        units = {measure.unit for measure in varying}
-        if node.name not in _KEEP_UNIT.split() or units == {""}:
-            return node, Measure(precision=precision)
-        if "time" in kinds:
-            if node.name == "mod" or (node.name == "add" and kinds.count("time") > 1):
-                return node, NUMBER
-            times = [measure for measure in varying if measure.kind == "time"]
-            return node, next((measure for measure in times if measure.zone), times[0])
-        if len(units) > 1:
-            return node, NUMBER
-        if node.name in ("fillna", "where") and len(varying) == 1:
-            return node, first
-        return node, DURATION if all(x.is_temporal for x in varying) else Measure(unit=first.unit)
+            return Measured(node, DURATION)
+        return Measured(node, _measure_of_result(node.name, varying))
 
     def _by_wall_clock(self, node: Node) -> Node:
+        """The same node, with its times as their zone's clocks show them, and not in UTC."""
         if node.kind == "column":
             zoned = self._jobs.measure(node.name, **dict(node.options)).zone
             return _with(node, wall_clock=True) if zoned else node
@@ -168,7 +178,7 @@ class Interpreter:
             )
 
     def _doubt_midnight(self, node: Node) -> None:
-        spans = np.asarray(self._values.compute(node)[0])
+        spans = np.asarray(self._values.compute(node).values)
         if count := total(np.count_nonzero(spans < -DAY / 2)):
             end, start = map(self._name, node.inputs)
             self.doubts.append(
@@ -177,7 +187,7 @@ class Interpreter:
                 f"({end} - {start}) % {DAY}."
             )
 
-    def _doubt_merged(self, node: Node, measures: list[Measure], constants: list[Any]) -> None:
+    def _doubt_merged(self, node: Node, measures: list[Measure], constants: list[Constant]) -> None:
         merged = [x for x, measure in zip(node.inputs, measures, strict=True) if measure.merged]
         amounts = [x for x in constants if not isinstance(x, str)]
         if len(merged) > 1 or (merged and any(not 0 <= x <= 1 for x in amounts)):
@@ -206,23 +216,50 @@ def two_parts(name: str, measure: Measure) -> list[str]:
     ]
 
 
-def _with(node: Node, **options: Any) -> Node:
+def _measure_of_result(name: str, varying: list[Measure]) -> Measure:
+    """What an operation's result measures, given the operands that are not constants."""
+    if not varying or name == "isna":
+        return NUMBER
+    first = varying[0]
+    if name == "fillna" and any(measure.kind == "category" for measure in varying):
+        return CATEGORY
+    units = {measure.unit for measure in varying}
+    if name not in _KEEP_UNIT.split() or units == {""}:
+        alike = all(measure.precision == first.precision for measure in varying)
+        return Measure(precision=first.precision if alike else "")
+    if times := [measure for measure in varying if measure.kind == "time"]:
+        if name == "mod" or (name == "add" and len(times) > 1):
+            return NUMBER
+        return next((measure for measure in times if measure.zone), times[0])
+    if len(units) > 1:
+        return NUMBER
+    if name in ("fillna", "where") and len(varying) == 1:
+        return first
+    if all(measure.is_temporal for measure in varying):
+        return DURATION
+    return Measure(unit=first.unit)
+
+
+def _with(node: Node, **options: object) -> Node:
     return node._replace(options=tuple((dict(node.options) | options).items()))
 
 
-def _moment(text: str, measure: Measure) -> tuple[float, bool]:
-    """The seconds that a literal stands for, and whether they are by the wall clock."""
-    text = text.strip()
+def _moment(written: Constant, measure: Measure) -> _Moment:
+    """What a constant stands for, beside values of that measure."""
+    if not isinstance(written, str):
+        return _Moment(written, by_wall_clock=False)
+    text = written.strip()
     if measure.kind != "time":
-        if not (found := _CLOCK.fullmatch(text)):
+        if not (clock := _CLOCK.fullmatch(text)):
             raise Misuse(
                 f"compares a duration or a clock time with '{text}'. Write the text as '07:30' or "
                 "'07:30:15', or compare in a unit, as in minutes(d) < 30."
             )
-        return float(np.array(found.groups("0"), np.float64) @ [3_600, 60, 1]), True
-    stamp = (
-        pd.to_datetime(text, format="ISO8601", errors="coerce") if _ISO.fullmatch(text) else None
-    )
+        seconds = float(np.array(clock.groups("0"), np.float64) @ [3_600, 60, 1])
+        return _Moment(seconds, by_wall_clock=True)
+    stamp = None
+    if _ISO.fullmatch(text):
+        stamp = pd.to_datetime(text, format="ISO8601", errors="coerce")
     if stamp is None or stamp is pd.NaT:
         raise Misuse(
             f"compares a time with '{text}'. Write a date as '2024-01-31' or '2024-01-31 08:00', "
@@ -230,7 +267,7 @@ def _moment(text: str, measure: Measure) -> tuple[float, bool]:
         )
     if stamp.tz is not None and measure.zone is None:
         raise Misuse(f"compares times that have no zone with '{text}'. Leave out its offset.")
-    return stamp.timestamp(), stamp.tz is None
+    return _Moment(stamp.timestamp(), by_wall_clock=stamp.tz is None)
 
 
 def _bare_number(measure: Measure, number: float) -> str:

@@ -2,10 +2,9 @@
 
 import difflib
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,10 +13,11 @@ from seqbias_jax._errors import SpecificationError, suggestion
 from seqbias_jax.formulas._elementwise import is_logical
 from seqbias_jax.formulas._formula import parse_expression
 from seqbias_jax.formulas._habits import for_name
-from seqbias_jax.formulas._job_values import Causes, JobValues
+from seqbias_jax.formulas._job_values import Causes, Computed, JobValues
 from seqbias_jax.formulas._measures import Interpreter
 from seqbias_jax.formulas._nodes import Node, bind, is_along_panel, unshift, walk
 from seqbias_jax.formulas._refusals import blaming
+from seqbias_jax.formulas._user_functions import UserFunctions
 from seqbias_jax.jobs import (
     CATEGORY,
     Categories,
@@ -29,12 +29,12 @@ from seqbias_jax.jobs import (
     unarranged,
 )
 
-Functions = Mapping[str, Callable[..., Any]]
-
 _LIKE_A_NAME = re.compile(r"\w+(-\w+)+|[\w ]+ [(\[][^()]*[)\]]")
+_NEAR_A_NAME = 0.85  # difflib's ratio, from which a text is taken for a slip in a column's name
+_EXACT_INTEGERS = 2**53  # float64 holds every whole number below this
 
 
-def open_table(data: Any, functions: Functions | None = None) -> Table:
+def open_table(data: object, functions: UserFunctions | None = None) -> Table:
     """The user's table, in which an expression may stand wherever a column is named."""
     return Table(data, partial(_define, functions or {}))
 
@@ -43,8 +43,8 @@ def column_finder(table: Table, role: str) -> Callable[[str], str]:
     """Gives the table's spelling of each name in the formula for the keyword `role`."""
 
     def find(name: str) -> str:
-        if name not in table and (ours := for_name(name, called=False)):
-            raise SpecificationError(f"The table has no column '{name}' (`{role}=`).{ours}")
+        if name not in table and (advice := for_name(name, called=False)):
+            raise SpecificationError(f"The table has no column '{name}' (`{role}=`).{advice}")
         return table.find(name, f"`{role}=`")
 
     return find
@@ -58,7 +58,7 @@ class NamedExpression:
     text: str = field(compare=False)
     role: str = field(compare=False)
     table: Table = field(compare=False)
-    functions: Functions = field(compare=False)
+    functions: UserFunctions = field(compare=False)
 
     @property
     def sources(self) -> frozenset[str]:
@@ -69,24 +69,26 @@ class NamedExpression:
         return is_along_panel(self.node)
 
     def values(self, jobs: Jobs | None) -> tuple[Values, Measure]:
-        values, _, measure = self._compute(jobs)
+        computed, measure = self._compute(jobs)
+        values = computed.values
         return values, CATEGORY if isinstance(values, Categories) else measure
 
     def causes(self, jobs: Jobs) -> Causes:
         """Why some jobs have no value."""
-        return self._compute(jobs)[1]
+        computed, _ = self._compute(jobs)
+        return computed.causes
 
     def cells(self, jobs: Jobs | None) -> pd.Series:
         values, measure = self.values(jobs)
         if isinstance(values, Categories):
             return pd.Series(np.array([*values.levels, None], object)[values.codes])
         values = np.where(np.isfinite(values), values, np.nan)
-        if is_logical(unshift(self.node)[0]):
+        if is_logical(unshift(self.node).core):
             return pd.Series(pd.arrays.BooleanArray(values == 1, np.isnan(values)))
         if measure.kind == "time":
             times = pd.Series(as_times(values))
             return times if measure.zone is None else times.dt.tz_localize("UTC")
-        whole = (np.abs(values) < 2**53).all() and (values % 1 == 0).all()
+        whole = (np.abs(values) < _EXACT_INTEGERS).all() and (values % 1 == 0).all()
         return pd.Series(values.astype(np.int64) if whole else values)
 
     def doubts(self, jobs: Jobs | None) -> list[str]:
@@ -99,21 +101,23 @@ class NamedExpression:
         jobs = unarranged(self.table) if jobs is None else jobs
         return JobValues(jobs, self.functions, moves_whole=True)
 
-    def _compute(self, jobs: Jobs | None) -> tuple[Values, Causes, Measure]:
+    def _compute(self, jobs: Jobs | None) -> tuple[Computed, Measure]:
         values = self._job_values(jobs)
         with blaming(self.text, self.role):
             node, measure = Interpreter(values).read(self.node)
-            return *values.compute(node), measure
+            return values.compute(node), measure
 
 
-def _define(functions: Functions, table: Table, text: str, role: str) -> str | NamedExpression:
+def _define(functions: UserFunctions, table: Table, text: str, role: str) -> str | NamedExpression:
+    """What a text that is no column's name stands for: a column after all, or an expression."""
     keyword = role.strip("`=")
     try:
         node = parse_expression(text, keyword, functions).node
         bound = bind(node, column_finder(table, keyword), lag=1)
     except SpecificationError:
         # A slip in a name such as "wait (min)" or "follow-up" is not a fault in an expression.
-        close = difflib.get_close_matches(text.casefold(), map(str.casefold, table.names), 1, 0.85)
+        names = map(str.casefold, table.names)
+        close = difflib.get_close_matches(text.casefold(), names, n=1, cutoff=_NEAR_A_NAME)
         if close or _LIKE_A_NAME.fullmatch(text):
             hint = suggestion(text, table.names)
             raise SpecificationError(f"The table has no column '{text}' ({role}).{hint}") from None

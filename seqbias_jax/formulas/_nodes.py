@@ -1,7 +1,18 @@
 """The checked form of an expression: a tree of plain tuples that holds no code."""
 
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple, TypeAlias
+
+# A number or a quoted text, as a formula writes it.
+Constant: TypeAlias = str | int | float
+# What a formula may write as an argument: a constant, a list of them, or None.
+Argument: TypeAlias = Constant | tuple["Argument", ...] | None
+
+NodeKind: TypeAlias = Literal[
+    "column", "constant", "shift", "summary", "operation", "function", "transform", "factor"
+]
+# Pairs and not a dict, so that a node can be a key. A value's type depends on its name.
+NodeOptions: TypeAlias = tuple[tuple[str, Any], ...]
 
 
 class Node(NamedTuple):
@@ -22,49 +33,63 @@ class Node(NamedTuple):
     times, and dates to a factor of days.
     """
 
-    kind: str
+    kind: NodeKind
     name: str = ""
     inputs: tuple["Node", ...] = ()
-    options: tuple[tuple[str, Any], ...] = ()
+    options: NodeOptions = ()
 
-    def option(self, key: str, default: Any = None) -> Any:
+    def option(self, key: str, default: object = None) -> Any:
         for name, value in self.options:
             if name == key:
                 return value
         return default
 
 
-def constant(value: Any) -> Node:
+class Fill(NamedTuple):
+    """What stands in for a shifted value that would come from before its panel's start."""
+
+    below: int  # it applies to the jobs whose position is below this
+    value: Constant
+
+
+class Unshifted(NamedTuple):
+    """A bound node, taken apart into its outer shifts and what they move."""
+
+    core: Node
+    offset: int  # of all the shifts together
+    fills: tuple[Fill, ...]  # a later one takes precedence
+
+
+def constant(value: Argument) -> Node:
     return Node("constant", options=(("value", value),))
 
 
-def shift(node: Node, offset: int | None, fill: Any = None) -> Node:
+def shift(node: Node, offset: int | None, fill: Constant | None = None) -> Node:
+    """`node` at `offset` jobs later. None stands for the lag, until `bind` puts that in."""
     return Node("shift", "", (node,), (("offset", offset), ("fill", fill)))
 
 
 def walk(node: Node) -> Iterator[Node]:
+    """The node and all that are beneath it."""
     yield node
     for child in node.inputs:
         yield from walk(child)
 
 
 def is_along_panel(node: Node) -> bool:
+    """Whether a job's value depends on its place or its neighbours."""
     return any(part.kind in ("shift", "summary") for part in walk(node))
 
 
-def unshift(node: Node) -> tuple[Node, int, tuple[tuple[int, Any], ...]]:
-    """Split a bound node into what is shifted, the total offset and the fills.
-
-    A fill `(first, value)` applies at positions below `first`; later fills take precedence.
-    """
+def unshift(node: Node) -> Unshifted:
     offset = 0
-    fills: list[tuple[int, Any]] = []
+    fills: list[Fill] = []
     while node.kind == "shift":
         offset += node.option("offset")
         if (fill := node.option("fill")) is not None:
-            fills.insert(0, (-offset, fill))
+            fills.insert(0, Fill(-offset, fill))
         node = node.inputs[0]
-    return node, offset, tuple(fills)
+    return Unshifted(node, offset, tuple(fills))
 
 
 def bind(node: Node, resolve: Callable[[str], str], lag: int) -> Node:
@@ -81,7 +106,7 @@ def bind(node: Node, resolve: Callable[[str], str], lag: int) -> Node:
     return node._replace(inputs=inputs)
 
 
-def _factor(node: Node, options: tuple[tuple[str, Any], ...]) -> Node:
+def _factor(node: Node, options: NodeOptions) -> Node:
     """Move `C` beneath the shifts, where it meets the column and needs no shifted copy."""
     if node.kind == "shift":
         return node._replace(inputs=(_factor(node.inputs[0], options),))

@@ -33,6 +33,6 @@ def blaming(term: str, role: str) -> Iterator[None]:
     try:
         yield
     except Unfit as reason:
-        error = SpecificationError if isinstance(reason, Misuse) else DataError
+        error_class = SpecificationError if isinstance(reason, Misuse) else DataError
         subject = f"The term '{term}' in `{role}=`" if role else f"The column '{term}'"
-        raise error(f"{subject} {reason}") from reason.__cause__
+        raise error_class(f"{subject} {reason}") from reason.__cause__

@@ -3,6 +3,7 @@
 import ast
 import re
 from collections.abc import Iterator
+from typing import NamedTuple
 
 from seqbias_jax.formulas._refusals import MAX_DEPTH, MAX_LENGTH, MAX_NESTING
 
@@ -16,6 +17,13 @@ class Refusal(Exception):
 
 class Unreadable(Refusal):
     """The text is not well formed."""
+
+
+class Parsed(NamedTuple):
+    """An expression that Python has parsed."""
+
+    tree: ast.expr
+    written: str  # its text in formulaic's spelling, which names its columns
 
 
 def blank_quotes(text: str) -> str:
@@ -47,13 +55,17 @@ def outside_brackets(blanked: str, start: int = 0) -> Iterator[tuple[int, str]]:
     depth = 0
     for index in range(start, len(blanked)):
         character = blanked[index]
-        depth += (character in "([{") - (character in ")]}")
+        if character in "([{":
+            depth += 1
+        elif character in ")]}":
+            depth -= 1
         if not depth:
             yield index, character
 
 
-def python_tree(text: str) -> tuple[ast.expr, str]:
-    """Parse, never run, an expression. Returns its tree and its text in formulaic's spelling."""
+def python_tree(text: str) -> Parsed:
+    """Parse, never run, an expression."""
+    # Python cannot read a name in backticks, so each gets an alias that the text does not hold.
     stem = "_quoted"
     while stem in text:
         stem += "_"
@@ -79,10 +91,11 @@ def python_tree(text: str) -> tuple[ast.expr, str]:
     for node in ast.walk(tree):
         if isinstance(node, ast.Name):
             node.id = quoted.get(node.id, node.id)
-    return tree, re.sub(rf"{stem}\d+_", lambda match: f"`{quoted[match[0]]}`", written)
+    return Parsed(tree, re.sub(rf"{stem}\d+_", lambda match: f"`{quoted[match[0]]}`", written))
 
 
 def _parse(source: str, text: str) -> ast.expr:
+    """The tree of `source`. A refusal quotes `text`, which is what the user wrote."""
     too_deep = Refusal(f"it chains more operations than the limit of {MAX_DEPTH}.")
     unreadable = Unreadable(
         f"'{shorten(text)}' is not a valid expression. Compare with ==, and put a column name "
@@ -98,7 +111,7 @@ def _parse(source: str, text: str) -> ast.expr:
     except (RecursionError, MemoryError):
         raise too_deep from None
     level: list[ast.AST] = [tree]
-    for _ in range(MAX_DEPTH + 2):
+    for _ in range(MAX_DEPTH + 2):  # beneath the last operation lie a name and its context
         level = [child for node in level for child in ast.iter_child_nodes(node)]
         if not level:
             return tree

@@ -9,7 +9,7 @@ import re
 from collections.abc import Collection, Iterable
 from typing import Any, NamedTuple, TypeAlias
 
-from seqbias_jax.formulas._allow_list import steps, translate
+from seqbias_jax.formulas._allow_list import Step, steps, translate
 from seqbias_jax.formulas._nodes import Node, shift, walk
 from seqbias_jax.formulas._refusals import MAX_FACTORS, MAX_TERMS
 from seqbias_jax.formulas._syntax import (
@@ -22,16 +22,25 @@ from seqbias_jax.formulas._syntax import (
 
 
 class Factor(NamedTuple):
-    label: str
+    """One of the values that a term multiplies."""
+
+    label: str  # its part in a column's name
     source: str  # how it is written inside a call, backticks included
     node: Node
 
 
-Term: TypeAlias = tuple[Factor, ...]  # the intercept has no factors
+Term: TypeAlias = tuple[Factor, ...]
+INTERCEPT: Term = ()
 
+# A name, a quoted run, or the opening of a call or of braces. `%in%` is here to be passed over.
 _ATOM = re.compile(r"%in%|`+|\{|[\w.]+(?:\s*\(|\[)?")
+# A skeleton with no operator but +.
 _PLAIN_SUM = re.compile(r"\s*(?:1|_\d+)\s*(?:\+\s*(?:1|_\d+)\s*)*")
 _ARITHMETIC = "For arithmetic, write it inside I(), as in"
+
+# Repeats are dropped later, so a step may make more terms than the limit. These bound its work.
+_MOST_IN_ATOMS = 10 * MAX_TERMS
+_MOST_IN_PRODUCT = 25 * MAX_TERMS
 
 
 def label(term: Term) -> str:
@@ -40,12 +49,12 @@ def label(term: Term) -> str:
 
 def distinct(terms: Iterable[Term]) -> list[Term]:
     """The first of each term, whatever its spelling or the order of its factors."""
-    found: dict[frozenset[Node], Term] = {}
+    by_identity: dict[frozenset[Node], Term] = {}
     for term in terms:
-        found.setdefault(_identity(term), term)
-        if len(found) > MAX_TERMS:
+        by_identity.setdefault(_identity(term), term)
+        if len(by_identity) > MAX_TERMS:
             raise _too_many()
-    return list(found.values())
+    return list(by_identity.values())
 
 
 def expand(
@@ -54,9 +63,10 @@ def expand(
     """The terms of a formula, in the order written. Adds any x in x:x or x*x to `squared`."""
     skeleton, atoms = _skeleton(text, functions, squared)
     if _PLAIN_SUM.fullmatch(skeleton):  # the usual formula, which need not wait for an import
-        parts = [atoms.get(part.strip(), [()]) for part in skeleton.split("+")]
-        constant: list[Term] = [()] * intercept
-        return distinct(term for part in [constant, *parts] for term in part)
+        terms = [INTERCEPT] if intercept else []
+        for token in map(str.strip, skeleton.split("+")):
+            terms += [INTERCEPT] if token == "1" else atoms[token]
+        return distinct(terms)
 
     from formulaic.errors import FormulaicError
     from formulaic.parser import DefaultFormulaParser
@@ -77,22 +87,32 @@ def _skeleton(
     """Replace each name and call with a placeholder, and give each placeholder's terms."""
     blanked = blank_quotes(text)
     atoms: dict[str, list[Term]] = {}
-    skeleton, done, count = "", 0, 0
+    skeleton = ""
+    done = 0  # characters of the text
+    term_count = 0
     while match := _ATOM.search(blanked, done):
         start, end = match.span()
         skeleton += text[done:start]
         if match[0][-1] in "([{":
-            end = next(outside_brackets(blanked, end - 1))[0] + 1
-        atom, done = text[start:end], end
+            closing, _ = next(outside_brackets(blanked, end - 1))
+            end = closing + 1
+        atom = text[start:end]
+        done = end
         if atom == "%in%" or atom.isdecimal():
             skeleton += f" {atom} "
             continue
         name = f"_{len(atoms)}"
         atoms[name] = _atom(atom, functions, squared)
         skeleton += f" {name} "
-        if (count := count + len(atoms[name])) > 10 * MAX_TERMS:
+        term_count += len(atoms[name])
+        if term_count > _MOST_IN_ATOMS:
             raise _too_many()
     skeleton += text[done:]
+    _check_operators(skeleton)
+    return skeleton, atoms
+
+
+def _check_operators(skeleton: str) -> None:
     if "~" in skeleton:
         raise Refusal("it has a '~'. Give the right-hand side only; the outcome is `outcome=`.")
     if "|" in skeleton:
@@ -105,10 +125,10 @@ def _skeleton(
             f"'{stray[0]}' is not a formula operator. Join terms with '+', write a comparison "
             "inside I(), and put a column name that has punctuation in backticks."
         )
-    return skeleton, atoms
 
 
 def _atom(text: str, functions: Collection[str], squared: list[Factor]) -> list[Term]:
+    """The terms of one name, call or pair of braces."""
     if text[0] in "'\"" or text == "``":
         raise Refusal(f"{shorten(text)} is not a term. Put a column name in backticks.")
     if text == ".":
@@ -118,10 +138,10 @@ def _atom(text: str, functions: Collection[str], squared: list[Factor]) -> list[
     if text[0] == "`" or text[-1] not in ")]}":
         name = text[1:-1] if text[0] == "`" else text
         return [(Factor(name, text, Node("column", name)),)]
-    if (call := re.match(r"(future|past|history)\s*\(", text)) and (
-        terms := _distribute(call[1], text[call.end() : -1], functions, squared)
-    ):
-        return terms
+    if call := re.match(r"(future|past|history)\s*\(", text):
+        arguments = text[call.end() : -1]
+        if terms := _distribute(call[1], arguments, functions, squared):
+            return terms
     braces = text[0] == "{"
     tree, written = python_tree(text[1:-1] if braces else text)
     node = translate(tree, functions)
@@ -139,6 +159,7 @@ def _atom(text: str, functions: Collection[str], squared: list[Factor]) -> list[
 def _distribute(
     name: str, arguments: str, functions: Collection[str], squared: list[Factor]
 ) -> list[Term]:
+    """The terms of a call of future, past or history. There are none if it names nothing."""
     outer = list(outside_brackets(blank_quotes(arguments)))
     comma = next((index for index, character in outer if character == ","), len(arguments))
     inner = arguments[:comma].strip()
@@ -152,18 +173,24 @@ def _distribute(
         terms: list[Term] = [(Factor(source, source, translate(tree, functions)),)]
     else:
         terms = expand(inner, functions, squared, intercept=False)
-    if not terms or () in terms or re.search(r"-\s*1\s*$|\+\s*0\s*$", inner):
+    removes_intercept = re.search(r"-\s*1\s*$|\+\s*0\s*$", inner)
+    if not terms or INTERCEPT in terms or removes_intercept:
         raise Refusal(f"{name}() takes terms, not a constant. {_ARITHMETIC} {name}(I(x + 1)).")
 
-    def move(factor: Factor, offset: Any, fill: Any) -> Factor:
-        if name == "history":
-            filled = "" if fill is None else f", fill={fill!r}"
-            text = f"past({factor.source}, {-offset}{filled})"
-        else:
-            text = f"{name}({factor.source}{written[len(name) + 2 :]}"
-        return Factor(text, text, shift(factor.node, offset, fill))
+    rest_of_call = written.removeprefix(f"{name}(x")
 
-    return distinct(tuple(move(f, *step) for f in term) for term in terms for step in shifts)
+    def move(factor: Factor, step: Step) -> Factor:
+        if name == "history":
+            assert step.offset is not None
+            filled = "" if step.fill is None else f", fill={step.fill!r}"
+            text = f"past({factor.source}, {-step.offset}{filled})"
+        else:
+            text = f"{name}({factor.source}{rest_of_call}"
+        return Factor(text, text, shift(factor.node, step.offset, step.fill))
+
+    return distinct(
+        tuple(move(factor, step) for factor in term) for term in terms for step in shifts
+    )
 
 
 def _reduce(tree: Any, atoms: dict[str, list[Term]], squared: list[Factor]) -> list[Term]:
@@ -172,17 +199,18 @@ def _reduce(tree: Any, atoms: dict[str, list[Term]], squared: list[Factor]) -> l
     while len(getattr(tree, "args", ())) == 2:
         pending.append(tree)
         tree = tree.args[0]
-    if hasattr(tree, "args"):
+    if hasattr(tree, "args"):  # a sign before a term
         terms = _reduce(tree.args[0], atoms, squared)
         terms = terms if tree.operator.symbol == "+" else _without([], terms)
     elif tree.token == "1":
-        terms = [()]
+        terms = [INTERCEPT]
     elif tree.token in atoms:
         terms = atoms[tree.token]
     else:
         raise _number(tree.token)
     for node in reversed(pending):
-        symbol, right = node.operator.symbol, node.args[1]
+        symbol = node.operator.symbol
+        right = node.args[1]
         if symbol in ("**", "^"):
             terms = _power(terms, getattr(right, "token", ""))
         else:
@@ -202,6 +230,7 @@ def _combine(symbol: str, left: list[Term], right: list[Term]) -> list[Term]:
         return _product(left, right)
     if symbol == "*":
         return distinct(left + right + _product(left, right))
+    # a/b and b %in% a both nest b within a.
     parents, nested = (left, right) if symbol == "/" else (right, left)
     common = _join(factor for term in parents for factor in term)
     return distinct(parents + _product([common], nested))
@@ -210,13 +239,17 @@ def _combine(symbol: str, left: list[Term], right: list[Term]) -> list[Term]:
 def _shared(left: list[Term], right: list[Term]) -> list[Factor]:
     """The factors of a lone term that the other side has too. (a + b)*(a + b) is an idiom."""
     lone, other = sorted((left, right), key=len)
+    if len(lone) != 1:
+        return []
     nodes = {factor.node for term in other for factor in term}
-    return [factor for factor in lone[0] if factor.node in nodes] if len(lone) == 1 else []
+    return [factor for factor in lone[0] if factor.node in nodes]
 
 
 def _without(left: list[Term], right: list[Term]) -> list[Term]:
-    present, removed = {_identity(term) for term in left}, {_identity(term) for term in right}
-    if removed - {frozenset()} and not (removed - {frozenset()}) & present:
+    present = {_identity(term) for term in left}
+    removed = {_identity(term) for term in right}
+    named = removed - {_identity(INTERCEPT)}  # "- 1" is harmless where there is no intercept
+    if named and not named & present:
         raise Refusal(
             f"'-' removes a term, and '{label(max(right, key=len))}' is not there to remove. "
             f"{_ARITHMETIC} I(a - b), and put a name with a hyphen in backticks."
@@ -239,18 +272,18 @@ def _power(terms: list[Term], exponent: str) -> list[Term]:
 
 
 def _product(left: list[Term], right: list[Term]) -> list[Term]:
-    if len(left) * len(right) > 25 * MAX_TERMS:
+    if len(left) * len(right) > _MOST_IN_PRODUCT:
         raise _too_many()
     return distinct(_join(first + second) for first in left for second in right)
 
 
 def _join(factors: Iterable[Factor]) -> Term:
-    found: dict[Node, Factor] = {}
+    by_node: dict[Node, Factor] = {}
     for factor in factors:
-        found.setdefault(factor.node, factor)
-    if len(found) > MAX_FACTORS:
+        by_node.setdefault(factor.node, factor)
+    if len(by_node) > MAX_FACTORS:
         raise Refusal(f"an interaction has more factors than the limit of {MAX_FACTORS}.")
-    return tuple(found.values())
+    return tuple(by_node.values())
 
 
 def _identity(term: Term) -> frozenset[Node]:

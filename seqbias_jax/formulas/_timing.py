@@ -3,6 +3,7 @@
 import math
 from collections.abc import Collection
 from functools import lru_cache
+from itertools import chain
 from typing import NamedTuple
 
 from seqbias_jax._errors import SpecificationError, listing
@@ -12,9 +13,27 @@ from seqbias_jax.formulas._nodes import Node
 from seqbias_jax.formulas._terms import label
 from seqbias_jax.jobs import Table
 
-# A column, and the first and last job at which it is read, counted from job k.
-_Reading = tuple[str, float, int]
-_Cell = tuple[str, int]  # a column at one job
+
+class Reading(NamedTuple):
+    """A column, and the first and last job at which it is read, counted from job k."""
+
+    column: str
+    first: float  # -inf for a summary, which reads back to the panel's start
+    last: int
+
+
+class _Reach(NamedTuple):
+    """What a node asks of its panel."""
+
+    furthest: int  # the last job that must exist, if only as a stepping stone
+    read: tuple[Reading, ...]
+
+
+class _Cell(NamedTuple):
+    """A column at one job, counted from job k."""
+
+    column: str
+    job: int
 
 
 class _Secret(NamedTuple):
@@ -22,9 +41,6 @@ class _Secret(NamedTuple):
 
     cells: frozenset[_Cell]
     reason: str
-
-    def is_read(self, read: Collection[_Reading]) -> bool:
-        return bool(self.cells) and all(_covers(read, cell) for cell in self.cells)
 
 
 class Timing(NamedTuple):
@@ -36,7 +52,9 @@ class Timing(NamedTuple):
 
     @classmethod
     def joined(cls, several: Collection["Timing"]) -> "Timing":
-        return cls(*(tuple(dict.fromkeys(sum(kind, ()))) for kind in zip(*several, strict=True)))
+        """Each field's labels from all of them, without repeats."""
+        by_field = zip(*several, strict=True)
+        return cls(*(tuple(dict.fromkeys(chain.from_iterable(labels))) for labels in by_field))
 
 
 def check_timing(
@@ -54,7 +72,64 @@ def check_timing(
     """
     resolve = column_finder(table, item.role)
     late = list(dict.fromkeys([outcome, *results] if outcome else results))
-    target = f"job k+{lag}" if lag else "job k"
+    secrets = _secrets(table, lag, decision, outcome, late)
+    watched = frozenset().union(*map(table.sources, [decision, *late]))
+
+    read: list[Reading] = []  # of the watched columns, by all the terms so far
+    by_term: dict[str, list[Reading]] = {}
+    for term in terms_of(item, resolve):
+        reaches = [_reach(factor.node, lag) for factor in term]
+        term_reads = [
+            Reading(resolve(column), first, last)
+            for reach in reaches
+            for column, first, last in reach.read
+        ]
+        read += [reading for reading in term_reads if reading.column in watched]
+        by_term[label(term)] = term_reads
+        reasons = [secret.reason for secret in secrets if _covers_all(read, secret.cells)]
+        if (furthest := max(reach.furthest for reach in reaches)) > lag:
+            reasons.append(
+                f"looks at job k+{furthest}, which comes after the outcome's {_job(lag)}. "
+                "Remove the term, or raise `lag=`"
+            )
+        if reasons:
+            raise SpecificationError(f"The term '{label(term)}' in `{item.role}=` {reasons[0]}.")
+
+    def terms_that_read(names: Collection[str], jobs: range) -> tuple[str, ...]:
+        """Those with a part in a value that the formula as a whole reads."""
+        values = (_cells(table, name, job) for name in names for job in jobs)
+        cells = [cell for value in values if _covers_all(read, value) for cell in value]
+        return tuple(
+            term for term, reads in by_term.items() if any(_covers(reads, cell) for cell in cells)
+        )
+
+    read_results = terms_that_read([name for name in late if name != decision], range(lag))
+    read_decisions = terms_that_read([decision], range(1, lag + 1))
+    following = tuple(
+        term
+        for term, reads in by_term.items()
+        if term in read_results or any(reading.last > 0 for reading in reads)
+    )
+    return Timing(following, read_results, read_decisions)
+
+
+def is_own_outcome(table: Table, decision: str, outcome: str, lag: int) -> bool:
+    """Whether job k + lag's outcome is nothing but job k's decision."""
+    return (outcome, lag) == (decision, 0) or all(
+        (column, first + lag, last + lag) == (decision, 0, 0)
+        for column, first, last in _made_of(table, outcome)
+    )
+
+
+def readings(node: Node, lag: int) -> tuple[Reading, ...]:
+    """Each column that a node reads, with the first and last job at which it does."""
+    return _reach(node, lag).read
+
+
+def _secrets(
+    table: Table, lag: int, decision: str, outcome: str | None, late: list[str]
+) -> list[_Secret]:
+    """Job k's decision, and each of the `late` values of job k + lag."""
     secrets = [
         _Secret(
             _cells(table, decision, 0),
@@ -70,55 +145,25 @@ def check_timing(
             "`after_decision=`, or is another outcome)"
         )
         # The model holds job k's decision, so no formula need read it to know it.
-        cells = _cells(table, name, lag) - {(decision, 0)}
-        secrets.append(_Secret(cells, f"{_uses(table, name)} at {target}, {what}. Remove the term"))
-    watched = frozenset().union(*map(table.sources, [decision, *late]))
-
-    terms = terms_of(item, resolve)
-    read: list[_Reading] = []
-    by_term: dict[str, list[_Reading]] = {}
-    for term in terms:
-        reaches = [_reach(factor.node, lag) for factor in term]
-        own = [(resolve(name), first, last) for _, found in reaches for name, first, last in found]
-        read += [reading for reading in own if reading[0] in watched]
-        by_term[label(term)] = own
-        reasons = [secret.reason for secret in secrets if secret.is_read(read)]
-        if (furthest := max(reach for reach, _ in reaches)) > lag:
-            reasons.append(
-                f"looks at job k+{furthest}, which comes after the outcome's {target}. "
-                "Remove the term, or raise `lag=`"
-            )
-        if reasons:
-            raise SpecificationError(f"The term '{label(term)}' in `{item.role}=` {reasons[0]}.")
-
-    def reading(names: Collection[str], jobs: range) -> tuple[str, ...]:
-        values = (_Secret(_cells(table, name, job), "") for name in names for job in jobs)
-        cells = [cell for value in values if value.is_read(read) for cell in value.cells]
-        return tuple(x for x, own in by_term.items() if any(_covers(own, c) for c in cells))
-
-    outcomes = reading([name for name in late if name != decision], range(lag))
-    following = (x for x, own in by_term.items() if x in outcomes or any(r[2] > 0 for r in own))
-    return Timing(tuple(following), outcomes, reading([decision], range(1, lag + 1)))
+        cells = _cells(table, name, lag) - {_Cell(decision, 0)}
+        reason = f"{_uses(table, name)} at {_job(lag)}, {what}. Remove the term"
+        secrets.append(_Secret(cells, reason))
+    return secrets
 
 
-def _covers(read: Collection[_Reading], cell: _Cell) -> bool:
-    return any(name == cell[0] and first <= cell[1] <= last for name, first, last in read)
+def _job(offset: int) -> str:
+    return f"job k+{offset}" if offset else "job k"
 
 
-def is_own_outcome(table: Table, decision: str, outcome: str, lag: int) -> bool:
-    """Whether job k + lag's outcome is nothing but job k's decision."""
-    return (outcome, lag) == (decision, 0) or all(
-        (name, first + lag, last + lag) == (decision, 0, 0)
-        for name, first, last in _made_of(table, outcome)
-    )
+def _covers(read: Collection[Reading], cell: _Cell) -> bool:
+    return any(column == cell.column and first <= cell.job <= last for column, first, last in read)
 
 
-def readings(node: Node, lag: int) -> tuple[_Reading, ...]:
-    """Each column that a node reads, with the first and last job at which it does."""
-    return _reach(node, lag)[1]
+def _covers_all(read: Collection[Reading], cells: Collection[_Cell]) -> bool:
+    return bool(cells) and all(_covers(read, cell) for cell in cells)
 
 
-def _made_of(table: Table, name: str) -> tuple[_Reading, ...]:
+def _made_of(table: Table, name: str) -> tuple[Reading, ...]:
     definition = table.definition(name)
     node = definition.node if isinstance(definition, NamedExpression) else Node("column", name)
     return readings(node, 0)
@@ -126,8 +171,9 @@ def _made_of(table: Table, name: str) -> tuple[_Reading, ...]:
 
 def _cells(table: Table, name: str, job: int) -> frozenset[_Cell]:
     """What makes a job's value: each column at the last job that is read. The rest is history."""
-    latest = {column: last for column, _, last in sorted(_made_of(table, name), key=lambda x: x[2])}
-    return frozenset((column, job + last) for column, last in latest.items())
+    in_order = sorted(_made_of(table, name), key=lambda reading: reading.last)
+    latest = {reading.column: reading.last for reading in in_order}
+    return frozenset(_Cell(column, job + last) for column, last in latest.items())
 
 
 def _uses(table: Table, name: str) -> str:
@@ -140,20 +186,20 @@ def _uses(table: Table, name: str) -> str:
 
 
 @lru_cache(maxsize=4096)
-def _reach(node: Node, lag: int) -> tuple[int, tuple[_Reading, ...]]:
-    """The furthest job that must exist, if only as a stepping stone, and the columns read."""
+def _reach(node: Node, lag: int) -> _Reach:
     if node.kind == "column":
-        return 0, ((node.name, 0, 0),)
+        return _Reach(0, (Reading(node.name, 0, 0),))
     step = 0
     if node.kind == "shift":
         step = lag if node.option("offset") is None else node.option("offset")
     elif node.kind == "summary":
         step = -1
-    furthest, read = 0, []
+    furthest = 0
+    read = []
     for child in node.inputs:
-        reach, inner = _reach(child, lag)
-        furthest = max(furthest, reach + step)
-        for name, first, last in inner:
+        inner = _reach(child, lag)
+        furthest = max(furthest, inner.furthest + step)
+        for column, first, last in inner.read:
             start = -math.inf if node.kind == "summary" else first + step
-            read.append((name, start, last + step))
-    return furthest, tuple(read)
+            read.append(Reading(column, start, last + step))
+    return _Reach(furthest, tuple(read))

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from seqbias_jax.formulas._nodes import Node
+from seqbias_jax.formulas._nodes import Argument, Node
 from seqbias_jax.formulas._refusals import MAX_BASIS, MAX_DEGREE, Unfit
 from seqbias_jax.formulas._syntax import Refusal
 
@@ -32,45 +32,54 @@ _CHOICES = {
 }
 
 
-def check_options(name: str, options: dict[str, Any]) -> dict[str, Any]:
+def check_transform_options(name: str, options: dict[str, Argument]) -> dict[str, Argument]:
     """Validate a transform's keywords, and bound the columns that they ask for."""
-    checked = dict(options)
-    for key, value in options.items():
-        if key in ("df", "degree"):
-            least = 0 if (name, key) == ("bs", "degree") else 1
-            most = MAX_BASIS if key == "df" else MAX_DEGREE
-            good = type(value) is int and least <= value <= most
-            wanted = f"a whole number from {least} to the limit of {most}"
-        elif key == "knots":
-            good = isinstance(value, tuple) and len(value) <= MAX_BASIS
-            good = good and all(isinstance(knot, int | float) for knot in value)
-            checked[key] = tuple(sorted(value)) if good else ()  # bs() takes their order on trust
-            wanted = f"a list of numbers, up to the limit of {MAX_BASIS}"
-        elif key in _CHOICES:
-            good, wanted = value in _CHOICES[key], " or ".join(map(repr, _CHOICES[key]))
-        else:
-            good, wanted = isinstance(value, int | float), "a number"
-            if isinstance(value, bool):  # as text, lest True and 1 make the same node
-                checked[key] = str(value)
-                good = key not in (*_BOUNDS, "ddof")
-        if not good:
-            raise Refusal(f"the {key} of {name}() must be {wanted}.")
-    sizes = len(options.keys() & {"df", "knots"})
-    if sizes == 2 or (name in _SPLINES and name != "bs" and not sizes):
+    checked = {key: _checked_option(name, key, value) for key, value in options.items()}
+    sizes_given = len(options.keys() & {"df", "knots"})
+    needs_size = name in _SPLINES and name != "bs"
+    if sizes_given == 2 or (needs_size and not sizes_given):
         raise Refusal(f"{name}() takes either df or knots, as in {name}(x, df=4).")
     if name == "bs" and _inner_knots(options) < 0:
         raise Refusal("the df of bs() must be at least its degree, plus one with an intercept.")
     return checked
 
 
+def _checked_option(name: str, key: str, value: Argument) -> Argument:
+    """One keyword's value, as its node is to hold it."""
+    if key in ("df", "degree"):
+        least = 0 if (name, key) == ("bs", "degree") else 1
+        most = MAX_BASIS if key == "df" else MAX_DEGREE
+        if type(value) is int and least <= value <= most:
+            return value
+        wanted = f"a whole number from {least} to the limit of {most}"
+    elif key == "knots":
+        if isinstance(value, tuple) and len(value) <= MAX_BASIS:
+            knots = [knot for knot in value if isinstance(knot, int | float)]
+            if len(knots) == len(value):
+                return tuple(sorted(knots))  # bs() takes their order on trust
+        wanted = f"a list of numbers, up to the limit of {MAX_BASIS}"
+    elif key in _CHOICES:
+        if value in _CHOICES[key]:
+            return value
+        wanted = " or ".join(map(repr, _CHOICES[key]))
+    else:
+        if isinstance(value, bool):
+            if key not in (*_BOUNDS, "ddof"):
+                return str(value)  # as text, lest True and 1 make the same node
+        elif isinstance(value, int | float):
+            return value
+        wanted = "a number"
+    raise Refusal(f"the {key} of {name}() must be {wanted}.")
+
+
 @dataclass(frozen=True)
 class Transform:
-    """A transform with what it learned. Outside `domain` it has no value."""
+    """A transform with what it learned."""
 
     name: str
-    options: dict[str, Any]
-    state: dict[str, Any]
-    domain: tuple[float, float]
+    options: dict[str, Any]  # formulaic's keywords
+    state: dict[str, Any]  # what formulaic learned, which its first call writes here
+    domain: tuple[float, float]  # outside this, it has no value
 
     def __call__(self, values: np.ndarray) -> dict[str, np.ndarray]:
         """The columns, by formulaic's names for them; a plain transform has one, named ""."""
@@ -79,7 +88,7 @@ class Transform:
         transform: Any = TRANSFORMS[self.name]
         with np.errstate(all="ignore"):
             result = transform(values, **self.options, _state=self.state)
-        result = getattr(result, "__wrapped__", result)
+        result = getattr(result, "__wrapped__", result)  # from within formulaic's proxy
         if isinstance(result, dict):
             return {str(field): column for field, column in result.items()}
         if result.ndim == 1:
@@ -91,13 +100,15 @@ class Transform:
         return (values < self.domain[0]) | (values > self.domain[1])
 
     def fields(self) -> tuple[str, ...]:
+        """The names of its columns."""
         return tuple(self(np.clip([0.0], *self.domain)))
 
 
 def learn(node: Node, values: np.ndarray) -> Transform:
     """Fit a transform to finite values."""
     name = node.name
-    options = {key: {"True": True, "False": False}.get(v, v) for key, v in node.options}
+    flags = {"True": True, "False": False}  # which `_checked_option` made text
+    options: dict[str, Any] = {key: flags.get(value, value) for key, value in node.options}
     if not len(values):
         raise Unfit(f"gives {name}() no values: its input is missing for every job.")
     domain = (-np.inf, np.inf)
@@ -145,7 +156,10 @@ def _inner_knots(options: dict[str, Any]) -> int:
 def _prepare_spline(
     name: str, options: dict[str, Any], values: np.ndarray
 ) -> tuple[np.ndarray, tuple[float, float]]:
-    """Settle bounds and knots in `options`, so that learning rarely builds the whole basis."""
+    """Settle bounds and knots in `options`, so that learning rarely builds the whole basis.
+
+    Returns the values to learn from, and the domain.
+    """
     lower = options.setdefault("lower_bound", float(values.min()))
     upper = options.setdefault("upper_bound", float(values.max()))
     mode = options.get("extrapolation", "raise" if name == "bs" else "extend")
