@@ -29,7 +29,17 @@ _AS_IS = re.compile(r"\bI\(")  # I(x) is the same node as x, but says that a num
 
 
 class Bound(NamedTuple):
+    """A formula or an expression, in the table's own names and at one lag."""
+
     terms: list[Term]
+    doubts: list[str]  # warnings that it may not mean what its author did
+
+
+class _BoundFactor(NamedTuple):
+    """The same for one factor."""
+
+    node: Node
+    measure: Measure
     doubts: list[str]
 
 
@@ -37,9 +47,11 @@ class Binder:
     """Binds each formula and each factor once."""
 
     def __init__(self, values: JobValues, lag: int) -> None:
-        self._values, self._jobs, self._lag = values, values.jobs, lag
+        self._values = values
+        self._jobs = values.jobs
+        self._lag = lag
         self._items: dict[Formula | Expression, Bound] = {}
-        self._factors: dict[Node, tuple[Node, Measure, list[str]]] = {}
+        self._factors: dict[Node, _BoundFactor] = {}  # by the node as it was parsed
 
     def __call__(self, item: Formula | Expression) -> Bound:
         if item not in self._items:
@@ -47,26 +59,23 @@ class Binder:
         return self._items[item]
 
     def _bind(self, item: Formula | Expression) -> Bound:
-        terms, doubts = [], []
+        terms = []
+        doubts = []
         for term in terms_of(item, self._resolver(item.role)):
-            factors: dict[Node, Factor] = {}
+            factors: dict[Node, Factor] = {}  # two spellings may turn out to be one factor
             for factor in term:
-                node, measure, own = self._factor(factor, item.role)
-                factors.setdefault(node, factor._replace(node=node))
-                doubts += own
-                if (core := unshift(node)[0]).kind != "column":
+                bound = self._factor(factor, item.role)
+                factors.setdefault(bound.node, factor._replace(node=bound.node))
+                doubts += bound.doubts
+                if (core := unshift(bound.node).core).kind != "column":
                     continue
                 if isinstance(item, Formula):
-                    doubts += self._doubts_as_slope(core.name, measure, factor.source)
+                    doubts += self._doubts_as_slope(core.name, bound.measure, factor.source)
                 elif not item.role:
-                    doubts += self._doubts_as_named(core.name, measure)
+                    doubts += self._doubts_as_named(core.name, bound.measure)
             terms.append(tuple(factors.values()))
-        for factor in item.squared if isinstance(item, Formula) else ():
-            if self._factor(factor, item.role)[1].kind != "category":
-                doubts.append(
-                    f"A term crossed with itself stays as it is, so '{factor.label}' was not "
-                    f"squared. For its square, write I({factor.source}**2)."
-                )
+        if isinstance(item, Formula):
+            doubts += self._doubts_as_squares(item)
         return Bound(distinct(terms), doubts)
 
     def _resolver(self, role: str) -> Callable[[str], str]:
@@ -74,7 +83,7 @@ class Binder:
         table = self._jobs.table
         return column_finder(table, role) if role else partial(table.resolve, role="column")
 
-    def _factor(self, factor: Factor, role: str) -> tuple[Node, Measure, list[str]]:
+    def _factor(self, factor: Factor, role: str) -> _BoundFactor:
         if factor.node not in self._factors:
             node = bind(factor.node, self._resolver(role), self._lag)
             interpreter = Interpreter(self._values)
@@ -82,10 +91,20 @@ class Binder:
                 for part in walk(node):
                     if part.kind == "function" and part.name not in self._values.functions:
                         raise Misuse(f"calls {part.name}(), which is not in `functions=`.")
-                self._factors[factor.node] = *interpreter.read(node), interpreter.doubts
+                node, measure = interpreter.read(node)
+            self._factors[factor.node] = _BoundFactor(node, measure, interpreter.doubts)
         return self._factors[factor.node]
 
+    def _doubts_as_squares(self, formula: Formula) -> list[str]:
+        return [
+            f"A term crossed with itself stays as it is, so '{factor.label}' was not "
+            f"squared. For its square, write I({factor.source}**2)."
+            for factor in formula.squared
+            if self._factor(factor, formula.role).measure.kind != "category"
+        ]
+
     def _doubts_as_slope(self, name: str, measure: Measure, source: str) -> list[str]:
+        """On a column that is a factor of a formula as it stands."""
         written = self._jobs.table.written(name)
         if not measure.like_codes:
             return [] if measure.time_of_day else two_parts(written, measure)
@@ -98,6 +117,7 @@ class Binder:
         ]
 
     def _doubts_as_named(self, name: str, measure: Measure) -> list[str]:
+        """On the decision or an outcome, which an expression may define."""
         definition = self._jobs.table.definition(name)
-        own = [] if definition is None else definition.doubts(self._jobs)
-        return own + two_parts(self._jobs.table.written(name), measure)
+        doubts = [] if definition is None else definition.doubts(self._jobs)
+        return doubts + two_parts(self._jobs.table.written(name), measure)

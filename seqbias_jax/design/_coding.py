@@ -3,19 +3,19 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from seqbias_jax._errors import listing, suggestion
-from seqbias_jax._processes import (
-    anywhere,
-)
-from seqbias_jax.design._factor_reader import Part, Source
+from seqbias_jax._processes import anywhere
+from seqbias_jax.design._factor_reader import ColumnPart, FactorReader
 from seqbias_jax.formulas import (
     MAX_LEVELS,
+    Level,
     Misuse,
     Node,
+    NodeOptions,
     Unfit,
     all_levels,
     find_level,
@@ -24,42 +24,66 @@ from seqbias_jax.formulas import (
 )
 from seqbias_jax.jobs import Categories
 
-# A block of columns: its factors by number, and whether each gives up a column.
-Block = tuple[tuple[int, bool], ...]
+# Of a column's levels, which are exchanged between processes to find their order. It may have many
+# more than the pairs use.
+_MOST_ORDERED = 10 * MAX_LEVELS
+
+
+class ScopedFactor(NamedTuple):
+    """A factor as one product of columns takes it. The name is formulaic's."""
+
+    number: int  # among the formula's factors
+    reduced: bool  # whether it gives up a column, because other terms span that one
+
+
+# A product of factors, which makes a column for each choice of one column from each.
+ScopedTerm: TypeAlias = tuple[ScopedFactor, ...]
+
+
+class NamedPart(NamedTuple):
+    """One of a factor's columns."""
+
+    suffix: str  # what its name adds to the factor's label, such as "[T.b]"
+    part: ColumnPart
 
 
 @dataclass(frozen=True)
 class Coding:
-    """A factor's `levels` if it is categorical, or else its `fields`."""
+    """The columns that a factor can make."""
 
     node: Node
-    levels: tuple[Any, ...] | None = None
-    fields: tuple[str, ...] = ("",)
+    levels: tuple[Level, ...] | None = None  # if it is categorical
+    fields: tuple[str, ...] = ("",)  # otherwise, the names of a basis's columns, or one with none
 
     @property
     def spans_intercept(self) -> bool:
         # A lone level keeps its constant column, so that the rank check names it.
         if self.levels is not None:
             return len(self.levels) > 1
-        return bool(unshift(self.node)[0].option("include_intercept"))
+        return bool(unshift(self.node).core.option("include_intercept"))
 
     def width(self, reduced: bool) -> int:
-        return len(self.fields if self.levels is None else self.levels) - reduced
+        count = len(self.fields if self.levels is None else self.levels)
+        return count - 1 if reduced else count
 
-    def parts(self, reduced: bool) -> list[tuple[str, Part]]:
-        """Each column, with what its name adds to the factor's label."""
+    def parts(self, reduced: bool) -> list[NamedPart]:
+        """Each column. A reduced factor gives up its first, unless it has contrasts."""
+        first = 1 if reduced else 0
         if self.levels is None:
-            return [(f"[{f}]" if f else "", Part(self.node, f)) for f in self.fields[reduced:]]
-        contrasts = unshift(self.node)[0].option("contrasts")
+            return [
+                NamedPart(f"[{field}]" if field else "", ColumnPart(self.node, field))
+                for field in self.fields[first:]
+            ]
+        contrasts = unshift(self.node).core.option("contrasts")
         if reduced and contrasts is not None:
             return self._contrast(self.levels, *contrasts)
         prefix = "T." if reduced else ""
         return [
-            (f"[{prefix}{level}]", Part(self.node, weights=((level, 1.0),)))
-            for level in self.levels[reduced:]
+            NamedPart(f"[{prefix}{level}]", ColumnPart(self.node, weights=((level, 1.0),)))
+            for level in self.levels[first:]
         ]
 
-    def _contrast(self, levels: Sequence[Any], kind: str, given: Any) -> list[tuple[str, Part]]:
+    def _contrast(self, levels: Sequence[Level], kind: str, given: NodeOptions) -> list[NamedPart]:
         from formulaic.transforms import ContrastsRegistry
 
         options = dict(given)
@@ -77,71 +101,103 @@ class Coding:
         except (TypeError, ValueError, FloatingPointError) as error:
             raise Misuse(f"has contrasts that do not fit its levels: {error}") from None
         template = contrasts.get_factor_format(levels, reduced_rank=True)
-        return [
-            (
-                template.format(name="", field=name),
-                Part(self.node, weights=tuple(x for x in zip(levels, row, strict=True) if x[1])),
-            )
-            for name, row in zip(matrix.columns, matrix.to_numpy().T.tolist(), strict=True)
-        ]
+        parts = []
+        for name, column in zip(matrix.columns, matrix.to_numpy().T.tolist(), strict=True):
+            by_level = zip(levels, column, strict=True)
+            weights = tuple((level, weight) for level, weight in by_level if weight)
+            suffix = template.format(name="", field=name)
+            parts.append(NamedPart(suffix, ColumnPart(self.node, weights=weights)))
+        return parts
 
 
-def code(node: Node, source: Source, pairs: np.ndarray) -> Coding:
-    """Find a factor's columns."""
-    if source.basis is not None:
-        return Coding(node, fields=source.basis.fields())
-    if not anywhere(source.levels is not None):
+def find_coding(node: Node, reader: FactorReader, pairs: np.ndarray) -> Coding:
+    """A factor's columns on `pairs`, on which every process agrees."""
+    if reader.basis is not None:
+        return Coding(node, fields=reader.basis.fields())
+    if not anywhere(reader.levels is not None):
         return Coding(node)
-    if source.levels is None and len(pairs):
+    if reader.levels is None and len(pairs):
         raise Unfit("is text in one process and numeric in another. Give the column one type.")
-    values = source.values(pairs)
-    found = present(values) if isinstance(values, Categories) else []
-    used = dict.fromkeys(all_levels(found[: MAX_LEVELS + 1]))
-    if (count := max(len(used), len(found))) > MAX_LEVELS:
+    core, _, fills = unshift(node)
+    used = _used_levels(reader, pairs)
+    candidates = (reader.levels or ())[:_MOST_ORDERED]
+    order = all_levels(_without_added(candidates, [fill.value for fill in fills]))
+    in_order = [level for level in order if level in used]
+    levels = list(dict.fromkeys([*in_order, *used]))
+    if (listed := core.option("levels")) is not None:
+        levels = _as_listed(levels, listed)
+    return Coding(node, tuple(levels))
+
+
+def _used_levels(reader: FactorReader, pairs: np.ndarray) -> dict[Level, None]:
+    """The levels among every process's pairs, as a set that keeps their order."""
+    values = reader.values(pairs)
+    local = present(values) if isinstance(values, Categories) else []
+    used = dict.fromkeys(all_levels(local[: MAX_LEVELS + 1]))
+    if (count := max(len(used), len(local))) > MAX_LEVELS:
         raise Unfit(
             f"has {count:,} levels, and the limit is {MAX_LEVELS:,}. An id column used as a factor "
             "is the usual cause. Remove the term, or group its levels."
         )
-    added = [fill for _, fill in unshift(node)[2]]
-    order = all_levels(_without_added((source.levels or ())[: 10 * MAX_LEVELS], added))
-    levels = list(dict.fromkeys([*(level for level in order if level in used), *used]))
-    if (listed := unshift(node)[0].option("levels")) is not None:
-        chosen = [levels[i] for level in listed if (i := find_level(levels, level)) >= 0]
-        if others := [level for level in levels if level not in chosen]:
-            raise Unfit(f"has the values {listing(others)}, which its levels omit. Add them.")
-        levels = list(dict.fromkeys(chosen))
-    return Coding(node, tuple(levels))
+    return used
 
 
-def _without_added(levels: Sequence[Any], fills: Sequence[Any]) -> Sequence[Any]:
+def _without_added(levels: Sequence[Level], fills: Sequence[Level]) -> Sequence[Level]:
     """The levels but for a last one that is a fill, which would spoil their sorted order."""
     return levels[:-1] if levels and levels[-1] in fills else levels
+
+
+def _as_listed(levels: list[Level], listed: Sequence[Level]) -> list[Level]:
+    """The levels in the order of C()'s own list, which must hold them all."""
+    chosen = [levels[i] for level in listed if (i := find_level(levels, level)) >= 0]
+    if others := [level for level in levels if level not in chosen]:
+        raise Unfit(f"has the values {listing(others)}, which its levels omit. Add them.")
+    return list(dict.fromkeys(chosen))
 
 
 @lru_cache(maxsize=256)
 def full_rank(
     terms: tuple[tuple[int, ...], ...], spanning: tuple[bool, ...], intercept: bool
-) -> tuple[tuple[Block, ...], ...]:
-    """Each term's blocks, such that no column is redundant by construction."""
-    if all(len(term) == 1 or not any(spanning[factor] for factor in term) for term in terms):
-        blocks = []
-        for term in terms:
-            blocks.append((tuple((factor, intercept and spanning[factor]) for factor in term),))
-            intercept = intercept or spanning[term[0]]
-        return tuple(blocks)
+) -> tuple[tuple[ScopedTerm, ...], ...]:
+    """Each term's products, such that no column is redundant by construction.
 
+    `terms` give their factors by number, and `spanning` says which factors span the intercept.
+    """
+    if any(len(term) > 1 and any(spanning[factor] for factor in term) for term in terms):
+        return _full_rank_by_formulaic(terms, spanning, intercept)
+    # Only main effects span the intercept, so each gives up a column once it is spanned.
+    spanned = intercept
+    layout = []
+    for term in terms:
+        scoped = tuple(ScopedFactor(factor, spanned and spanning[factor]) for factor in term)
+        layout.append((scoped,))
+        spanned = spanned or spanning[term[0]]
+    return tuple(layout)
+
+
+def _full_rank_by_formulaic(
+    terms: tuple[tuple[int, ...], ...], spanning: tuple[bool, ...], intercept: bool
+) -> tuple[tuple[ScopedTerm, ...], ...]:
+    """Formulaic decides, on a two-row table whose factors are of the same kinds."""
     import pandas as pd
     from formulaic import Formula
 
-    # Formulaic decides, on a two-row table whose factors are of the same kinds.
-    table = {f"f{i}": pd.Categorical(["a", "b"]) if s else [0, 1] for i, s in enumerate(spanning)}
-    written = ["1"] * intercept + [":".join(f"f{factor}" for factor in term) for term in terms]
-    formula: Any = Formula(written, _ordering="none")
+    table = {
+        f"f{factor}": pd.Categorical(["a", "b"]) if spans else [0, 1]
+        for factor, spans in enumerate(spanning)
+    }
+    written = [":".join(f"f{factor}" for factor in term) for term in terms]
+    formula: Any = Formula(["1", *written] if intercept else written, _ordering="none")
     structure = formula.get_model_matrix(pd.DataFrame(table), output="numpy").model_spec.structure
+    if intercept:
+        structure = structure[1:]
     return tuple(
         tuple(
-            tuple((int(scoped.factor.expr[1:]), scoped.reduced) for scoped in block.factors)
-            for block in row.scoped_terms
+            tuple(
+                ScopedFactor(int(scoped.factor.expr.removeprefix("f")), scoped.reduced)
+                for scoped in scoped_term.factors
+            )
+            for scoped_term in row.scoped_terms
         )
-        for row in structure[intercept:]
+        for row in structure
     )

@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 from seqbias_jax._errors import SpecificationError
-from seqbias_jax.design._coding import Coding, full_rank
-from seqbias_jax.design._factor_reader import Column, Source
+from seqbias_jax.design._coding import Coding, ScopedTerm, full_rank
+from seqbias_jax.design._factor_reader import Column, FactorReader
 from seqbias_jax.design._new_settings import Encoder
 from seqbias_jax.formulas import (
     MAX_COLUMNS,
@@ -25,11 +25,11 @@ from seqbias_jax.formulas import (
 
 @dataclass(frozen=True, eq=False)
 class Columns:
-    """`learned` says that the columns' span depends on the data, as with quantile knots."""
+    """One formula's columns."""
 
     columns: tuple[Column, ...]
     intercept: bool
-    learned: bool
+    learned: bool  # whether their span depends on the data, as with quantile knots
     make_encoder: Callable[[], Encoder] = field(repr=False)
 
     @property
@@ -46,12 +46,12 @@ class Columns:
         return self.make_encoder()
 
 
-def lay_out(
+def columns_of_terms(
     terms: Sequence[Term],
     intercept: bool,
     role: str,
     codings: Mapping[Node, Coding],
-    sources: Mapping[Node, Source],
+    readers: Mapping[Node, FactorReader],
 ) -> tuple[Column, ...]:
     """The columns of bound terms, in formulaic's order and with its names."""
     numbered = list(codings.values())
@@ -61,37 +61,42 @@ def lay_out(
         tuple(coding.spans_intercept for coding in numbered),
         intercept,
     )
-    widths = [
-        sum(math.prod(numbered[i].width(reduced) for i, reduced in block) for block in blocks)
-        for blocks in layout
-    ]
-    if intercept + sum(widths) > MAX_COLUMNS:
+    widths = [sum(_width(scoped, numbered) for scoped in of_term) for of_term in layout]
+    columns = [Column("Intercept", "Intercept", (), ())] if intercept else []
+    if (count := len(columns) + sum(widths)) > MAX_COLUMNS:
+        widest = terms[widths.index(max(widths))]
         raise SpecificationError(
-            f"`{role}=` makes {intercept + sum(widths):,} columns, and the limit is "
-            f"{MAX_COLUMNS:,}. The term '{label(terms[widths.index(max(widths))])}' alone makes "
-            f"{max(widths):,}. An id column used as a factor is the usual cause. Remove terms, or "
-            "group their levels."
+            f"`{role}=` makes {count:,} columns, and the limit is {MAX_COLUMNS:,}. The term "
+            f"'{label(widest)}' alone makes {max(widths):,}. An id column used as a factor is the "
+            "usual cause. Remove terms, or group their levels."
         )
-    columns = [Column("Intercept", "Intercept", (), ())] * intercept
-    for term, blocks in zip(terms, layout, strict=True):
-        labels, text = {number[factor.node]: factor.label for factor in term}, label(term)
-        for block in blocks:
-            with blaming(text, role):
+    for term, of_term in zip(terms, layout, strict=True):
+        labels = {number[factor.node]: factor.label for factor in term}
+        term_label = label(term)
+        for scoped in of_term:
+            with blaming(term_label, role):
                 choices = [
                     [(labels[i] + suffix, part) for suffix, part in numbered[i].parts(reduced)]
-                    for i, reduced in block
+                    for i, reduced in scoped
                 ]
             for choice in itertools.product(*reversed(choices)):  # the first factor varies fastest
                 names, parts = zip(*reversed(choice), strict=True)
-                readers = tuple(sources[part.node] for part in parts)
-                columns.append(Column(":".join(names), text, parts, readers))
-    names = tuple(column.name for column in columns)
+                of_parts = tuple(readers[part.node] for part in parts)
+                columns.append(Column(":".join(names), term_label, parts, of_parts))
+    _refuse_shared_names([column.name for column in columns], role)
+    return tuple(columns)
+
+
+def _width(scoped: ScopedTerm, codings: Sequence[Coding]) -> int:
+    return math.prod(codings[factor.number].width(factor.reduced) for factor in scoped)
+
+
+def _refuse_shared_names(names: list[str], role: str) -> None:
     if len(set(names)) < len(names):
         twice = next(name for name in names if names.count(name) > 1)
         raise SpecificationError(
             f"`{role}=` makes two different columns called '{twice}'. Rename the table's column."
         )
-    return tuple(columns)
 
 
 def span_is_learned(terms: Sequence[Term], intercept: bool) -> bool:

@@ -1,23 +1,18 @@
 """Formulas and expressions on ordered jobs: their values, their gaps and their columns."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from seqbias_jax._errors import SpecificationError
-from seqbias_jax._processes import (
-    everywhere,
-    extremes,
-)
 from seqbias_jax.design._binding import Binder
-from seqbias_jax.design._coding import Coding, code
-from seqbias_jax.design._columns import Columns, lay_out, span_is_learned
-from seqbias_jax.design._factor_reader import Column, Source
-from seqbias_jax.design._new_settings import Encoder, Input, leaves, spellings
+from seqbias_jax.design._coding import Coding, find_coding
+from seqbias_jax.design._columns import Columns, columns_of_terms, span_is_learned
+from seqbias_jax.design._factor_reader import Column, FactorReader
+from seqbias_jax.design._needs import find_needs
+from seqbias_jax.design._new_settings import Encoder, Recipe
 from seqbias_jax.formulas import (
-    BASES,
     Causes,
     Expression,
     Fault,
@@ -26,16 +21,16 @@ from seqbias_jax.formulas import (
     Node,
     Term,
     Unfit,
+    UserFunctions,
     add_causes,
-    all_levels,
     blaming,
+    is_basis,
     label,
-    present,
     truth,
     unshift,
     walk,
 )
-from seqbias_jax.jobs import NUMBER, Categories, Jobs, Values
+from seqbias_jax.jobs import Jobs, Values
 
 
 class Evaluator:
@@ -44,14 +39,9 @@ class Evaluator:
     Arrays that it returns may be shared, and are not to be written to.
     """
 
-    def __init__(
-        self,
-        jobs: Jobs,
-        *,
-        lag: int,
-        functions: Mapping[str, Callable[..., Any]] | None = None,
-    ) -> None:
-        self._jobs, self._lag = jobs, lag
+    def __init__(self, jobs: Jobs, *, lag: int, functions: UserFunctions | None = None) -> None:
+        self._jobs = jobs
+        self._lag = lag
         self._functions = dict(functions or {})
         for name, function in self._functions.items():
             if not callable(function):
@@ -60,18 +50,19 @@ class Evaluator:
                 )
         self._values = JobValues(jobs, self._functions)
         self._bind = Binder(self._values, lag)
-        self._sources: dict[Node, Source] = {}
+        self._readers: dict[Node, FactorReader] = {}
 
     def values(self, expression: Expression) -> Values:
         """One value per job, missing beyond the panel's edge. See `require_finite`."""
         with blaming(expression.text, expression.role):
-            return self._values.compute(self._bind(expression).terms[0][0].node)[0]
+            return self._values.compute(self._node(expression)).values
 
     def condition(self, expression: Expression) -> np.ndarray:
         """1, 0 or NaN for each job."""
         with blaming(expression.text, expression.role):
-            values, causes = self._values.get(self._bind(expression).terms[0][0].node)
+            values, causes = self._values.get(self._node(expression))
             flags = truth(values)
+        # A fault matters only at a job that could otherwise start a pair.
         needed = self._jobs.remaining >= self._lag
         for cause, mask in causes.items():
             if not isinstance(cause, Fault):
@@ -110,40 +101,45 @@ class Evaluator:
         `seen` keeps the factors' codings for other formulas on the same pairs.
         """
         self.require_finite(formula, pairs)
-        terms, seen = self._bind(formula).terms, {} if seen is None else seen
+        terms = self._bind(formula).terms
+        seen = {} if seen is None else seen
         codings: dict[Node, Coding] = {}
         for term in terms:
             for factor in term:
                 if (node := factor.node) not in seen:
                     with blaming(factor.label, formula.role):
-                        seen[node] = code(node, self._source(node), pairs)
+                        seen[node] = find_coding(node, self._reader(node), pairs)
                 codings[node] = seen[node]
-        columns = lay_out(terms, formula.intercept, formula.role, codings, self._sources)
+        columns = columns_of_terms(terms, formula.intercept, formula.role, codings, self._readers)
         self._check_products(terms, codings, pairs, formula.role)
-        encoder = partial(self._encoder, formula.role, terms, codings, columns, pairs)
+        make_encoder = partial(self._encoder, formula.role, terms, codings, columns, pairs)
         learned = span_is_learned(terms, formula.intercept)
-        return Columns(columns, formula.intercept, learned, encoder)
+        return Columns(columns, formula.intercept, learned, make_encoder)
 
-    def _source(self, node: Node) -> Source:
-        if node not in self._sources:
+    def _node(self, expression: Expression) -> Node:
+        [[factor]] = self._bind(expression).terms
+        return factor.node
+
+    def _reader(self, node: Node) -> FactorReader:
+        if node not in self._readers:
             core, offset, fills = unshift(node)
-            values = self._values.get(core)[0]
-            is_basis = core.kind == "transform" and core.name in BASES
-            basis = self._values.transforms[core] if is_basis else None
-            self._sources[node] = Source(values, basis, offset, fills, self._jobs.position)
-        return self._sources[node]
+            values = self._values.get(core).values
+            basis = self._values.transforms[core] if is_basis(core) else None
+            self._readers[node] = FactorReader(values, basis, offset, fills, self._jobs.position)
+        return self._readers[node]
 
     def _check_products(
         self, terms: Sequence[Term], codings: Mapping[Node, Coding], pairs: np.ndarray, role: str
     ) -> None:
         """Finite factors can still have an infinite product."""
         for term in terms:
-            plain = [f.node for f in term if codings[f.node] == Coding(f.node)]
+            nodes = (factor.node for factor in term)
+            plain = [node for node in nodes if codings[node] == Coding(node)]  # one numeric column
             if len(plain) > 1:
                 product = np.ones(len(pairs))
                 with np.errstate(over="ignore", invalid="ignore"):
                     for node in plain:
-                        product *= np.asarray(self._sources[node].values(pairs))
+                        product *= np.asarray(self._readers[node].values(pairs))
                 if (hit := ~np.isfinite(product)).any():
                     row = self._jobs.row_label(pairs[np.argmax(hit)])
                     with blaming(label(term), role):
@@ -157,41 +153,20 @@ class Evaluator:
         columns: Sequence[Column],
         pairs: np.ndarray,
     ) -> Encoder:
-        needs: dict[tuple[Node, int], Input] = {}
-        for factor in (factor for term in terms for factor in term):
-            for key, node in leaves(factor.node):
-                if key not in needs:
-                    names, plain = spellings(*key, self._lag)
-                    leaf, measure = unshift(node)[0], NUMBER
-                    if leaf.kind == "column":
-                        measure = self._jobs.measure(leaf.name, **dict(leaf.options))
-                    needs[key] = Input(names, plain, *self._range(node, pairs), measure)
-                if any(x.name in ("isna", "fillna") for x in walk(factor.node)):
-                    needs[key] = needs[key]._replace(may_lack=True)
-                if node == factor.node:  # the term's own label names it too
-                    names = needs[key].spellings
-                    first = key[0].kind == "summary" and node.option("fill") is None
-                    names = (factor.label, *names) if first else (*names, factor.label)
-                    needs[key] = needs[key]._replace(spellings=names)
+        factors = (factor for term in terms for factor in term)
         used = [node for factor in codings for node in walk(factor)]
         return Encoder(
-            role,
-            tuple((column.term, column.parts) for column in columns),
-            needs,
-            {node: coding.levels for node, coding in codings.items()},
-            {node: self._values.transforms[node] for node in used if node.kind == "transform"},
-            {node.name: self._functions[node.name] for node in used if node.kind == "function"},
+            role=role,
+            recipes=tuple(Recipe(column.term, column.parts) for column in columns),
+            needs=find_needs(factors, self._values, pairs, self._lag),
+            levels={node: coding.levels for node, coding in codings.items()},
+            transforms={
+                node: self._values.transforms[node] for node in used if node.kind == "transform"
+            },
+            functions={
+                node.name: self._functions[node.name] for node in used if node.kind == "function"
+            },
         )
-
-    def _range(self, node: Node, pairs: np.ndarray) -> tuple[bool, tuple[Any, ...], bool]:
-        values = self._values.compute(node)[0]
-        if isinstance(values, Categories):
-            levels = present(Categories(values.codes[pairs], values.levels))
-            return True, tuple(all_levels(levels)), False
-        values = values[pairs]
-        values = values[np.isfinite(values)]
-        ends = extremes(values)
-        return False, ends, everywhere(np.isin(values, ends).all())
 
 
 def _not_finite(what: str) -> Unfit:

@@ -2,9 +2,9 @@
 
 import hashlib
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,12 +13,36 @@ from seqbias_jax._errors import DataError, listing
 from seqbias_jax._processes import gather, total
 from seqbias_jax.design._evaluator import Evaluator
 from seqbias_jax.design._pairs import Pairs, make_pairs
-from seqbias_jax.formulas import EDGE, Expression, Formula, Timing, check_timing, column_at
+from seqbias_jax.formulas import (
+    EDGE,
+    Expression,
+    Formula,
+    Timing,
+    UserFunctions,
+    check_timing,
+    column_at,
+)
 from seqbias_jax.jobs import Jobs
 
 Item = Formula | Expression
 
 _NEITHER = "neither treated nor untreated"
+
+
+class _Usable(NamedTuple):
+    """Which jobs start a pair. Counts cover all processes; masks, only this one's jobs."""
+
+    starts_pair: np.ndarray  # (jobs,)
+    incomplete: np.ndarray  # (jobs,): would have, but for a missing value
+    dropped: dict[str, int]  # by cause
+    notes: tuple[str, ...]  # warnings
+
+
+class _Units(NamedTuple):
+    """The independent units."""
+
+    ids: pd.Index  # every process's, sorted
+    places: np.ndarray  # of each of this process's, among those
 
 
 class Pairing:
@@ -35,50 +59,56 @@ class Pairing:
         *,
         eligible: Expression | None,
         results: Sequence[str],
-        functions: Mapping[str, Callable[..., Any]] | None,
+        functions: UserFunctions | None,
         strict: bool,
     ) -> None:
-        self.jobs, self.lag = jobs, lag
-        self._eligible, self._results, self._strict = eligible, results, strict
+        self.jobs = jobs
+        self.lag = lag
+        self._eligible = eligible
+        self._results = results
+        self._strict = strict
         self._evaluator = Evaluator(jobs, lag=lag, functions=functions)
         self._gaps: dict[Item, dict[str, np.ndarray]] = {}
-        self._timing: dict[tuple[Item, str | None], Timing] = {}
-        self._pairs: dict[tuple[bytes, ...], Pairs] = {}
-        self._units: tuple[pd.Index, np.ndarray] | None = None
+        self._timing: dict[tuple[Item, str | None], Timing] = {}  # by item and outcome
+        self._pairs: dict[tuple[bytes, ...], Pairs] = {}  # by each process's digest of its jobs
+        self._units: _Units | None = None
 
     def pairs(
         self, items: Sequence[Item], outcome: str | None = None, keep_missing: bool = False
     ) -> Pairs:
         """The eligible pairs at which every item has a value, and the outcome unless kept."""
-        jobs, eligible = self.jobs, None
-        assert jobs.decision is not None
+        assert self.jobs.decision is not None
         items = list(items) if self._eligible is None else [*items, self._eligible]
         timings = {item: self._check_timing(item, outcome) for item in items}
         # A variance model only weighs the pairs, so its terms are not conditioned on.
         timing = Timing.joined([x for item, x in timings.items() if item.role != "variance"])
-        if self._eligible is not None:
-            eligible = self._evaluator.condition(self._eligible)
-        decision = column_at(jobs.decision, 0)
+        eligible = None if self._eligible is None else self._evaluator.condition(self._eligible)
+        decision = column_at(self.jobs.decision, 0)
         later = [] if outcome is None else [column_at(outcome, self.lag)]
         doubts = [x for item in (*items, decision, *later) for x in self._evaluator.doubts(item)]
         items += [decision] if keep_missing else [decision, *later]
         for item in items:
             if item not in self._gaps:
                 self._gaps[item] = self._evaluator.gaps(item)
-        mask, lost, dropped, notes = self._usable(eligible, [self._gaps[item] for item in items])
-        key = tuple(gather(hashlib.sha256(np.packbits(mask).tobytes()).digest()))
-        if key not in self._pairs:
-            first = np.flatnonzero(mask)
-            self._evaluator.require_finite(decision, first)
-            self._units = self._units or self._number_units()
-            self._pairs[key] = make_pairs(jobs, self.lag, self._evaluator, first, *self._units)
+        usable = self._usable(eligible, [self._gaps[item] for item in items])
         return replace(
-            self._pairs[key],
-            dropped=dropped,
-            incomplete=np.flatnonzero(lost),
+            self._shared_pairs(usable.starts_pair, decision),
+            dropped=usable.dropped,
+            incomplete=np.flatnonzero(usable.incomplete),
             timing=timing,
-            notes=(*dict.fromkeys(doubts), *notes, *_conditioned_on_results(timing)),
+            notes=(*dict.fromkeys(doubts), *usable.notes, *_conditioned_on_results(timing)),
         )
+
+    def _shared_pairs(self, starts_pair: np.ndarray, decision: Expression) -> Pairs:
+        """The one `Pairs` for these jobs, whose memory every fit on them shares."""
+        key = tuple(gather(hashlib.sha256(np.packbits(starts_pair).tobytes()).digest()))
+        if key not in self._pairs:
+            first = np.flatnonzero(starts_pair)
+            self._evaluator.require_finite(decision, first)
+            if self._units is None:
+                self._units = self._number_units()
+            self._pairs[key] = make_pairs(self.jobs, self.lag, self._evaluator, first, *self._units)
+        return self._pairs[key]
 
     def _check_timing(self, item: Item, outcome: str | None) -> Timing:
         assert self.jobs.decision is not None
@@ -95,53 +125,66 @@ class Pairing:
 
     def _usable(
         self, eligible: np.ndarray | None, gaps: Iterable[Mapping[str, np.ndarray]]
-    ) -> tuple[np.ndarray, np.ndarray, dict[str, int], tuple[str, ...]]:
-        """The jobs that start a pair, those that lack a value, counts by cause and a warning."""
-        mask, by_design = self.jobs.remaining >= self.lag, Counter[str]()
-        causes: dict[str, np.ndarray] = {}
-        for cause, lacking in (item for found in gaps for item in found.items()):
-            causes[cause] = causes[cause] | lacking if cause in causes else lacking
-        left_out = {"not eligible": None if eligible is None else eligible == 0}
-        left_out[_NEITHER] = self.jobs.coded_decision.set_aside
-        left_out[EDGE] = causes.pop(EDGE, None)
-        for cause, out in left_out.items():
-            if out is not None:
-                by_design[cause] = int(np.count_nonzero(mask & out))
-                mask &= ~out
-        lost, missing = np.zeros_like(mask), Counter[str]()
-        for name, lacking in causes.items():
-            missing[name] = int(np.count_nonzero(mask & lacking))
-            lost |= mask & lacking
-        mask &= ~lost
-        by_design, missing = +total(by_design), +total(missing)
-        n_lost, kept = total(np.count_nonzero(lost)), total(np.count_nonzero(mask))
+    ) -> _Usable:
+        """Leave out pairs by design, and then those of the rest that lack a value."""
+        lacking = _merged(gaps)
+        left_out = {
+            "not eligible": None if eligible is None else eligible == 0,
+            _NEITHER: self.jobs.coded_decision.set_aside,
+            EDGE: lacking.pop(EDGE, None),
+        }
+        starts_pair = self.jobs.remaining >= self.lag
+        by_design = Counter[str]()  # a pair counts under its first cause
+        for cause, mask in left_out.items():
+            if mask is not None:
+                by_design[cause] = int(np.count_nonzero(starts_pair & mask))
+                starts_pair &= ~mask
+        incomplete = np.zeros_like(starts_pair)
+        missing = Counter[str]()  # a pair counts under every column that it lacks
+        for name, mask in lacking.items():
+            missing[name] = int(np.count_nonzero(starts_pair & mask))
+            incomplete |= starts_pair & mask
+        starts_pair &= ~incomplete
+
+        by_design = +total(by_design)  # a Counter's + drops the counts of 0
+        missing = +total(missing)
+        n_lost = total(np.count_nonzero(incomplete))
+        n_kept = total(np.count_nonzero(starts_pair))
         dropped = dict(by_design) | {f"missing {name}": n for name, n in missing.most_common()}
         by_column = ", ".join(f"'{name}' in {count:,}" for name, count in missing.most_common())
-        if self._strict and lost.any():
+        if self._strict and incomplete.any():
             raise DataError(
                 f"Values are missing in {n_lost:,} of the pairs: {by_column}. The first such pair "
-                f"starts at {self.jobs.row_label(int(lost.argmax()))}. Fill them in, or set "
+                f"starts at {self.jobs.row_label(int(incomplete.argmax()))}. Fill them in, or set "
                 "`missing=` to 'drop'."
             )
-        if not kept:
+        if not n_kept:
             raise DataError(_no_pairs(self.lag, dropped))
-        note = f"Dropped {n_lost:,} of {n_lost + kept:,} pairs for missing values: {by_column}."
-        return mask, lost, dropped, (note,) if n_lost else ()
+        note = f"Dropped {n_lost:,} of {n_lost + n_kept:,} pairs for missing values: {by_column}."
+        return _Usable(starts_pair, incomplete, dropped, (note,) if n_lost else ())
 
-    def _number_units(self) -> tuple[pd.Index, np.ndarray]:
-        """Every process's independent units, sorted, and the place of each of this process's."""
-        own = self.jobs.unit_ids
-        if len(parts := gather(own)) == 1:
-            return own, np.arange(len(own), dtype=np.int32)
-        ids = parts[0].append(parts[1:])
+    def _number_units(self) -> _Units:
+        local = self.jobs.unit_ids
+        if len(by_process := gather(local)) == 1:
+            return _Units(local, np.arange(len(local), dtype=np.int32))
+        ids = by_process[0].append(by_process[1:])
         try:
             ordered = ids.sort_values()
         except TypeError:
             ordered = ids
         # Rows must stay sorted by unit, and text ids that read as numbers have their own order.
-        if not all((np.diff(ordered.get_indexer(part)) > 0).all() for part in parts):
+        if not all((np.diff(ordered.get_indexer(some)) > 0).all() for some in by_process):
             ordered = ids
-        return ordered, ordered.get_indexer(own).astype(np.int32)
+        return _Units(ordered, ordered.get_indexer(local).astype(np.int32))
+
+
+def _merged(gaps: Iterable[Mapping[str, np.ndarray]]) -> dict[str, np.ndarray]:
+    """The jobs at which any item lacks a value, by cause."""
+    merged: dict[str, np.ndarray] = {}
+    for of_item in gaps:
+        for cause, mask in of_item.items():
+            merged[cause] = merged[cause] | mask if cause in merged else mask
+    return merged
 
 
 def _conditioned_on_results(timing: Timing) -> list[str]:
@@ -157,8 +200,9 @@ def _conditioned_on_results(timing: Timing) -> list[str]:
 
 def _no_pairs(lag: int, dropped: Mapping[str, int]) -> str:
     if not dropped:
+        jobs = "job" if lag == 1 else "jobs"
         return (
-            f"There are no usable pairs: no panel has more than {lag} job{'s' * (lag != 1)}. "
+            f"There are no usable pairs: no panel has more than {lag} {jobs}. "
             "Check that `panel=` groups the jobs, or lower `lag=`."
         )
     causes = ", ".join(f"{cause} ({count:,})" for cause, count in dropped.items())

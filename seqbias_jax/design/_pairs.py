@@ -12,11 +12,12 @@ import pandas as pd
 from seqbias_jax._errors import DataError
 from seqbias_jax._processes import concatenated, everywhere, total
 from seqbias_jax.design._basis import Matrix, whiten
+from seqbias_jax.design._coding import Coding
 from seqbias_jax.design._columns import Columns
 from seqbias_jax.design._evaluator import Evaluator
 from seqbias_jax.design._factor_reader import Column
 from seqbias_jax.engine import allocate, stored
-from seqbias_jax.formulas import Expression, Formula, Timing, blaming, column_at, numbers
+from seqbias_jax.formulas import Expression, Formula, Node, Timing, blaming, column_at, numbers
 from seqbias_jax.jobs import Jobs
 
 T = TypeVar("T")
@@ -26,8 +27,8 @@ class _Memory:
     """Values that are each made once, even if several threads ask."""
 
     def __init__(self) -> None:
-        self.kept: dict[Hashable, Any] = {}
-        self.locks: dict[Hashable, Any] = {}
+        self.kept: dict[Hashable, Any] = {}  # each key has a type of its own
+        self.locks: dict[Hashable, threading.Lock] = {}
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,25 +38,27 @@ class Pairs:
     jobs: Jobs
     lag: int
     evaluator: Evaluator
-    first: np.ndarray  # job k of each pair
-    unit: np.ndarray  # its place in `unit_ids`
+    first: np.ndarray  # (pairs,): job k of each pair
+    unit: np.ndarray  # (pairs,): its place in `unit_ids`
     unit_ids: pd.Index  # the independent units that have a pair
-    unit_places: np.ndarray  # their places among all the table's units
-    count: int
-    n_panels: int
+    unit_places: np.ndarray  # (units,): their places among all the table's units
+    count: int  # of pairs
+    n_panels: int  # that have a pair
     short_panels: int  # too short for any pair
     emptied_panels: int  # long enough, but all their pairs were dropped
     # Fits that use the same pairs have the same memory, and may differ in the fields after it.
     memory: _Memory = field(default_factory=_Memory)
     dropped: Mapping[str, int] = field(default_factory=dict)  # a pair may have several causes
-    incomplete: Any = ()  # job k of each pair that was dropped for a missing value
+    # Job k of each pair that was dropped for a missing value.
+    incomplete: np.ndarray = field(default_factory=lambda: np.empty(0, np.intp))
     timing: Timing = field(default_factory=Timing)
-    notes: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()  # warnings
 
     def __len__(self) -> int:
         return len(self.first)
 
     def once(self, key: Hashable, make: Callable[[], T]) -> T:
+        """What `make` gives, which is kept under `key` for every fit on these pairs."""
         with self.memory.locks.setdefault(key, threading.Lock()):
             if key not in self.memory.kept:
                 self.memory.kept[key] = make()
@@ -70,7 +73,7 @@ class Pairs:
         return f"the pair that starts at {self.jobs.row_label(self.first[pair])}"
 
     def columns(self, formula: Formula) -> Columns:
-        seen: dict[Any, Any] = self.once("codings", dict)
+        seen: dict[Node, Coding] = self.once("codings", dict)
         key = formula.intercept, formula.products
         return self.once(key, lambda: self.evaluator.columns(formula, self.first, seen))
 
@@ -137,11 +140,25 @@ def make_pairs(
     """The pairs that start at `first`. `places` finds each of the jobs' units among `ids`."""
     if not everywhere(len(first)):
         raise DataError("A process has no usable pairs. Give each process some of the panels.")
-    sizes = np.diff(np.searchsorted(first, jobs.starts))
-    unit = places[jobs.unit_of_panel]
+    pairs_by_panel = np.diff(np.searchsorted(first, jobs.starts))
+    place_by_panel = places[jobs.unit_of_panel]
+    used_places = np.flatnonzero(np.bincount(concatenated(place_by_panel[pairs_by_panel > 0])))
+    unit_by_panel = np.searchsorted(used_places, place_by_panel).astype(np.int32)
+    with_pairs = np.count_nonzero(pairs_by_panel)
     short = np.count_nonzero(np.diff(jobs.starts) <= lag)
-    counts = [len(first), np.count_nonzero(sizes), short, np.count_nonzero(sizes == 0) - short]
-    used = np.flatnonzero(np.bincount(concatenated(unit[sizes > 0])))
-    own = np.repeat(np.searchsorted(used, unit).astype(np.int32), sizes)
-    totals = total(np.array(counts)).tolist()
-    return Pairs(jobs, lag, evaluator, first, own, ids[used], used, *totals)
+    emptied = len(pairs_by_panel) - with_pairs - short
+    local_counts = np.array([len(first), with_pairs, short, emptied])
+    count, n_panels, short_panels, emptied_panels = total(local_counts).tolist()
+    return Pairs(
+        jobs=jobs,
+        lag=lag,
+        evaluator=evaluator,
+        first=first,
+        unit=np.repeat(unit_by_panel, pairs_by_panel),
+        unit_ids=ids[used_places],
+        unit_places=used_places,
+        count=count,
+        n_panels=n_panels,
+        short_panels=short_panels,
+        emptied_panels=emptied_panels,
+    )

@@ -4,19 +4,26 @@ Columns are made one at a time, but the engine reads rows. So each tile of rows 
 columns end to end, and the product that transforms it also transposes it.
 """
 
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Protocol
 
 import numpy as np
 
 from seqbias_jax._threads import in_blocks
 from seqbias_jax.engine import allocate, resized, shared_width
 
-_TILE = 2**15  # numbers
-_BUFFER = 2**21
+_TILE = 2**15  # numbers in a tile: 256 KiB, so that it stays in the cache while it is multiplied
+_BUFFER = 2**21  # numbers that `blocks` holds at once: 16 MiB
 # A wider design is made again for each pass. That costs little beside its products, and most of
 # its columns may be empty cells, which then take no memory.
 _MOST_STORED = 128
+
+
+class Fillable(Protocol):
+    """A column that writes its own values: a `Column`, or one that an estimator derives."""
+
+    def fill(self, jobs: np.ndarray, out: np.ndarray, /) -> None:
+        """Write the values at `jobs` into float64 `out`."""
 
 
 class Tiles:
@@ -27,15 +34,19 @@ class Tiles:
 
     def __init__(
         self,
-        columns: Sequence[Any],
+        columns: Sequence[Fillable],
         pairs: np.ndarray,
         shift: np.ndarray,
         kept: np.ndarray | None,
         wide: bool,
     ) -> None:
-        self._columns, self._pairs, self._shift, self._kept = columns, pairs, shift, kept
-        self._wide, self.count = wide, len(pairs)
-        self._room = None
+        self.count = len(pairs)
+        self._columns = columns
+        self._pairs = pairs
+        self._shift = shift  # (columns,)
+        self._kept = kept  # (pairs,), which marks those that count; None if all do
+        self._wide = wide
+        self._room = None  # the matrix's memory, unless it is made again for each pass
         if len(columns) <= _MOST_STORED:
             self._room = allocate(self.count, self._width(len(columns)))
 
@@ -46,23 +57,28 @@ class Tiles:
         """Store a block, before any other use of it."""
         if self._room is None:
             return
-        (body, tail), jobs = self._split(self._room[rows]), self._pairs[rows]
-        line, edge = np.empty(len(jobs)), len(jobs) - tail.shape[1]
-        lined = line[:edge].reshape(len(body), body.shape[2])
+        body, tail = self._split(self._room[rows])
+        jobs = self._pairs[rows]
+        line = np.empty(len(jobs))  # one column at a time, with a view of each of its two parts
+        edge = len(jobs) - tail.shape[1]
+        line_in_body = line[:edge].reshape(len(body), body.shape[2])
+        line_in_tail = line[edge:]
         for j, column in enumerate(self._columns):
             column.fill(jobs, line)
             if self._shift[j]:
                 line -= self._shift[j]
-            body[:, j], tail[j] = lined, line[edge:]
+            body[:, j] = line_in_body
+            tail[j] = line_in_tail
 
     def counted(self, rows: slice) -> Iterator[np.ndarray]:
         """Each tile, as columns × its kept rows."""
-        for own, tile in self._tiles(rows):
-            yield tile if self._kept is None else tile[:, self._kept[own]]
+        for tile_rows, tile in self._tiles(rows):
+            yield tile if self._kept is None else tile[:, self._kept[tile_rows]]
 
     def transformed(self, matrix: np.ndarray) -> np.ndarray:
         """The rows times `matrix`, as the engine takes them. This uses up the tiles."""
-        room, width = self._room, self._width(matrix.shape[1])
+        room = self._room
+        width = self._width(matrix.shape[1])
         if room is None:
             out = allocate(self.count, width)
         else:
@@ -70,15 +86,17 @@ class Tiles:
         matrix = resized(matrix, (len(matrix), width))
 
         def write(rows: slice) -> None:
-            for own, tile in self._tiles(rows):
-                np.matmul(tile.copy().T, matrix, out=out[own])
+            for tile_rows, tile in self._tiles(rows):
+                # The product may overwrite the tile's own memory, so it reads a copy.
+                np.matmul(tile.copy().T, matrix, out=out[tile_rows])
 
         # Narrower rows land on earlier tiles, which must have been read by then.
         in_blocks(write, self.count, ordered=room is not None and width < room.shape[1])
         return out
 
     def _tiles(self, rows: slice) -> Iterator[tuple[slice, np.ndarray]]:
-        tiles: Any
+        """Each tile of a block, as columns × rows, and which rows those are."""
+        tiles: Iterable[np.ndarray]
         if self._room is None:
             made = blocks(self._columns, self._pairs[rows])
             tiles = (tile - self._shift[:, None] for _, tile in made)
@@ -91,15 +109,17 @@ class Tiles:
             first += tile.shape[1]
 
     def _split(self, block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """A block's memory as its whole tiles, and its last short one."""
-        width, used = block.shape[1], len(self._columns)
+        """A block's memory as its whole tiles (tiles × columns × rows), and its last short one."""
+        width = block.shape[1]
+        used = len(self._columns)
         height = max(1, _TILE // width)
         whole, left = divmod(len(block), height)
-        body, tail = block[: whole * height], block[whole * height :]
-        return body.reshape(whole, width, height)[:, :used], tail.reshape(width, left)[:used]
+        body = block[: whole * height].reshape(whole, width, height)
+        tail = block[whole * height :].reshape(width, left)
+        return body[:, :used], tail[:used]
 
 
-def blocks(columns: Sequence[Any], pairs: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
+def blocks(columns: Sequence[Fillable], pairs: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
     """The raw columns, transposed, a bounded number of pairs at a time in one reused buffer."""
     size = max(1, min(len(pairs), _BUFFER // len(columns)))
     buffer = np.empty((len(columns), size))
