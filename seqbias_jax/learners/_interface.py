@@ -4,12 +4,23 @@ import copy
 import inspect
 import sys
 import warnings
-from typing import Any, Self
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, Self, TypeAlias, TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from seqbias_jax._errors import SeqbiasWarning, SpecificationError, suggestion
+from seqbias_jax._types import TableLike
+
+if TYPE_CHECKING:
+    from sklearn.utils import Tags
+
+# Whatever NumPy can make an array of numbers from.
+Numbers: TypeAlias = ArrayLike | TableLike | Sequence[object]
+
+E = TypeVar("E", bound=Exception)
 
 
 class Regressor:
@@ -18,16 +29,19 @@ class Regressor:
     Some phrases in the messages here are those that scikit-learn's checks look for.
     """
 
-    predict: Any
     _fitted: tuple[Any, ...] | None = None
     _estimator_type = "regressor"  # read in place of the tags before scikit-learn 1.6
+
+    def predict(self, x: Numbers) -> np.ndarray:
+        """The mean at each row of `x`. A subclass gives this, and `fit`."""
+        raise NotImplementedError
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """The arguments that it was made with."""
         arguments = inspect.signature(type(self)).parameters
         return {name: getattr(self, name) for name in arguments if hasattr(self, name)}
 
-    def set_params(self, **params: Any) -> Self:
+    def set_params(self, **params: object) -> Self:
         """Change some of those arguments, for the next `fit`."""
         known = self.get_params()
         for name, value in params.items():
@@ -38,13 +52,17 @@ class Regressor:
             setattr(self, name, value)
         return self
 
-    def score(self, x: Any, y: Any, sample_weight: Any = None) -> float:
+    def score(self, x: Numbers, y: Numbers, sample_weight: Numbers | None = None) -> float:
         """R², the share of the variance of `y` that the predictions explain."""
         predicted = self.predict(x)
-        y = targets(y, len(predicted))
-        unexplained = np.average((y - predicted) ** 2, weights=sample_weight)
-        variance = np.average((y - np.average(y, weights=sample_weight)) ** 2, None, sample_weight)
-        return float(1 - unexplained / variance if variance else unexplained == 0)
+        observed = targets(y, len(predicted))
+        weights = None if sample_weight is None else np.asanyarray(sample_weight)
+        unexplained = np.average((observed - predicted) ** 2, weights=weights)
+        mean = np.average(observed, weights=weights)
+        variance = np.average((observed - mean) ** 2, weights=weights)
+        if not variance:
+            return 1.0 if unexplained == 0 else 0.0
+        return float(1 - unexplained / variance)
 
     def __repr__(self) -> str:
         given = ", ".join(f"{name}={value!r}" for name, value in self.get_params().items())
@@ -59,7 +77,7 @@ class Regressor:
     def __sklearn_is_fitted__(self) -> bool:
         return self._fitted is not None
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> "Tags":
         from sklearn.utils import RegressorTags, Tags, TargetTags
 
         return Tags("regressor", TargetTags(required=True), regressor_tags=RegressorTags())
@@ -69,15 +87,17 @@ class Regressor:
             raise _also(SpecificationError, "NotFittedError")("Call fit before predict.")
         return self._fitted
 
-    def _note_columns(self, x: Any) -> None:
+    def _note_columns(self, x: Numbers) -> None:
+        """Keep a frame's column names, if all are text, and forget those of an earlier fit."""
         vars(self).pop("feature_names_in_", None)
-        if (names := list(getattr(x, "columns", ()))) and all(isinstance(n, str) for n in names):
+        names = list(getattr(x, "columns", ()))
+        if names and all(isinstance(name, str) for name in names):
             self.feature_names_in_ = np.array(names, object)
 
-    def _check_columns(self, x: Any, found: int, expected: int) -> None:
-        if found != expected:
+    def _check_columns(self, x: Numbers, width: int, expected: int) -> None:
+        if width != expected:
             raise SpecificationError(
-                f"X has {found} features, but {type(self).__name__} is expecting {expected} "
+                f"X has {width} features, but {type(self).__name__} is expecting {expected} "
                 "features as input. Give `predict` the columns that `fit` had."
             )
         names = list(getattr(self, "feature_names_in_", ()))
@@ -88,7 +108,7 @@ class Regressor:
                 )
 
 
-def features(x: Any) -> np.ndarray:
+def features(x: Numbers) -> np.ndarray:
     """`x` as a float64 matrix."""
     x = _numbers(x, "x")
     if x.ndim != 2:
@@ -103,7 +123,7 @@ def features(x: Any) -> np.ndarray:
     return x
 
 
-def targets(y: Any, rows: int) -> np.ndarray:
+def targets(y: Numbers | None, rows: int) -> np.ndarray:
     """`y` as a float64 vector."""
     if y is None:
         raise SpecificationError("This requires y to be passed, but the target y is None.")
@@ -117,7 +137,7 @@ def targets(y: Any, rows: int) -> np.ndarray:
     return y
 
 
-def _numbers(values: Any, name: str) -> np.ndarray:
+def _numbers(values: Numbers, name: str) -> np.ndarray:
     if sparse.issparse(values):
         raise SpecificationError(f"{name} is sparse. Pass {name}.toarray().")
     values = np.asarray(values)
@@ -129,9 +149,10 @@ def _numbers(values: Any, name: str) -> np.ndarray:
     return values
 
 
-def _also(ours: type, theirs: str) -> Any:
+def _also(ours: type[E], theirs: str) -> type[E]:
     """Our exception class, which is also scikit-learn's of that name if the program uses it."""
     if (module := sys.modules.get("sklearn.exceptions")) is None:
         return ours
+    # No pickle could name a class that is made here, so it is pickled as ours alone.
     members = {"__module__": "seqbias_jax", "__reduce__": lambda self: (ours, self.args)}
     return type(theirs, (ours, getattr(module, theirs)), members)

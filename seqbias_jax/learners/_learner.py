@@ -11,11 +11,13 @@ from seqbias_jax._errors import DataError, SeqbiasError, SpecificationError, lis
 
 # What code that wants a frame raises when it is given an array.
 _REFUSALS = (AttributeError, LookupError, TypeError, ValueError)
+_MOST_LISTED = 40  # columns in the note on a learner's error
 
 
 class Trainable(Protocol):
     """A user's learner, with scikit-learn's `fit`, and its `predict` or `predict_proba`."""
 
+    # Any, so that a learner may declare whatever types it likes.
     def fit(self, x: Any, y: Any, /) -> object: ...
 
 
@@ -25,13 +27,15 @@ class Learner:
     An array comes first because many learners index by position, or reject a name like `x[a]`.
     """
 
-    def __init__(self, template: Any, keyword: str, names: Sequence[str]) -> None:
+    def __init__(self, template: object, keyword: str, names: Sequence[str]) -> None:
         predicts = hasattr(template, "predict") or hasattr(template, "predict_proba")
         if isinstance(template, type) or not (hasattr(template, "fit") and predicts):
             raise SpecificationError(
                 f"`{keyword}=` must be an object with fit and predict, not {template!r}."
             )
-        self._template, self._names, self._wants_names = template, list(names), False
+        self._template = template
+        self._names = list(names)  # of the features
+        self._wants_names = False  # until it has refused an array
         self._label = f"{type(template).__name__}, given as `{keyword}=`,"
 
     def means(self, x: np.ndarray, y: np.ndarray, unseen: np.ndarray) -> np.ndarray:
@@ -44,7 +48,9 @@ class Learner:
             raise
         except _REFUSALS as error:
             if self._wants_names:
-                error.add_note(f"{self._label} got the columns {listing(self._names, 40)}.")
+                error.add_note(
+                    f"{self._label} got the columns {listing(self._names, _MOST_LISTED)}."
+                )
                 raise
             self._wants_names = True
             return self.means(x, y, unseen)
@@ -52,7 +58,9 @@ class Learner:
     def _named(self, x: np.ndarray) -> pd.DataFrame:
         return pd.DataFrame(x, columns=self._names)
 
-    def _means(self, x: Any, y: np.ndarray, unseen: Any) -> np.ndarray:
+    def _means(
+        self, x: np.ndarray | pd.DataFrame, y: np.ndarray, unseen: np.ndarray | pd.DataFrame
+    ) -> np.ndarray:
         model = self._fresh()
         model.fit(x, y)
         if hasattr(model, "predict_proba"):
@@ -71,6 +79,7 @@ class Learner:
         return means
 
     def _fresh(self) -> Any:
+        """A copy that has learned nothing. Which methods it has is found out as it is used."""
         try:
             return _clone(self._template)
         except (AttributeError, RuntimeError, TypeError) as error:
@@ -98,7 +107,8 @@ def _clone(item: Any) -> Any:
     return copy.deepcopy(item)
 
 
-def _has_learned(learner: Any) -> bool:
+def _has_learned(learner: object) -> bool:
+    """By scikit-learn's convention, what `fit` learns has a name that ends in an underscore."""
     if hasattr(learner, "__sklearn_is_fitted__"):
         return learner.__sklearn_is_fitted__()
     return any(name.endswith("_") and not name.startswith("__") for name in vars(learner))

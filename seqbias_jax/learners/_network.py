@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import TYPE_CHECKING, NamedTuple, Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -12,13 +12,57 @@ from scipy import special
 
 from seqbias_jax._arguments import whole_number
 from seqbias_jax._arithmetic import numpy_arithmetic
+from seqbias_jax._arrays import Array
 from seqbias_jax._errors import SpecificationError
 from seqbias_jax.engine import compiled, stored
-from seqbias_jax.learners._interface import Regressor, features, targets
+from seqbias_jax.learners._interface import Numbers, Regressor, features, targets
 
-_BATCH = 128
+if TYPE_CHECKING:
+    import optax
+
+_BATCH = 128  # rows in a step
 _CHECKS = 20  # times that the held-out loss is read
-_HELD_OUT = 0.15
+_HELD_OUT = 0.15  # the share of the rows that choose among those checks' weights
+_WEIGHT_DECAY = 0.1  # AdamW's
+
+# These are plain tuples and lists, since a pickle holds them and must name no private class.
+_Layer: TypeAlias = tuple[Array, Array]  # a matrix (inputs, outputs) and a bias (outputs,)
+_Weights: TypeAlias = tuple[list[_Layer], Array]  # the layers, and the linear term (features,)
+
+
+class _Settings(NamedTuple):
+    """A network's arguments, once they are checked."""
+
+    hidden: list[int]
+    steps: int
+    learning_rate: float
+    seed: int
+
+
+class _Fitted(NamedTuple):
+    """What `fit` learns. It is pickled as a plain tuple, so the fields must keep their order."""
+
+    weights: _Weights
+    x_centre: np.ndarray  # (features,); the network sees (x - x_centre) / x_scale
+    x_scale: np.ndarray
+    y_centre: float  # and y likewise
+    y_scale: float
+    binary: bool  # whether y is 0 or 1, and the network's output its log odds
+
+
+class _Training(NamedTuple):
+    """What each step of the optimiser changes."""
+
+    weights: _Weights
+    moments: "optax.OptState"
+
+
+class _Search(NamedTuple):
+    """What each check of the held-out loss changes."""
+
+    training: _Training
+    best: _Weights
+    least_loss: Array | float  # which `best` had
 
 
 class Network(Regressor):
@@ -43,62 +87,52 @@ class Network(Regressor):
         seed: int = 0,
     ) -> None:
         # Kept as given and checked in `fit`, which scikit-learn's cloning and searches rely on.
-        self.hidden, self.steps, self.learning_rate, self.seed = hidden, steps, learning_rate, seed
+        self.hidden = hidden
+        self.steps = steps
+        self.learning_rate = learning_rate
+        self.seed = seed
 
-    def fit(self, x: Any, y: Any) -> Self:
+    def fit(self, x: Numbers, y: Numbers) -> Self:
         """Learn the mean of `y` from `x`, which is rows × features, starting afresh."""
-        hidden, steps, rate, seed = self._settings()
-        given, x = x, features(x)
-        y = targets(y, len(x))
-        if len(y) < 2:
-            raise SpecificationError(f"A network needs two rows or more, not {len(y)} sample(s).")
-        rng, binary = np.random.default_rng(seed), bool(np.isin(y, (0, 1)).all())
-        centre, spread = x.mean(axis=0), np.where(np.ptp(x, axis=0) > 0, x.std(axis=0), 1.0)
-        level, scale = (0.0, 1.0) if binary else (y.mean(), y.std() or 1.0)
-        widths = x.shape[1], *hidden, 1
-        layers = [
-            (rng.normal(size=shape) / np.sqrt(shape[0]), np.zeros(shape[1]))
-            for shape in itertools.pairwise(widths)
-        ]
-        layers[-1] = 0 * layers[-1][0], layers[-1][1]
-        order, held = rng.permutation(len(y)), max(1, int(_HELD_OUT * len(y)))
-        rows = stored((x[order] - centre) / spread), stored((y[order] - level) / scale)
-        batches = rng.integers(held, len(y), (_CHECKS, steps // _CHECKS, _BATCH))
-        with numpy_arithmetic():
-            start = layers, np.zeros(x.shape[1])
-            weights = _train(binary, start, rows, batches, held, rate)
-        self._fitted = jax.device_get(weights), centre, spread, level, scale, binary
-        self._note_columns(given)
+        settings = self._settings()
+        x_values = features(x)
+        y_values = targets(y, len(x_values))
+        if (count := len(y_values)) < 2:
+            raise SpecificationError(f"A network needs two rows or more, not {count} sample(s).")
+        self._fitted = tuple(_fit(settings, x_values, y_values))
+        self._note_columns(x)
         return self
 
-    def predict(self, x: Any) -> np.ndarray:
+    def predict(self, x: Numbers) -> np.ndarray:
         """The mean at each row of `x`."""
-        weights, centre, spread, level, scale, binary = self._learned()
+        fitted = _Fitted(*self._learned())
         values = features(x)
-        self._check_columns(x, values.shape[1], len(centre))
+        self._check_columns(x, values.shape[1], len(fitted.x_centre))
         with numpy_arithmetic():
-            output = np.asarray(_predict(weights, stored((values - centre) / spread)))[
-                : len(values)
-            ]
-        return special.expit(output) if binary else level + scale * output
+            rows = stored((values - fitted.x_centre) / fitted.x_scale)
+            output = np.asarray(_predict(fitted.weights, rows))
+        output = output[: len(values)]  # without the spare rows
+        if fitted.binary:
+            return special.expit(output)
+        return fitted.y_centre + fitted.y_scale * output
 
     @property
     def n_features_in_(self) -> int:
         """The number of columns that `fit` had."""
         if self._fitted is None:
             raise AttributeError("n_features_in_ is known only after fit.")
-        return len(self._fitted[1])
+        return len(_Fitted(*self._fitted).x_centre)
 
-    def _settings(self) -> tuple[list[int], int, float, int]:
+    def _settings(self) -> _Settings:
         if not np.iterable(self.hidden):
             raise SpecificationError(
                 f"`hidden=` must list the layers' widths, such as [32, 32], not {self.hidden!r}."
             )
-        return (
-            [whole_number("hidden", width, 1) for width in self.hidden],
-            whole_number("steps", self.steps, _CHECKS),
-            float(self.learning_rate),
-            whole_number("seed", self.seed, 0),
+        return _Settings(
+            hidden=[whole_number("hidden", width, 1) for width in self.hidden],
+            steps=whole_number("steps", self.steps, _CHECKS),
+            learning_rate=float(self.learning_rate),
+            seed=whole_number("seed", self.seed, 0),
         )
 
 
@@ -106,40 +140,92 @@ Network.__module__ = "seqbias_jax"  # a pickle must name it by its public home
 __test__ = {"Network": Network}  # so that doctest still finds it here
 
 
-def _forward(weights: Any, x: Any) -> jax.Array:
-    (*hidden, last), linear = weights
-    h = x
-    for matrix, bias in hidden:
-        h = jax.nn.silu(h @ matrix + bias)
-    return (h @ last[0] + last[1])[:, 0] + x @ linear
+def _fit(settings: _Settings, x: np.ndarray, y: np.ndarray) -> _Fitted:
+    binary = bool(np.isin(y, (0, 1)).all())
+    x_centre = x.mean(axis=0)
+    x_scale = np.where(np.ptp(x, axis=0) > 0, x.std(axis=0), 1.0)
+    y_centre = 0.0 if binary else y.mean()
+    y_scale = 1.0 if binary else (y.std() or 1.0)
+
+    # The weights that a seed gives depend on the order of these draws.
+    rng = np.random.default_rng(settings.seed)
+    start = _starting_weights(rng, x.shape[1], settings.hidden)
+    order = rng.permutation(len(y))
+    held = max(1, int(_HELD_OUT * len(y)))
+    batches = rng.integers(held, len(y), (_CHECKS, settings.steps // _CHECKS, _BATCH))
+
+    rows = stored((x[order] - x_centre) / x_scale), stored((y[order] - y_centre) / y_scale)
+    with numpy_arithmetic():
+        weights = _train(binary, start, rows, batches, held, settings.learning_rate)
+    return _Fitted(jax.device_get(weights), x_centre, x_scale, y_centre, y_scale, binary)
+
+
+def _starting_weights(rng: np.random.Generator, inputs: int, hidden: list[int]) -> _Weights:
+    """Random layers, but for the last and the linear term, so that the first output is 0."""
+    layers: list[_Layer] = [
+        (rng.normal(size=(fan_in, fan_out)) / np.sqrt(fan_in), np.zeros(fan_out))
+        for fan_in, fan_out in itertools.pairwise([inputs, *hidden, 1])
+    ]
+    matrix, bias = layers[-1]
+    layers[-1] = 0 * matrix, bias
+    return layers, np.zeros(inputs)
+
+
+def _forward(weights: _Weights, x: Array) -> Array:
+    """The output at each row of `x`."""
+    layers, linear = weights
+    activations = x
+    for matrix, bias in layers[:-1]:
+        activations = jax.nn.silu(activations @ matrix + bias)
+    matrix, bias = layers[-1]
+    return (activations @ matrix + bias)[:, 0] + x @ linear
 
 
 _predict = compiled(static=0)(_forward)
 
 
 @compiled(static=1, kept=False)
-def _train(binary: bool, start: Any, rows: Any, batches: Any, held: Any, rate: Any) -> Any:
-    """The first `held` rows are held out; `batches` index the others."""
+def _train(
+    binary: bool,
+    start: _Weights,
+    rows: tuple[jax.Array, jax.Array],
+    batches: jax.Array,
+    held: jax.Array,
+    rate: jax.Array,
+) -> _Weights:
+    """The weights that did best on the first `held` of the `rows`, which are x and y.
+
+    `batches` (checks, steps between them, batch) index the other rows.
+    """
     import optax
 
     loss = optax.sigmoid_binary_cross_entropy if binary else optax.l2_loss
     schedule = optax.cosine_decay_schedule(1.0, batches.shape[0] * batches.shape[1])
-    optimiser = optax.adamw(lambda count: rate * schedule(count), weight_decay=0.1)
+    optimiser = optax.adamw(lambda count: rate * schedule(count), weight_decay=_WEIGHT_DECAY)
     x, y = rows
 
-    def step(state: Any, batch: Any) -> tuple[Any, None]:
-        weights, moments = state
+    def step(training: _Training, batch: jax.Array) -> tuple[_Training, None]:
+        weights, moments = training
         slope = jax.grad(lambda w: loss(_forward(w, x[batch]), y[batch]).mean())(weights)
         updates, moments = optimiser.update(slope, moments, weights)
-        return (optax.apply_updates(weights, updates), moments), None
+        return _Training(optax.apply_updates(weights, updates), moments), None
 
-    def epoch(carry: Any, batches: Any) -> tuple[Any, None]:
-        state, best, least = carry
-        state, _ = lax.scan(step, state, batches)
+    def held_out_loss(weights: _Weights) -> jax.Array:
+        # A slice needs a fixed size, and `held` is traced. With its spare rows, y gives a bound.
         room = int(_HELD_OUT * len(y)) + 1
-        losses = loss(_forward(state[0], x[:room]), y[:room])
-        now = jnp.where(jnp.arange(room) < held, losses, 0.0).sum()
-        best = jax.tree.map(lambda new, old: jnp.where(now < least, new, old), state[0], best)
-        return (state, best, jnp.fmin(now, least)), None
+        losses = loss(_forward(weights, x[:room]), y[:room])
+        return jnp.where(jnp.arange(room) < held, losses, 0.0).sum()
 
-    return lax.scan(epoch, ((start, optimiser.init(start)), start, jnp.inf), batches)[0][1]
+    def train_and_check(search: _Search, some_batches: jax.Array) -> tuple[_Search, None]:
+        training, _ = lax.scan(step, search.training, some_batches)
+        now = held_out_loss(training.weights)
+        best = jax.tree.map(
+            lambda new, old: jnp.where(now < search.least_loss, new, old),
+            training.weights,
+            search.best,
+        )
+        return _Search(training, best, jnp.fmin(now, search.least_loss)), None
+
+    first = _Search(_Training(start, optimiser.init(start)), start, jnp.inf)
+    last, _ = lax.scan(train_and_check, first, batches)
+    return last.best
