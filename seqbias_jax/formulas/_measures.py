@@ -125,8 +125,9 @@ class Interpreter:
             self._doubt_zones(node, measures)
             return node
         constant_first = node.inputs[0].kind == "constant"
-        operand = node.inputs[1] if constant_first else node.inputs[0]
-        measure = measures[-1] if constant_first else measures[0]
+        place = -1 if constant_first else 0  # not 1, since "isin" has only one input
+        operand = node.inputs[place]
+        measure = measures[place]
         if measure.precision:
             return _with(node, precision=measure.precision)
         if not measure.is_temporal:

@@ -188,3 +188,8 @@ def test_days_are_levels_by_their_date():
     columns, matrix, rows = columns_of("C(date(arrival, start=12))", LOG.head(36))
     assert columns.names[1].endswith("[T.2024-01-02]")
     assert_array_equal(columns.encoder.matrix(rows), matrix)
+
+
+@pytest.mark.parametrize(("listed", "factor"), [("[1, 2]", 1), ("[2, 3]", 0)])
+def test_a_constant_may_be_looked_for_in_a_list(listed, factor):
+    assert_array_equal(computed(f"x * (1 in {listed})"), LOG.x * factor)
