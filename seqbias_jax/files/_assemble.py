@@ -10,85 +10,111 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.extensions import ExtensionDtype
 
 from seqbias_jax._errors import DataError, SpecificationError, listing, warn
-from seqbias_jax.files._columns import Cells, Labels, Part, spelled, text_column, typed
-from seqbias_jax.files._numbers import Example, decimal_mark, marks_in
-from seqbias_jax.files._options import Options
-from seqbias_jax.files._paths import File
+from seqbias_jax.files._columns import (
+    EXACT_IN_FLOAT,
+    Cells,
+    TablePart,
+    ValueLabels,
+    cell_text,
+    text_column,
+    typed_column,
+)
+from seqbias_jax.files._numbers import Example, MarkEvidence, Spellings, decimal_mark, marks_in
+from seqbias_jax.files._options import ReadOptions
+from seqbias_jax.files._paths import FileEntry
 
 
-def assemble(parts: Sequence[Part], options: Options) -> pd.DataFrame:
+def assemble(parts: Sequence[TablePart], options: ReadOptions) -> pd.DataFrame:
     """The live rows. The index still counts the others, so that a message can name a file's row."""
-    decimal, labels = _shared_decimal(parts, options), _shared_labels(parts)
-    live = None
-    if any(part.live is not None for part in parts):
-        live = np.concatenate([np.ones(len(p), bool) if p.live is None else p.live for p in parts])
-    columns, codes = {}, {}
-    for place, (name, pieces) in enumerate(zip(parts[0].names, _aligned(parts), strict=True)):
+    decimal = _shared_decimal(parts, options)
+    value_labels = _shared_labels(parts)
+    live = _live_rows(parts)
+    names = parts[0].names
+    columns = {}  # by place, since a name may repeat
+    codes = {}
+    for place, (name, pieces) in enumerate(zip(names, _aligned(parts), strict=True)):
         if all(isinstance(piece, Cells) for piece in pieces):
-            column = typed(Cells.stacked(pieces), decimal, options, live)
+            column = typed_column(Cells.stacked(pieces), decimal, options, live)
         else:
-            each = [
-                typed(piece, decimal, options, part.live) if isinstance(piece, Cells) else piece
+            typed_pieces = [
+                typed_column(piece, decimal, options, part.live)
+                if isinstance(piece, Cells)
+                else piece
                 for piece, part in zip(pieces, parts, strict=True)
             ]
-            column = _stacked(name, each, parts)
-        if name in labels and column.dtype.kind in "iuf":
-            codes[name] = {str(text): float(code) for code, text in labels[name].items()}
-            column = _labelled(column.rename(name), labels[name], options)
+            column = _stacked(name, typed_pieces, parts)
+        if name in value_labels and column.dtype.kind in "iuf":
+            codes[name] = {str(text): float(code) for code, text in value_labels[name].items()}
+            column = _labelled(column.rename(name), value_labels[name], options)
         columns[place] = column if live is None else column[live]
     frame = pd.DataFrame(columns, copy=False)
-    frame.columns = pd.Index(parts[0].names)
-    if len(parts) == 1:
-        frame.attrs["first_row_in_file"] = parts[0].first_row
-    else:
-        starts = accumulate(map(len, parts), initial=0)
-        # One text, as pandas copies `attrs` item by item at every step.
-        frame.attrs["first_rows_in_files"] = "\0".join(
-            f"{start} {part.first_row} {part.name}"
-            for start, part in zip(starts, parts, strict=False)
-        )
+    frame.columns = pd.Index(names)
+    _record_first_rows(frame, parts)
     if codes:
         frame.attrs["value_labels"] = codes
     return frame
 
 
-def add_path_columns(part: Part, file: File, source: str | None) -> None:
+def _live_rows(parts: Sequence[TablePart]) -> np.ndarray | None:
+    """Which of all the files' rows are not blank, or None if all."""
+    if all(part.live is None for part in parts):
+        return None
+    return np.concatenate(
+        [np.ones(len(part), bool) if part.live is None else part.live for part in parts]
+    )
+
+
+def _record_first_rows(frame: pd.DataFrame, parts: Sequence[TablePart]) -> None:
+    """For `jobs.Table.row_label`, which names a row as its file numbers it."""
+    if len(parts) == 1:
+        frame.attrs["first_row_in_file"] = parts[0].first_row
+        return
+    starts = accumulate(map(len, parts), initial=0)
+    # One text, as pandas copies `attrs` item by item at every step.
+    frame.attrs["first_rows_in_files"] = "\0".join(
+        f"{start} {part.first_row} {part.name}" for start, part in zip(starts, parts, strict=False)
+    )
+
+
+def add_path_columns(part: TablePart, entry: FileEntry, source: str | None) -> None:
     """Those that a data set keeps in its folders' names, and the file's own name as `source`."""
-    first = np.zeros(len(part), np.int8)
-    for name, value in file.partitions.items():
+    codes = np.zeros(len(part), np.int8)  # every row has the one label
+    for name, value in entry.partitions.items():
         if name not in part.names:
             part.names.append(name)
-            part.columns.append(Cells(name, first, [value]))
+            part.columns.append(Cells(name, codes, [value]))
     if source is not None:
         if source in part.names:
             raise SpecificationError(
                 f"{part.name} has a column '{source}' already. Give `source=` another name."
             )
         part.names.append(source)
-        part.columns.append(text_column(first, [file.label]))
+        part.columns.append(text_column(codes, [entry.label]))
 
 
-def _aligned(parts: Sequence[Part]) -> list[list[Any]]:
+def _by_name(part: TablePart) -> dict[tuple[str, int], Cells | pd.Series]:
+    """The columns, by their name and by which of that name they are."""
+    seen: Counter[str] = Counter()
+    columns = {}
+    for name, column in zip(part.names, part.columns, strict=True):
+        seen[name] += 1
+        columns[name, seen[name]] = column
+    return columns
+
+
+def _aligned(parts: Sequence[TablePart]) -> list[list[Cells | pd.Series]]:
     """Each column's piece from every file, matched by name."""
-
-    def by_name(part: Part) -> dict[tuple[str, int], Any]:
-        seen: Counter[str] = Counter()
-        found = {}
-        for name, column in zip(part.names, part.columns, strict=True):
-            seen[name] += 1
-            found[name, seen[name]] = column
-        return found
-
-    tables = list(map(by_name, parts))
+    tables = list(map(_by_name, parts))
     first = tables[0]
     for part, table in zip(parts, tables, strict=True):
-        differences = [
-            f"{verb} {listing(names)}"
-            for verb, one, other in (("lacks", first, table), ("has", table, first))
-            if (names := [key[0] for key in one if key not in other])
-        ]
+        differences = []
+        if lacking := [name for name, count in first if (name, count) not in table]:
+            differences.append(f"lacks {listing(lacking)}")
+        if extra := [name for name, count in table if (name, count) not in first]:
+            differences.append(f"has {listing(extra)}")
         if differences:
             raise DataError(
                 f"The files have different columns: unlike {parts[0].name}, {part.name} "
@@ -98,40 +124,54 @@ def _aligned(parts: Sequence[Part]) -> list[list[Any]]:
     return [[table[key] for table in tables] for key in first]
 
 
-def _shared_decimal(parts: Sequence[Part], options: Options) -> str:
+def _shared_decimal(parts: Sequence[TablePart], options: ReadOptions) -> str:
     """Files with the same delimiter settle each other's doubtful numbers."""
     if len(parts) == 1:
         return decimal_mark(parts[0].evidence, parts[0].delimiter, options)
-    found = [(part, marks_in(part.evidence, options.thousands)) for part in parts]
-    users: dict[str, tuple[Part, Example]] = {}
-    for part, (proven, _) in found:
-        if len(proven) == 1:
-            [(mark, example)] = proven.items()
-            users.setdefault(mark, (part, example))
-    if len(users) < 2:
-        users = {}
-        for delimiter in dict.fromkeys(part.delimiter for part in parts):
-            group = [(part, both) for part, both in found if part.delimiter == delimiter]
-            shown = [(part, x) for part, (sure, unsure) in group for x in (*sure.values(), *unsure)]
-            if shown:
-                evidence = [(column, [cell]) for _, (column, cell) in shown]
-                users[decimal_mark(evidence, delimiter, options)] = shown[0]
-    if len(users) > 1:
-        first, second = (
-            f"{part.name} has '{cell}' in column '{column}'"
-            for part, (column, cell) in users.values()
-        )
+    evidence = [marks_in(part.evidence, options.thousands) for part in parts]
+    witnesses: dict[str, str] = {}  # for each mark in use, a cell that shows it, in words
+    for part, marks in zip(parts, evidence, strict=True):
+        if len(marks.proven) == 1:
+            [(mark, example)] = marks.proven.items()
+            witnesses.setdefault(mark, _quoted(part, example))
+    if len(witnesses) < 2:
+        witnesses = _marks_by_delimiter(parts, evidence, options)
+    if len(witnesses) > 1:
+        first, second = witnesses.values()
         raise DataError(
             f"The files write numbers differently: {first}, but {second}. Export them with the "
             "same decimal mark, or read them one at a time and join the tables."
         )
-    return next(iter(users), options.decimal or ".")
+    return next(iter(witnesses), options.decimal or ".")
 
 
-def _shared_labels(parts: Sequence[Part]) -> dict[str, Labels]:
+def _marks_by_delimiter(
+    parts: Sequence[TablePart], evidence: Sequence[MarkEvidence], options: ReadOptions
+) -> dict[str, str]:
+    """The mark that each delimiter's files have between them, and one of their cells in words."""
+    witnesses = {}
+    for delimiter in dict.fromkeys(part.delimiter for part in parts):
+        examples = [
+            (part, example)
+            for part, marks in zip(parts, evidence, strict=True)
+            if part.delimiter == delimiter
+            for example in (*marks.proven.values(), *marks.doubtful)
+        ]
+        if examples:
+            pooled = [Spellings(example.column, [example.cell]) for _, example in examples]
+            witnesses[decimal_mark(pooled, delimiter, options)] = _quoted(*examples[0])
+    return witnesses
+
+
+def _quoted(part: TablePart, example: Example) -> str:
+    return f"{part.name} has '{example.cell}' in column '{example.column}'"
+
+
+def _shared_labels(parts: Sequence[TablePart]) -> dict[str, ValueLabels]:
+    """Each column's value labels from all the files, which must not contradict each other."""
     shared: dict[str, dict[Any, str]] = {}
     for part in parts:
-        for name, labels in part.labels.items():
+        for name, labels in part.value_labels.items():
             known = shared.setdefault(name, {})
             codes = {text: code for code, text in known.items()}
             for code, text in labels.items():
@@ -144,31 +184,25 @@ def _shared_labels(parts: Sequence[Part]) -> dict[str, Labels]:
     return dict(shared)
 
 
-def _stacked(name: str, pieces: list[pd.Series], parts: Sequence[Part]) -> pd.Series:
+def _stacked(name: str, pieces: list[pd.Series], parts: Sequence[TablePart]) -> pd.Series:
     """One column from pieces that each have a type already."""
     if len(pieces) == 1:
         return pieces[0]
     if all(piece.dtype == pieces[0].dtype for piece in pieces):
         return pd.concat(pieces, ignore_index=True)
+    # A piece with no value says nothing of the type, and takes that of the others.
     filled = {place: piece for place, piece in enumerate(pieces) if piece.notna().any()}
+    # Reversed, so that each kind is left with the first file that holds it.
     kinds = {_kind(piece): parts[place].name for place, piece in reversed(filled.items())}
     types = {piece.dtype for piece in filled.values()}
     if "text" in kinds and len(types) > 1:
-        cells = Cells.stacked([Cells.of(name, x.astype(object).map(spelled)) for x in pieces])
+        cells = Cells.stacked([Cells.of(name, x.astype(object).map(cell_text)) for x in pieces])
         return text_column(cells.codes, [label or None for label in cells.labels])
     if len(kinds) > 1:
         held = " but ".join(f"{kind} in {file}" for kind, file in list(kinds.items())[:2])
         raise DataError(f"Column '{name}' holds {held}. Export the files alike.")
     if "numbers" in kinds or not kinds:
-        # Long ids must not be rounded through float64.
-        long = any(x.dtype.kind in "iu" and x.abs().max() >= 2**53 for x in filled.values())
-        whole = all(x.dtype.kind in "biu" for x in filled.values())
-        if whole and long:
-            dtype: Any = "Int64"
-        elif len(types) == 1 and (only := next(iter(types))).kind == "f":
-            dtype = only
-        else:
-            dtype = "int64" if whole and not any(x.hasnans for x in pieces) else "float64"
+        dtype = _number_type(pieces, list(filled.values()))
         filled = {place: piece.astype(dtype) for place, piece in filled.items()}
         empty = pd.Series([], dtype=dtype)
     else:
@@ -177,14 +211,28 @@ def _stacked(name: str, pieces: list[pd.Series], parts: Sequence[Part]) -> pd.Se
     return pd.concat(alike, ignore_index=True)
 
 
+def _number_type(
+    pieces: list[pd.Series], filled: list[pd.Series]
+) -> str | np.dtype | ExtensionDtype:
+    """A type for all the pieces, of which the `filled` ones hold numbers and the rest nothing."""
+    long = any(x.dtype.kind in "iu" and x.abs().max() >= EXACT_IN_FLOAT for x in filled)
+    whole = all(x.dtype.kind in "biu" for x in filled)
+    if whole and long:
+        return "Int64"  # long ids must not be rounded through float64
+    if len({x.dtype for x in filled}) == 1 and filled[0].dtype.kind == "f":
+        return filled[0].dtype
+    return "int64" if whole and not any(x.hasnans for x in pieces) else "float64"
+
+
 def _kind(column: pd.Series) -> str:
+    """What the column holds, in words. Pieces of one kind can be stacked."""
     if isinstance(column.dtype, pd.DatetimeTZDtype):
         return f"times of the zone {column.dtype.tz}"
     kinds = dict.fromkeys("biuf", "numbers") | {"M": "times with no zone", "m": "durations"}
     return kinds.get(column.dtype.kind, "text")
 
 
-def _labelled(column: pd.Series, labels: Labels, options: Options) -> pd.Series:
+def _labelled(column: pd.Series, labels: ValueLabels, options: ReadOptions) -> pd.Series:
     """Codes that all have labels are categories; 0/1 and partly labelled ones stay numbers."""
     marks = options.na_values or ()
     if absent := [code for code, text in labels.items() if text in marks]:
@@ -199,9 +247,10 @@ def _labelled(column: pd.Series, labels: Labels, options: Options) -> pd.Series:
                 "list it in `na_values=`."
             )
         return column
-    backwards = str(labels.get(0)).casefold() in ("yes", "true")
+    backwards = str(labels.get(0)).casefold() in ("yes", "true")  # 0 would be read as no
     if set(used) <= {0, 1} and not backwards:
         return column
+    # Codes that share a label stay apart.
     counts = Counter(labels[code] for code in used)
     texts = [labels[c] if counts[labels[c]] == 1 else f"{labels[c]} ({c:g})" for c in used]
     places = pd.Index(used).get_indexer(column.astype("float64"))

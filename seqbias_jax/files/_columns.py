@@ -10,12 +10,22 @@ import numpy as np
 import pandas as pd
 
 from seqbias_jax._errors import warn
-from seqbias_jax.files._numbers import pattern, plain_amounts, translation
-from seqbias_jax.files._options import MISSING, MISSING_NUMBER, Options
+from seqbias_jax.files._numbers import Spellings, number_pattern, plain_amounts, translation
+from seqbias_jax.files._options import MISSING, MISSING_NUMBER, ReadOptions
 
-Labels = Mapping[Any, str]  # for the codes of one column
+# The text of each code in a column of Stata's or SPSS's. The reader's library chooses the codes'
+# type, which is a number wherever they are used.
+ValueLabels = Mapping[Any, str]
 
-SHORT = np.dtype("S8")
+SHORT = np.dtype("S8")  # text that fits in one 64-bit integer
+EXACT_IN_FLOAT = 2**53  # from here on, float64 skips some integers
+_BEYOND_INT64 = 2**63
+
+# Text seldom holds many numbers, and a million timestamps need not all be tried. So about
+# `_PROBES` labels are tried first, and speak for the rest if `_ENOUGH_PROBES` are not blank.
+_PROBES = 200
+_ENOUGH_PROBES = 100
+
 _PADDED = re.compile(r"0\d+")
 _NO_FLOAT = re.compile(r"\d+[eE]\d{3,}|\d{16,}")  # would overflow or be rounded
 _WHOLE = re.compile(r"[-+]?\d+")
@@ -26,8 +36,8 @@ class Cells:
     """A text column: `codes` index `labels`, and -1 is blank."""
 
     name: str
-    codes: np.ndarray
-    labels: list[str]
+    codes: np.ndarray  # (rows,)
+    labels: list[str]  # trimmed, so two may be equal and one may be empty
 
     @classmethod
     def of(cls, name: str, series: pd.Series) -> "Cells":
@@ -46,6 +56,7 @@ class Cells:
 
     @classmethod
     def stacked(cls, pieces: Sequence["Cells"]) -> "Cells":
+        """One column from its piece in each file."""
         if len(pieces) == 1:
             return pieces[0]
         places: dict[str, int] = {}
@@ -60,23 +71,23 @@ class Cells:
 
 
 @dataclass
-class Part:
+class TablePart:
     """What a reader makes of one file: columns that have a type, and text that has none yet."""
 
     name: str  # of the file, as messages spell it
-    names: list[str]
+    names: list[str]  # of the columns; one may repeat
     columns: list[Cells | pd.Series]
     first_row: int = 1  # of the data, among the file's rows
-    live: np.ndarray | None = None  # which rows are not blank, or None if all
+    live: np.ndarray | None = None  # (rows,): which are not blank, or None if all
     delimiter: str | None = None
-    evidence: Sequence[tuple[str, Sequence[str]]] = ()  # of the decimal mark: columns' spellings
-    labels: Mapping[str, Labels] = field(default_factory=dict)
+    evidence: Sequence[Spellings] = ()  # of the decimal mark
+    value_labels: Mapping[str, ValueLabels] = field(default_factory=dict)  # by column
 
     def __len__(self) -> int:
         return len(self.columns[0]) if self.columns else 0
 
 
-def spelled(cell: Any) -> str:
+def cell_text(cell: object) -> str:
     """A cell of any type as text, which is blank if it is missing."""
     if isinstance(cell, str):
         return cell.strip()
@@ -89,43 +100,63 @@ def spelled(cell: Any) -> str:
 
 
 def _narrow(codes: np.ndarray, count: int) -> np.ndarray:
+    """In the smallest signed type that holds the codes of `count` labels."""
     return codes.astype(np.min_scalar_type(-count - 1))
 
 
-def sentinels(options: Options) -> list[float]:
+def sentinels(options: ReadOptions) -> list[float]:
     """The numbers among `na_values`, so that -99 also stands for -99.0."""
     marks = [mark.replace(",", ".") for mark in options.na_values or ()]
-    return [float(mark) for mark in marks if pattern(".", "").fullmatch(mark)]
+    return [float(mark) for mark in marks if number_pattern(".", "").fullmatch(mark)]
 
 
-def typed(cells: Cells, decimal: str, options: Options, live: np.ndarray | None) -> pd.Series:
+def typed_column(
+    cells: Cells, decimal: str, options: ReadOptions, live: np.ndarray | None
+) -> pd.Series:
     """The column in its natural type. Gaps outside the `live` rows do not count as missing."""
     given = options.na_values or frozenset()
     labels = ["" if label in given else label for label in cells.labels] if given else cells.labels
     labels = plain_amounts(labels)
-    is_number = pattern(decimal, options.thousands).fullmatch
-    # Text seldom starts with many numbers, and a million timestamps need not all be tried.
-    probe = [x for x in labels[:: len(labels) // 200 + 1] if x]
-    if len(probe) < 100 or any(map(is_number, probe)):
-        fits = np.array([is_number(label) is not None for label in labels], dtype=bool)
-        others = {labels[place].casefold() for place in np.flatnonzero(~fits)} - {""}
-        others -= MISSING_NUMBER
-        if fits.any() and (not others or fits.mean() > 0.5):
-            table, drop = translation(decimal, options.thousands), set(sentinels(options))
-            labels = [x.translate(table) if f else x for x, f in zip(labels, fits, strict=True)]
-            for place, label in enumerate(labels):
-                absent = float(label) in drop if fits[place] else not others
-                labels[place] = "" if absent else label
-            numbers = None if others else _numbers(cells.codes, labels, live)
-            if numbers is not None:
+    is_number = number_pattern(decimal, options.thousands).fullmatch
+    probes = [label for label in labels[:: len(labels) // _PROBES + 1] if label]
+    if len(probes) < _ENOUGH_PROBES or any(map(is_number, probes)):
+        numeric = np.array([is_number(label) is not None for label in labels], dtype=bool)
+        words = {labels[place].casefold() for place in np.flatnonzero(~numeric)} - MISSING_NUMBER
+        if numeric.any() and not words:
+            labels = _respelt(labels, numeric, decimal, options, keep_others=False)
+            if (numbers := _numbers(cells.codes, labels, live)) is not None:
                 return numbers
-        elif others and others <= {"true", "false"} and not fits.any():
-            flags = _look_up([x.casefold() == "true" for x in labels], False, cells.codes)
-            gaps = _look_up([x.casefold() not in others for x in labels], True, cells.codes)
-            return pd.Series(pd.arrays.BooleanArray(flags, gaps) if _any(gaps, live) else flags)
+        elif numeric.any() and numeric.mean() > 0.5:
+            # It stays text, so that a fit that uses it can point at the stray words.
+            labels = _respelt(labels, numeric, decimal, options, keep_others=True)
+        elif words and words <= {"true", "false"} and not numeric.any():
+            return _booleans(cells.codes, labels, live)
 
     missing = _missing_text(cells.name, labels, options) | {""}
     return text_column(cells.codes, [None if label in missing else label for label in labels])
+
+
+def _respelt(
+    labels: list[str], numeric: np.ndarray, decimal: str, options: ReadOptions, *, keep_others: bool
+) -> list[str]:
+    """The `numeric` labels as Python writes numbers, or blank if they are among `na_values`."""
+    table = translation(decimal, options.thousands)
+    absent = set(sentinels(options))
+    respelt = []
+    for label, is_number in zip(labels, numeric, strict=True):
+        if is_number:
+            number = label.translate(table)
+            respelt.append("" if float(number) in absent else number)
+        else:
+            respelt.append(label if keep_others else "")
+    return respelt
+
+
+def _booleans(codes: np.ndarray, labels: list[str], live: np.ndarray | None) -> pd.Series:
+    words = [label.casefold() for label in labels]
+    flags = _look_up([word == "true" for word in words], False, codes)
+    gaps = _look_up([word not in ("true", "false") for word in words], True, codes)
+    return pd.Series(pd.arrays.BooleanArray(flags, gaps) if _any_live(gaps, live) else flags)
 
 
 def text_column(codes: np.ndarray, labels: Sequence[str | None]) -> pd.Series:
@@ -137,12 +168,13 @@ def text_column(codes: np.ndarray, labels: Sequence[str | None]) -> pd.Series:
 
 
 def _look_up(
-    values: list, blank: object, codes: np.ndarray, dtype: type | None = None
+    values: Sequence[object], blank: object, codes: np.ndarray, dtype: type | None = None
 ) -> np.ndarray:
+    """Each code's value, and `blank` for -1."""
     return np.array([*values, blank], dtype=dtype)[codes]
 
 
-def _any(gaps: np.ndarray, live: np.ndarray | None) -> bool:
+def _any_live(gaps: np.ndarray, live: np.ndarray | None) -> bool:
     return bool((gaps if live is None else gaps & live).any())
 
 
@@ -154,13 +186,13 @@ def _numbers(codes: np.ndarray, labels: list[str], live: np.ndarray | None) -> p
     if all(map(_WHOLE.fullmatch, filled)):
         integers = [int(label or 0) for label in labels]
         largest = max(map(abs, integers))
-        if largest >= 2**63:
+        if largest >= _BEYOND_INT64:
             return None
         values = _look_up(integers, 0, codes, np.int64)
         gaps = _look_up([not label for label in labels], True, codes)
-        if not _any(gaps, live):
+        if not _any_live(gaps, live):
             return pd.Series(values, copy=False)
-        if largest >= 2**53:
+        if largest >= EXACT_IN_FLOAT:
             return pd.Series(pd.arrays.IntegerArray(values, gaps))
         return pd.Series(np.where(gaps, np.nan, values), copy=False)
     # 1.10 and 1.1, or 1e5 and 10e4, are two ids; 1 and 1.0 are one.
@@ -171,15 +203,17 @@ def _numbers(codes: np.ndarray, labels: list[str], live: np.ndarray | None) -> p
     return pd.Series(_look_up([float(x or "nan") for x in labels], np.nan, codes), copy=False)
 
 
-def _missing_text(name: str, labels: list[str], options: Options) -> set[str]:
+def _missing_text(name: str, labels: list[str], options: ReadOptions) -> set[str]:
+    """The labels that mean missing in a column of text."""
     if options.na_values == frozenset():
         return set()
     missing = set(MISSING.intersection(labels))
     if not missing:
         return missing
     others = set(labels) - missing - {""}
-    if "+" in others:
+    if "+" in others:  # a scale such as -, +, ++
         missing -= {"-", "--"}
+    # Among codes of two capitals, NA may be Namibia or North America.
     if "NA" in missing - (options.na_values or set()) and len(others) > 2:
         initials = sum(len(x) == 2 and x.isalpha() and x.isupper() for x in others)
         if 2 * initials > len(others):

@@ -8,14 +8,16 @@ import csv
 import io
 import re
 import warnings
+from collections.abc import Set
+from dataclasses import dataclass
 from itertools import islice
-from typing import Any
+from typing import Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from seqbias_jax._errors import DataError
-from seqbias_jax.files._columns import SHORT, Cells, Part, sentinels
+from seqbias_jax.files._columns import SHORT, Cells, TablePart, sentinels
 from seqbias_jax.files._dialect import (
     check_widths,
     declared_delimiter,
@@ -24,75 +26,104 @@ from seqbias_jax.files._dialect import (
     records,
 )
 from seqbias_jax.files._encoding import to_utf8
-from seqbias_jax.files._header import find_header, is_remark, named, note_footnote
-from seqbias_jax.files._numbers import marks_that_fit
-from seqbias_jax.files._options import MISSING, Options
-from seqbias_jax.files._source import Source
+from seqbias_jax.files._header import (
+    HEADER_SEARCH,
+    WIDTH_FOR_FOOTNOTES,
+    find_header,
+    is_remark,
+    named_columns,
+    note_footnote,
+)
+from seqbias_jax.files._loading import LoadedFile
+from seqbias_jax.files._numbers import Spellings, marks_that_fit
+from seqbias_jax.files._options import MISSING, ReadOptions
 
-_SAMPLE = 1000
+# How pandas is to read a column: as numbers, or as text that does or does not fit in `SHORT`.
+_Parsing: TypeAlias = Literal["int", "float", "short", "long"]
+
+_SAMPLE = 1000  # rows, from which each column's `_Parsing` is chosen
+# With fewer cells in the sample, or a smaller share of distinct ones, a column is read as text.
+# That is always right, and costs little if there are few spellings to parse.
+_FEWEST_CELLS = _SAMPLE // 2
+_LEAST_DISTINCT = 1 / 4
+_SCAN_BYTES = 2**18  # at a time, so that the temporaries stay small
+
 # Not "category": pandas turns its levels into numbers, and so 007 into 7.
 _TEXT = {"short": SHORT, "long": object}
-_INTEGER = re.compile(r"-?[1-9]\d{0,17}|0")
+_INTEGER = re.compile(r"-?[1-9]\d{0,17}|0")  # 18 digits always fit in int64
+_ZERO = ord("0")
 
 
-def read_csv(source: Source, options: Options) -> Part:
-    name = source.name
-    data = _tidy(to_utf8(source, options.encoding), name)
+def read_csv(file: LoadedFile, options: ReadOptions) -> TablePart:
+    data = _tidy(to_utf8(file, options.encoding), file.name)
     declared, data = declared_delimiter(data)
     above = (options.header_row or 1) - 1
-    delimiter = options.delimiter or declared or find_delimiter(data, above, source)
+    delimiter = options.delimiter or declared or find_delimiter(data, above, file)
     if delimiter == " " and data.startswith(b'"'):
         data = data.replace(b'\\"', b'""')  # how R's write.table escapes a quotation mark
     try:
-        reader = records(data, delimiter)
-        rows, ends = [], []  # a quoted cell may span lines
-        for row in islice(reader, above + _SAMPLE):
-            rows.append(row)
-            ends.append(reader.line_num)  # type: ignore[attr-defined]
-        start, names = find_header(rows[: above + 100], source, options)
+        rows, last_lines = _first_rows(data, delimiter, above + _SAMPLE)
+        start, names = find_header(rows[: above + HEADER_SEARCH], file, options)
         sample = rows[start:]
-        if options.names is None and has_row_names(data, delimiter, names, sample, source):
+        if options.names is None and has_row_names(data, delimiter, names, sample, file):
             names = ["", *names]
-        if len(names) > 2:
-            data = _without_footnotes(data, delimiter, source)
+        if len(names) >= WIDTH_FOR_FOOTNOTES:
+            data = _without_footnotes(data, delimiter, file)
         elif len(names) == 1 and not (options.delimiter or options.names):
-            _note_one_column(rows, source)
-        stream = io.BytesIO(data)
-        for _ in range(ends[start - 1] if start else 0):
-            stream.readline()
-        return _part(
-            _Body(data, stream.tell(), delimiter, start, len(names), source), names, sample, options
-        )
+            _note_one_column(rows, file)
+        offset = _offset_after(data, last_lines[start - 1] if start else 0)
+        body = _Body(file, data, delimiter, offset, rows_above=start, width=len(names))
+        return _part(body, names, sample, options)
     except (csv.Error, pd.errors.ParserError) as error:
         if "memory" in str(error):
             raise MemoryError from error
         raise DataError(
-            f"{name} cannot be split into cells ({str(error).strip()}). Probably a quotation mark "
-            "is never closed, or the file was cut short. Correct it or export it again."
+            f"{file.name} cannot be split into cells ({str(error).strip()}). Probably a quotation "
+            "mark is never closed, or the file was cut short. Correct it or export it again."
         ) from error
 
 
-def _note_one_column(rows: list[list[str]], source: Source) -> None:
+def _first_rows(data: bytes, delimiter: str, count: int) -> tuple[list[list[str]], list[int]]:
+    """The rows, and the line on which each ends, since a quoted cell may span lines."""
+    reader = records(data, delimiter)
+    rows, last_lines = [], []
+    for row in islice(reader, count):
+        rows.append(row)
+        last_lines.append(reader.line_num)
+    return rows, last_lines
+
+
+def _offset_after(data: bytes, lines: int) -> int:
+    stream = io.BytesIO(data)
+    for _ in range(lines):
+        stream.readline()
+    return stream.tell()
+
+
+def _note_one_column(rows: list[list[str]], file: LoadedFile) -> None:
     odd = [cell for row in rows for cell in row if not re.fullmatch(r"[\w.+-]*", cell.strip())]
     if odd:
-        source.notes["delimiter"] = (
-            f"{source.name} was read as one column, with cells such as {odd[0][:40]!r}, since no "
+        file.notes["delimiter"] = (
+            f"{file.name} was read as one column, with cells such as {odd[0][:40]!r}, since no "
             "comma, semicolon, tab or pipe divides its rows. If it has several, set `delimiter=`."
         )
 
 
+@dataclass(frozen=True)
 class _Body:
     """The rows below the header."""
 
-    def __init__(
-        self, data: bytes, start: int, delimiter: str, skip: int, width: int, source: Source
-    ) -> None:
-        self.data, self.start, self.delimiter = data, start, delimiter
-        self.skip, self.width, self.source = skip, width, source
+    file: LoadedFile
+    data: bytes  # the whole text, as UTF-8 and without footnotes
+    delimiter: str
+    offset: int  # the byte at which the rows start
+    rows_above: int  # the header and any titles
+    width: int
 
-    def parse(self, **keywords: Any) -> pd.DataFrame:
+    def parse(self, **keywords: object) -> pd.DataFrame:
+        """The columns, named by their place. The keywords are for `pandas.read_csv`."""
         stream = io.BytesIO(self.data)
-        stream.seek(self.start)
+        stream.seek(self.offset)
         with warnings.catch_warnings():
             # Mixed types and ragged rows are both looked for afterwards.
             warnings.simplefilter("ignore", pd.errors.DtypeWarning)
@@ -110,98 +141,150 @@ class _Body:
             )
 
     def check_widths(self) -> None:
-        check_widths(self.data, self.delimiter, self.skip, self.width, self.source)
+        check_widths(self.data, self.delimiter, self.rows_above, self.width, self.file)
 
     def has_zero_padding(self) -> bool:
         """Whether any cell might be like 007. Times and dates such as 09:05 do not count."""
         if re.match(rb'"?0\d', self.data):  # with no header, nothing comes before the first cell
             return True
         raw = np.frombuffer(self.data, np.uint8)
-        edge = np.zeros(256, dtype=bool)
-        edge[list(f'{self.delimiter}\r\n" '.encode())] = True
-        for start in range(max(self.start - 1, 0), len(raw), 2**18):
-            block = raw[start : start + 2**18 + 3]
-            hits = np.flatnonzero((block[1:-1] == 48) & (block[2:] - 48 < 10))
-            hits = hits[edge[block[hits]]]
+        is_edge = np.zeros(256, dtype=bool)  # by byte: whether it can stand beside a cell
+        is_edge[list(f'{self.delimiter}\r\n" '.encode())] = True
+        # Look for four bytes: an edge, a zero, a digit, and an edge or a digit. So blocks overlap.
+        for start in range(max(self.offset - 1, 0), len(raw), _SCAN_BYTES):
+            block = raw[start : start + _SCAN_BYTES + 3]
+            hits = np.flatnonzero((block[1:-1] == _ZERO) & _is_digit(block[2:]))
+            hits = hits[is_edge[block[hits]]]
             after = block[np.minimum(hits + 3, len(block) - 1)]
-            if (edge[after] | (after - 48 < 10)).any():
+            if (is_edge[after] | _is_digit(after)).any():
                 return True
         return False
 
 
-def _part(body: _Body, names: list[str], sample: list[list[str]], options: Options) -> Part:
-    if body.start >= len(body.data):
-        return Part(body.source.name, names, [])
-    seen = [[row[p].strip() for row in sample if p < len(row)] for p in range(len(names))]
+def _is_digit(characters: np.ndarray) -> np.ndarray:
+    return characters - _ZERO < 10  # they are unsigned, so those before "0" wrap around
+
+
+def _part(
+    body: _Body, names: list[str], sample: list[list[str]], options: ReadOptions
+) -> TablePart:
+    if body.offset >= len(body.data):
+        return TablePart(body.file.name, names, [])
+    places = range(body.width)
+    sampled = [[row[place].strip() for row in sample if place < len(row)] for place in places]
     point = options.decimal or ("," if body.delimiter == ";" else ".")
-    kinds = [_kind(cells, point, options) for cells in seen]
+    parsings = [_parsing(cells, point, options) for cells in sampled]
+    too_wide = any(len(row) > body.width for row in sample)
+    frame = _parse_whole_rows(body, parsings, point, too_wide)
+    numbers, text = _numbers_and_text(body, frame, names, parsings)
+
+    evidence = [
+        Spellings(names[place], text[place].labels if place in text else sampled[place])
+        for place in places
+    ]
+    live = _live_rows(len(frame), numbers, text)
+    if options.na_values:
+        absent = sentinels(options)
+        numbers = {place: column.mask(column.isin(absent)) for place, column in numbers.items()}
+    columns = [text[place] if place in text else numbers[place] for place in places]
+    return TablePart(
+        body.file.name,
+        *named_columns(names, columns),
+        first_row=body.rows_above + 1,
+        live=live,
+        delimiter=body.delimiter,
+        evidence=evidence,
+    )
+
+
+def _parse_whole_rows(
+    body: _Body, parsings: list[_Parsing], point: str, too_wide: bool
+) -> pd.DataFrame:
+    """Parse, and check the rows' widths. That takes a pass in Python, so it waits for a sign.
+
+    `too_wide` says that a row is already known to have more cells than the header.
+    """
     keywords = {
-        "dtype": {p: _TEXT[kind] for p, kind in enumerate(kinds) if kind in _TEXT},
-        "na_values": {p: ["", *MISSING] if k == "float" else [""] for p, k in enumerate(kinds)},
+        "dtype": {place: _TEXT[how] for place, how in enumerate(parsings) if how in _TEXT},
+        "na_values": {
+            place: ["", *MISSING] if how == "float" else [""] for place, how in enumerate(parsings)
+        },
         "decimal": point,
     }
-    checked = any(len(row) > body.width for row in sample)
-    if not checked:
+    if not too_wide:
         try:
             frame = body.parse(**keywords)
         except pd.errors.ParserError as error:
-            if "Expected" not in str(error):
+            if "Expected" not in str(error):  # as in "Expected 3 fields in line 9, saw 4"
                 raise
-            checked = True
-    if checked:
-        body.check_widths()  # passes only if the cells beyond the header are blank
-        keywords["usecols"] = range(body.width)
-        frame = body.parse(**keywords)
-    elif _has_blank(frame[body.width - 1]):
-        full = len(frame) * (body.width - 1)
-        if b'"' in body.data or body.data.count(body.delimiter.encode(), body.start) != full:
-            body.check_widths()
+        else:
+            if _may_have_short_rows(body, frame):
+                body.check_widths()
+            return frame
+    body.check_widths()  # passes only if the cells beyond the header are blank
+    return body.parse(**keywords, usecols=range(body.width))
 
+
+def _may_have_short_rows(body: _Body, frame: pd.DataFrame) -> bool:
+    """pandas pads one with blanks. Without quotes, a count of the delimiters can rule that out."""
+    if not _has_blank(frame[body.width - 1]):
+        return False
+    expected = len(frame) * (body.width - 1)
+    return b'"' in body.data or body.data.count(body.delimiter.encode(), body.offset) != expected
+
+
+def _numbers_and_text(
+    body: _Body, frame: pd.DataFrame, names: list[str], parsings: list[_Parsing]
+) -> tuple[dict[int, pd.Series], dict[int, Cells]]:
+    """The columns by place. Any that the sample misjudged are parsed again as text."""
     text = {}
-    for place, kind in enumerate(kinds):
-        if kind == "short" and (cells := Cells.of_short(names[place], frame.pop(place))):
+    for place, how in enumerate(parsings):
+        if how == "short" and (cells := Cells.of_short(names[place], frame.pop(place))):
             text[place] = cells
-    padded = "int" in kinds and body.has_zero_padding()
+    padded = "int" in parsings and body.has_zero_padding()
     again = [
         place
-        for place, kind in enumerate(kinds)
-        if (kind == "short" and place not in text)
-        or (kind == "float" and frame[place].dtype.kind != "f")
-        or (kind == "int" and (padded or frame[place].dtype.kind != "i"))
+        for place, how in enumerate(parsings)
+        if (how == "short" and place not in text)
+        or (how == "float" and frame[place].dtype.kind != "f")
+        or (how == "int" and (padded or frame[place].dtype.kind != "i"))
     ]
     parsed = dict(frame.items())
     if again:
         parsed |= dict(body.parse(usecols=again, dtype=object, na_values=[""]).items())
-    for place in [place for place in parsed if kinds[place] == "long" or place in again]:
+    for place in [place for place in parsed if parsings[place] == "long" or place in again]:
         text[place] = Cells.of(names[place], parsed.pop(place))
-
-    places = range(body.width)
-    evidence = [(names[p], text[p].labels if p in text else seen[p]) for p in places]
-    live = _live_rows(len(frame), parsed, text)
-    if options.na_values:
-        parsed = {p: column.mask(column.isin(sentinels(options))) for p, column in parsed.items()}
-    columns = named(names, [text[place] if place in text else parsed[place] for place in places])
-    return Part(body.source.name, *columns, body.skip + 1, live, body.delimiter, evidence)
+    return parsed, text
 
 
-def _kind(cells: list[str], point: str, options: Options) -> str:
+def _parsing(cells: list[str], point: str, options: ReadOptions) -> _Parsing:
     """How pandas should read a column that starts with these cells."""
     labels = set(cells) - MISSING - {""} - (options.na_values or set())
-    text = "short" if all(len(cell.encode()) < SHORT.itemsize for cell in set(cells)) else "long"
-    if len(cells) < _SAMPLE // 2 or len(labels) < len(cells) / 4:
-        return text
-    if all(map(_INTEGER.fullmatch, labels)):
-        return "int"
-    plain = re.compile(rf"-?\d+(?:{re.escape(point)}\d+)?(?:[eE][-+]\d+)?").fullmatch
-    if all(map(plain, labels)) and marks_that_fit(list(labels), options.thousands)[0] == {point}:
-        # A last zero that other cells do without, as in 1.10 and 1.9, is the sign of an id.
-        tails = {(len(x.partition(point)[2]), x[-1]) for x in labels if "e" not in x.lower()}
-        if len({size for size, _ in tails}) == 1 or not any(s > 1 and d == "0" for s, d in tails):
+    if len(cells) >= _FEWEST_CELLS and len(labels) >= _LEAST_DISTINCT * len(cells):
+        if all(map(_INTEGER.fullmatch, labels)):
+            return "int"
+        if _are_measurements(labels, point, options):
             return "float"
-    return text
+    return "short" if all(len(cell.encode()) < SHORT.itemsize for cell in set(cells)) else "long"
+
+
+def _are_measurements(labels: Set[str], point: str, options: ReadOptions) -> bool:
+    """Whether they are plain decimals, which only `point` can read and which are not like ids."""
+    is_plain = re.compile(rf"-?\d+(?:{re.escape(point)}\d+)?(?:[eE][-+]\d+)?").fullmatch
+    if not all(map(is_plain, labels)):
+        return False
+    marks, _ = marks_that_fit(list(labels), options.thousands)
+    if marks != {point}:
+        return False
+    # A last zero that other cells do without, as in 1.10 and 1.9, is the sign of an id.
+    fractions = {label.partition(point)[2] for label in labels if "e" not in label.lower()}
+    if len(set(map(len, fractions))) == 1:
+        return True
+    return not any(len(digits) > 1 and digits.endswith("0") for digits in fractions)
 
 
 def _has_blank(column: pd.Series) -> bool:
+    """Short text holds a blank as empty bytes, and any other column as NaN."""
     is_short = column.dtype.kind in "SO" and len(column) and isinstance(column.iloc[0], bytes)
     return bool((column.to_numpy() == b"").any() if is_short else column.hasnans)
 
@@ -222,6 +305,7 @@ def _live_rows(
 
 
 def _tidy(data: bytes, name: str) -> bytes:
+    """The text with lines that all end in a line feed. Markup is refused."""
     if re.match(rb"\s*(<\?xml|<html|<!doctype|<table)", data[:200], re.I):
         raise DataError(
             f"{name} holds a web page or XML, not delimited text. "
@@ -233,17 +317,19 @@ def _tidy(data: bytes, name: str) -> bytes:
     return data
 
 
-def _without_footnotes(data: bytes, delimiter: str, source: Source) -> bytes:
+def _without_footnotes(data: bytes, delimiter: str, file: LoadedFile) -> bytes:
     """Cut blank lines and lone remarks, such as '(120 rows affected)', from the end."""
-    end, remarks = len(data), []
+    end = len(data)
+    remarks = []
     while end:
         start = data.rfind(b"\n", 0, end - 1) + 1
         line = data[start:end].decode()
         cells = [cell for cell in next(records(data[start:end], delimiter), []) if cell.strip()]
-        if cells and (line.count('"') % 2 or not start or not is_remark(cells)):
+        ends_quoted_cell = line.count('"') % 2  # which began on an earlier line
+        if cells and (ends_quoted_cell or not start or not is_remark(cells)):
             break
         remarks += cells
         end = start
     if remarks:
-        note_footnote(remarks[-1], source)
+        note_footnote(remarks[-1], file)
     return data[:end]

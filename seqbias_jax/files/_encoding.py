@@ -5,7 +5,7 @@ import re
 from itertools import islice
 
 from seqbias_jax._errors import DataError, warn
-from seqbias_jax.files._source import KNOWN_FORMATS, Source
+from seqbias_jax.files._loading import KNOWN_FORMATS, LoadedFile
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -20,36 +20,34 @@ _STRAY = re.compile("[\udc80-\udcff]")  # what a byte that is not UTF-8 is escap
 _LEGACY = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257"]
 _LEGACY += ["cp932", "gb18030", "euc_kr", "cp950", "euc_jp", "cp874", "mac_roman", "cp850"]
 
+_START = 4096  # the bytes that are searched for signs of UTF-16, or of a binary format
+_MOST_CONTROL_CODES = 40  # in those bytes: about 1%, where random bytes would have 7%
+_STRAY_SAMPLE = 2**22  # bytes
+# A code page's bytes are now and then valid UTF-8 by chance, so the characters that are must
+# outnumber the stray bytes by this factor.
+_VALID_PER_STRAY = 4
+_MOST_ACCENTED_CELLS = 2000  # that the detector is shown
+_CELL_START = 30  # the bytes before an accent, in which its cell's start is sought
+# Other scripts make runs of three bytes beyond ASCII. Western text has under one in this many.
+_BYTES_PER_RUN = 30
+
 
 def decoded(data: bytes, name: str) -> str:
     """The text of a file that is not a table, and whose encoding no keyword sets."""
-    source = Source(name, data, len(data))
-    text = to_utf8(source, None, remedy="save it as UTF-8").decode()
-    for note in source.notes.values():
+    file = LoadedFile(name, data, len(data))
+    text = to_utf8(file, None, remedy="save it as UTF-8").decode()
+    for note in file.notes.values():
         warn(note)
     return re.sub(r"\r+\n?", "\n", text).removesuffix("\x1a")
 
 
-def to_utf8(source: Source, encoding: str | None, remedy: str = "set `encoding=`") -> bytes:
+def to_utf8(file: LoadedFile, encoding: str | None, remedy: str = "set `encoding=`") -> bytes:
     """The text as UTF-8 with no byte-order mark."""
-    data, name = source.data, source.name
-    encoding = encoding or _declared(data)
+    data, name = file.data, file.name
+    encoding = encoding or _evident(data)
     if encoding is None:
         _refuse_binary(data, name, remedy)
-        if data.isascii():
-            return data
-        try:
-            data.decode()
-        except UnicodeDecodeError:
-            if (mended := _without_stray_bytes(source)) is not None:
-                return mended
-            encoding, example = _guess(data)
-            source.notes["encoding"] = (
-                f"{name} is not UTF-8, and was read as {encoding}, which gives text such as "
-                f"'{example}'. If that looks wrong, {remedy}."
-            )
-            return data.decode(encoding).encode()
-        return data
+        return data if _is_utf8(data) else _from_legacy(file, remedy)
     try:
         data = data.decode(encoding).encode()
     except UnicodeError as error:
@@ -61,12 +59,36 @@ def to_utf8(source: Source, encoding: str | None, remedy: str = "set `encoding=`
     return data.removeprefix(codecs.BOM_UTF8)
 
 
-def _declared(data: bytes) -> str | None:
+def _is_utf8(data: bytes) -> bool:
+    if data.isascii():  # which needs no copy
+        return True
+    try:
+        data.decode()
+    except UnicodeDecodeError:
+        return False
+    return True
+
+
+def _from_legacy(file: LoadedFile, remedy: str) -> bytes:
+    """UTF-8 from text that is wholly or partly in a code page, with a note of the guess."""
+    if (mended := _without_stray_bytes(file)) is not None:
+        return mended
+    encoding, example = _guess(file.data)
+    file.notes["encoding"] = (
+        f"{file.name} is not UTF-8, and was read as {encoding}, which gives text such as "
+        f"'{example}'. If that looks wrong, {remedy}."
+    )
+    return file.data.decode(encoding).encode()
+
+
+def _evident(data: bytes) -> str | None:
+    """The encoding that a byte-order mark or a pattern of zeros shows."""
     for mark, encoding in _MARKS.items():
         if data.startswith(mark):
             return encoding
-    # Digits and delimiters in UTF-16 make every other byte zero.
-    even, odd = data[0:4096:2], data[1:4096:2]
+    # Digits and delimiters in UTF-16 make every other byte zero. The shares leave room for
+    # letters of other scripts, which have no zero or have it in the other byte.
+    even, odd = data[0:_START:2], data[1:_START:2]
     for zeros, others, encoding in ((odd, even, "utf-16-le"), (even, odd, "utf-16-be")):
         if zeros.count(0) > len(zeros) / 3 and others.count(0) < len(others) / 20:
             return encoding
@@ -74,7 +96,10 @@ def _declared(data: bytes) -> str | None:
 
 
 def _refuse_binary(data: bytes, name: str, remedy: str) -> None:
-    if b"\0" in data or len(re.findall(rb"[\x02-\x08\x0e-\x19]", data[:4096])) > 40:
+    if (
+        b"\0" in data
+        or len(re.findall(rb"[\x02-\x08\x0e-\x19]", data[:_START])) > _MOST_CONTROL_CODES
+    ):
         raise DataError(
             f"{name} holds zero bytes or control codes, so it is neither plain text nor in another "
             f"format that is understood ({KNOWN_FORMATS}). Export it again as one of these; if it "
@@ -82,36 +107,48 @@ def _refuse_binary(data: bytes, name: str, remedy: str) -> None:
         )
 
 
-def _without_stray_bytes(source: Source) -> bytes | None:
+def _without_stray_bytes(file: LoadedFile) -> bytes | None:
     """For UTF-8 with a little pasted in, which one code page would garble throughout."""
-    sample = source.data[: 2**22].decode(errors="surrogateescape")
-    if len(re.findall("[^\0-\x7f\udc80-\udcff]", sample)) <= 4 * len(_STRAY.findall(sample)):
+    sample = file.data[:_STRAY_SAMPLE].decode(errors="surrogateescape")
+    valid = len(re.findall("[^\0-\x7f\udc80-\udcff]", sample))  # beyond ASCII
+    if valid <= _VALID_PER_STRAY * len(_STRAY.findall(sample)):
         return None
-    text = source.data.decode(errors="surrogateescape")
+    text = file.data.decode(errors="surrogateescape")
     line = _STRAY.split(text, maxsplit=1)[0].count("\n") + 1
-    source.notes["encoding"] = (
-        f"{source.name} is UTF-8 but for some bytes, first on line {line:,}, which were read as "
+    file.notes["encoding"] = (
+        f"{file.name} is UTF-8 but for some bytes, first on line {line:,}, which were read as "
         "cp1252. Check the text there."
     )
-    return _STRAY.sub(lambda x: bytes([ord(x[0]) & 255]).decode("cp1252", "replace"), text).encode()
+    return _STRAY.sub(_as_cp1252, text).encode()
+
+
+def _as_cp1252(stray: re.Match[str]) -> str:
+    return stray[0].encode(errors="surrogateescape").decode("cp1252", "replace")
+
+
+def _accented_cells(data: bytes) -> list[bytes]:
+    """The first cells that have a byte beyond ASCII."""
+    cells = []
+    for rest in islice(re.finditer(rb"[\x80-\xff][^,;\t\r\n]*", data), _MOST_ACCENTED_CELLS):
+        before = data[max(rest.start() - _CELL_START, 0) : rest.start()]
+        cells.append(re.split(rb"[,;\t\r\n]", before)[-1] + rest[0])
+    return cells
 
 
 def _guess(data: bytes) -> tuple[str, str]:
     """A legacy code page, and some text as that reads it."""
     from charset_normalizer import from_bytes
 
-    cells = []
-    for found in islice(re.finditer(rb"[\x80-\xff][^,;\t\r\n]*", data), 2000):
-        before = re.split(rb"[,;\t\r\n]", data[max(found.start() - 30, 0) : found.start()])[-1]
-        cells.append(before + found[0])
+    cells = _accented_cells(data)
     sample = b" ".join(dict.fromkeys(cells))
     matches = list(from_bytes(sample, cp_isolation=_LEGACY, threshold=1.0))
     ranked = [match.encoding for match in matches]
     # Accents scattered among ASCII letters are too little to detect from, and most often Western.
-    western = len(re.findall(rb"[\x80-\xff]{3}", sample)) * 30 < len(sample)
+    western = len(re.findall(rb"[\x80-\xff]{3}", sample)) * _BYTES_PER_RUN < len(sample)
+    # But not if cp1252 would put a sign, such as £ or ³, in the middle of a word.
     if western and not re.search(rb"[A-Za-z][\x80-\x91\x93-\x95\xa1-\xb3\xb9][A-Za-z]", sample):
         ranked.insert(0, "cp1252")
-    for encoding in [*ranked, "latin-1"]:
+    for encoding in [*ranked, "latin-1"]:  # the last reads any bytes
         try:
             data.decode(encoding)
         except UnicodeDecodeError:

@@ -4,130 +4,178 @@ import datetime as dt
 import io
 import re
 import zipfile
-from typing import Any
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from seqbias_jax._errors import DataError, SpecificationError, listing, suggestion
 from seqbias_jax._extras import require
-from seqbias_jax.files._columns import Cells, Part, sentinels, spelled, typed
-from seqbias_jax.files._header import find_header, is_remark, named, note_footnote
+from seqbias_jax.files._columns import Cells, TablePart, cell_text, sentinels, typed_column
+from seqbias_jax.files._header import (
+    HEADER_SEARCH,
+    WIDTH_FOR_FOOTNOTES,
+    find_header,
+    is_remark,
+    named_columns,
+    note_footnote,
+)
+from seqbias_jax.files._loading import LoadedFile
 from seqbias_jax.files._memory import check_size
-from seqbias_jax.files._numbers import decimal_mark
-from seqbias_jax.files._options import Options
-from seqbias_jax.files._source import Source
+from seqbias_jax.files._numbers import Spellings, decimal_mark
+from seqbias_jax.files._options import ReadOptions
 
+if TYPE_CHECKING:
+    from python_calamine import CalamineSheet, CalamineWorkbook
+
+# A blank cell is "".
+_Cell: TypeAlias = int | float | str | bool | dt.time | dt.date | dt.datetime | dt.timedelta
+_Corner: TypeAlias = tuple[int, int]  # a row and a column, from 0
+
+_EXACT_IN_EXCEL = 1e15  # it keeps 15 digits
 _CELL_BYTES = 16  # with the limit's margin of four, room for calamine's grid and Python's
 
 
-def read_excel(source: Source, options: Options) -> Part:
+def read_excel(file: LoadedFile, options: ReadOptions) -> TablePart:
     calamine = require(
         "python_calamine", extra="excel", package="python-calamine", purpose="Reading Excel files"
     )
-    if "EncryptedPackage".encode("utf-16-le") in source.data:
-        raise DataError(f"{source.name} is protected by a password. Save a copy without one.")
-    _check_grids(source)
-    with calamine.CalamineWorkbook.from_filelike(io.BytesIO(source.data)) as book:
-        sheet = _choose(book, options.sheet, source)
+    if "EncryptedPackage".encode("utf-16-le") in file.data:
+        raise DataError(f"{file.name} is protected by a password. Save a copy without one.")
+    _check_grids(file)
+    with calamine.CalamineWorkbook.from_filelike(io.BytesIO(file.data)) as book:
+        if options.sheet is None:
+            sheet = _first_table(book, file)
+        else:
+            sheet = _named_sheet(book, options.sheet, file)
         rows = sheet.to_python(skip_empty_area=False)
         merged = sheet.merged_cell_ranges or []
 
-    top = rows[: (options.header_row or 0) + 100]
-    start, names = find_header([list(map(spelled, row)) for row in top], source, options)
-    for (first, left), (last, right) in merged:
-        # An id merged down over its panel's rows is stored in the first of them only.
-        if start <= first < len(rows) and left == right < len(rows[first]):
-            for row in rows[first + 1 : last + 1]:
-                row[left] = rows[first][left]
-    names = [*names, *[""] * (len(rows[0]) - len(names))]
+    top = rows[: (options.header_row or 0) + HEADER_SEARCH]
+    start, names = find_header([list(map(cell_text, row)) for row in top], file, options)
+    _fill_merged(rows, merged, start)
+    unnamed = len(rows[0]) - len(names)
+    names = names + [""] * unnamed
     rows = rows[start:]
-    while rows and sum(map(bool, names)) > 2:
-        cells = [cell for cell in map(spelled, rows[-1]) if cell]
-        if cells and not is_remark(cells):
-            break
-        if cells:
-            note_footnote(cells[0], source)
-        rows.pop()
+    if sum(map(bool, names)) >= WIDTH_FOR_FOOTNOTES:
+        _drop_footnotes(rows, file)
 
-    live = np.array([any(map(spelled, row)) for row in rows], dtype=bool)
+    live = np.array([any(map(cell_text, row)) for row in rows], dtype=bool)
     raw = [[row[place] for row in rows] for place in range(len(names))]
     text = [
         Cells.of(name, pd.Series([x if isinstance(x, str) else "" for x in cells], dtype=object))
         for name, cells in zip(names, raw, strict=True)
     ]
-    evidence = [(cells.name, cells.labels) for cells in text]
+    evidence = [Spellings(cells.name, cells.labels) for cells in text]
     decimal = decimal_mark(evidence, None, options)
     columns = [_column(*both, decimal, options, live) for both in zip(raw, text, strict=True)]
-    kept = None if live.all() else live
-    return Part(source.name, *named(names, columns), start + 1, kept, evidence=evidence)
+    return TablePart(
+        file.name,
+        *named_columns(names, columns),
+        first_row=start + 1,
+        live=None if live.all() else live,
+        evidence=evidence,
+    )
+
+
+def _fill_merged(
+    rows: list[list[_Cell]], merged: list[tuple[_Corner, _Corner]], start: int
+) -> None:
+    """An id merged down over its panel's rows is stored in the first only. Copy it to the rest."""
+    for (first, left), (last, right) in merged:
+        if start <= first < len(rows) and left == right < len(rows[first]):
+            for row in rows[first + 1 : last + 1]:
+                row[left] = rows[first][left]
+
+
+def _drop_footnotes(rows: list[list[_Cell]], file: LoadedFile) -> None:
+    """Remove blank rows and lone remarks from the end."""
+    while rows:
+        cells = [cell for cell in map(cell_text, rows[-1]) if cell]
+        if cells:
+            if not is_remark(cells):
+                return
+            note_footnote(cells[0], file)
+        rows.pop()
 
 
 def _column(
-    cells: list[Any], text: Cells, decimal: str, options: Options, live: np.ndarray
+    cells: list[_Cell], text: Cells, decimal: str, options: ReadOptions, live: np.ndarray
 ) -> Cells | pd.Series:
     """Excel's own numbers and dates are taken as they are; only text cells are parsed."""
     kinds = set(map(type, cells)) - {str}
     if not kinds:
         return text
-    parsed = typed(text, decimal, options, live)
-    own = pd.Series([None if isinstance(cell, str) else cell for cell in cells], dtype=object)
+    parsed = typed_column(text, decimal, options, live)
+    native = pd.Series([None if isinstance(cell, str) else cell for cell in cells], dtype=object)
     if kinds <= {int, float}:
-        own = own.mask(own.isin(sentinels(options)))
+        native = native.mask(native.isin(sentinels(options)))
         if parsed.dtype == np.float64:
-            numbers = own.astype(np.float64).fillna(parsed)
-            # Excel keeps 15 digits. Longer ids stay floats, which shows that they were rounded.
-            if ((numbers[live] % 1 == 0) & (numbers[live].abs() < 1e15)).all():
+            numbers = native.astype(np.float64).fillna(parsed)
+            # Ids that are too long for Excel stay floats, which shows that they were rounded.
+            if ((numbers[live] % 1 == 0) & (numbers[live].abs() < _EXACT_IN_EXCEL)).all():
                 return numbers.fillna(0).astype(np.int64)
             return numbers
     if kinds <= {dt.date, dt.datetime} and parsed.isna().all():
-        return pd.to_datetime(own)
-    mixed = [spelled(x if pd.isna(y) else y) for x, y in zip(parsed, own, strict=True)]
-    return typed(Cells.of(text.name, pd.Series(mixed, dtype=object)), ".", options, live)
+        return pd.to_datetime(native)
+    mixed = [cell_text(x if pd.isna(y) else y) for x, y in zip(parsed, native, strict=True)]
+    return typed_column(Cells.of(text.name, pd.Series(mixed, dtype=object)), ".", options, live)
 
 
-def _choose(book: Any, wanted: str | int | None, source: Source) -> Any:
-    name, names = source.name, book.sheet_names
-    if wanted is not None:
-        key = str(wanted).strip().casefold()
-        found = [sheet for sheet in names if sheet.strip().casefold() == key]
-        if found and isinstance(wanted, str):
-            return book.get_sheet_by_name(found[0])
-        if key.isdecimal() and 1 <= int(key) <= len(names):
-            return book.get_sheet_by_index(int(key) - 1)
-        raise SpecificationError(
-            f"{name} has no sheet '{wanted}'; `sheet=` takes a name, or a number from 1."
-            + suggestion(wanted, names)
-        )
+def _named_sheet(book: "CalamineWorkbook", wanted: str | int, file: LoadedFile) -> "CalamineSheet":
+    """By name in any letter case, or else by number from 1."""
+    names = book.sheet_names
+    key = str(wanted).strip().casefold()
+    matches = [name for name in names if name.strip().casefold() == key]
+    if matches and isinstance(wanted, str):
+        return book.get_sheet_by_name(matches[0])
+    if key.isdecimal() and 1 <= int(key) <= len(names):
+        return book.get_sheet_by_index(int(key) - 1)
+    raise SpecificationError(
+        f"{file.name} has no sheet '{wanted}'; `sheet=` takes a name, or a number from 1."
+        + suggestion(wanted, names)
+    )
+
+
+def _first_table(book: "CalamineWorkbook", file: LoadedFile) -> "CalamineSheet":
+    """The first visible worksheet that holds a table, with a note of any others."""
     visible = [
         sheet.name
         for sheet in book.sheets_metadata
         if str(sheet.visible).endswith(".Visible") and str(sheet.typ).endswith(".WorkSheet")
     ]
-    sizes = {}
+    sizes = {}  # 0 if a sheet is empty, 1 if it has one row or column, and otherwise 2
     for title in visible:
         sheet = book.get_sheet_by_name(title)
         sizes[title] = min(sheet.height, sheet.width, 2)
     # A cover sheet, with one row or column of text, comes after any table.
-    filled = sorted(filter(sizes.get, visible), key=lambda title: -sizes[title]) or names[:1]
+    filled = (
+        sorted(filter(sizes.get, visible), key=lambda title: -sizes[title]) or book.sheet_names[:1]
+    )
     if len(filled) > 1:
-        source.notes["sheets"] = (
-            f"{name} has several sheets, and only '{filled[0]}' was read. "
+        file.notes["sheets"] = (
+            f"{file.name} has several sheets, and only '{filled[0]}' was read. "
             f"Set `sheet=` to read another: {listing(filled[1:])}."
         )
     return book.get_sheet_by_name(filled[0])
 
 
-def _check_grids(source: Source) -> None:
+def _check_grids(file: LoadedFile) -> None:
     """Calamine allocates a sheet's whole rectangle, so one far cell can abort the process."""
-    if not source.data.startswith(b"PK"):
+    if not file.data.startswith(b"PK"):
         return
-    with zipfile.ZipFile(io.BytesIO(source.data)) as archive:
+    with zipfile.ZipFile(io.BytesIO(file.data)) as archive:
         for part in archive.namelist():
             if re.fullmatch(r"xl/worksheets/[^/]+\.xml", part):
+                # The letters and row of each cell, but for empty tags, which only hold a style.
                 cells = re.findall(rb'c r="([A-Z]+)(\d+)"[^>]*(?<!/)>', archive.read(part))
                 height = max((int(row) for _, row in cells), default=0)
                 letters = max({x for x, _ in cells}, key=lambda x: (len(x), x), default=b"")
-                width = sum((letter - 64) * 26**i for i, letter in enumerate(letters[::-1]))
-                what = f"{source.name}, with cells as far as {letters.decode()}{height},"
-                check_size(height * width * _CELL_BYTES, source.limit, what)
+                width = _column_number(letters)
+                what = f"{file.name}, with cells as far as {letters.decode()}{height},"
+                check_size(height * width * _CELL_BYTES, file.limit, what)
+
+
+def _column_number(letters: bytes) -> int:
+    """A is 1, Z is 26 and AA is 27."""
+    return sum((letter - ord("A") + 1) * 26**power for power, letter in enumerate(letters[::-1]))

@@ -2,30 +2,40 @@
 
 import json
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from seqbias_jax._errors import DataError
-from seqbias_jax.files._columns import Cells, Part, sentinels, spelled
+from seqbias_jax.files._columns import Cells, TablePart, cell_text, sentinels
 from seqbias_jax.files._encoding import to_utf8
-from seqbias_jax.files._header import find_header
-from seqbias_jax.files._options import Options
-from seqbias_jax.files._source import Source
+from seqbias_jax.files._header import HEADER_SEARCH, find_header
+from seqbias_jax.files._loading import LoadedFile
+from seqbias_jax.files._numbers import Spellings
+from seqbias_jax.files._options import ReadOptions
 
 
-def read_json(source: Source, options: Options) -> Part:
-    values = _values(to_utf8(source, options.encoding).decode(), source.name)
-    table = _columns(values[0] if len(values) == 1 else values, source, options)
+class _JsonColumn(NamedTuple):
+    """A column whose cells are still JSON's values."""
+
+    name: str
+    cells: list[object]
+
+
+def read_json(file: LoadedFile, options: ReadOptions) -> TablePart:
+    values = _values(to_utf8(file, options.encoding).decode(), file.name)
+    table = _columns(values[0] if len(values) == 1 else values, file, options)
     columns = [_column(name, cells, options) for name, cells in table]
-    evidence = [(x.name, x.labels) for x in columns if isinstance(x, Cells)]
-    return Part(source.name, [name.strip() for name, _ in table], columns, evidence=evidence)
+    evidence = [Spellings(x.name, x.labels) for x in columns if isinstance(x, Cells)]
+    return TablePart(file.name, [name.strip() for name, _ in table], columns, evidence=evidence)
 
 
-def _values(text: str, name: str) -> list[Any]:
+def _values(text: str, name: str) -> list[object]:
     """One value, or one after another as in JSON Lines."""
-    decode, values, text = json.JSONDecoder().raw_decode, [], text.rstrip()
+    decode = json.JSONDecoder().raw_decode
+    text = text.rstrip()
+    values = []
     place = 0
     while place < len(text):
         while text[place].isspace():
@@ -42,44 +52,57 @@ def _values(text: str, name: str) -> list[Any]:
     return values
 
 
-def _columns(value: Any, source: Source, options: Options) -> list[tuple[str, list[Any]]]:
-    if isinstance(value, list) and value and _all(value, list):
-        rows = [list(map(spelled, row)) for row in value[:100]]
-        start, names = find_header(rows, source, options)
-        return _from_rows(value[start:], names, source.name)
+def _columns(value: object, file: LoadedFile, options: ReadOptions) -> list[_JsonColumn]:
+    if isinstance(value, list) and value and _all(value, list):  # [["a", "b"], [1, 2]]
+        rows = [list(map(cell_text, row)) for row in value[:HEADER_SEARCH]]
+        start, names = find_header(rows, file, options)
+        return _from_rows(value[start:], names, file.name)
     if options.names is not None:
-        raise DataError(f"{source.name} names its own columns. Leave out `names=`.")
-    if isinstance(value, list) and _all(value, dict):
+        raise DataError(f"{file.name} names its own columns. Leave out `names=`.")
+    if isinstance(value, list) and _all(value, dict):  # [{"a": 1, "b": 2}]
         records = [dict(_flat(record)) for record in value]
         names = list(dict.fromkeys(name for record in records for name in record))
-        return [(name, [record.get(name) for record in records]) for name in names]
-    if isinstance(value, dict):
-        inner = list(value.values())
-        if {"columns", "data"} <= set(value) and _all(value["data"], list):
-            return _from_rows(value["data"], list(map(str, value["columns"])), source.name)
-        lists = [x for x in inner if isinstance(x, list)]
-        tables = [x for x in lists if x and _all(x, dict)]
-        if len(tables) == 1 and (len(inner) == 1 or not _are_columns(inner)):
-            # What stands beside the records, such as a participant's id, holds for each of them.
-            beside = {k: x for k, x in value.items() if not isinstance(x, list | dict)}
-            return _columns([beside | record for record in tables[0]], source, options)
-        if not tables and _are_columns(inner):
-            return list(value.items())
-        if _all(inner, dict):
-            if all(map(str.isdecimal, value)):
-                return _columns(inner, source, options)
-            keys = list(dict.fromkeys(key for column in inner for key in column))
-            if all(map(str.isdecimal, keys)):
-                return [(name, list(map(column.get, keys))) for name, column in value.items()]
-        if not any(isinstance(x, list | dict) for x in inner):
-            return _columns([value], source, options)
+        return [_JsonColumn(name, [record.get(name) for record in records]) for name in names]
+    if isinstance(value, dict) and (columns := _from_object(value, file, options)) is not None:
+        return columns
     raise DataError(
-        f"{source.name} is JSON, but not plainly one table. Save it as a list of records, such as "
+        f"{file.name} is JSON, but not plainly one table. Save it as a list of records, such as "
         '[{"day": 1, "minutes": 20}, ...], or with one record on each line.'
     )
 
 
-def _all(values: Any, kind: type) -> bool:
+def _from_object(
+    value: dict[str, Any], file: LoadedFile, options: ReadOptions
+) -> list[_JsonColumn] | None:
+    """The table that an object holds, or None if its layout is none of these."""
+    members = list(value.values())
+    # {"columns": ["a", "b"], "data": [[1, 2]]}
+    if {"columns", "data"} <= set(value) and _all(value["data"], list):
+        return _from_rows(value["data"], list(map(str, value["columns"])), file.name)
+    # {"id": 7, "visits": [{"a": 1, "b": 2}]}
+    tables = [member for member in members if member and _all(member, dict)]
+    if len(tables) == 1 and (len(members) == 1 or not _are_columns(members)):
+        # What stands beside the records, such as a participant's id, holds for each of them.
+        beside = {key: x for key, x in value.items() if not isinstance(x, list | dict)}
+        return _columns([beside | record for record in tables[0]], file, options)
+    # {"a": [1], "b": [2]}
+    if not tables and _are_columns(members):
+        return [_JsonColumn(name, cells) for name, cells in value.items()]
+    if _all(members, dict):
+        # {"0": {"a": 1, "b": 2}}
+        if all(map(str.isdecimal, value)):
+            return _columns(members, file, options)
+        # {"a": {"0": 1}, "b": {"0": 2}}
+        rows = list(dict.fromkeys(row for column in members for row in column))
+        if all(map(str.isdecimal, rows)):
+            return [_JsonColumn(name, list(map(cells.get, rows))) for name, cells in value.items()]
+    # {"a": 1, "b": 2}
+    if not any(isinstance(member, list | dict) for member in members):
+        return _columns([value], file, options)
+    return None
+
+
+def _all(values: object, kind: type) -> bool:
     return isinstance(values, list) and all(isinstance(value, kind) for value in values)
 
 
@@ -87,15 +110,15 @@ def _are_columns(values: list[Any]) -> bool:
     return _all(values, list) and len(set(map(len, values))) == 1
 
 
-def _from_rows(rows: list[list[Any]], names: list[str], name: str) -> list[tuple[str, list[Any]]]:
+def _from_rows(rows: list[list[object]], names: list[str], name: str) -> list[_JsonColumn]:
     if odd := {len(row) for row in rows} - {len(names)}:
         raise DataError(
             f"{name} has a row of {min(odd)} cells, but {len(names)} column names. Correct it."
         )
-    return [(column, [row[place] for row in rows]) for place, column in enumerate(names)]
+    return [_JsonColumn(column, [row[place] for row in rows]) for place, column in enumerate(names)]
 
 
-def _flat(record: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+def _flat(record: dict[str, object], prefix: str = "") -> Iterator[tuple[str, object]]:
     """A record's cells. One in an inner object is named like `patient.age`."""
     for key, value in record.items():
         if isinstance(value, dict):
@@ -104,7 +127,7 @@ def _flat(record: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]
             yield prefix + key, value
 
 
-def _column(name: str, cells: list[Any], options: Options) -> Cells | pd.Series:
+def _column(name: str, cells: list[object], options: ReadOptions) -> Cells | pd.Series:
     """JSON's own numbers are taken as they are, and text is read as in a CSV file."""
     kinds = set(map(type, cells)) - {type(None)}
     if kinds & {list, dict}:
@@ -112,4 +135,4 @@ def _column(name: str, cells: list[Any], options: Options) -> Cells | pd.Series:
     if float in kinds and kinds <= {int, float}:
         numbers = pd.Series(np.array(cells, dtype=np.float64))
         return numbers.mask(numbers.isin(sentinels(options)))
-    return Cells.of(name, pd.Series(list(map(spelled, cells)), dtype=object))
+    return Cells.of(name, pd.Series(list(map(cell_text, cells)), dtype=object))

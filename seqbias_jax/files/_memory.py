@@ -4,6 +4,7 @@ import contextlib
 import os
 import re
 import sys
+from collections.abc import Iterator
 from pathlib import Path
 
 from seqbias_jax._errors import DataError
@@ -29,29 +30,36 @@ def check_size(size: int, limit: int, name: str) -> None:
 def _allowances(root: Path = Path("/")) -> list[int]:
     """What the machine, the process's limits and its control groups each leave free."""
     status = _text(root / "proc/self/status")
-    found = []
-    if available := _kibibytes(_text(root / "proc/meminfo"), "MemAvailable"):
-        found.append(available)
+    allowances = []
+    if available := _bytes_in(_text(root / "proc/meminfo"), "MemAvailable"):
+        allowances.append(available)
     if sys.platform != "win32":
         import resource
 
         with contextlib.suppress(ValueError, OSError):
-            found.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+            allowances.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
         for kind, used in ((resource.RLIMIT_AS, "VmSize"), (resource.RLIMIT_DATA, "VmData")):
-            cap = resource.getrlimit(kind)[0]
-            if cap != resource.RLIM_INFINITY:
-                found.append(cap - _kibibytes(status, used))
+            soft_limit, _ = resource.getrlimit(kind)
+            if soft_limit != resource.RLIM_INFINITY:
+                allowances.append(soft_limit - _bytes_in(status, used))
+    return allowances + [limit - _bytes_in(status, "VmRSS") for limit in _group_limits(root)]
+
+
+def _group_limits(root: Path) -> Iterator[int]:
+    """The limit of each control group that the process is in, and of each group above it."""
     for line in _text(root / "proc/self/cgroup").splitlines():
         _, controllers, group = line.split(":", 2)
-        if controllers and "memory" not in controllers.split(","):
+        if not controllers:  # version 2
+            mount, file = "", "memory.max"
+        elif "memory" in controllers.split(","):
+            mount, file = "memory", "memory.limit_in_bytes"
+        else:
             continue
-        mount, file = ("memory", "memory.limit_in_bytes") if controllers else ("", "memory.max")
-        own = Path(group.lstrip("/"))
-        for folder in (own, *own.parents):
+        innermost = Path(group.lstrip("/"))
+        for folder in (innermost, *innermost.parents):
             text = _text(root / "sys/fs/cgroup" / mount / folder / file).strip()
-            if text.isdigit():
-                found.append(int(text) - _kibibytes(status, "VmRSS"))
-    return found
+            if text.isdigit():  # and not "max"
+                yield int(text)
 
 
 def _text(path: Path) -> str:
@@ -61,6 +69,7 @@ def _text(path: Path) -> str:
         return ""
 
 
-def _kibibytes(text: str, field: str) -> int:
-    found = re.search(rf"^{field}:\s*(\d+) kB", text, re.MULTILINE)
-    return int(found[1]) * 1024 if found else 0
+def _bytes_in(text: str, field: str) -> int:
+    """The amount on a line such as "VmRSS: 120 kB", or 0 if there is none."""
+    line = re.search(rf"^{field}:\s*(\d+) kB", text, re.MULTILINE)
+    return int(line[1]) * 1024 if line else 0

@@ -3,34 +3,56 @@
 import re
 from collections.abc import Sequence
 from functools import cache
+from typing import NamedTuple
 from unicodedata import normalize
 
 from seqbias_jax._errors import DataError, warn
-from seqbias_jax.files._options import MISSING_NUMBER, Options
-
-Example = tuple[str, str]  # a column, and one of its cells
+from seqbias_jax.files._options import MISSING_NUMBER, OTHER_MARK, ReadOptions
 
 _SPACES = " \u00a0\u202f\u2009"
 _HAS_DIGIT = re.compile(r"\d")
 # As accounts write numbers: $1,200.50, 3,50 €, and (1.46) or 1.46- for a negative one.
 _AMOUNT = re.compile(r"([-(]?)([$€£¥₹]?) ?(-?)(\d[\d.,' ]*?) ?([$€£¥₹]?)([-)]?)")
 _FEW = 20  # values, which are more likely levels such as '$5' or '65-' than amounts
-OTHER = {".": ",", ",": "."}
+
+
+class Spellings(NamedTuple):
+    """Some of a column's cells as the file writes them, which may show its decimal mark."""
+
+    column: str
+    cells: Sequence[str]
+
+
+class Example(NamedTuple):
+    """A cell for a message to quote."""
+
+    column: str
+    cell: str
+
+
+class MarkEvidence(NamedTuple):
+    """What a file's columns say about its decimal mark."""
+
+    proven: dict[str, Example]  # by each mark that alone fits some column
+    doubtful: list[Example]  # one from each column that either mark fits, such as 1,234
 
 
 def _separators(decimal: str, thousands: str | None) -> str:
+    """The characters that may stand between groups of digits."""
     if thousands is None:
-        return OTHER[decimal] + _SPACES + "'’"
+        return OTHER_MARK[decimal] + _SPACES + "'’"
     return {" ": _SPACES, "'": "'’"}.get(thousands, thousands)
 
 
 @cache
-def pattern(decimal: str, thousands: str | None) -> re.Pattern[str]:
+def number_pattern(decimal: str, thousands: str | None) -> re.Pattern[str]:
     """A number under this convention. Groups are of three digits, or of two as in India."""
-    point, whole = re.escape(decimal), r"\d+"
+    point = re.escape(decimal)
+    whole = r"\d+"
     if marks := _separators(decimal, thousands):
         whole += rf"|[1-9]\d{{0,2}}(?:[{marks}]\d{{3}})+"
-        whole += r"|[1-9]\d?(?:,\d\d)+,\d{3}" if "," in marks else ""
+        if "," in marks:
+            whole += r"|[1-9]\d?(?:,\d\d)+,\d{3}"
     return re.compile(
         rf"[-+−]?(?:(?:(?:{whole})(?:{point}\d*)?|{point}\d+)(?:[eE][-+]?\d+)?|[iI]nf(?:inity)?)",
         re.ASCII,
@@ -49,21 +71,24 @@ def plain_amounts(labels: list[str]) -> list[str]:
     whole = "\n".join(labels) + "\n"
     if whole.isascii() and not any(mark in whole for mark in ("$", ")", "-\n")):
         return labels
-    plain, currencies, negatives = [], set(), []
+    plain = []
+    currencies = set()
+    negatives = []  # the digits of those that are written as (1.46) or 1.46-
     for label in labels:
         if label.casefold() in MISSING_NUMBER:
             plain.append(label)
             continue
-        found = _AMOUNT.fullmatch(label if label.isascii() else normalize("NFKC", label))
-        if found is None:
+        amount = _AMOUNT.fullmatch(label if label.isascii() else normalize("NFKC", label))
+        if amount is None:
             return labels
-        opening, before, minus, digits, after, closing = found.groups()
+        opening, before, minus, digits, after, closing = amount.groups()
         sign = opening + minus + closing
         if sign not in ("", "-", "()"):
             return labels
         currencies.add(before + after)
-        negatives += [digits] * bool(closing)
-        plain.append("-" * bool(sign) + digits)
+        if closing:
+            negatives.append(digits)
+        plain.append(f"-{digits}" if sign else digits)
     currencies.discard("")
     are_fractions = negatives and all("." in x or "," in x for x in negatives) and not currencies
     if len(currencies) > 1 or not (len(set(labels)) > _FEW or are_fractions):
@@ -79,56 +104,52 @@ def marks_that_fit(labels: Sequence[str], thousands: str | None) -> tuple[set[st
     figures = list(filter(_HAS_DIGIT.search, labels))
     marked = [label for label in figures if "." in label or "," in label]
     fits = {
-        mark: list(filter(pattern(mark, thousands).fullmatch, marked))
-        for mark in OTHER
+        mark: list(filter(number_pattern(mark, thousands).fullmatch, marked))
+        for mark in OTHER_MARK
         if mark != thousands
     }
     most = max(map(len, fits.values()))
-    if 2 * most <= len(marked):
+    if 2 * most <= len(marked):  # no mark reads most of the cells that have one
         return set(), ""
     best = {mark for mark in fits if len(fits[mark]) == most}
-    numbers = filter(pattern(min(best), thousands).fullmatch, labels)
-    if not reads_as_numbers(len(list(numbers)), labels):
+    mark = min(best)
+    numbers = list(filter(number_pattern(mark, thousands).fullmatch, labels))
+    if not _are_most(len(numbers), labels):
         return set(), ""
     # Where only one mark fits, the example is a cell that shows it.
-    other = set(fits.get(OTHER[min(best)], ())) if len(best) == 1 else set()
-    return best, next(label for label in fits[min(best)] if label not in other)
+    ambiguous = set(fits.get(OTHER_MARK[mark], ())) if len(best) == 1 else set()
+    return best, next(label for label in fits[mark] if label not in ambiguous)
 
 
-def reads_as_numbers(count: int, labels: Sequence[str]) -> bool:
+def _are_most(count: int, labels: Sequence[str]) -> bool:
     """Whether `count` numbers are most of the labels that are not marks for missing."""
-    return 2 * count > len(labels) or 2 * count > sum(
-        label.casefold() not in MISSING_NUMBER for label in labels
-    )
+    if 2 * count > len(labels):  # which saves looking at each
+        return True
+    return 2 * count > sum(label.casefold() not in MISSING_NUMBER for label in labels)
 
 
-def marks_in(
-    columns: Sequence[tuple[str, Sequence[str]]], thousands: str | None
-) -> tuple[dict[str, Example], list[Example]]:
-    """The decimal marks that some column proves, and the columns that fit either."""
+def marks_in(columns: Sequence[Spellings], thousands: str | None) -> MarkEvidence:
     proven: dict[str, Example] = {}
     doubtful = []
     for name, labels in columns:
-        marks, example = marks_that_fit(plain_amounts(list(labels)), thousands)
+        marks, cell = marks_that_fit(plain_amounts(list(labels)), thousands)
         if len(marks) == 1:
-            proven.setdefault(marks.pop(), (name, example))
+            proven.setdefault(marks.pop(), Example(name, cell))
         elif marks:
-            doubtful.append((name, example))
-    return proven, doubtful
+            doubtful.append(Example(name, cell))
+    return MarkEvidence(proven, doubtful)
 
 
-def decimal_mark(
-    columns: Sequence[tuple[str, Sequence[str]]], delimiter: str | None, options: Options
-) -> str:
-    """The file's decimal mark, from each column's name and distinct cells."""
+def decimal_mark(columns: Sequence[Spellings], delimiter: str | None, options: ReadOptions) -> str:
+    """The file's decimal mark. Semicolons between cells suggest a locale of decimal commas."""
     if options.decimal is not None:
         return options.decimal
     proven, doubtful = marks_in(columns, options.thousands)
     if len(proven) == 1:
         if "," in proven and delimiter == ",":
             warn(
-                f"Column '{proven[','][0]}' was read with decimal commas, which is unusual in a "
-                "comma-separated file. If its cells are not numbers, set `decimal=` to '.'."
+                f"Column '{proven[','].column}' was read with decimal commas, which is unusual in "
+                "a comma-separated file. If its cells are not numbers, set `decimal=` to '.'."
             )
         return next(iter(proven))
     for name, example in doubtful:

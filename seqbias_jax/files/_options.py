@@ -2,59 +2,100 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import Literal, TypeAlias
 
 from seqbias_jax._errors import SpecificationError
+
+FileFormat: TypeAlias = Literal[
+    "csv", "json", "excel", "parquet", "feather", "stata", "sas", "spss", "r"
+]
+DecimalMark: TypeAlias = Literal[".", ",", "comma"]
+ThousandsMark: TypeAlias = Literal["", ".", ",", " ", "'", "comma", "space"]
 
 # Missing wherever they stand. 'None' and 'Na' are not here, as they are often real categories.
 MISSING = frozenset(
     {"NA", "na", "N/A", "n/a", "N/a", "n.a.", "N.A.", "#N/A", "#NA", "<NA>", "NaN", "nan", "NAN"}
     | {"NaT", "NULL", "null", "Null", "\\N", ".", "?", "-", "--", "–", "—"}
 )
+# Missing in a column of numbers, in any letter case.
 MISSING_NUMBER = frozenset({mark.casefold() for mark in MISSING} | {"none", "missing", ""})
 
+OTHER_MARK = {".": ",", ",": "."}
+
+# For marks that are awkward to type in a shell.
 _WORDS = {"tab": "\t", "\\t": "\t", "comma": ",", "semicolon": ";", "pipe": "|", "space": " "}
 
 
 @dataclass(frozen=True)
-class Options:
+class ReadOptions:
+    """`read_table`'s keywords of the same names, checked. None leaves it to the reader."""
+
     sheet: str | int | None
     encoding: str | None
-    delimiter: str | None
-    decimal: str | None
-    thousands: str | None
-    header_row: int | None
+    delimiter: str | None  # one ASCII character
+    decimal: str | None  # "." or ","
+    thousands: str | None  # empty if digits are not grouped
+    header_row: int | None  # from 1
     na_values: frozenset[str] | None  # empty if only blank text is missing
     names: tuple[str, ...] | None
 
 
-def check_options(
-    sheet: Any,
-    encoding: Any,
-    delimiter: Any,
-    decimal: Any,
-    thousands: Any,
-    header_row: Any,
-    na_values: Any,
-    names: Any,
-) -> Options:
+def check_read_options(
+    *,
+    sheet: str | int | None,
+    encoding: str | None,
+    delimiter: str | None,
+    decimal: str | None,
+    thousands: str | None,
+    header_row: int | None,
+    na_values: str | float | Iterable[str | float] | None,
+    names: Iterable[str] | None,
+) -> ReadOptions:
     if encoding is not None:
-        try:
-            "a".encode(encoding)
-        except (LookupError, TypeError, ValueError) as error:
-            raise SpecificationError(
-                f"`encoding=` is {encoding!r}, which is unknown. Try utf-8, utf-16 or cp1252."
-            ) from error
-    delimiter, decimal, thousands = (
-        mark if mark is None else _WORDS.get(str(mark), str(mark))
-        for mark in (delimiter, decimal, thousands)
+        _check_encoding(encoding)
+    delimiter = _check_delimiter(delimiter)
+    decimal, thousands = _check_number_marks(decimal, thousands)
+    return ReadOptions(
+        sheet=sheet,
+        encoding=encoding,
+        delimiter=delimiter,
+        decimal=decimal,
+        thousands=thousands,
+        header_row=None if header_row is None else _check_header_row(header_row),
+        na_values=None if na_values is None else _check_na_values(na_values),
+        names=None if names is None else _check_names(names),
     )
+
+
+def _check_encoding(encoding: str) -> None:
+    try:
+        "a".encode(encoding)
+    except (LookupError, TypeError, ValueError) as error:
+        raise SpecificationError(
+            f"`encoding=` is {encoding!r}, which is unknown. Try utf-8, utf-16 or cp1252."
+        ) from error
+
+
+def _as_mark(given: object) -> str | None:
+    return None if given is None else _WORDS.get(str(given), str(given))
+
+
+def _check_delimiter(given: object) -> str | None:
+    delimiter = _as_mark(given)
     if delimiter is not None and (
         len(delimiter) != 1 or not delimiter.isascii() or delimiter in '"\r\n'
     ):
         raise SpecificationError(
             f"`delimiter=` must be one ASCII character or the word tab, not {delimiter!r}."
         )
+    return delimiter
+
+
+def _check_number_marks(
+    decimal: str | None, thousands: str | None
+) -> tuple[str | None, str | None]:
+    """A point or a comma between thousands leaves the other for the decimal mark."""
+    decimal, thousands = _as_mark(decimal), _as_mark(thousands)
     if decimal not in (None, ".", ","):
         raise SpecificationError(f"`decimal=` must be '.' or ',', not {decimal!r}.")
     if thousands not in (None, "", ".", ",", " ", "'") or (thousands and thousands == decimal):
@@ -62,25 +103,27 @@ def check_options(
             "`thousands=` must be a comma, a point, a space, an apostrophe or empty, and must "
             f"differ from `decimal=`. It is {thousands!r}."
         )
-    if decimal is None:
-        decimal = {",": ".", ".": ","}.get(thousands)
-    if header_row is not None:
-        if not str(header_row).isdecimal() or int(header_row) < 1:
-            raise SpecificationError(
-                f"`header_row=` counts the file's rows from 1, so it cannot be {header_row!r}."
-            )
-        header_row = int(header_row)
-    if isinstance(na_values, dict):
+    if decimal is None and thousands in OTHER_MARK:
+        decimal = OTHER_MARK[thousands]
+    return decimal, thousands
+
+
+def _check_header_row(given: int) -> int:
+    if not str(given).isdecimal() or int(given) < 1:
+        raise SpecificationError(
+            f"`header_row=` counts the file's rows from 1, so it cannot be {given!r}."
+        )
+    return int(given)
+
+
+def _check_na_values(given: str | float | Iterable[str | float]) -> frozenset[str]:
+    if isinstance(given, dict):
         raise SpecificationError("`na_values=` takes one list, which applies to every column.")
-    if na_values is not None:
-        marks = [na_values] if isinstance(na_values, str | int | float) else na_values
-        na_values = frozenset(str(mark).strip() for mark in marks) - {""}
-    if names is not None:
-        names = _check_names(names)
-    return Options(sheet, encoding, delimiter, decimal, thousands, header_row, na_values, names)
+    marks = [given] if isinstance(given, str | int | float) else given
+    return frozenset(str(mark).strip() for mark in marks) - {""}
 
 
-def _check_names(given: Any) -> tuple[str, ...]:
+def _check_names(given: Iterable[str]) -> tuple[str, ...]:
     is_list = isinstance(given, Iterable) and not isinstance(given, str | set | dict)
     names = tuple(str(name).strip() for name in given) if is_list else ()
     if not names or not all(names) or len(set(names)) < len(names):

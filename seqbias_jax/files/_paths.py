@@ -5,7 +5,7 @@ import os
 import re
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 from urllib.parse import unquote
 
 from seqbias_jax._errors import DataError, SpecificationError, listing, warn
@@ -21,6 +21,7 @@ _PERHAPS_TABLE = re.compile(
     rf"(\.(txt|dat|tab|log|json|zip)|^[^._][^.]*){_PACKED}",
     re.IGNORECASE,
 )
+# Matched at a name's start: hidden files, Office's locks, and what tools put beside data.
 _NEVER_TABLE = re.compile(
     r"\.|~\$|(__MACOSX|_SUCCESS|_(common_)?metadata|(readme|licen[cs]e)(\.txt|\.md)?)$",
     re.IGNORECASE,
@@ -28,26 +29,51 @@ _NEVER_TABLE = re.compile(
 _PARTITION = re.compile(r"([^=]+)=(.*)")
 
 
-class File(NamedTuple):
-    path: str
+class FileEntry(NamedTuple):
+    """One of the files to read."""
+
+    path: str  # "-" for standard input
     label: str  # its name, after any folders that the other files do not share
 
     @property
     def partitions(self) -> dict[str, str]:
         """The columns that a data set keeps in the names of its folders, as in `year=2024/`."""
-        found = filter(None, map(_PARTITION.fullmatch, self.label.split("/")[:-1]))
+        pairs = filter(None, map(_PARTITION.fullmatch, self.label.split("/")[:-1]))
         return {
             unquote(pair[1]): unquote(pair[2]).replace("__HIVE_DEFAULT_PARTITION__", "")
-            for pair in found
+            for pair in pairs
         }
 
 
-def find_files(paths: Any) -> list[File]:
+def find_files(paths: object) -> list[FileEntry]:
     """The files that `read_table` reads, in its order."""
-    is_list = isinstance(paths, Iterable) and not (
+    files, roots = [], []
+    for path in _as_paths(paths):
+        # Only the text "-" is standard input. A Path is a file of that name.
+        text = os.path.join(".", "-") if path == Path("-") else os.path.expanduser(path)
+        root, matches = _expand(text)
+        files += matches
+        roots.append(os.path.abspath(root))
+    _refuse_repeats(files)
+    try:
+        shared = os.path.commonpath(roots)
+    except ValueError:  # on different drives
+        return [FileEntry(file, Path(file).as_posix()) for file in files]
+    return [FileEntry(file, Path(os.path.relpath(file, shared)).as_posix()) for file in files]
+
+
+def is_table(name: str) -> bool:
+    return bool(_TABLE.search(name))
+
+
+def _as_paths(paths: object) -> list[str | os.PathLike[str]]:
+    # An open file and a frame can be iterated too, but the message should name their own type.
+    if isinstance(paths, Iterable) and not (
         isinstance(paths, str | bytes) or hasattr(paths, "read") or hasattr(paths, "columns")
-    )
-    given = list(paths) if is_list else [paths]
+    ):
+        given = list(paths)
+    else:
+        given = [paths]
     if wrong := [path for path in given if not isinstance(path, str | os.PathLike)]:
         raise SpecificationError(
             "read_table takes the path of a file or folder, a pattern such as 'logs/*.csv', a list "
@@ -59,28 +85,17 @@ def find_files(paths: Any) -> list[File]:
         )
     if isinstance(paths, set | frozenset):
         given.sort(key=_natural)
-    found, roots = [], []
-    for path in given:
-        text = os.path.join(".", "-") if path == Path("-") else os.path.expanduser(path)
-        root, files = _expand(text)
-        found += files
-        roots.append(os.path.abspath(root))
+    return given
+
+
+def _refuse_repeats(files: list[str]) -> None:
     seen = set()
-    for path in found:
-        if (real := os.path.realpath(path)) in seen:
+    for file in files:
+        if (real := os.path.realpath(file)) in seen:
             raise DataError(
-                f"'{path}' is named twice, so its rows would count twice. Name it once."
+                f"'{file}' is named twice, so its rows would count twice. Name it once."
             )
         seen.add(real)
-    try:
-        shared = os.path.commonpath(roots)
-    except ValueError:  # on different drives
-        return [File(path, Path(path).as_posix()) for path in found]
-    return [File(path, Path(os.path.relpath(path, shared)).as_posix()) for path in found]
-
-
-def is_table(name: str) -> bool:
-    return bool(_TABLE.search(name))
 
 
 def _expand(path: str) -> tuple[str, list[str]]:
@@ -106,7 +121,7 @@ def _expand(path: str) -> tuple[str, list[str]]:
 def _in_folder(folder: str) -> list[str]:
     """Its own tables and those of its partitions; if it has none, those of the folders in it."""
     everything = sorted(_walk(Path(folder)), key=_natural)
-    own = [
+    direct = [
         path
         for path in everything
         if all(map(_PARTITION.fullmatch, path.relative_to(folder).parts[:-1]))
@@ -114,7 +129,7 @@ def _in_folder(folder: str) -> list[str]:
     choices = (
         [path for path in among if kind.search(path.name)]
         for kind in (_TABLE, _PERHAPS_TABLE)
-        for among in (own, everything)
+        for among in (direct, everything)
     )
     chosen = next(filter(None, choices), None)
     if chosen is None:
@@ -122,8 +137,8 @@ def _in_folder(folder: str) -> list[str]:
             f"The folder '{folder}' holds no file with the ending of a table, such as .csv. Name "
             f"the files, or give a pattern such as '{os.path.join(folder, '*.out')}'."
         )
-    rest = set(everything).difference(chosen)
-    rest = {path for path in rest if is_table(path.name) or _PERHAPS_TABLE.search(path.name)}
+    unread = set(everything).difference(chosen)
+    rest = {path for path in unread if is_table(path.name) or _PERHAPS_TABLE.search(path.name)}
     if rest:
         left = listing((path.relative_to(folder) for path in sorted(rest, key=_natural)), 3)
         warn(
@@ -146,7 +161,7 @@ def _walk(folder: Path) -> Iterator[Path]:
             yield from _walk(entry)
 
 
-def _natural(path: str | os.PathLike[str]) -> tuple[list[Any], str]:
+def _natural(path: str | os.PathLike[str]) -> tuple[list[int | str], str]:
     """A key that puts part2 before part10."""
     pieces = re.split(r"([0-9]+)", os.fspath(path).casefold())
     return [int(x) if place % 2 else x for place, x in enumerate(pieces)], os.fspath(path)

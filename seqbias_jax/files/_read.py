@@ -5,35 +5,56 @@ import importlib
 import os
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 from seqbias_jax._errors import DataError, SeqbiasError, SpecificationError, suggestion, warn
+from seqbias_jax.files._loading import LoadedFile, load
 from seqbias_jax.files._memory import size_limit
-from seqbias_jax.files._options import Options, check_options
-from seqbias_jax.files._paths import File, find_files
-from seqbias_jax.files._source import Source, load
+from seqbias_jax.files._options import (
+    DecimalMark,
+    FileFormat,
+    ReadOptions,
+    ThousandsMark,
+    check_read_options,
+)
+from seqbias_jax.files._paths import FileEntry, find_files
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from seqbias_jax.files._columns import Part
+    from seqbias_jax.files._columns import TablePart
+
+
+class _Reader(NamedTuple):
+    """Where a format's `read_<format>` function is. Its module is imported on first use."""
+
+    module: str
+    takes: tuple[str, ...] = ()  # the options that apply, besides `na_values`
+
 
 _TEXT_OPTIONS = ("decimal", "thousands", "header_row", "names")
-# Each format's module, and the options that it takes besides `na_values`.
-_READERS = {
-    "csv": ("_delimited", {"encoding", "delimiter", *_TEXT_OPTIONS}),
-    "excel": ("_excel", {"sheet", *_TEXT_OPTIONS}),
-    "json": ("_json", {"encoding", *_TEXT_OPTIONS}),
-    "parquet": ("_typed", set()),
-    "feather": ("_typed", set()),
-    "stata": ("_typed", set()),
-    "sas": ("_typed", {"encoding"}),
-    "spss": ("_typed", {"encoding"}),
-    "r": ("_typed", {"encoding", "sheet"}),
+_READERS: dict[FileFormat, _Reader] = {
+    "csv": _Reader("_delimited", ("encoding", "delimiter", *_TEXT_OPTIONS)),
+    "excel": _Reader("_excel", ("sheet", *_TEXT_OPTIONS)),
+    "json": _Reader("_json", ("encoding", *_TEXT_OPTIONS)),
+    "parquet": _Reader("_typed"),
+    "feather": _Reader("_typed"),
+    "stata": _Reader("_typed"),
+    "sas": _Reader("_typed", ("encoding",)),
+    "spss": _Reader("_typed", ("encoding",)),
+    "r": _Reader("_typed", ("encoding", "sheet")),
 }
-_ALIASES = {"tsv": "csv", "txt": "csv", "xlsx": "excel", "xls": "excel", "arrow": "feather"}
-_ALIASES |= {"dta": "stata", "sas7bdat": "sas", "xpt": "sas", "sav": "spss", "ods": "excel"}
-_ALIASES |= {"jsonl": "json", "ndjson": "json", "rds": "r", "rda": "r", "rdata": "r"}
+# The endings of files' names, which `file_format=` also takes.
+_ENDINGS: dict[FileFormat, tuple[str, ...]] = {
+    "csv": ("tsv", "txt"),
+    "excel": ("xlsx", "xls", "ods"),
+    "json": ("jsonl", "ndjson"),
+    "feather": ("arrow",),
+    "stata": ("dta",),
+    "sas": ("sas7bdat", "xpt"),
+    "spss": ("sav",),
+    "r": ("rds", "rda", "rdata"),
+}
 
 
 def read_table(
@@ -42,11 +63,11 @@ def read_table(
     sheet: str | int | None = None,
     encoding: str | None = None,
     delimiter: str | None = None,
-    decimal: str | None = None,
-    thousands: str | None = None,
+    decimal: DecimalMark | None = None,
+    thousands: ThousandsMark | None = None,
     header_row: int | None = None,
     na_values: str | float | Iterable[str | float] | None = None,
-    file_format: str | None = None,
+    file_format: FileFormat | str | None = None,  # `str` for an ending, such as ".XLSX"
     names: Iterable[str] | None = None,
     source: str | None = None,
 ) -> "pd.DataFrame":
@@ -80,87 +101,112 @@ def read_table(
     kind = None
     if file_format is not None:
         word = str(file_format).lower().lstrip(".")
-        kind = _ALIASES.get(word, word)
-        if kind not in _READERS:
-            raise SpecificationError(
-                f"`file_format=` cannot be {file_format!r}.{suggestion(word, _READERS)}"
-            )
+        kind = _format_called(word, file_format)
         if word == "tsv" and delimiter is None:
             delimiter = "\t"
-    options = check_options(
-        sheet, encoding, delimiter, decimal, thousands, header_row, na_values, names
+    options = check_read_options(
+        sheet=sheet,
+        encoding=encoding,
+        delimiter=delimiter,
+        decimal=decimal,
+        thousands=thousands,
+        header_row=header_row,
+        na_values=na_values,
+        names=names,
     )
     if source is not None and not (isinstance(source, str) and source.strip()):
         raise SpecificationError(f"`source=` takes a name for the new column, not {source!r}.")
 
     from seqbias_jax.files._assemble import add_path_columns, assemble
 
-    files = find_files(path)
+    entries = find_files(path)
     try:
-        parts = _read_files(files, kind, options)
-        for file, part in parts.items():
-            add_path_columns(part, file, source)
+        parts = _read_files(entries, kind, options)
+        for entry, part in parts.items():
+            add_path_columns(part, entry, source)
         frame = assemble(list(parts.values()), options) if parts else None
     except MemoryError as error:
         raise DataError(
-            f"{_name(files[0]) if len(files) == 1 else 'The table'} does not fit in memory. "
+            f"{_name(entries[0]) if len(entries) == 1 else 'The table'} does not fit in memory. "
             "Export only the columns and rows that you need."
         ) from error
     if frame is None or frame.empty:
         raise DataError(
-            f"{_name(files[0])} has no rows of data. Check the export, and `header_row=`."
+            f"{_name(entries[0])} has no rows of data. Check the export, and `header_row=`."
         )
     return frame
 
 
-def _name(file: File) -> str:
-    return "Standard input" if file.path == "-" else f"'{file.path}'"
+def _format_called(word: str, given: object) -> FileFormat:
+    for kind in _READERS:
+        if word == kind or word in _ENDINGS.get(kind, ()):
+            return kind
+    raise SpecificationError(f"`file_format=` cannot be {given!r}.{suggestion(word, _READERS)}")
 
 
-def _read_files(files: list[File], kind: str | None, options: Options) -> dict[File, "Part"]:
-    """Those that have rows. Whatever is to be said of several files is said once."""
-    room, parts = size_limit(), {}
-    contents: dict[bytes, str] = {}
+def _name(entry: FileEntry) -> str:
+    return "Standard input" if entry.path == "-" else f"'{entry.path}'"
+
+
+def _read_files(
+    entries: list[FileEntry], kind: FileFormat | None, options: ReadOptions
+) -> dict[FileEntry, "TablePart"]:
+    """The files that have rows. Together they must fit in the size limit."""
+    room = size_limit()
+    parts = {}
+    name_by_digest: dict[bytes, str] = {}
     notes: list[dict[str, str]] = []
     try:
-        for file in files:
-            with _explaining(_name(file), "an archive"):
-                source = load(file.path, _name(file), room)
-            room -= len(source.data)
-            notes.append(source.notes)
-            if not len(part := _read(source, kind, options)):
+        for entry in entries:
+            with _explaining(_name(entry), "an archive"):
+                file = load(entry.path, _name(entry), room)
+            room -= len(file.data)
+            notes.append(file.notes)
+            part = _read(file, kind, options)
+            if not len(part):
                 continue
-            parts[file] = part
-            if len(files) > 1 and not file.partitions:
-                first = contents.setdefault(hashlib.sha256(source.data).digest(), source.name)
-                if first != source.name:
-                    source.notes["copy"] = (
-                        f"{source.name} is an exact copy of {first}, so the same rows count twice. "
-                        "If that is not meant, leave one out."
-                    )
-    finally:
-        for topic in dict.fromkeys(topic for own in notes for topic in own):
-            said = [own[topic] for own in notes if topic in own]
-            more = f" The like holds for {len(said) - 1:,} more of the files."
-            warn(said[0] + more * (len(said) > 1))
+            parts[entry] = part
+            # Two partitions may hold the same bytes: their folders' names tell their rows apart.
+            if len(entries) > 1 and not entry.partitions:
+                _note_copy(file, name_by_digest)
+    finally:  # a note on a guess may explain the error that followed it
+        _warn_once_by_topic(notes)
     return parts
 
 
-def _read(source: Source, wanted: str | None, options: Options) -> "Part":
-    found = source.file_format
-    kind = wanted or found
-    if found == "csv":
-        source.refuse_other_formats()
-    module, takes = _READERS[kind]
+def _note_copy(file: LoadedFile, name_by_digest: dict[bytes, str]) -> None:
+    """Enter the file among those seen, and note if one of them had the same bytes."""
+    first = name_by_digest.setdefault(hashlib.sha256(file.data).digest(), file.name)
+    if first != file.name:
+        file.notes["copy"] = (
+            f"{file.name} is an exact copy of {first}, so the same rows count twice. "
+            "If that is not meant, leave one out."
+        )
+
+
+def _warn_once_by_topic(notes_by_file: list[dict[str, str]]) -> None:
+    for topic in dict.fromkeys(topic for notes in notes_by_file for topic in notes):
+        message, *others = [notes[topic] for notes in notes_by_file if topic in notes]
+        if others:
+            message += f" The like holds for {len(others):,} more of the files."
+        warn(message)
+
+
+def _read(file: LoadedFile, wanted: FileFormat | None, options: ReadOptions) -> "TablePart":
+    detected = file.file_format
+    kind = wanted or detected
+    if detected == "csv":  # which is also what any unknown content is taken for
+        file.refuse_other_formats()
+    reader = _READERS[kind]
     for keyword, value in vars(options).items():
-        if value is not None and keyword not in takes | {"na_values"}:
+        if value is not None and keyword not in (*reader.takes, "na_values"):
             raise SpecificationError(
-                f"{source.name} is read as {kind}, to which `{keyword}=` does not apply. "
+                f"{file.name} is read as {kind}, to which `{keyword}=` does not apply. "
                 "Leave it out."
             )
-    reader = getattr(importlib.import_module(f"seqbias_jax.files.{module}"), f"read_{kind}")
-    with _explaining(source.name, kind, looks_like=None if kind == found else found):
-        return reader(source, options)
+    read = getattr(importlib.import_module(f"seqbias_jax.files.{reader.module}"), f"read_{kind}")
+    with _explaining(file.name, kind, looks_like=None if kind == detected else detected):
+        return read(file, options)
 
 
 @contextmanager

@@ -11,13 +11,20 @@ from typing import IO
 
 from seqbias_jax._errors import DataError, listing
 from seqbias_jax.files._memory import check_size
+from seqbias_jax.files._options import FileFormat
 from seqbias_jax.files._paths import is_table
 
 KNOWN_FORMATS = "CSV, JSON, Excel, Parquet, Feather, Stata, SAS, SPSS or R"
 
-_COMPRESSORS = {b"\x1f\x8b": "gzip", b"BZh91AY": "bz2", b"\xfd7zXZ\x00": "lzma"}
-_COMPRESSORS |= {b"BZh%d1AY" % level: "bz2" for level in range(1, 9)}
-_SIGNATURES = {
+_MOST_WRAPPINGS = 3  # a .gz inside a .zip is ordinary; an endless nest is not
+_READ_BYTES = 2**20  # at a time, between checks of the size
+_ENCRYPTED = 1  # among the flag bits of a zip archive's member
+
+# By a file's first bytes: the standard module that unpacks it, and the format that it is in.
+_COMPRESSORS = {b"\x1f\x8b": "gzip", b"\xfd7zXZ\x00": "lzma"}
+_COMPRESSORS |= {b"BZh%d1AY" % level: "bz2" for level in range(1, 10)}
+_ZIP = (b"PK\x03\x04", b"PK\x05\x06")  # the second is an empty archive
+_SIGNATURES: dict[bytes, FileFormat] = {
     b"PAR1\x15": "parquet",
     b"ARROW1\x00": "feather",
     b"\xff\xff\xff\xff": "feather",
@@ -30,7 +37,9 @@ _SIGNATURES = {
     bytes(12) + b"\xc2\xea\x81\x60": "sas",
 }
 # Old Stata files begin with their version, byte order and type.
-_SIGNATURES |= {bytes([v, order, 1]): "stata" for v in range(104, 116) for order in (1, 2)}
+_SIGNATURES |= {
+    bytes([version, order, 1]): "stata" for version in range(104, 116) for order in (1, 2)
+}
 _R = re.compile(rb"RD[XAB][23]\r?\n|X\n\0\0\0|B\n[\2\3]\0|A\r?\n[23]\r?\n\d{6}\r?\n\d{6}")
 _JSON = re.compile(rb'\s*(\{\s*["}]|\[\s*[][{"]|\[\s*-?\d[^\n\t;]*\]\s*(\n|$))')
 # What people take for a table, and no reader here opens.
@@ -54,7 +63,9 @@ _OTHERS = {
 
 
 @dataclass(frozen=True)
-class Source:
+class LoadedFile:
+    """A file's unpacked bytes, and what readers have to say about it."""
+
     name: str  # as messages spell it
     data: bytes
     limit: int  # on the unpacked size
@@ -62,7 +73,7 @@ class Source:
     notes: dict[str, str] = field(default_factory=dict)
 
     @property
-    def file_format(self) -> str:
+    def file_format(self) -> FileFormat:
         """Going by content, as many an '.xls' export is text, and standard input has no name."""
         for mark, kind in _SIGNATURES.items():
             if self.data.startswith(mark):
@@ -80,29 +91,37 @@ class Source:
                 raise DataError(f"{self.name} is {what}, and is not read here. {action}.")
 
 
-def load(path: str, name: str, limit: int) -> Source:
+def load(path: str, name: str, limit: int) -> LoadedFile:
+    """Read and unpack a file, which at no stage may take more than `limit` bytes."""
     data = _bytes(path, name, limit)
-    for _ in range(3):  # a .gz inside a .zip is ordinary; an endless nest is not
-        module = next((m for mark, m in _COMPRESSORS.items() if data.startswith(mark)), None)
-        if module is not None:
-            with importlib.import_module(module).open(io.BytesIO(data)) as stream:
-                data = _drain(stream, name, limit)
-        elif data.startswith((b"PK\x03\x04", b"PK\x05\x06")):
-            with zipfile.ZipFile(io.BytesIO(data)) as archive:
-                if any(part.startswith(("word/", "ppt/")) for part in archive.namelist()) and (
-                    "[Content_Types].xml" in archive.namelist()
-                ):
-                    raise DataError(f"{name} is a document, not a table. Export its table as CSV.")
-                if {"[Content_Types].xml", "mimetype"} & set(archive.namelist()):
-                    check_size(sum(part.file_size for part in archive.infolist()), limit, name)
-                    break  # a workbook
-                member = _only_table(archive, name)
-                check_size(member.file_size, limit, name)
-                with archive.open(member) as stream:
-                    data = _drain(stream, name, limit)
-        else:
+    for _ in range(_MOST_WRAPPINGS):
+        unpacked = _unpacked(data, name, limit)
+        if unpacked is None:
             break
-    return Source(name, data, limit)
+        data = unpacked
+    return LoadedFile(name, data, limit)
+
+
+def _unpacked(data: bytes, name: str, limit: int) -> bytes | None:
+    """What one wrapping holds, or None if a reader takes the data as they are."""
+    for mark, module in _COMPRESSORS.items():
+        if data.startswith(mark):
+            with importlib.import_module(module).open(io.BytesIO(data)) as stream:
+                return _drain(stream, name, limit)
+    if not data.startswith(_ZIP):
+        return None
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        paths = archive.namelist()
+        is_office = "[Content_Types].xml" in paths
+        if is_office and any(path.startswith(("word/", "ppt/")) for path in paths):
+            raise DataError(f"{name} is a document, not a table. Export its table as CSV.")
+        if is_office or "mimetype" in paths:  # a workbook, of Excel's or OpenDocument's kind
+            check_size(sum(member.file_size for member in archive.infolist()), limit, name)
+            return None
+        member = _only_table(archive, name)
+        check_size(member.file_size, limit, name)
+        with archive.open(member) as stream:
+            return _drain(stream, name, limit)
 
 
 def _bytes(path: str, name: str, limit: int) -> bytes:
@@ -130,7 +149,7 @@ def _bytes(path: str, name: str, limit: int) -> bytes:
 def _drain(stream: IO[bytes], name: str, limit: int) -> bytes:
     """Read a stream whose size is unknown, or declared and not to be trusted."""
     buffer = io.BytesIO()
-    while block := stream.read(2**20):
+    while block := stream.read(_READ_BYTES):
         check_size(buffer.tell() + len(block), limit, name)
         buffer.write(block)
     return buffer.getvalue()
@@ -144,14 +163,19 @@ def _only_table(archive: zipfile.ZipFile, name: str) -> zipfile.ZipInfo:
     ]
     tables = [member for member in members if is_table(member.filename)]
     # Beside a README the table is plain to see; beside another text file it is not.
-    rest = [m for m in members if m not in tables and m.filename.lower().endswith((".txt", ".gz"))]
-    rivals = [member for member in rest if "readme" not in member.filename.lower()]
-    candidates = tables + rivals or members
+    rivals = [
+        member
+        for member in members
+        if member not in tables
+        and member.filename.lower().endswith((".txt", ".gz"))
+        and "readme" not in member.filename.lower()
+    ]
+    candidates = (tables + rivals) or members
     if len(candidates) != 1:
         held = listing(member.filename for member in candidates) or "no file"
         raise DataError(
             f"{name} holds {held}. Unpack it, and name the table or the folder to read."
         )
-    if candidates[0].flag_bits & 1:
+    if candidates[0].flag_bits & _ENCRYPTED:
         raise DataError(f"{name} is protected by a password. Unpack it first.")
     return candidates[0]
