@@ -3,9 +3,10 @@
 `arrange` makes `Jobs` of a `Table`. A column then comes as numbers or as `Categories`.
 """
 
+from seqbias_jax._types import ColumnNames as Names
 from seqbias_jax.jobs._categories import Categories, Labelled, Values
 from seqbias_jax.jobs._job_columns import Jobs, unarranged
-from seqbias_jax.jobs._jobs import Names, arrange
+from seqbias_jax.jobs._jobs import arrange
 from seqbias_jax.jobs._measure import (
     CALENDAR,
     CATEGORY,

@@ -13,8 +13,8 @@ from seqbias_jax.jobs._raw_column import TRUTH, as_text
 class Categories:
     """A categorical column: `codes` index `levels`, and -1 is missing."""
 
-    codes: np.ndarray
-    levels: tuple[Any, ...]
+    codes: np.ndarray  # (jobs,)
+    levels: tuple[Any, ...]  # text, numbers, booleans or times, as the column holds them
 
 
 # A numeric column is a float64 array in which NaN is missing.
@@ -30,9 +30,9 @@ class Labelled(str):
 def with_codes(values: Categories, codes: Mapping[str, float]) -> Categories:
     """Give the levels their codes, if all have one. Yes and no stay 1 and 0, however coded."""
     codes = {as_text(text): code for text, code in codes.items()}
-    if any(x not in codes for x in values.levels) or all(
-        level.casefold() in TRUTH for level in values.levels
-    ):
+    if any(level not in codes for level in values.levels):
+        return values
+    if all(level.casefold() in TRUTH for level in values.levels):
         return values
     levels = tuple(map(Labelled, values.levels))
     for level in levels:

@@ -5,17 +5,14 @@ import heapq
 import re
 from collections import Counter
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from pandas.api.extensions import ExtensionDtype
 
 from seqbias_jax._errors import DataError
-from seqbias_jax._processes import (
-    anywhere,
-    gather,
-    total,
-)
+from seqbias_jax._processes import anywhere, gather, total
 from seqbias_jax.jobs._categories import Categories, Values
 from seqbias_jax.jobs._measure import (
     CATEGORY,
@@ -29,6 +26,7 @@ from seqbias_jax.jobs._measure import (
 )
 from seqbias_jax.jobs._raw_column import (
     TRUTH,
+    TYPED_KINDS,
     RawColumn,
     as_numbers,
     is_absent,
@@ -36,7 +34,7 @@ from seqbias_jax.jobs._raw_column import (
     recode,
     spread,
 )
-from seqbias_jax.jobs._text_times import Times, is_date, read_times, same_dates
+from seqbias_jax.jobs._text_times import DATE_PROBES, Times, is_date, read_times, same_dates
 
 # Numbers in costume, such as 1,5 or $12 or 40% or 12 min.
 _AMOUNT = re.compile(r"[<>≤≥~$€£(]?=?\s*[-+]?\d[\d.,'\s]*(?:[%$€£)]|\s[^\W\d]{1,7})?")
@@ -46,61 +44,90 @@ _TWO_PART = re.compile(r"\d+:\d\d")
 _TIME_OF_DAY = re.compile(r"(?:[01]\d|2[0-3]):\d\d")
 # What pandas calls a column of Python objects that are numbers already.
 _NUMERIC_OBJECTS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean")
+_FARTHEST_EAST = 14 * HOUR  # no zone is further ahead of UTC
+_LONGEST_CODE = 3  # letters; in a longer label, case is taken to mean nothing
 
 
-class Form(NamedTuple):
+class ColumnForm(NamedTuple):
     """How a column is wanted."""
 
-    categorical: bool = False
+    categorical: bool = False  # as categories, even if its cells are numbers
     times: bool = False  # as times, though its type says that its dates are categories
     wall_clock: bool = False  # times that have a zone are otherwise in UTC
 
 
-def convert(column: RawColumn, form: Form) -> tuple[Values, Measure]:
-    """The column's values, as numbers or as categories, and what they stand for."""
-    categorical, wall_clock = form.categorical, form.wall_clock
+def convert(column: RawColumn, form: ColumnForm) -> tuple[Values, Measure]:
+    """The column's values, as numbers or as categories, and what they stand for.
+
+    Each process may hold the column in a different type, and all must decide alike.
+    """
     if form.times and isinstance(column.series.dtype, pd.CategoricalDtype):
         column = replace(column, series=column.series.astype(column.series.cat.categories.dtype))
     dtype = column.series.dtype
-    declared = isinstance(dtype, pd.CategoricalDtype)
-    plain = not column.is_text or (declared and dtype.categories.dtype.kind in "biufmM")
-    declared = anywhere(declared)
-    measures = gather(_typed_measure(dtype) if plain else None)
-    if None not in measures:
-        if categorical or declared:
-            dated = anywhere(getattr(dtype, "categories", column.series).dtype.kind == "M")
-            return _plain_categories(column), replace(CATEGORY, holds_dates=dated)
-        return _numbers(column, wall_clock), next((x for x in measures if x != NUMBER), NUMBER)
+    declared_here = isinstance(dtype, pd.CategoricalDtype)
+    cell_dtype = dtype.categories.dtype if declared_here else dtype
+    declared = anywhere(declared_here)
+    as_categories = form.categorical or declared
+
+    measures = gather(_typed_measure(dtype) if cell_dtype.kind in TYPED_KINDS else None)
+    typed_measures = [measure for measure in measures if measure is not None]
+    if len(typed_measures) == len(measures):  # no process holds text
+        if as_categories:
+            dated = anywhere(cell_dtype.kind == "M")
+            return _typed_categories(column), replace(CATEGORY, holds_dates=dated)
+        measure = next((measure for measure in typed_measures if measure != NUMBER), NUMBER)
+        return _numbers(column, form.wall_clock), measure
 
     codes, labels = column.labels()
-    local = np.bincount(codes + 1, minlength=len(labels) + 1)[1:]
-    counts: Counter[str] = Counter(dict.fromkeys(labels, 0))  # own labels first, as `codes` assume
-    counts.update(total(Counter(dict(zip(labels, local.tolist(), strict=True)))))
-    if not (categorical or declared):
-        objects = set(gather(pd.api.types.infer_dtype(column.series)))
-        # Booleans with gaps arrive as objects.
-        booleans = set(counts) <= {"True", "False"} and "boolean" in objects
-        if found := _measurements(column, codes, counts, booleans, wall_clock):
-            numbers, measure = found
-            if "timedelta" in objects:
-                measure = DURATION
-            elif objects.isdisjoint(_NUMERIC_OBJECTS):
-                measure = replace(measure, like_codes=_like_codes(counts, numbers, measure))
-            return spread(codes, numbers), measure
+    counts = _label_counts(codes, labels)
+    if not as_categories and (numbers := _text_numbers(column, codes, counts, form.wall_clock)):
+        return numbers
+    dated = declared and any(map(is_date, heapq.nsmallest(DATE_PROBES, counts)))
+    categories = _text_categories(codes, labels, counts, keep_order=declared_here)
+    return categories, replace(CATEGORY, holds_dates=dated)
 
+
+def _label_counts(codes: np.ndarray, labels: list[str]) -> Counter[str]:
+    """Each label's cells in all processes. This one's labels come first, so `codes` index them."""
+    local = np.bincount(codes + 1, minlength=len(labels) + 1)[1:]
+    counts: Counter[str] = Counter(dict.fromkeys(labels, 0))
+    counts.update(total(Counter(dict(zip(labels, local.tolist(), strict=True)))))
+    return counts
+
+
+def _text_numbers(
+    column: RawColumn, codes: np.ndarray, counts: Counter[str], wall_clock: bool
+) -> tuple[np.ndarray, Measure] | None:
+    """Each cell's number, or None if the text or the Python objects are categories."""
+    objects = set(gather(pd.api.types.infer_dtype(column.series)))
+    # Booleans with gaps arrive as objects.
+    booleans = set(counts) <= {"True", "False"} and "boolean" in objects
+    by_label = _measurements(column, codes, counts, booleans, wall_clock)
+    if by_label is None:
+        return None
+    numbers, measure = by_label
+    if "timedelta" in objects:
+        measure = DURATION
+    elif objects.isdisjoint(_NUMERIC_OBJECTS):
+        measure = replace(measure, like_codes=_like_codes(counts, numbers, measure))
+    return spread(codes, numbers), measure
+
+
+def _text_categories(
+    codes: np.ndarray, labels: list[str], counts: Counter[str], *, keep_order: bool
+) -> Categories:
+    """Each level has one spelling. They are sorted, unless the labels' order is to be kept."""
     spelling = _spellings(counts)
     levels = list(dict.fromkeys(spelling[label] for label in labels))
-    if not isinstance(dtype, pd.CategoricalDtype):
+    if not keep_order:
         levels = [levels[place] for place in sort_labels(levels)]
     places = {level: place for place, level in enumerate(levels)}
-    codes = recode(codes, [places[spelling[label]] for label in labels])
-    dated = declared and any(map(is_date, heapq.nsmallest(3, counts)))
-    return Categories(codes, tuple(levels)), replace(CATEGORY, holds_dates=dated)
+    return Categories(recode(codes, [places[spelling[label]] for label in labels]), tuple(levels))
 
 
 def sort_labels(labels: list[str]) -> list[int]:
     """The places of the labels in sorted order: numerical if all are numbers."""
-    numbers = as_numbers(labels[:1])
+    numbers = as_numbers(labels[:1])  # if the first is text, the rest need not be tried
     if not np.isnan(numbers).any():
         numbers = as_numbers(labels)
     if np.isnan(numbers).any():
@@ -109,7 +136,7 @@ def sort_labels(labels: list[str]) -> list[int]:
     return sorted(range(len(labels)), key=list(zip(numbers, labels, strict=True)).__getitem__)
 
 
-def _typed_measure(dtype: Any) -> Measure:
+def _typed_measure(dtype: np.dtype | ExtensionDtype) -> Measure:
     if dtype.kind == "M":
         return replace(TIME, zone=getattr(dtype, "tz", None))
     return DURATION if dtype.kind == "m" else Measure(precision=narrow_float(dtype))
@@ -132,7 +159,7 @@ def naive_times(series: pd.Series) -> np.ndarray:
     return (series.dt.tz_convert(None) if zoned else series).to_numpy()
 
 
-def _plain_categories(column: RawColumn) -> Categories:
+def _typed_categories(column: RawColumn) -> Categories:
     codes, values = column.distinct()
     declared = isinstance(column.series.dtype, pd.CategoricalDtype)
     order = np.arange(len(values)) if declared else values.argsort()
@@ -148,33 +175,34 @@ def _measurements(
     column: RawColumn, codes: np.ndarray, counts: Counter[str], booleans: bool, wall_clock: bool
 ) -> tuple[np.ndarray, Measure] | None:
     """A number for each label, or None if the labels are categories."""
-    everything = list(counts)
-    present = np.flatnonzero([not is_absent(label) for label in everything])
-    labels = [everything[place] for place in present]
-    weights = np.array([counts[label] for label in labels])
-    result = np.full(len(everything), np.nan)
+    all_labels = list(counts)
+    present = np.flatnonzero([not is_absent(label) for label in all_labels])
+    labels = [all_labels[place] for place in present]
+    cell_counts = np.array([counts[label] for label in labels])
+    by_label = np.full(len(all_labels), np.nan)
     if not labels:
-        return result, NUMBER
+        return by_label, NUMBER
     if booleans:
-        result[present] = [label == "True" for label in labels]
-        return result, NUMBER
+        by_label[present] = [label == "True" for label in labels]
+        return by_label, NUMBER
 
     def mostly(flags: np.ndarray) -> bool:
-        return bool(2 * weights[flags].sum() > weights.sum() or _many(flags))
+        """Whether the flagged labels fill most of the cells, or are many."""
+        return bool(2 * cell_counts[flags].sum() > cell_counts.sum() or _many(flags))
 
     def refuse(strays: np.ndarray, kind: str) -> DataError:
         first = present[strays][0]
-        cells = codes == first
-        where = column.where(cells) if cells.any() else "a row in another process"
+        where = column.where_in_any_process(codes == first)
         return DataError(
             f"Column '{column.name}' seems to hold {kind}s, but {where} holds "
-            f"'{everything[first]}', which cannot be read as one ({weights[strays].sum():,} such "
-            "in all). Correct or blank these cells; a file's marks for missing go in "
+            f"'{all_labels[first]}', which cannot be read as one ({cell_counts[strays].sum():,} "
+            "such in all). Correct or blank these cells; a file's marks for missing go in "
             "`na_values=`, and its way of writing numbers in `decimal=` and `thousands=`. "
             f"If the values are categories, write C({column.name})."
         )
 
-    numbers, measure = as_numbers(labels), NUMBER
+    numbers = as_numbers(labels)
+    measure = NUMBER
     unread = np.isnan(numbers)
     if unread.any():
         if mostly(~unread) or _many(np.array([bool(_AMOUNT.fullmatch(x)) for x in labels])):
@@ -195,15 +223,17 @@ def _measurements(
         measure = _text_measure(times, labels)
         if wall_clock and times.offsets is not None:
             numbers = numbers + times.offsets
-    result[present] = numbers
-    return result, measure
+    by_label[present] = numbers
+    return by_label, measure
 
 
 def _text_measure(times: Times, labels: list[str]) -> Measure:
     measure = Measure(times.kind, "seconds")
     if times.offsets is not None:
-        usual = np.sort(times.offsets)[len(labels) // 2] % DAY
-        zone = dt.timezone(dt.timedelta(seconds=usual - DAY * (usual > 14 * HOUR)))
+        usual = np.sort(times.offsets)[len(labels) // 2] % DAY  # `timezone` takes under a day
+        if usual > _FARTHEST_EAST:
+            usual -= DAY
+        zone = dt.timezone(dt.timedelta(seconds=usual))
         return replace(measure, zone=zone, own_offsets=True)
     if all(map(_TWO_PART.fullmatch, labels)):
         of_day = all(map(_TIME_OF_DAY.fullmatch, labels))
@@ -219,11 +249,12 @@ def _like_codes(counts: Counter[str], numbers: np.ndarray, measure: Measure) -> 
     padded = [x for x in counts if x[0] == "0" and len(x) > 1 and x.isdecimal()]
     if padded and not measure.is_temporal:
         return f"has leading zeros, as in '{min(padded)}'"
-    few = distinct < _MANY and counts.total() >= 2 * distinct
+    few = distinct < _MANY and counts.total() >= 2 * distinct  # and they repeat
     return f"has only {distinct} distinct values" if few else ""
 
 
 def _many(flags: np.ndarray) -> bool:
+    """Whether most of the distinct labels are flagged, and too many to be categories."""
     return bool(flags.sum() >= _MANY and flags.mean() > 0.5)
 
 
@@ -237,6 +268,9 @@ def _spellings(counts: Counter[str]) -> dict[str, str]:
     answers = all(label.casefold() in TRUTH for label in counts)
     for label in sorted(counts, key=lambda label: (-counts[label], label)):
         usual = label in (label.lower(), label.upper(), label.title(), label.capitalize())
-        word = answers or label.casefold() in ("yes", "no") or (usual and len(label) > 3)
+        word = (
+            answers or label.casefold() in ("yes", "no") or (usual and len(label) > _LONGEST_CODE)
+        )
         spelling[label] = chosen.setdefault(label.casefold(), label) if word else label
-    return spelling | {label: spelling[to] for label, to in same_dates(sorted(counts)).items()}
+    dates = same_dates(sorted(counts))
+    return spelling | {label: spelling[shortest] for label, shortest in dates.items()}

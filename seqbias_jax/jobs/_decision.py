@@ -1,25 +1,26 @@
 """Recoding the decision to 0 and 1, once, before any use."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from seqbias_jax._errors import DataError, SpecificationError, listing
-from seqbias_jax._processes import (
-    everywhere,
-    union,
-)
+from seqbias_jax._processes import everywhere, union
 from seqbias_jax.jobs._column_kinds import sort_labels
 from seqbias_jax.jobs._raw_column import TRUTH, RawColumn, as_number, as_text, is_absent, spread
 
+# What makes two spellings one level: a number, or text in lower case.
 _Meaning = float | str
+
+_MOST_SHOWN = 10  # of the decision's values, in a message
+_NEITHER = 2  # a side's number, after 0 for untreated and 1 for treated
 
 
 class Decision(NamedTuple):
     """Each job's decision as 0, 1 or NaN, and which of the column's values went where."""
 
-    values: np.ndarray
+    values: np.ndarray  # (jobs,)
     treated: tuple[str, ...]
     untreated: tuple[str, ...]
     neither: tuple[str, ...] = ()
@@ -27,19 +28,26 @@ class Decision(NamedTuple):
 
     @property
     def merged(self) -> bool:
+        """Whether the column has more than two values."""
         return len(self.treated + self.untreated + self.neither) > 2
 
     def facts(self) -> list[tuple[str, str]]:
         """A summary's line on a decision of several values, where a stray one can be seen."""
+        if not self.merged:
+            return []
         sides = {"treated": self.treated, "untreated": self.untreated, "neither": self.neither}
-        text = "; ".join(f"{side}: {listing(own, 10)}" for side, own in sides.items() if own)
-        return [("Decision", text)] if self.merged else []
+        lists = [
+            f"{side}: {listing(labels, _MOST_SHOWN)}" for side, labels in sides.items() if labels
+        ]
+        return [("Decision", "; ".join(lists))]
 
     def strays(self, name: str) -> list[str]:
         """A warning, if a yes/no decision has other codes, such as 9, among the untreated."""
-        meanings = {label: _meaning(label, True) for label in self.treated + self.untreated}
+        meanings = {label: _meaning(label, answers=True) for label in self.treated + self.untreated}
         others = [label for label in self.untreated if meanings[label] not in (0, 1)]
-        if not others or not {0, 1} <= set(meanings.values()) or 2 in meanings.values():
+        # With a 2, the values are more likely a scale or a count.
+        yes_or_no = {0, 1} <= set(meanings.values()) and 2 not in meanings.values()
+        if not others or not yes_or_no:
             return []
         return [
             f"The decision '{name}' is yes or no but for {listing(others)}, counted as untreated. "
@@ -49,40 +57,52 @@ class Decision(NamedTuple):
 
 
 def code_decision(
-    column: RawColumn, treated: Sequence[Any] | None, untreated: Sequence[Any] | None
+    column: RawColumn, treated: Sequence[object] | None, untreated: Sequence[object] | None
 ) -> Decision:
     """A side that is None takes all the values that the other does not list."""
-    dtype = column.series.dtype
-    if isinstance(dtype, np.dtype) and dtype.kind in "iuf" and treated is untreated is None:
-        values = column.take(column.series.to_numpy())
-        ones, zeros = np.count_nonzero(values == 1), np.count_nonzero(values == 0)
-        ready = bool(ones and zeros and ones + zeros == len(values))
-    else:
-        ready = False
-    if everywhere(ready):
-        return Decision(values.astype(np.float64, copy=False), ("1",), ("0",))
+    binary = _zeros_and_ones(column) if treated is None and untreated is None else None
+    if everywhere(binary is not None):
+        assert binary is not None
+        return Decision(binary.astype(np.float64, copy=False), ("1",), ("0",))
 
-    codes, own = column.labels()
+    codes, labels = column.labels()
     given = {"treated": treated, "untreated": untreated}
     named = {key: list(map(as_text, side)) for key, side in given.items() if side is not None}
-    present = _present(union(own), [label for side in named.values() for label in side])
+    present = _present(union(labels), [label for side in named.values() for label in side])
     answers = _are_answers(present)
-    levels: dict[_Meaning, str] = {}
+    levels: dict[_Meaning, str] = {}  # each one's first spelling
     for place in sort_labels(present):
         levels.setdefault(_meaning(present[place], answers), present[place])
 
     sides = _sides(column.name, levels, named, answers)
-    side_of = {level: number for number, side in enumerate(sides) for level in side}
-    by_label = {label: side_of[_meaning(label, answers)] for label in present}
-    side = spread(codes, [by_label.get(label, np.nan) for label in own])
+    side_of_level = {level: number for number, side in enumerate(sides) for level in side}
+    side_of_label = {label: side_of_level[_meaning(label, answers)] for label in present}
+    side_of_job = spread(codes, [side_of_label.get(label, np.nan) for label in labels])
     zero, one, neither = (tuple(levels[level] for level in side) for side in sides)
-    return Decision(side % 2, one, zero, neither, side == 2 if neither else None)
+    return Decision(
+        values=side_of_job % _NEITHER,  # which counts as 0
+        treated=one,
+        untreated=zero,
+        neither=neither,
+        set_aside=side_of_job == _NEITHER if neither else None,
+    )
+
+
+def _zeros_and_ones(column: RawColumn) -> np.ndarray | None:
+    """The cells, if they are the numbers 0 and 1, both occur, and none is missing."""
+    dtype = column.series.dtype
+    if not isinstance(dtype, np.dtype) or dtype.kind not in "iuf":
+        return None
+    values = column.take(column.series.to_numpy())
+    ones = np.count_nonzero(values == 1)
+    zeros = np.count_nonzero(values == 0)
+    return values if ones and zeros and ones + zeros == len(values) else None
 
 
 def _present(labels: list[str], named: list[str]) -> list[str]:
     """The labels that are values of the decision, and not marks for a missing one."""
     present = [label for label in labels if not is_absent(label)]
-    count = len({_meaning(label, False) for label in present})
+    count = len({_meaning(label, answers=False) for label in present})
     wanted = {label.casefold() for label in named}
     if not _are_answers(present):
         if count < 2:
@@ -96,7 +116,7 @@ def _sides(
     name: str, levels: Mapping[_Meaning, str], named: Mapping[str, list[str]], answers: bool
 ) -> list[list[_Meaning]]:
     """The levels that are untreated, treated and neither."""
-    shown = listing(levels.values(), 10)
+    shown = listing(levels.values(), _MOST_SHOWN)
     if len(levels) < 2:
         state = f"is always {shown}" if levels else "is missing in every job"
         raise DataError(
@@ -124,7 +144,8 @@ def _sides(
                 f"decision '{name}' has the values {shown}. Choose among them."
             )
     rest = set(levels).difference(*chosen.values())
-    zero, one = chosen.get("untreated", rest), chosen.get("treated", rest)
+    zero = chosen.get("untreated", rest)
+    one = chosen.get("treated", rest)
     if both := [levels[level] for level in levels if level in zero & one]:
         raise SpecificationError(
             f"`treated=` and `untreated=` both hold {listing(both)}. Put each value in one."
@@ -134,16 +155,19 @@ def _sides(
             f"`{next(iter(named))}=` holds every value of the decision '{name}', so there is "
             "nothing to compare them with. Leave some out."
         )
-    return [[x for x in levels if x in side] for side in (zero, one, set(levels) - zero - one)]
+    neither = set(levels) - zero - one
+    return [[level for level in levels if level in side] for side in (zero, one, neither)]
 
 
 def _are_answers(labels: list[str]) -> bool:
-    return all(_meaning(label, True) in (0.0, 1.0) for label in labels)
+    """Whether each is a way to write yes or no."""
+    return all(_meaning(label, answers=True) in (0.0, 1.0) for label in labels)
 
 
 def _meaning(label: str, answers: bool) -> _Meaning:
     """What makes two spellings the same level. Only among `answers` does F mean false."""
-    number, folded = as_number(label), label.casefold()
+    number = as_number(label)
     if not np.isnan(number):
         return number
+    folded = label.casefold()
     return TRUTH.get(folded, folded) if answers else folded

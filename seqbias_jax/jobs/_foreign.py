@@ -1,12 +1,16 @@
 """Columns of Arrow and Polars tables, as pandas would hold them."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
+if TYPE_CHECKING:
+    import polars as pl
+    import pyarrow as pa
 
-def from_arrow(column: Any) -> pd.Series:
+
+def from_arrow(column: "pa.Array | pa.ChunkedArray") -> pd.Series:
     import pyarrow as pa
 
     if pa.types.is_integer(column.type) and column.null_count:
@@ -18,17 +22,17 @@ def from_arrow(column: Any) -> pd.Series:
     return series
 
 
-def from_polars(column: Any) -> pd.Series:
+def from_polars(column: "pl.Series") -> pd.Series:
     """Convert without pyarrow, which Polars users need not have."""
     import polars as pl
 
-    if column.dtype == pl.Enum:
+    if isinstance(column.dtype, pl.Enum):
         codes = column.to_physical().cast(pl.Int64).fill_null(-1).to_numpy()
         levels = column.dtype.categories.to_list()
         return pd.Series(pd.Categorical.from_codes(codes, levels, ordered=True))
     if column.dtype == pl.Categorical:
         return pd.Series(column.cast(pl.String).to_numpy(), dtype="category")
-    if column.dtype == pl.Int128:
+    if column.dtype == pl.Int128:  # which NumPy lacks
         column = column.cast(pl.String)
     if column.dtype.is_integer() and column.null_count():
         return _integers(column.fill_null(0).to_numpy(), column.is_null())
@@ -40,6 +44,6 @@ def from_polars(column: Any) -> pd.Series:
     return series
 
 
-def _integers(values: np.ndarray, missing: Any) -> pd.Series:
+def _integers(values: np.ndarray, missing: "pa.Array | pa.ChunkedArray | pl.Series") -> pd.Series:
     """Integers with gaps, which the default conversion would round through float64."""
     return pd.Series(pd.arrays.IntegerArray(np.array(values), np.array(missing, dtype=bool)))

@@ -7,7 +7,14 @@ import numpy as np
 import pandas as pd
 
 from seqbias_jax.jobs._column_kinds import sort_labels
-from seqbias_jax.jobs._raw_column import RawColumn, as_numbers, as_text, is_absent, recode
+from seqbias_jax.jobs._raw_column import (
+    TYPED_KINDS,
+    RawColumn,
+    as_numbers,
+    as_text,
+    is_absent,
+    recode,
+)
 from seqbias_jax.jobs._text_times import is_date, same_dates
 
 
@@ -15,7 +22,7 @@ from seqbias_jax.jobs._text_times import is_date, same_dates
 class Ids:
     """`codes` index the sorted `index`; -1 marks a row that lacks any part of its id."""
 
-    codes: np.ndarray
+    codes: np.ndarray  # (rows,)
     index: pd.Index
 
 
@@ -26,9 +33,9 @@ def number_ids(columns: Sequence[RawColumn], notes: list[str]) -> Ids:
         return parts[0]
     known = np.logical_and.reduce([part.codes >= 0 for part in parts])
     joint = parts[0].codes[known]
-    for part in parts[1:]:
+    for part in parts[1:]:  # numbered afresh at each step, so that the product cannot overflow
         joint, values = _integers(joint.astype(np.int64) * len(part.index) + part.codes[known])
-    example = np.empty(len(values), dtype=np.intp)
+    example = np.empty(len(values), dtype=np.intp)  # a row that has each combination
     example[joint] = np.flatnonzero(known)
     codes = np.full(len(known), -1, dtype=np.int32)
     codes[known] = joint
@@ -58,7 +65,8 @@ def _parts(id_: object) -> tuple[object, ...]:
 
 
 def _integers(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    if len(values) and (values[1:] >= values[:-1]).all():
+    """Codes, and the sorted distinct values that they index."""
+    if len(values) and (values[1:] >= values[:-1]).all():  # sorted already, so no hashing
         starts = np.append(0, np.flatnonzero(values[1:] != values[:-1]) + 1)
         sizes = np.diff(starts, append=len(values))
         return np.repeat(np.arange(len(starts), dtype=np.int32), sizes), values[starts]
@@ -74,11 +82,11 @@ def _one_column(column: RawColumn, notes: list[str]) -> Ids:
 
     if isinstance(dtype, pd.CategoricalDtype):
         dtype = dtype.categories.dtype
-    if dtype.kind in "biufmM":
+    if dtype.kind in TYPED_KINDS:
         codes, values = column.distinct()
         order = values.argsort()
         if dtype.kind == "f" and len(values):
-            exact = 2.0 ** (24 if dtype.itemsize == 4 else 53)
+            exact = 2.0 ** (24 if dtype.itemsize == 4 else 53)  # from here, integers are skipped
             if np.abs(values.to_numpy(dtype=np.float64)).max() >= exact:
                 notes.append(
                     f"The ids in '{column.name}' are too long for their floating-point type, so "
@@ -86,15 +94,19 @@ def _one_column(column: RawColumn, notes: list[str]) -> Ids:
                 )
     else:
         codes, labels = _text_ids(column, notes)
-        values, order = pd.Index(labels), np.array(sort_labels(labels), dtype=np.intp)
+        values = pd.Index(labels)
+        order = np.array(sort_labels(labels), dtype=np.intp)
     return Ids(recode(codes, np.argsort(order)), values[order].rename(column.name))
 
 
 def _text_ids(column: RawColumn, notes: list[str]) -> tuple[np.ndarray, list[str]]:
+    """Codes and labels, with each date spelt one way. Among numbers, NA and its like are no id."""
     codes, labels = column.labels()
     if spelling := same_dates(labels):
-        places = {x: place for place, x in enumerate(x for x in labels if x not in spelling)}
-        codes, labels = recode(codes, [places[spelling.get(x, x)] for x in labels]), list(places)
+        kept = [label for label in labels if label not in spelling]
+        places = {label: place for place, label in enumerate(kept)}
+        codes = recode(codes, [places[spelling.get(label, label)] for label in labels])
+        labels = kept
     absent = np.array([is_absent(label) for label in labels], dtype=bool)
     if absent.any():
         others = [label for label in labels if not is_absent(label)]

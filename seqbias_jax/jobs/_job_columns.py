@@ -1,7 +1,7 @@
 """Jobs in order within their panels, and their columns, each converted when it is first used."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,13 +9,33 @@ import pandas as pd
 from seqbias_jax._errors import DataError, SpecificationError
 from seqbias_jax._processes import everywhere
 from seqbias_jax.jobs._categories import Categories, Values, with_codes
-from seqbias_jax.jobs._column_kinds import Form, convert
+from seqbias_jax.jobs._column_kinds import ColumnForm, convert
 from seqbias_jax.jobs._decision import Decision, code_decision
 from seqbias_jax.jobs._measure import CATEGORY, NUMBER, Measure
 from seqbias_jax.jobs._raw_column import RawColumn, spread
 from seqbias_jax.jobs._table import Table
 
-_Side = tuple[Any, ...] | None
+
+class Sides(NamedTuple):
+    """The values that `treated=` and `untreated=` list, as the decision's column holds them."""
+
+    treated: tuple[object, ...] | None = None
+    untreated: tuple[object, ...] | None = None
+
+
+class _Origin(NamedTuple):
+    """Where permuted jobs came from, so that their columns need not be converted again."""
+
+    parent: "Jobs"
+    permutation: np.ndarray  # (jobs,): the parent's job in each slot
+
+
+@dataclass
+class _Converted:
+    """What has been read from the table so far."""
+
+    decision: Decision | None = None
+    columns: dict[tuple[str, ColumnForm], tuple[Values, Measure]] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -23,38 +43,44 @@ class Jobs:
     """Jobs sorted by unit, panel and order. `arrange` makes them."""
 
     table: Table
-    rows: np.ndarray  # each job's row in the table
-    starts: np.ndarray  # each panel's first job, then the number of jobs
-    panel: np.ndarray
-    position: np.ndarray  # from 0
-    remaining: np.ndarray  # later jobs in the same panel
-    unit_of_panel: np.ndarray
+    rows: np.ndarray  # (jobs,): each job's row in the table
+    starts: np.ndarray  # (panels + 1,): each panel's first job, then the number of jobs
+    panel: np.ndarray  # (jobs,): indexes `panel_ids`
+    position: np.ndarray  # (jobs,): in the panel, from 0
+    remaining: np.ndarray  # (jobs,): later jobs in the same panel
+    unit_of_panel: np.ndarray  # (panels,): indexes `unit_ids`
     panel_ids: pd.Index
-    unit_ids: pd.Index
-    decision: str | None
+    unit_ids: pd.Index  # of the clusters, or of the panels if there are none
+    decision: str | None  # its resolved name
     notes: tuple[str, ...]  # warnings, for the caller to issue
     excluded: dict[str, int]  # rows left out, by cause
     order: frozenset[str]  # the table's columns that give the order
     fixed: frozenset[str]  # columns that a permutation leaves in their slots
-    _in_row_order: bool
-    _sides: tuple[_Side, _Side] = (None, None)  # the treated and untreated values, as given
+    _in_row_order: bool  # whether `rows` is 0, 1, 2 and so on, so that no column need be gathered
+    _sides: Sides = field(default_factory=Sides)
     _layout_facts: tuple[tuple[str, str], ...] = ()
-    _cache: dict[Any, Any] = field(default_factory=dict)
-    _origin: "tuple[Jobs, np.ndarray] | None" = None
+    _cache: _Converted = field(default_factory=_Converted)
+    _origin: _Origin | None = None
 
     def __len__(self) -> int:
         return len(self.rows)
 
-    def column(self, name: str, **form: bool) -> Values:
-        """A column or expression in job order and in a `Form`. Do not write to the result.
+    def column(
+        self, name: str, *, categorical: bool = False, times: bool = False, wall_clock: bool = False
+    ) -> Values:
+        """A column or expression in job order and in a `ColumnForm`. Do not write to the result.
 
         The decision is 0/1.
         """
-        return self._read(name, Form(**form))[0]
+        values, _ = self._read(name, ColumnForm(categorical, times, wall_clock))
+        return values
 
-    def measure(self, name: str, **form: bool) -> Measure:
+    def measure(
+        self, name: str, *, categorical: bool = False, times: bool = False, wall_clock: bool = False
+    ) -> Measure:
         """What the values of `column` stand for."""
-        return self._read(name, Form(**form))[1]
+        _, measure = self._read(name, ColumnForm(categorical, times, wall_clock))
+        return measure
 
     def unit_of(self, name: str) -> str:
         """The unit that a column's numbers are known to be in, such as "seconds", or ""."""
@@ -62,9 +88,9 @@ class Jobs:
 
     @property
     def coded_decision(self) -> Decision:
-        if "decision" not in self._cache:
-            self._cache["decision"] = self._code_decision()
-        return self._cache["decision"]
+        if self._cache.decision is None:
+            self._cache.decision = self._code_decision()
+        return self._cache.decision
 
     @property
     def decisions(self) -> np.ndarray:
@@ -79,10 +105,9 @@ class Jobs:
     @property
     def facts(self) -> tuple[tuple[str, str], ...]:
         """Labelled lines for a summary."""
-        return (
-            *self._layout_facts,
-            *(() if self.decision is None else self.coded_decision.facts()),
-        )
+        if self.decision is None:
+            return self._layout_facts
+        return (*self._layout_facts, *self.coded_decision.facts())
 
     def row_label(self, job: int) -> str:
         """How a message names this job's row."""
@@ -90,19 +115,21 @@ class Jobs:
 
     def permuted(self, permutation: np.ndarray) -> "Jobs":
         """Give slot i the columns of job `permutation[i]`, but for panel, cluster and order."""
-        return replace(self, rows=self.rows[permutation], _cache={}, _origin=(self, permutation))
+        origin = _Origin(self, permutation)
+        return replace(self, rows=self.rows[permutation], _cache=_Converted(), _origin=origin)
 
     def moved_whole(self) -> "Jobs | None":
         """The same permutation with no column left in its slot, or None if none is."""
         if self._origin is None or not self.fixed:
             return None
-        return replace(self, fixed=frozenset(), _cache={})
+        return replace(self, fixed=frozenset(), _cache=_Converted())
 
-    def _read(self, name: str, form: Form) -> tuple[Values, Measure]:
+    def _read(self, name: str, form: ColumnForm) -> tuple[Values, Measure]:
         key = (self.table.resolve(name, "column"), form)
-        if key not in self._cache:
-            self._cache[key] = self._convert(*key)
-        return self._cache[key]
+        columns = self._cache.columns
+        if key not in columns:
+            columns[key] = self._convert(*key)
+        return columns[key]
 
     def _cells(self, name: str) -> RawColumn:
         return self.table.column(name, None if self._in_row_order else self.rows)
@@ -125,7 +152,7 @@ class Jobs:
                 raise
             raise DataError(str(error)) from None  # the shuffle lost a value; the call is sound
 
-    def _convert(self, name: str, form: Form) -> tuple[Values, Measure]:
+    def _convert(self, name: str, form: ColumnForm) -> tuple[Values, Measure]:
         if name == self.decision:
             if form.categorical:
                 codes = np.nan_to_num(self.decisions, nan=-1).astype(np.int32)
@@ -153,7 +180,8 @@ class Jobs:
 
 def unarranged(table: Table) -> Jobs:
     """All the rows as they come, as one panel, for an expression that helps to arrange them."""
-    rows, one = np.arange(len(table)), pd.Index([0])
+    rows = np.arange(len(table))
+    ids = pd.Index([0])
     return Jobs(
         table=table,
         rows=rows,
@@ -162,8 +190,8 @@ def unarranged(table: Table) -> Jobs:
         position=rows,
         remaining=rows[::-1],
         unit_of_panel=np.zeros(1, np.int32),
-        panel_ids=one,
-        unit_ids=one,
+        panel_ids=ids,
+        unit_ids=ids,
         decision=None,
         notes=(),
         excluded={},

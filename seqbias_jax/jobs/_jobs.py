@@ -1,34 +1,32 @@
 """From a table and the names of its columns to `Jobs`."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from seqbias_jax._errors import DataError, SpecificationError, listing
 from seqbias_jax._processes import several_processes, total
+from seqbias_jax._types import ColumnNames, Missing
 from seqbias_jax.jobs._ids import id_texts
-from seqbias_jax.jobs._job_columns import Jobs
-from seqbias_jax.jobs._panel_layout import Layout, lay_out
+from seqbias_jax.jobs._job_columns import Jobs, Sides
+from seqbias_jax.jobs._panel_layout import Layout, sort_into_panels
 from seqbias_jax.jobs._table import Table
-
-Names = str | Sequence[str]
 
 
 def arrange(
     table: Table,
     *,
-    panel: Names,
-    order: Names | None,
-    cluster: Names | None = None,
+    panel: ColumnNames,
+    order: ColumnNames | None,
+    cluster: ColumnNames | None = None,
     decision: str | None = None,
-    treated: Any = None,
-    untreated: Any = None,
-    missing: str = "drop",
+    treated: object = None,
+    untreated: object = None,
+    missing: Missing = "drop",
 ) -> Jobs:
     """Sort the rows into panels and recode the decision."""
     if missing not in ("drop", "raise"):
@@ -36,7 +34,8 @@ def arrange(
     panels = _placing(table, panel, "panel")
     if not panels:
         raise SpecificationError("`panel=` must name at least one column.")
-    orders, clusters = _placing(table, order, "order"), _placing(table, cluster, "cluster")
+    orders = _placing(table, order, "order")
+    clusters = _placing(table, cluster, "cluster")
     if decision is not None:
         [decision] = _resolve(table, [decision], "decision")
         if any(decision in {x, *table.sources(x)} for x in panels + orders + clusters):
@@ -44,7 +43,7 @@ def arrange(
                 f"'{decision}' is the decision, so it cannot also be in `panel=`, `order=` or "
                 "`cluster=`."
             )
-    layout = lay_out(table, panels, orders, clusters, missing == "raise")
+    layout = sort_into_panels(table, panels, orders, clusters, strict=missing == "raise")
     sizes = layout.sizes
     starts = np.append(0, np.cumsum(sizes))
     if not total(starts[-1]):
@@ -59,7 +58,6 @@ def arrange(
     remaining = each_job((sizes - 1).astype(np.int32))
     remaining -= position
     ordering = frozenset().union(*map(table.sources, orders))
-    side = partial(_side, table, decision)
     jobs = Jobs(
         table=table,
         rows=np.arange(len(table)) if layout.rows is None else layout.rows,
@@ -76,7 +74,10 @@ def arrange(
         order=ordering,
         fixed=ordering.union(panels, clusters),
         _in_row_order=layout.rows is None,
-        _sides=(side(treated, "treated"), side(untreated, "untreated")),
+        _sides=Sides(
+            _side(table, decision, treated, "treated"),
+            _side(table, decision, untreated, "untreated"),
+        ),
         _layout_facts=tuple(layout.facts),
     )
     if decision is None:
@@ -85,7 +86,8 @@ def arrange(
     return replace(jobs, notes=(*jobs.notes, *strays))
 
 
-def _resolve(table: Table, names: Any, keyword: str) -> list[str]:
+def _resolve(table: Table, names: object, keyword: str) -> list[str]:
+    """The table's own name for each column or expression that a keyword gives, once each."""
     if names is None:
         names = []
     elif isinstance(names, str | int):
@@ -97,7 +99,7 @@ def _resolve(table: Table, names: Any, keyword: str) -> list[str]:
     return list(dict.fromkeys(table.resolve(name, f"`{keyword}=`") for name in names))
 
 
-def _placing(table: Table, names: Any, keyword: str) -> list[str]:
+def _placing(table: Table, names: object, keyword: str) -> list[str]:
     """The columns that place a job, which therefore cannot depend on its place."""
     resolved = _resolve(table, names, keyword)
     for name in resolved:
@@ -109,17 +111,22 @@ def _placing(table: Table, names: Any, keyword: str) -> list[str]:
     return resolved
 
 
-def _side(table: Table, decision: str | None, given: Any, keyword: str) -> tuple[Any, ...] | None:
+def _side(
+    table: Table, decision: str | None, given: object, keyword: str
+) -> tuple[object, ...] | None:
     """The values of the decision that `treated` or `untreated` lists, as the column holds them."""
     if given is None or decision is None:
         return None
-    values = list(given) if pd.api.types.is_list_like(given) else [given]
+    values = (
+        list(given) if isinstance(given, Iterable) and pd.api.types.is_list_like(given) else [given]
+    )
     if not values:
         raise SpecificationError(f"`{keyword}=` is empty. List some of the decision's values.")
     return tuple(table.as_stored(decision, value) for value in values)
 
 
 def _combined_clusters(clusters: list[str], layout: Layout) -> list[str]:
+    """A warning, if several columns in `cluster=` leave every panel a unit of its own."""
     if len(clusters) < 2 or total(len(layout.panel_ids) - len(layout.unit_ids)):
         return []
     return [

@@ -2,6 +2,7 @@
 
 import datetime as dt
 from dataclasses import dataclass
+from typing import Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,10 @@ HOUR = 3_600
 DAY = 24 * HOUR
 SECONDS_IN = {"seconds": 1, "minutes": 60, "hours": HOUR, "days": DAY}
 CALENDAR = ("date", "hour", "weekday", "month", "year")
+
+MeasureKind: TypeAlias = Literal["number", "category", "time", "duration", "clock"]
+
+_MOST_SECONDS = 9e12  # what 64 bits of microseconds can hold
 
 
 @dataclass(frozen=True)
@@ -25,7 +30,7 @@ class Measure:
     | "clock"    | Seconds, from text with no date: a time of day or a duration           |
     """
 
-    kind: str = "number"
+    kind: MeasureKind = "number"
     unit: str = ""
     zone: dt.tzinfo | None = None
     own_offsets: bool = False  # each cell gives its offset from UTC, and `zone` is the usual one
@@ -41,8 +46,10 @@ class Measure:
         return self.kind in ("time", "duration", "clock")
 
 
-NUMBER, CATEGORY = Measure(), Measure("category")
-TIME, DURATION = Measure("time", "seconds"), Measure("duration", "seconds")
+NUMBER = Measure()
+CATEGORY = Measure("category")
+TIME = Measure("time", "seconds")
+DURATION = Measure("duration", "seconds")
 
 
 def epoch_seconds(times: np.ndarray) -> np.ndarray:
@@ -53,19 +60,22 @@ def epoch_seconds(times: np.ndarray) -> np.ndarray:
 
 def as_times(seconds: np.ndarray) -> np.ndarray:
     """The reverse of `epoch_seconds`, to the microsecond."""
-    known = np.abs(seconds) < 9e12  # what 64 bits of microseconds can hold
+    known = np.abs(seconds) < _MOST_SECONDS
     times = np.round(np.where(known, seconds, 0) * 1e6).astype(np.int64).view("datetime64[us]")
     return np.where(known, times, np.datetime64("NaT", "us"))
 
 
 def to_wall_clock(seconds: np.ndarray, zone: dt.tzinfo) -> np.ndarray:
+    """From seconds in UTC to what the zone's clocks show."""
     times = pd.DatetimeIndex(as_times(seconds), tz="UTC")
     return epoch_seconds(times.tz_convert(zone).tz_localize(None).to_numpy())
 
 
 def from_wall_clock(seconds: np.ndarray, zone: dt.tzinfo) -> np.ndarray:
     """NaN for a time that the zone's clocks skip or repeat."""
-    times = pd.DatetimeIndex(as_times(seconds)).tz_localize(zone, "NaT", "NaT")
+    times = pd.DatetimeIndex(as_times(seconds)).tz_localize(
+        zone, ambiguous="NaT", nonexistent="NaT"
+    )
     return epoch_seconds(times.tz_convert(None).to_numpy())
 
 
@@ -77,8 +87,7 @@ def calendar(part: str, seconds: np.ndarray, start: float = 0) -> np.ndarray:
     if part == "date":
         return days * DAY
     if part == "weekday":
-        return (days + 3) % 7  # 1970 began on a Thursday
-    months = as_times(seconds).astype("datetime64[M]").astype(np.float64)
-    return np.where(
-        np.isnan(days), np.nan, months % 12 + 1 if part == "month" else months // 12 + 1970
-    )
+        return (days + 3) % 7  # Monday is 0, and 1970 began on a Thursday
+    months = as_times(seconds).astype("datetime64[M]").astype(np.float64)  # since 1970
+    values = months % 12 + 1 if part == "month" else months // 12 + 1970
+    return np.where(np.isnan(days), np.nan, values)

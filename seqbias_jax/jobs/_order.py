@@ -3,14 +3,21 @@
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from seqbias_jax._errors import DataError
 from seqbias_jax.jobs._column_kinds import naive_times
+from seqbias_jax.jobs._measure import MeasureKind
 from seqbias_jax.jobs._raw_column import RawColumn, as_numbers, is_absent, spread
 from seqbias_jax.jobs._text_times import read_times
+
+# An "instant" is a time that has a zone, so no change of the clocks can mislead.
+_KeyKind: TypeAlias = MeasureKind | Literal["instant"]
+
+_EXACT_IN_FLOAT = 2**53  # from here on, float64 skips some integers
 
 
 @dataclass(frozen=True)
@@ -18,10 +25,10 @@ class Key:
     """One order column as sortable numbers, once for each way in which it can be read."""
 
     name: str
-    readings: list[np.ndarray]
-    missing: np.ndarray
-    kind: str = "number"  # as in `Measure`, or "instant" for a time that has a zone
-    per_second: float = 1.0
+    readings: list[np.ndarray]  # each (rows,); several if day and month cannot be told apart
+    missing: np.ndarray  # (rows,)
+    kind: _KeyKind = "number"
+    per_second: float = 1.0  # how many of the readings' units make a second, if they are times
 
     def keep(self, kept: np.ndarray) -> "Key":
         readings = [reading[kept] for reading in self.readings]
@@ -29,6 +36,7 @@ class Key:
 
 
 def needs_parsing(column: RawColumn) -> bool:
+    """Whether it is text. An ordered categorical is not, since it has its own order."""
     return column.is_text and not getattr(column.series.dtype, "ordered", False)
 
 
@@ -36,14 +44,18 @@ def typed_key(column: RawColumn) -> Key:
     """Integers and timestamps stay integers, as float64 would tie their last digits."""
     series = column.series
     missing = column.take(series.array.isna())
-    kind, per_second = "number", 1.0
+    kind: _KeyKind = "number"
+    per_second = 1.0
     if isinstance(series.dtype, pd.CategoricalDtype):
-        values, kind = series.array.codes, "category"
+        values = series.array.codes
+        kind = "category"
     elif series.dtype.kind in "mM":
         times = naive_times(series)
         values = times.view(np.int64)
-        kind = "time" if times.dtype.kind == "M" else "duration"
-        kind = "instant" if isinstance(series.dtype, pd.DatetimeTZDtype) else kind
+        if isinstance(series.dtype, pd.DatetimeTZDtype):
+            kind = "instant"
+        else:
+            kind = "time" if times.dtype.kind == "M" else "duration"
         per_second = float(np.timedelta64(1, "s") / np.ones(1, f"m8[{series.dt.unit}]")[0])
     elif isinstance(series.dtype, np.dtype):
         values = series.to_numpy()
@@ -59,22 +71,11 @@ def typed_key(column: RawColumn) -> Key:
 def text_key(column: RawColumn, codes: np.ndarray, labels: list[str]) -> Key:
     """`labels` may go on with other processes' labels, which help to tell day from month."""
     present = np.flatnonzero([not is_absent(label) for label in labels])
-    texts = [labels[place] for place in present]
-    readings, kind = [as_numbers(texts)], "number"
+    readings, kind = _read_labels([labels[place] for place in present])
     unread = np.isnan(readings[0])
     if unread.any():
-        times = read_times(texts)
-        if np.isnan(times.readings[0]).sum() < unread.sum():
-            zoned = times.kind == "time" and times.offsets is not None
-            readings, kind = times.readings, "instant" if zoned else times.kind
-            unread = np.isnan(readings[0])
-    elif texts and np.abs(readings[0]).max() >= 2**53 and all(map(str.isdecimal, texts)):
-        integers = np.array([int(text) for text in texts], dtype=object)
-        readings, kind = [np.unique(integers, return_inverse=True)[1] * 1.0], "category"
-    if unread.any():
         first = present[unread][0]
-        cells = codes == first
-        where = column.where(cells) if cells.any() else "a row in another process"
+        where = column.where_in_any_process(codes == first)
         raise DataError(
             f"The order column '{column.name}' holds '{labels[first]}' in {where}, which is not a "
             "number, a date or a time, or is not written like the other cells. Text is never "
@@ -90,13 +91,30 @@ def text_key(column: RawColumn, codes: np.ndarray, labels: list[str]) -> Key:
     return Key(column.name, keys, np.isnan(keys[0]), kind)
 
 
+def _read_labels(labels: list[str]) -> tuple[list[np.ndarray], _KeyKind]:
+    """As numbers, or as times if more of them can be read so. NaN marks those that cannot."""
+    numbers = as_numbers(labels)
+    unread = np.isnan(numbers)
+    if unread.any():
+        times = read_times(labels)
+        if np.isnan(times.readings[0]).sum() < unread.sum():
+            zoned = times.kind == "time" and times.offsets is not None
+            return times.readings, "instant" if zoned else times.kind
+    elif labels and np.abs(numbers).max() >= _EXACT_IN_FLOAT and all(map(str.isdecimal, labels)):
+        # As floats some would tie, so their ranks stand for them.
+        integers = np.array([int(label) for label in labels], dtype=object)
+        _, ranks = np.unique(integers, return_inverse=True)
+        return [ranks.astype(np.float64)], "category"
+    return [numbers], "number"
+
+
 def sort_jobs(panel: np.ndarray, keys: Sequence[Key], notes: list[str]) -> np.ndarray | None:
     """The stable sort by panel and keys, or None if they are sorted already."""
     first, *others = itertools.product(*(key.readings for key in keys))
     order, ties = _sort([panel, *first])
     for other in others:
         rival, _ = _sort([panel, *other])
-        if not (rival is order or np.array_equal(rival, order)):  # type: ignore[arg-type]
+        if not _same_order(rival, order):
             name = next(key.name for key in keys if len(key.readings) > 1)
             raise DataError(
                 f"The dates in '{name}' can be read with the day or the month first (or with "
@@ -112,6 +130,12 @@ def sort_jobs(panel: np.ndarray, keys: Sequence[Key], notes: list[str]) -> np.nd
     return order
 
 
+def _same_order(one: np.ndarray | None, other: np.ndarray | None) -> bool:
+    if one is None or other is None:
+        return one is other
+    return np.array_equal(one, other)
+
+
 def _refuse_infinite(column: RawColumn, values: np.ndarray) -> None:
     infinite = np.isinf(values)
     if infinite.any():
@@ -122,6 +146,7 @@ def _refuse_infinite(column: RawColumn, values: np.ndarray) -> None:
 
 
 def _ties_if_sorted(keys: Sequence[np.ndarray]) -> int | None:
+    """How many rows tie with the one before in every key, or None if they are not sorted."""
     tied = np.ones(max(len(keys[0]) - 1, 0), dtype=bool)
     for key in keys:
         if (tied & (key[1:] < key[:-1])).any():
@@ -131,6 +156,7 @@ def _ties_if_sorted(keys: Sequence[np.ndarray]) -> int | None:
 
 
 def _sort(keys: Sequence[np.ndarray]) -> tuple[np.ndarray | None, int]:
+    """The order, or None if it is the present one, and the ties. The first key is the panel."""
     ties = _ties_if_sorted(keys)
     if ties is not None:
         return None, ties

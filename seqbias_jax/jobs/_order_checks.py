@@ -1,13 +1,31 @@
 """Whether jobs that sort next to each other are truly neighbours."""
 
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from seqbias_jax._processes import total
 from seqbias_jax.jobs._measure import DAY
-from seqbias_jax.jobs._night_shifts import Clock, as_clock, clocks_going_back, crossing_midnight
+from seqbias_jax.jobs._night_shifts import (
+    TimesOfDay,
+    as_times_of_day,
+    clocks_going_back,
+    crossing_midnight,
+)
 from seqbias_jax.jobs._order import Key
+
+# The last key is taken to number the jobs only if enough of its steps are of exactly 1.
+_MOST_GAPS_PER_ONE = 3
+_FEWEST_ONES_PER_OTHER = 10
+
+
+class _Steps(NamedTuple):
+    """How often the last key takes each kind of step within a panel."""
+
+    ones: int = 0  # to the next number
+    gaps: int = 0  # past it, to a later whole number
+    others: int = 0
 
 
 class SortedKeys:
@@ -20,27 +38,33 @@ class SortedKeys:
         order: np.ndarray | None,
         written: Callable[[str], str],
     ) -> None:
-        self._keys, self._order, self._written = keys, order, written
+        self._keys = keys
+        self._order = order  # None if the rows were sorted already
+        self._written = written
         self._panel = self._sorted(panel)
-        self._within = self._panel[1:] == self._panel[:-1]
+        self._within = (
+            self._panel[1:] == self._panel[:-1]
+        )  # whether a job's panel is the next job's
         self._steps = self._count_steps()
 
     def gap_facts(self) -> list[tuple[str, str]]:
         """A summary's line, if the last key numbers the jobs and some numbers are skipped."""
-        ones, gaps, others = total(self._steps)
-        if not gaps or 3 * ones < gaps or 10 * others > ones:
+        ones, gaps, others = total(np.array(self._steps))
+        if not gaps or gaps > _MOST_GAPS_PER_ONE * ones or ones < _FEWEST_ONES_PER_OTHER * others:
             return []
         name = self._keys[-1].name
         rule = f"future({self._written(name)}) == {self._written(name)} + 1"
+        noun = "gaps" if gaps > 1 else "gap"
         text = (
-            f"{gaps:,} gap{'s' * int(gaps > 1)} in {name}, whose two sides count as neighbours. To "
+            f"{gaps:,} {noun} in {name}, whose two sides count as neighbours. To "
             f'skip such pairs, set `eligible=` to "{rule}" (+ 2 at lag 2)'
         )
         return [("Job numbers", text)]
 
     def clock_doubts(self, dated: bool) -> list[str]:
         """A warning that a clock does not give the true order. `dated` panels have a date."""
-        if self._steps[0] and not self._steps[1:].any():  # the jobs are numbered 1, 2, 3
+        steps = self._steps
+        if steps.ones and not (steps.gaps or steps.others):  # the jobs are numbered 1, 2, 3
             return []
         for place, key in enumerate(self._keys):
             notes = []
@@ -53,7 +77,7 @@ class SortedKeys:
                 return notes
         return []
 
-    def _midnight(self, place: int, clock: Clock, dated: bool) -> list[str]:
+    def _midnight(self, place: int, clock: TimesOfDay, dated: bool) -> list[str]:
         """The clock orders only the jobs that agree in their panel and the keys before it."""
         same = self._within.copy()
         for earlier in self._keys[:place]:
@@ -66,14 +90,14 @@ class SortedKeys:
         written = self._written(self._keys[place].name)
         return crossing_midnight(written, clock, group, self._by_row(group), dated or place > 0)
 
-    def _count_steps(self) -> np.ndarray:
-        """The last key's steps within panels: to the next number, past it, and any other."""
+    def _count_steps(self) -> _Steps:
         if not self._keys or self._keys[-1].kind != "number":
-            return np.zeros(3, np.int64)
+            return _Steps()
         step = np.diff(self._sorted(self._keys[-1].readings[0]))
         odd = step[self._within & (step != 1)]
-        gaps = np.count_nonzero((odd > 1) & (odd % 1 == 0))
-        return np.array([np.count_nonzero(self._within) - len(odd), gaps, len(odd) - gaps])
+        gaps = int(np.count_nonzero((odd > 1) & (odd % 1 == 0)))
+        ones = int(np.count_nonzero(self._within)) - len(odd)
+        return _Steps(ones, gaps, others=len(odd) - gaps)
 
     def _sorted(self, values: np.ndarray) -> np.ndarray:
         return values if self._order is None else values[self._order]
@@ -86,12 +110,13 @@ class SortedKeys:
         return np.argsort(group.astype(np.int64) * len(order) + order)
 
 
-def _clock(key: Key) -> Clock | None:
+def _clock(key: Key) -> TimesOfDay | None:
+    """The key as times of day, if it could be that."""
     values = key.readings[0]
     if key.kind == "number":
-        return as_clock(values)
+        return as_times_of_day(values)
     if key.kind not in ("clock", "duration") or not len(values):
         return None
     seconds = values / key.per_second
     within_a_day = 0 <= seconds.min() <= seconds.max() <= DAY
-    return Clock(seconds, DAY, key.kind == "clock") if within_a_day else None
+    return TimesOfDay(seconds, DAY, certain=key.kind == "clock") if within_a_day else None

@@ -1,44 +1,39 @@
 """Which rows are kept, and where each goes."""
 
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from seqbias_jax._errors import DataError, listing
-from seqbias_jax._processes import (
-    anywhere,
-    union,
-)
+from seqbias_jax._processes import anywhere, union
 from seqbias_jax.jobs._ids import Ids, has_date, id_texts, number_ids
-from seqbias_jax.jobs._order import (
-    Key,
-    needs_parsing,
-    sort_jobs,
-    text_key,
-    typed_key,
-)
+from seqbias_jax.jobs._order import Key, needs_parsing, sort_jobs, text_key, typed_key
 from seqbias_jax.jobs._order_checks import SortedKeys
 from seqbias_jax.jobs._table import Table
 
 
 @dataclass(frozen=True)
 class Layout:
-    rows: np.ndarray | None  # None if every row is kept where it is
-    sizes: np.ndarray
-    unit_of_panel: np.ndarray
+    """The rows that become jobs, sorted by unit, panel and order."""
+
+    rows: np.ndarray | None  # (jobs,): positions in the table; None if every row stays where it is
+    sizes: np.ndarray  # (panels,): jobs in each
+    unit_of_panel: np.ndarray  # (panels,): indexes `unit_ids`
     panel_ids: pd.Index
     unit_ids: pd.Index
-    notes: list[str]
-    excluded: dict[str, int]
-    facts: list[tuple[str, str]]
+    notes: list[str]  # warnings, for the caller to issue
+    excluded: dict[str, int]  # rows left out, by cause
+    facts: list[tuple[str, str]]  # labelled lines for a summary
 
 
-def lay_out(
+def sort_into_panels(
     table: Table,
     panel: list[str],
     order: list[str],
     cluster: list[str],
+    *,
     strict: bool,
 ) -> Layout:
     """Sort rows by unit, panel and order. If `strict`, a row that has no place is an error."""
@@ -54,8 +49,17 @@ def _key(table: Table, name: str, rows: np.ndarray | None) -> Key:
     column = table.column(name, rows)
     if not anywhere(needs_parsing(column)):
         return typed_key(column)
-    codes, own = column.labels()
-    return text_key(column, codes, union(own))
+    codes, labels = column.labels()
+    return text_key(column, codes, union(labels))
+
+
+class _PanelOrder(NamedTuple):
+    """The panels that are kept, sorted by unit."""
+
+    panels: np.ndarray  # (kept panels,): their codes among all the panels
+    unit_of_panel: np.ndarray  # (kept panels,): indexes `unit_ids`
+    panel_ids: pd.Index
+    unit_ids: pd.Index
 
 
 @dataclass
@@ -63,8 +67,8 @@ class _Sieve:
     """The rows still in play, and an account of the others."""
 
     table: Table
-    strict: bool
-    rows: np.ndarray | None = None
+    strict: bool  # whether a row that has no place is an error
+    rows: np.ndarray | None = None  # their positions in the table, or None for all
     notes: list[str] = field(default_factory=list)
     excluded: dict[str, int] = field(default_factory=dict)
 
@@ -75,7 +79,8 @@ class _Sieve:
         if not absent.any():
             return ids
         where = self._first(absent, f"panel id ({listing(names)})")
-        count = self.excluded["no panel id"] = int(absent.sum())
+        count = int(absent.sum())
+        self.excluded["no panel id"] = count
         self.notes.append(
             f"Dropped {count:,} of the rows for having no panel id ({listing(names)}); the first "
             f"is {where}. If they belong to a panel, fill in its id: otherwise the jobs on either "
@@ -85,51 +90,66 @@ class _Sieve:
         return Ids(ids.codes[self.rows], ids.index)
 
     def finish(self, panels: Ids, keys: list[Key], cluster: list[str]) -> Layout:
-        codes, n_panels = panels.codes, len(panels.index)
-        kept = np.ones(n_panels, dtype=bool)
+        """Drop the panels that lack an order or a cluster, and sort the rest."""
+        kept = self._with_whole_order(panels, keys)
+        chosen = self._by_cluster(panels, kept, cluster) if cluster else _unclustered(panels, kept)
+        count = len(chosen.panels)
+
+        codes = panels.codes
+        if not kept.all():
+            flags = kept[codes]
+            self._select(np.flatnonzero(flags))
+            codes = codes[flags]
+            keys = [key.keep(flags) for key in keys]
+        if cluster or not kept.all():
+            new_code = np.empty(len(kept), dtype=np.int32)
+            new_code[chosen.panels] = np.arange(count)
+            codes = new_code[codes]
+
+        order = sort_jobs(codes, keys, self.notes)
+        checks = SortedKeys(codes, keys, order, self.table.written)
+        self.notes += checks.clock_doubts(has_date(chosen.panel_ids))
+        facts = checks.gap_facts()
+        if order is None:  # the codes are sorted, so a search spares a pass over them
+            sizes = np.diff(np.searchsorted(codes, np.arange(count + 1, dtype=codes.dtype)))
+        else:
+            self._select(order)
+            sizes = np.bincount(codes, minlength=count)
+        return Layout(
+            rows=self.rows,
+            sizes=sizes,
+            unit_of_panel=chosen.unit_of_panel.astype(np.int32),
+            panel_ids=chosen.panel_ids,
+            unit_ids=chosen.unit_ids,
+            notes=self.notes,
+            excluded=self.excluded,
+            facts=facts,
+        )
+
+    def _with_whole_order(self, panels: Ids, keys: list[Key]) -> np.ndarray:
+        """For each panel, whether all its jobs have every key."""
+        codes = panels.codes
+        kept = np.ones(len(panels.index), dtype=bool)
         for key in keys:
             if key.missing.any():
                 where = self._first(key.missing, f"order ('{key.name}')")
                 why = f"a job has no '{key.name}' (first in {where}), so its neighbours are unknown"
                 self._exclude(kept, codes, codes[key.missing], "panel with a missing order", why)
+        return kept
 
-        if cluster:
-            units = number_ids([self.table.column(x, self.rows) for x in cluster], self.notes)
-            unit = _unit_of_panel(panels, units)
-            if (units.codes < 0).any():
-                self._first(units.codes < 0, f"cluster ({listing(cluster)})")
-                why = f"they have no cluster ({listing(cluster)})"
-                self._exclude(kept, codes, np.flatnonzero(unit < 0), "panel with no cluster", why)
-            chosen = np.flatnonzero(kept)
-            chosen = chosen[np.argsort(unit[chosen], kind="stable")]
-            used, unit_of_panel = np.unique(unit[chosen], return_inverse=True)
-            panel_ids, unit_ids = panels.index[chosen], units.index[used]
-        else:
-            chosen = np.flatnonzero(kept)
-            unit_of_panel = np.arange(len(chosen))
-            panel_ids = unit_ids = panels.index[chosen]
-
-        if not kept.all():
-            flags = kept[codes]
-            self._select(np.flatnonzero(flags))
-            codes, keys = codes[flags], [key.keep(flags) for key in keys]
-        if cluster or not kept.all():
-            number = np.empty(n_panels, dtype=np.int32)
-            number[chosen] = np.arange(len(chosen))
-            codes = number[codes]
-        order = sort_jobs(codes, keys, self.notes)
-        checks = SortedKeys(codes, keys, order, self.table.written)
-        self.notes += checks.clock_doubts(has_date(panel_ids))
-        facts = checks.gap_facts()
-        if order is None:
-            sizes = np.diff(np.searchsorted(codes, np.arange(len(chosen) + 1, dtype=codes.dtype)))
-        else:
-            self._select(order)
-            sizes = np.bincount(codes, minlength=len(chosen))
-        unit_of_panel = unit_of_panel.astype(np.int32)
-        return Layout(
-            self.rows, sizes, unit_of_panel, panel_ids, unit_ids, self.notes, self.excluded, facts
-        )
+    def _by_cluster(self, panels: Ids, kept: np.ndarray, cluster: list[str]) -> _PanelOrder:
+        """Sort the panels by their cluster, and clear those that have none from `kept`."""
+        units = number_ids([self.table.column(name, self.rows) for name in cluster], self.notes)
+        unit = _unit_of_panel(panels, units)
+        if (units.codes < 0).any():
+            self._first(units.codes < 0, f"cluster ({listing(cluster)})")  # raises if strict
+            why = f"they have no cluster ({listing(cluster)})"
+            faulty = np.flatnonzero(unit < 0)
+            self._exclude(kept, panels.codes, faulty, "panel with no cluster", why)
+        chosen = np.flatnonzero(kept)
+        chosen = chosen[np.argsort(unit[chosen], kind="stable")]
+        used, unit_of_panel = np.unique(unit[chosen], return_inverse=True)
+        return _PanelOrder(chosen, unit_of_panel, panels.index[chosen], units.index[used])
 
     def _select(self, places: np.ndarray) -> None:
         self.rows = places if self.rows is None else self.rows[places]
@@ -160,6 +180,13 @@ class _Sieve:
                 f"Excluded {int(lost.sum()):,} of the panels ({count:,} of the rows) because "
                 f"{why}. Fill in the missing cells to use them."
             )
+
+
+def _unclustered(panels: Ids, kept: np.ndarray) -> _PanelOrder:
+    """Each panel is its own unit."""
+    chosen = np.flatnonzero(kept)
+    ids = panels.index[chosen]
+    return _PanelOrder(chosen, np.arange(len(chosen)), panel_ids=ids, unit_ids=ids)
 
 
 def _unit_of_panel(panels: Ids, units: Ids) -> np.ndarray:

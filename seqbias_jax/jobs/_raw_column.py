@@ -6,10 +6,10 @@ import unicodedata
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.extensions import ExtensionDtype
 
 from seqbias_jax._errors import DataError
 
@@ -26,9 +26,12 @@ _ABSENT = frozenset(
 _LOOK_ALIKE = dict.fromkeys([0xA0, *range(0x2000, 0x200B), 0x202F, 0x205F, 0x3000], " ")
 _LOOK_ALIKE |= dict.fromkeys([0xAD, 0x200B, 0x200E, 0x200F, 0x2060, 0xFEFF], "")
 
-TRUTH = dict.fromkeys(("true", "t", "yes", "y"), 1.0) | dict.fromkeys(
-    ("false", "f", "no", "n"), 0.0
-)
+# Yes and no as numbers, by their spelling in lower case.
+TRUTH = dict.fromkeys(("true", "t", "yes", "y"), 1.0)
+TRUTH |= dict.fromkeys(("false", "f", "no", "n"), 0.0)
+
+# The kinds of NumPy type that say what their cells are: booleans, numbers, durations and times.
+TYPED_KINDS = "biufmM"
 
 
 @dataclass(frozen=True)
@@ -36,22 +39,27 @@ class RawColumn:
     """The cells of `series` at `rows`, or all of them."""
 
     name: str
-    series: pd.Series
-    rows: np.ndarray | None
-    row_label: Callable[[int], str]
+    series: pd.Series  # the whole column, in the table's order
+    rows: np.ndarray | None  # (cells,): positions in `series`
+    row_label: Callable[[int], str]  # how a message names the row at a position
 
     @property
     def is_text(self) -> bool:
         """Whether the type alone does not say what the cells are."""
-        return self.series.dtype.kind not in "biufmM"
+        return self.series.dtype.kind not in TYPED_KINDS
 
     def take(self, array: np.ndarray) -> np.ndarray:
+        """The cells' own part of an array that runs along `series`."""
         return array if self.rows is None else array[self.rows]
 
     def where(self, flags: np.ndarray) -> str:
         """Name the table's first row among the flagged cells."""
         places = np.flatnonzero(flags)
         return self.row_label(int((places if self.rows is None else self.rows[places]).min()))
+
+    def where_in_any_process(self, flags: np.ndarray) -> str:
+        """Like `where`, for a label that only another process may hold."""
+        return self.where(flags) if flags.any() else "a row in another process"
 
     def distinct(self) -> tuple[np.ndarray, pd.Index]:
         """Codes, -1 for missing, and the values that occur."""
@@ -74,7 +82,7 @@ class RawColumn:
             if self.rows is None:
                 return codes, values
         codes = self.take(codes)
-        used = np.zeros(len(values) + 1, dtype=bool)
+        used = np.zeros(len(values) + 1, dtype=bool)  # the last slot takes the code -1
         used[codes] = True
         if used[:-1].all():
             return codes.astype(np.int32), values
@@ -88,7 +96,9 @@ class RawColumn:
             -1 if label in _BLANK else places.setdefault(label, len(places))
             for label in map(as_text, values.tolist())
         ]
-        return (codes if len(places) == len(mapping) else recode(codes, mapping)), list(places)
+        if len(places) < len(mapping):  # some values are blank, or are spelt alike
+            codes = recode(codes, mapping)
+        return codes, list(places)
 
 
 def recode(codes: np.ndarray, mapping: Sequence[int] | np.ndarray) -> np.ndarray:
@@ -101,7 +111,7 @@ def spread(codes: np.ndarray, numbers: Sequence[float] | np.ndarray) -> np.ndarr
     return np.append(np.asarray(numbers, dtype=np.float64), np.nan)[codes]
 
 
-def narrow_float(dtype: Any) -> str:
+def narrow_float(dtype: np.dtype | ExtensionDtype) -> str:
     """The name of a floating-point type that is narrower than float64, or ""."""
     return f"float{8 * dtype.itemsize}" if dtype.kind == "f" and dtype.itemsize < 8 else ""
 
@@ -116,7 +126,7 @@ def in_expression(name: str) -> str:
     return name if name.isidentifier() and not keyword.iskeyword(name) else f"`{name}`"
 
 
-def as_text(value: Any) -> str:
+def as_text(value: object) -> str:
     """One spelling for a cell, whatever type it came in: 7, 7.0 and ' 7' are all '7'."""
     if isinstance(value, str):
         if not value.isascii():

@@ -2,17 +2,23 @@
 
 import os
 from collections.abc import Callable, Mapping
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol, TypeGuard
 
 import numpy as np
 import pandas as pd
 
 from seqbias_jax._errors import DataError, SpecificationError, listing, suggestion
 from seqbias_jax.jobs._categories import Values
-from seqbias_jax.jobs._column_kinds import Form, convert
+from seqbias_jax.jobs._column_kinds import ColumnForm, convert
 from seqbias_jax.jobs._foreign import from_arrow, from_polars
 from seqbias_jax.jobs._measure import Measure
 from seqbias_jax.jobs._raw_column import RawColumn, as_number, as_text, in_expression
+
+if TYPE_CHECKING:
+    import polars as pl
+    import pyarrow as pa
+
+    from seqbias_jax.jobs._job_columns import Jobs
 
 
 class Definition(Protocol):
@@ -22,21 +28,23 @@ class Definition(Protocol):
     """
 
     @property
-    def sources(self) -> frozenset[str]: ...
+    def sources(self) -> frozenset[str]:
+        """The table's own columns that it reads."""
 
     @property
     def along_panel(self) -> bool:
         """Whether a job's value depends on its place or its neighbours."""
 
-    def values(self, jobs: Any) -> tuple[Values, Measure]: ...
+    def values(self, jobs: "Jobs | None") -> tuple[Values, Measure]: ...
 
-    def cells(self, jobs: Any) -> pd.Series:
+    def cells(self, jobs: "Jobs | None") -> pd.Series:
         """The values as a table would hold them."""
 
-    def causes(self, jobs: Any) -> dict[Any, np.ndarray]:
-        """The jobs that have no value, by the reason."""
+    def causes(self, jobs: "Jobs") -> dict[Any, np.ndarray]:
+        """The jobs that have no value, by the reason, whose type is the formulas' own."""
 
-    def doubts(self, jobs: Any) -> list[str]: ...
+    def doubts(self, jobs: "Jobs | None") -> list[str]:
+        """Warnings about what the expression may not mean."""
 
 
 # Reads a text in a role: as the name of a column, or as a definition. Equal ones compute the same.
@@ -46,28 +54,30 @@ Define = Callable[["Table", str, str], str | Definition]
 class Table:
     """The user's table, which is never modified. With `define`, a name may be an expression."""
 
-    def __init__(self, data: Any, define: Define | None = None) -> None:
-        library = type(data).__module__.partition(".")[0]
-        self._index_levels: list[int] = []
+    def __init__(self, data: object, define: Define | None = None) -> None:
+        self._data: pd.DataFrame | pl.DataFrame | pa.Table
+        self._index_levels: list[int] = []  # of a pandas index, which follow the columns in `names`
         if isinstance(data, pd.DataFrame):
             # The user's later edits must not reach it. Under copy-on-write, that costs nothing.
-            data = data.copy(deep=not _copies_on_write())
-            names = [str(name) for name in data.columns.tolist()]
-            self._flat = data.columns.is_unique and data.columns.inferred_type == "string"
-            for level, name in enumerate(data.index.names):
+            frame = data.copy(deep=not _copies_on_write())
+            self._data = frame
+            names = [str(name) for name in frame.columns.tolist()]
+            # Whether a column can be taken by its name, rather than by its place.
+            self._plain_names = frame.columns.is_unique and frame.columns.inferred_type == "string"
+            for level, name in enumerate(frame.index.names):
                 if name is not None and str(name) not in names:
                     self._index_levels.append(level)
                     names.append(str(name))
-        elif library == "polars" and type(data).__name__ == "DataFrame":
-            data = data.clone()
+        elif _is_polars(data):
+            self._data = data.clone()
             names = data.columns
-        elif library == "pyarrow" and hasattr(data, "column_names"):
+        elif _is_arrow(data):
+            self._data = data
             names = data.column_names
         else:
             raise SpecificationError(_not_a_table(data))
-        self._data = data
         self.names: tuple[str, ...] = tuple(names)
-        self._used: dict[str, None] = {}
+        self._used: dict[str, None] = {}  # an ordered set of the columns asked for
         self._extract = pd.DataFrame()
         self._define = define
         self._definitions: dict[str, Definition] = {}
@@ -86,30 +96,33 @@ class Table:
             return name
         if self._define is None or name in self:
             return self.find(name, role)
-        found = self._define(self, name, role)
-        if isinstance(found, str):
-            return found
-        name = next((x for x, known in self._definitions.items() if known == found), name.strip())
-        self._definitions[name] = found
+        definition = self._define(self, name, role)
+        if isinstance(definition, str):
+            return definition
+        # Two spellings of one expression share the name of the first.
+        same = (earlier for earlier, known in self._definitions.items() if known == definition)
+        name = next(same, name.strip())
+        self._definitions[name] = definition
         return name
 
     def find(self, name: str, role: str) -> str:
         """The table's spelling of one of its own columns."""
-        found = self._matches(str(name))
-        if len(found) == 1:
-            self._used[found[0]] = None
-            return found[0]
-        if not found:
+        matches = self._matches(str(name))
+        if len(matches) == 1:
+            self._used[matches[0]] = None
+            return matches[0]
+        if not matches:
             raise SpecificationError(
                 f"The table has no column '{name}' ({role}).{suggestion(name, self.names)}"
             )
-        if len(set(found)) == 1:
+        if len(set(matches)) == 1:
             raise DataError(
-                f"The table has {len(found)} columns named '{found[0]}' ({role}), so it is unclear "
-                "which is meant. Rename or remove the repeated ones."
+                f"The table has {len(matches)} columns named '{matches[0]}' ({role}), so it is "
+                "unclear which is meant. Rename or remove the repeated ones."
             )
         raise SpecificationError(
-            f"'{name}' ({role}) fits several columns: {listing(found)}. Spell one of them exactly."
+            f"'{name}' ({role}) fits several columns: {listing(matches)}. "
+            "Spell one of them exactly."
         )
 
     def definition(self, name: str) -> Definition | None:
@@ -126,20 +139,21 @@ class Table:
 
     def values(self, name: str, *, categorical: bool = False) -> Values:
         """A column as numbers or categories, in row order."""
-        return convert(self.column(self.resolve(name, "column")), Form(categorical))[0]
+        return convert(self.column(self.resolve(name, "column")), ColumnForm(categorical))[0]
 
     def column(self, name: str, rows: np.ndarray | None = None) -> RawColumn:
         """The unconverted cells of a resolved name, at `rows` or throughout."""
         if name in self._definitions:
             return RawColumn(name, self._definitions[name].cells(None), rows, self.row_label)
-        data, place = self._data, self.names.index(name)
+        data = self._data
+        place = self.names.index(name)
         if isinstance(data, pd.DataFrame):
             if place < data.shape[1]:
-                series = data[data.columns[place]] if self._flat else data.iloc[:, place]
+                series = data[data.columns[place]] if self._plain_names else data.iloc[:, place]
             else:
                 level = self._index_levels[place - data.shape[1]]
                 series = pd.Series(data.index.get_level_values(level))
-        elif hasattr(data, "column_names"):
+        elif _is_arrow(data):
             series = from_arrow(data.column(place))
         else:
             series = from_polars(data.to_series(place))
@@ -162,7 +176,7 @@ class Table:
         """The code of each Stata or SPSS value label, as `read_table` left them."""
         return getattr(self._data, "attrs", {}).get("value_labels", {}).get(name, {})
 
-    def as_stored(self, name: str, value: Any) -> Any:
+    def as_stored(self, name: str, value: object) -> object:
         """A value label or its code, as whichever the column holds; any other value unchanged."""
         labels = self.value_labels(name)
         if not labels:
@@ -177,20 +191,15 @@ class Table:
         """How a message names the row at this position."""
         if not isinstance(self._data, pd.DataFrame):
             return f"row {row}"
+        if (label := _row_in_file(self._data, row)) is not None:
+            return label
         index = self._data.index
-        first = self._data.attrs.get("first_row_in_file")  # both are left by `read_table`
-        stacked = self._data.attrs.get("first_rows_in_files")
-        if first is not None and index.dtype.kind == "i" and index.name is None:
-            return f"row {index[row] + first} of the file"
-        if stacked and index.dtype.kind == "i" and index.name is None:
-            for start, first, name in reversed([x.split(" ", 2) for x in stacked.split("\0")]):
-                if index[row] >= int(start):
-                    return f"row {index[row] - int(start) + int(first)} of {name}"
         if not index.is_unique:
             return f"row {row} (counting from 0)"
         return f"row {index[row : row + 1].tolist()[0]}"
 
     def _matches(self, name: str) -> list[str]:
+        """The columns of exactly this name, or else those that differ in case or spacing."""
         exact = [name] * self.names.count(name)
         return exact or [known for known in self.names if _fold(known) == _fold(name)]
 
@@ -199,11 +208,39 @@ def _fold(name: str) -> str:
     return " ".join(as_text(name).split()).casefold()
 
 
+def _library(data: object) -> str:
+    """Where its class is from, which tells a table's kind without importing any library."""
+    return type(data).__module__.partition(".")[0]
+
+
+def _is_polars(data: object) -> TypeGuard["pl.DataFrame"]:
+    return _library(data) == "polars" and type(data).__name__ == "DataFrame"
+
+
+def _is_arrow(data: object) -> TypeGuard["pa.Table"]:
+    return _library(data) == "pyarrow" and hasattr(data, "column_names")
+
+
+def _row_in_file(frame: pd.DataFrame, row: int) -> str | None:
+    """The row as its file numbers it, if the frame still has `read_table`'s index and `attrs`."""
+    index = frame.index
+    if index.dtype.kind != "i" or index.name is not None:
+        return None
+    if (first_row := frame.attrs.get("first_row_in_file")) is not None:
+        return f"row {index[row] + first_row} of the file"
+    if files := frame.attrs.get("first_rows_in_files"):
+        for file in reversed(files.split("\0")):
+            start, first_row, name = file.split(" ", 2)
+            if index[row] >= int(start):
+                return f"row {index[row] - int(start) + int(first_row)} of {name}"
+    return None
+
+
 def _copies_on_write() -> bool:
     return int(pd.__version__.partition(".")[0]) >= 3 or pd.options.mode.copy_on_write is True
 
 
-def _not_a_table(data: Any) -> str:
+def _not_a_table(data: object) -> str:
     if isinstance(data, str | os.PathLike):
         return "The data must be a table, not a path. Read the file first, with read_table(path)."
     hint = "collect()" if hasattr(data, "collect") else "pandas.DataFrame(data)"

@@ -10,13 +10,15 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from seqbias_jax.jobs._measure import DAY, epoch_seconds
+from seqbias_jax.jobs._measure import DAY, HOUR, epoch_seconds
 
 _ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)?)?")
+# Any text for a date, then a time of day, AM or PM, and a zone. SAS puts a colon after the year.
 _CLOCK = re.compile(
     r"(?P<date>.*?\d{4}(?=:\d\d:\d\d:\d\d)|.*?)(?:^|[\s,t_:]+)"
     r"(?P<hour>\d{1,3})(?:[:h](?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d+)?))?|(?=\s*[ap]\.?m))"
@@ -41,14 +43,35 @@ _ZONES = {"z": 0, "utc": 0, "gmt": 0, "bst": 1, "cet": 1, "cest": 2, "eet": 2, "
 _ZONES |= {"est": -5, "edt": -4, "cst": -6, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7}
 _EPOCH = dt.date(1970, 1, 1).toordinal()
 
+DATE_PROBES = 3  # labels that are tried, to tell whether a column holds dates
+# Longer text is no time or date, and is not worth the patterns' search.
+_TOO_LONG_FOR_TIME = 80
+_LONGEST_DATE = 60
+_FIRST_YEAR_OF_1900S = 69  # of those with two digits, as in POSIX
+
+
+class _Stamp(NamedTuple):
+    """A label, split into its date and its time."""
+
+    date: str  # as text; empty if there is none
+    seconds: float  # past the date's midnight in UTC; NaN if the time is impossible
+    offset: float | None  # seconds east of UTC, if it has a zone; NaN if that is unknown
+
+
+class _DateFields(NamedTuple):
+    """What a date's text holds. Both are empty if it is no date."""
+
+    digits: list[str]  # each group of them
+    month: int | None  # if it is named
+
 
 @dataclass(frozen=True)
 class Times:
     """Seconds for each label under each convention that fits best; NaN where none does."""
 
-    readings: list[np.ndarray]
-    kind: str = "time"  # or "clock" or "duration", as in `Measure`
-    offsets: np.ndarray | None = None  # seconds east of UTC, if the labels have zones
+    readings: list[np.ndarray]  # each (labels,)
+    kind: Literal["time", "clock", "duration"] = "time"  # as in `Measure`
+    offsets: np.ndarray | None = None  # (labels,): seconds east of UTC, if the labels have zones
 
 
 def read_times(labels: Sequence[str]) -> Times:
@@ -59,34 +82,39 @@ def read_times(labels: Sequence[str]) -> Times:
             return Times([epoch_seconds(stamps.to_numpy())])
 
     if any(" day" in label for label in labels):
-        spans = [found.groups("0") for found in map(_ELAPSED.fullmatch, labels) if found]
+        spans = [span.groups("0") for span in map(_ELAPSED.fullmatch, labels) if span]
         if len(spans) == len(labels):
-            return Times([np.array(spans, dtype=np.float64) @ [DAY, 3_600, 60, 1]], "duration")
+            return Times([np.array(spans, dtype=np.float64) @ [DAY, HOUR, 60, 1]], "duration")
 
     dates, clocks, zones = zip(*map(_split, labels), strict=True)
-    seconds, east = np.array(clocks), np.array(zones, dtype=np.float64)
+    seconds = np.array(clocks)
+    east = np.array(zones, dtype=np.float64)
     # A time without a date, or without a zone, has no place among times that have one.
-    dated = _usual(np.array([bool(date) for date in dates]), seconds)
-    offsets = east if _usual(~np.isnan(east), seconds) else None
+    dated = _keep_majority(np.array([bool(date) for date in dates]), seconds)
+    offsets = east if _keep_majority(~np.isnan(east), seconds) else None
     if not dated:
         return Times([seconds], "clock", offsets)
+    return Times(_dated_readings(dates, seconds), "time", offsets)
 
+
+def _dated_readings(dates: Sequence[str], seconds: np.ndarray) -> list[np.ndarray]:
+    """The distinct readings, under the conventions that leave the fewest dates unread."""
     fields = cache(_fields)
-    by_convention = []
+    by_convention = {}
     for convention in ("dmy", "mdy", "ymd"):
         days = {date: _day(fields(date), convention) for date in set(dates)}
-        by_convention.append(np.array([days[date] for date in dates]) * DAY + seconds)
-    unread = [np.isnan(reading).sum() for reading in by_convention]
+        by_convention[convention] = np.array([days[date] for date in dates]) * DAY + seconds
+    unread = {convention: np.isnan(times).sum() for convention, times in by_convention.items()}
     readings: list[np.ndarray] = []
-    for place, reading in enumerate(by_convention):
-        if unread[place] > min(unread):
+    for convention, reading in by_convention.items():
+        if unread[convention] > min(unread.values()):
             continue
         # Nearly any 15/01/24 could be year first: believe it only if it draws the dates closer.
-        if place == 2 and readings and not _span(reading) < min(map(_span, readings)):
+        if convention == "ymd" and readings and not _span(reading) < min(map(_span, readings)):
             continue
         if not any(np.array_equal(reading, other, equal_nan=True) for other in readings):
             readings.append(reading)
-    return Times(readings, "time", offsets)
+    return readings
 
 
 def is_date(label: str) -> bool:
@@ -98,7 +126,7 @@ def is_date(label: str) -> bool:
 
 def same_dates(labels: Sequence[str]) -> dict[str, str]:
     """Map each date that is spelt in several ways, however it is read, to its shortest spelling."""
-    if not any(map(is_date, labels[:3])) or all(map(str.isdecimal, labels)):
+    if not any(map(is_date, labels[:DATE_PROBES])) or all(map(str.isdecimal, labels)):
         return {}
     labels = sorted(labels, key=lambda label: (len(label), label))
     times = read_times(labels)
@@ -119,62 +147,70 @@ def _span(seconds: np.ndarray) -> float:
     return float(np.ptp(known)) if known.size else 0.0
 
 
-def _usual(flags: np.ndarray, seconds: np.ndarray) -> bool:
+def _keep_majority(flags: np.ndarray, seconds: np.ndarray) -> bool:
     """The majority's flag; the minority's seconds are set to NaN."""
     usual = bool(flags.mean() >= 0.5)
     seconds[flags != usual] = np.nan
     return usual
 
 
-def _split(label: str) -> tuple[str, float, float | None]:
-    """The date's text, the seconds past its midnight in UTC, and its offset if it has one."""
+def _split(label: str) -> _Stamp:
     text = label.lower()
-    found = _CLOCK.fullmatch(text) if len(text) < 80 else None
-    if found is None:
-        return text, 0.0, None
-    hour, minute = int(found["hour"]), int(found["minute"] or 0)
-    second = float((found["second"] or "0").replace(",", "."))
-    # With no date, 25:10 is how timetables write the small hours of the same shift.
-    latest = 12 if found["half"] else 24 if found["date"] else 999
-    if hour > latest or minute > 59 or second >= 61:
-        return found["date"], np.nan, None
-    if found["half"]:
-        hour = hour % 12 + 12 * (found["half"] == "p")
-    east = 0.0
-    if found["offset"]:
-        digits = found["offset"][1:].replace(":", "")
-        east = int(digits) * 60 if len(digits) < 3 else int(digits[:-2]) * 60 + int(digits[-2:])
-        east *= -1 if found["offset"][0] == "-" else 1
-    elif found["zone"]:
-        east = _ZONES.get(found["zone"], np.nan) * 60
-    zoned = bool(found["offset"] or found["zone"])
-    return found["date"], (hour * 60 + minute - east) * 60 + second, east * 60 if zoned else None
+    clock = _CLOCK.fullmatch(text) if len(text) < _TOO_LONG_FOR_TIME else None
+    if clock is None:
+        return _Stamp(text, 0.0, None)
+    date, half = clock["date"], clock["half"]
+    hour = int(clock["hour"])
+    minute = int(clock["minute"] or 0)
+    second = float((clock["second"] or "0").replace(",", "."))
+    if half:
+        possible = hour <= 12
+        hour = hour % 12 + (12 if half == "p" else 0)
+    else:
+        # With no date, 25:10 is how timetables write the small hours of the same shift.
+        possible = hour <= 24 or not date
+    if not possible or minute > 59 or second >= 61:  # 60 is a leap second
+        return _Stamp(date, np.nan, None)
+    east = _minutes_east(clock["offset"], clock["zone"])
+    if east is None:
+        return _Stamp(date, (hour * 60 + minute) * 60 + second, None)
+    return _Stamp(date, (hour * 60 + minute - east) * 60 + second, east * 60)
 
 
-def _fields(date: str) -> tuple[list[str], int | None]:
-    """A date's groups of digits, and its month if that is named."""
-    if len(date) > 60 or re.search(r"[^\w\s,./-]", date):
-        return [], None
-    digits, month = re.findall(r"[0-9]+", date), None
+def _minutes_east(offset: str | None, zone: str | None) -> float | None:
+    """From an offset such as +1 or -05:30, or else a zone's name. None if there is neither."""
+    if offset:
+        digits = offset[1:].replace(":", "")
+        minutes = int(digits) * 60 if len(digits) < 3 else int(digits[:-2]) * 60 + int(digits[-2:])
+        return -minutes if offset[0] == "-" else minutes
+    return _ZONES.get(zone, np.nan) * 60 if zone else None
+
+
+def _fields(date: str) -> _DateFields:
+    if len(date) > _LONGEST_DATE or re.search(r"[^\w\s,./-]", date):
+        return _DateFields([], None)
+    month = None
     for word in re.findall(r"[^\W\d]+", date):
         if word in _MONTHS and month is None:
             month = _MONTHS[word]
         elif not _FILLER.fullmatch(word):
-            return [], None
-    if len(digits) == 1 and len(digits[0]) == 8:
+            return _DateFields([], None)
+    digits = re.findall(r"[0-9]+", date)
+    if len(digits) == 1 and len(digits[0]) == 8:  # 20240131
         digits = [digits[0][:4], digits[0][4:6], digits[0][6:]]
-    return digits, month
+    return _DateFields(digits, month)
 
 
-def _day(fields: tuple[list[str], int | None], convention: str) -> float:
+def _day(fields: _DateFields, convention: str) -> float:
     """Days since 1970, or NaN if the fields are no date under this convention."""
     digits, named = fields
-    if named is not None and len(digits) == 1 and len(digits[0]) == 4:
+    if named is not None and len(digits) == 1 and len(digits[0]) == 4:  # January 2024
         year, month, day = digits[0], str(named), "1"
-    elif named is not None and len(digits) == 2:
-        year_first = len(digits[0]) == 4
-        year, month, day = digits[not year_first], str(named), digits[year_first]
-    elif named is None and list(map(len, digits)) == [4, 2]:
+    elif named is not None and len(digits) == 2 and len(digits[0]) == 4:  # 2024 January 31
+        year, month, day = digits[0], str(named), digits[1]
+    elif named is not None and len(digits) == 2:  # 31 January 2024
+        year, month, day = digits[1], str(named), digits[0]
+    elif named is None and list(map(len, digits)) == [4, 2]:  # 2024-01
         year, month, day = *digits, "1"
     elif named is None and len(digits) == 3:
         roles = "ymd" if len(digits[0]) == 4 else convention
@@ -183,7 +219,9 @@ def _day(fields: tuple[list[str], int | None], convention: str) -> float:
         return np.nan
     if len(year) not in (2, 4) or len(month) > 2 or len(day) > 2:
         return np.nan
-    century = 0 if len(year) == 4 else 2000 if int(year) < 69 else 1900  # as in POSIX
+    century = 0
+    if len(year) == 2:
+        century = 2000 if int(year) < _FIRST_YEAR_OF_1900S else 1900
     try:
         return dt.date(century + int(year), int(month), int(day)).toordinal() - _EPOCH
     except ValueError:
