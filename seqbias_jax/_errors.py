@@ -12,11 +12,16 @@ from collections.abc import Iterable, Iterator
 from contextvars import ContextVar
 from pathlib import Path
 from types import FrameType
-from typing import Any
+from typing import TYPE_CHECKING
 
 from seqbias_jax._silence import is_silent
+from seqbias_jax._types import PyTree
 
-_INSIDE = (str(Path(__file__).parent), contextlib.__file__)  # a decorator adds a frame there
+if TYPE_CHECKING:
+    import pandas as pd
+
+# Where frames are not the user's. Our context managers, as decorators, add one in contextlib.
+_INSIDE = (str(Path(__file__).parent), contextlib.__file__)
 _collected: ContextVar[list[str] | None] = ContextVar("seqbias_jax_warnings", default=None)
 
 
@@ -39,8 +44,8 @@ class ConvergenceError(SeqbiasError):
     `history` is a frame with a row for each of its steps. Otherwise both are None.
     """
 
-    theta: Any = None
-    history: Any = None
+    theta: PyTree = None
+    history: "pd.DataFrame | None" = None
 
 
 class SeqbiasWarning(UserWarning):
@@ -49,25 +54,26 @@ class SeqbiasWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Issue a `SeqbiasWarning` that points at the user's own line."""
-    if (said := _collected.get()) is not None:
-        said.append(message)
+    if (messages := _collected.get()) is not None:
+        messages.append(message)
         return
     if is_silent():
         return
     level = 1
     frame: FrameType | None = sys._getframe()
     while frame is not None and frame.f_code.co_filename.startswith(_INSIDE):
-        level, frame = level + 1, frame.f_back
+        level += 1
+        frame = frame.f_back
     warnings.warn(message, SeqbiasWarning, stacklevel=level)
 
 
 @contextlib.contextmanager
 def collected_warnings() -> Iterator[list[str]]:
     """Inside, this thread's warnings are put in a list, and not issued."""
-    said: list[str] = []
-    token = _collected.set(said)
+    messages: list[str] = []
+    token = _collected.set(messages)
     try:
-        yield said
+        yield messages
     finally:
         _collected.reset(token)
 

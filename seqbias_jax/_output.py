@@ -7,7 +7,7 @@ import secrets
 import shutil
 from collections.abc import Iterable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from seqbias_jax._errors import SeqbiasError, SpecificationError
 
@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 # In many locales a spreadsheet also starts a new cell after a semicolon or a tab.
 _FORMULA = re.compile(r"(^|[;\t\n])(?=[\s\"]*[=+\-@＝＋－＠])")
-_NEGATIVE = re.compile(r"[+-]\d+(\.\d+)?")
+_SIGNED_NUMBER = re.compile(r"[+-]\d+(\.\d+)?")  # starts like a formula, and is harmless
 
 
 def refuse_input(path: Path, inputs: Iterable[Path]) -> None:
@@ -51,7 +51,7 @@ def csv_text(frame: "pd.DataFrame") -> str:
     """The frame as CSV, without its index. Text that looks like a formula gets a leading '."""
     safe = frame.set_axis([_inert(name) for name in frame.columns], axis="columns")
     for place, dtype in enumerate(frame.dtypes):
-        if dtype.kind not in "biufcmM":
+        if dtype.kind not in "biufcmM":  # numbers and times hold no text
             cells = frame.iloc[:, place].astype(object)
             inert = cells.to_numpy(copy=True)
             inert[:] = [_inert(cell) for cell in cells]
@@ -59,14 +59,16 @@ def csv_text(frame: "pd.DataFrame") -> str:
     return safe.to_csv(index=False, lineterminator="\n")
 
 
-def _inert(cell: Any) -> Any:
-    if not isinstance(cell, str) or _NEGATIVE.fullmatch(cell):
+def _inert(cell: object) -> object:
+    """The cell, with a ' wherever a spreadsheet would see a formula begin."""
+    if not isinstance(cell, str) or _SIGNED_NUMBER.fullmatch(cell):
         return cell
     # A bare carriage return would go unquoted, and start a new row.
     return _FORMULA.sub(r"\1'", re.sub(r"\r\n?", "\n", cell))
 
 
 def _replace(target: Path, data: bytes) -> None:
+    """Write a draft beside the target, since a rename is atomic only within one file system."""
     draft = target.with_name(f".{secrets.token_hex(8)}.part")
     try:
         with open(draft, "xb") as file:

@@ -9,16 +9,26 @@ from collections.abc import Callable, Hashable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from seqbias_jax._errors import SeqbiasError
 
-H = TypeVar("H", bound=Hashable)
+
+class _Summable(Protocol):
+    """A number, an array or a Counter."""
+
+    def __add__(self, other: Any, /) -> object: ...
+
+
+_Value = TypeVar("_Value")
+_Sum = TypeVar("_Sum", bound=_Summable)
+_Item = TypeVar("_Item", bound=Hashable)
 
 # Hands every process the list of all processes' values, in process order.
-Exchange = Callable[[Any], list[Any]]
+Exchange = Callable[[object], list[Any]]
 
 
 class _Failure(NamedTuple):
@@ -30,6 +40,8 @@ class _Failure(NamedTuple):
 
 @dataclass
 class _Group:
+    """The processes that are in step."""
+
     exchange: Exchange
     broken: bool = False  # whether the others already know of a failure, or cannot be told
 
@@ -53,12 +65,14 @@ def in_step(exchange: Exchange | None) -> Iterator[None]:
         _group.reset(token)
 
 
-def gather(value: Any, exchange: Exchange | None = None) -> list[Any]:
+def gather(value: _Value, exchange: Exchange | None = None) -> list[_Value]:
     """Every process's value, in process order. `exchange` serves outside `in_step`."""
-    group = _group.get() or (None if exchange is None else _Group(exchange))
+    group = _group.get()
+    if group is None and exchange is not None:
+        group = _Group(exchange)
     if group is None:
         return [value]
-    group.broken = True
+    group.broken = True  # and stays so if the exchange fails, or brings another's failure
     values = group.exchange(value)
     for process, failure in enumerate(values):
         if isinstance(failure, _Failure):
@@ -71,17 +85,19 @@ def several_processes() -> bool:
     return _group.get() is not None
 
 
-def total(value: Any) -> Any:
-    """The sum of a number, an array or a Counter."""
+def total(value: _Sum) -> _Sum:
+    """The sum over the processes of a number, an array or a Counter."""
     first, *others = gather(value)
     return sum(others, first)
 
 
-def everywhere(flag: Any) -> bool:
+def everywhere(flag: object) -> bool:
+    """Whether `flag` is true in every process."""
     return all(gather(flag))
 
 
-def anywhere(flag: Any) -> bool:
+def anywhere(flag: object) -> bool:
+    """Whether `flag` is true in some process."""
     return any(gather(flag))
 
 
@@ -91,14 +107,14 @@ def extremes(values: np.ndarray) -> tuple[float, float]:
     return float(ends[:, 0].min()), float(ends[:, 1].max())
 
 
-def concatenated(values: Any) -> np.ndarray:
+def concatenated(values: ArrayLike) -> np.ndarray:
     """Arrays or lists, joined along their first axis."""
     return np.concatenate(gather(values))
 
 
-def union(items: Iterable[H]) -> list[H]:
+def union(items: Iterable[_Item]) -> list[_Item]:
     """This process's items, followed by those that only other processes have."""
-    own = list(items)
+    local = list(items)
     if not several_processes():
-        return own
-    return list(dict.fromkeys(own + [item for part in gather(own) for item in part]))
+        return local
+    return list(dict.fromkeys(local + [item for part in gather(local) for item in part]))

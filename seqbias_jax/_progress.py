@@ -6,16 +6,16 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TextIO
 
 if TYPE_CHECKING:
     from tqdm import tqdm
 
-_DELAY = 2.0  # seconds
+_DELAY = 2.0  # seconds before anything is shown, so that quick work prints nothing
 _PAUSE = 1.0  # seconds without compiling, after which a new wait begins
 _COMPILING = "Compiling, for this shape of model"
 
-_open_bars: list[Any] = []  # the innermost is last
+_open_bars: list["tqdm[Any]"] = []  # the innermost is last
 
 
 def progress_bar(total: int, description: str, show: bool = True) -> "tqdm[Any]":
@@ -27,6 +27,7 @@ def progress_bar(total: int, description: str, show: bool = True) -> "tqdm[Any]"
 
 @cache
 def _bar_class() -> type["tqdm[Any]"]:
+    """Made on first use, so that importing this module does not import tqdm."""
     from tqdm import tqdm
 
     class Bar(tqdm):
@@ -36,7 +37,7 @@ def _bar_class() -> type["tqdm[Any]"]:
             _open_bars.append(self)
             return self
 
-        def __exit__(self, *error: Any) -> None:
+        def __exit__(self, *error: object) -> None:
             # By identity, since tqdm's bars are equal if they have the same place on the screen.
             _open_bars[:] = [bar for bar in _open_bars if bar is not self]
             super().__exit__(*error)
@@ -57,8 +58,8 @@ class _CompilingNotice:
         self._waited = 0.0  # seconds, in this wait's earlier programs
         self._changed = -_PAUSE  # when compiling last began or ended
         self._timer: threading.Timer | None = None
-        self._host: Any = None  # the loop's bar, while it carries the notice
-        self._line: Any = None  # or else a line of its own
+        self._host: tqdm[Any] | None = None  # the loop's bar, while it carries the notice
+        self._line: tqdm[Any] | None = None  # or else a line of its own
 
     def begin(self) -> None:
         with self._lock:
@@ -92,7 +93,7 @@ class _CompilingNotice:
         with self._lock:
             if threading.current_thread() is not self._timer:  # that program is done already
                 return
-            if bars := _open_bars[-1:]:
+            if bars := _open_bars[-1:]:  # one read, since another thread may close the bar
                 self._host = bars[0]
                 self._host.delay = 0  # or tqdm would not clear a bar that only we have drawn
                 self._host.set_postfix_str("compiling")
@@ -116,7 +117,7 @@ def compiling() -> Iterator[None]:
         _notice.end()
 
 
-def _is_watched(stream: Any) -> bool:
+def _is_watched(stream: TextIO) -> bool:
     """Whether it is a terminal or a notebook's output, and not a file or a pipe."""
     if any(kind.__module__.startswith("ipykernel.") for kind in type(stream).__mro__):
         return True

@@ -8,10 +8,9 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any
 
 # The filters that were in force when the silence began.
-_earlier: ContextVar[tuple[Any, ...] | None] = ContextVar("seqbias_jax_silence", default=None)
+_earlier: ContextVar[tuple[object, ...] | None] = ContextVar("seqbias_jax_silence", default=None)
 
 
 def is_silent() -> bool:
@@ -19,10 +18,12 @@ def is_silent() -> bool:
     if (earlier := _earlier.get()) is None:
         return False
     added = [rule for rule in warnings.filters if not any(rule is old for old in earlier)]
-    return not any(
-        action != "ignore" and (issubclass(UserWarning, kind) or "SeqbiasWarning" in str(kind))
-        for action, _, kind, *_ in added
-    )
+    return not any(action != "ignore" and _covers_ours(kind) for action, _, kind, *_ in added)
+
+
+def _covers_ours(category: type[Warning] | tuple[type[Warning], ...]) -> bool:
+    """`SeqbiasWarning` is known by its name, since its module imports this one."""
+    return issubclass(UserWarning, category) or "SeqbiasWarning" in str(category)
 
 
 @contextmanager

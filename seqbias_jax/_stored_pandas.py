@@ -5,20 +5,26 @@ may be a simpler pandas object, which is taken apart in its turn.
 """
 
 import datetime as dt
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from pandas.api.extensions import ExtensionArray, ExtensionDtype
 
+# The keywords of a kind's builder, in `_BUILDERS`.
 Parts = dict[str, Any]
 
-_NULLABLE = dict.fromkeys("iu", pd.arrays.IntegerArray)
-_NULLABLE |= {"f": pd.arrays.FloatingArray, "b": pd.arrays.BooleanArray}
+# pandas's arrays that have a mask, by the kind of their NumPy type.
+_NULLABLE = {
+    "i": pd.arrays.IntegerArray,
+    "u": pd.arrays.IntegerArray,
+    "f": pd.arrays.FloatingArray,
+    "b": pd.arrays.BooleanArray,
+}
 
 
-def take_apart(value: Any) -> tuple[str, Parts]:
+def take_apart(value: object) -> tuple[str, Parts]:
     """The kind of a pandas object, and its parts."""
     if isinstance(value, pd.DataFrame):
         cells = [_cells(column) for _, column in value.items()]
@@ -44,19 +50,20 @@ def take_apart(value: Any) -> tuple[str, Parts]:
     raise TypeError(f"A pandas {type(value).__name__} cannot be stored.")
 
 
-def put_together(kind: str, parts: Parts) -> Any:
+def put_together(kind: str, parts: Parts) -> object:
+    """The reverse of `take_apart`."""
     return _BUILDERS[kind](**parts)
 
 
-def _cells(column: Any) -> Any:
+def _cells(column: pd.Series | pd.Index) -> np.ndarray | ExtensionArray:
     return np.asarray(column) if isinstance(column.dtype, np.dtype) else column.array
 
 
-def _take_array_apart(array: Any) -> tuple[str, Parts]:
+def _take_array_apart(array: ExtensionArray) -> tuple[str, Parts]:
     dtype = array.dtype
     if isinstance(dtype, pd.StringDtype):
         codes, labels = pd.factorize(array)
-        codes = codes.astype(np.min_scalar_type(-len(labels) - 1))
+        codes = codes.astype(np.min_scalar_type(-len(labels) - 1))  # signed: -1 is missing
         return "text", {"codes": codes, "labels": list(labels), "nullable": dtype.na_value is pd.NA}
     if isinstance(dtype, pd.CategoricalDtype):
         about = {"categories": dtype.categories, "ordered": dtype.ordered}
@@ -82,25 +89,38 @@ def _zone(zone: dt.tzinfo) -> str | dt.tzinfo:
     return getattr(zone, "key", None) or getattr(zone, "zone", None) or zone
 
 
-def _series(cells: Any, index: Any = None, name: Any = None, attrs: Any = ()) -> pd.Series:
+def _series(
+    cells: np.ndarray | ExtensionArray,
+    index: pd.Index | None = None,
+    name: Hashable = None,
+    attrs: Mapping[Hashable, object] | None = None,
+) -> pd.Series:
     series = pd.Series(cells, index, dtype=cells.dtype, name=name, copy=False)
-    series.attrs = dict(attrs)
+    series.attrs = dict(attrs or {})
     return series
 
 
-def _frame(cells: list[Any], index: pd.Index, columns: pd.Index, attrs: Parts) -> pd.DataFrame:
+def _frame(
+    cells: list[np.ndarray | ExtensionArray],
+    index: pd.Index,
+    columns: pd.Index,
+    attrs: dict[Hashable, object],
+) -> pd.DataFrame:
+    """Built by position, since either axis may repeat a label."""
     frame = pd.DataFrame(dict(enumerate(map(_series, cells))), pd.RangeIndex(len(index)))
-    frame.index, frame.columns, frame.attrs = index, columns, attrs
+    frame.index = index
+    frame.columns = columns
+    frame.attrs = attrs
     return frame
 
 
-def _text(codes: np.ndarray, labels: list[str], nullable: bool) -> Any:
+def _text(codes: np.ndarray, labels: list[str], nullable: bool) -> np.ndarray | ExtensionArray:
     """In this pandas's own type for text, which "" calls up even if every cell is missing."""
     distinct = pd.Series([*labels, "", np.nan], dtype="string" if nullable else None)
-    return _cells(distinct).take(codes)
+    return _cells(distinct).take(codes)  # -1 takes the last, which is missing
 
 
-_BUILDERS: dict[str, Callable[..., Any]] = {
+_BUILDERS: dict[str, Callable[..., object]] = {
     "frame": _frame,
     "series": _series,
     "range": pd.RangeIndex,

@@ -10,16 +10,20 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from functools import cache
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
-S = TypeVar("S")
-T = TypeVar("T")
+if TYPE_CHECKING:
+    from threadpoolctl import ThreadpoolController
+
+_Item = TypeVar("_Item")
+_Result = TypeVar("_Result")
 
 _BLOCK = 2**15  # rows; their temporaries stay in the cache, and in memory that is already mapped
 _FEWEST_BLOCKS = 8  # that repay the start of threads
 _MOST_THREADS = 8  # they share one path to memory, and one interpreter
+_FITS_AT_ONCE = 3
 
-_limiting = threading.Lock()
+_limiting = threading.Lock()  # held by the thread that limits the BLAS
 
 
 def cores() -> int:
@@ -28,8 +32,13 @@ def cores() -> int:
     return min(len(allowed) or os.cpu_count() or 1, _MOST_THREADS)
 
 
-def in_blocks(function: Callable[[slice], T], count: int, ordered: bool = False) -> list[T]:
-    """`function` of each block of `count` rows. The blocks do not depend on the machine."""
+def in_blocks(
+    function: Callable[[slice], _Result], count: int, ordered: bool = False
+) -> list[_Result]:
+    """`function` of each block of `count` rows. The blocks do not depend on the machine.
+
+    If `ordered`, each call ends before the next begins. With no rows there is one empty block.
+    """
     blocks = [slice(first, min(first + _BLOCK, count)) for first in range(0, count or 1, _BLOCK)]
     threads = 1 if ordered or len(blocks) < _FEWEST_BLOCKS else cores()
     return list(_mapped(function, blocks, threads))
@@ -41,18 +50,23 @@ def sum_blocks(function: Callable[[slice], Sequence[Any]], count: int) -> list[A
 
 
 def overlapped(
-    fit: Callable[[S], T], items: Sequence[S], together: bool, first_alone: bool = True
-) -> Iterator[T]:
-    """`map`. If `together`, three run at a time, so that one's host work overlaps others' passes.
+    fit: Callable[[_Item], _Result],
+    items: Sequence[_Item],
+    together: bool,
+    first_alone: bool = True,
+) -> Iterator[_Result]:
+    """`map`. If `together`, a few run at a time, so that one's host work overlaps others' passes.
 
     The first must run alone if it builds what the others share, and no lock makes them wait for it.
     """
     alone = 1 if first_alone or len(items) == 1 else 0
     yield from map(fit, items[:alone])
-    yield from _mapped(fit, items[alone:], 3 if together else 1)
+    yield from _mapped(fit, items[alone:], _FITS_AT_ONCE if together else 1)
 
 
-def _mapped(function: Callable[[S], T], items: Sequence[S], threads: int) -> Iterator[T]:
+def _mapped(
+    function: Callable[[_Item], _Result], items: Sequence[_Item], threads: int
+) -> Iterator[_Result]:
     if threads == 1:
         yield from map(function, items)
         return
@@ -64,7 +78,7 @@ def _mapped(function: Callable[[S], T], items: Sequence[S], threads: int) -> Ite
 
 
 @cache
-def _blas() -> Any:
+def _blas() -> "ThreadpoolController":
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController().select(user_api="blas")
