@@ -119,7 +119,7 @@ def _check_header_row(given: int) -> int:
 def _check_na_values(given: str | float | Iterable[str | float]) -> frozenset[str]:
     if isinstance(given, dict):
         raise SpecificationError("`na_values=` takes one list, which applies to every column.")
-    marks = [given] if isinstance(given, str | int | float) else given
+    marks = given if isinstance(given, Iterable) and not isinstance(given, str) else [given]
     return frozenset(str(mark).strip() for mark in marks) - {""}
 
 

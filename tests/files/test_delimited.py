@@ -174,6 +174,7 @@ def test_a_wrong_file_format_is_not_blamed_on_the_file(read):
         ("x,y\n1,1\n1.0,1\n", {}, [1, 1]),
         ("x,y\n1,1\nNA,1\n.,1\n#N/A,1\nNone,1\n ,1\n", {}, [1, *[None] * 5]),
         ("x,y\n1,1\n-99.0,1\nunk,1\nNA,1\n", {"na_values": [-99, "unk"]}, [1, *[None] * 3]),
+        ("x,y\n1,1\n-99,1\n", {"na_values": np.int64(-99)}, [1, None]),
         ("x,y\nTRUE,1\nfalse,1\nNA,1\n", {}, [True, False, None]),
         ("x,y\nNone,1\nNA,1\nmild,1\n", {}, ["None", None, "mild"]),
         ("x,y\nNA,1\nEU,1\n,1\n", {"na_values": []}, ["NA", "EU", None]),
