@@ -5,6 +5,7 @@ sees all of θ, which is how a block uses an earlier one's parameters.
 """
 
 from seqbias_jax.equations._baseline import Pair as Pair
+from seqbias_jax.equations._blocks import Equations as Equations
 from seqbias_jax.equations._blocks import is_per_job as is_per_job
 from seqbias_jax.equations._blocks import per_job as per_job
 from seqbias_jax.equations._blocks import stack

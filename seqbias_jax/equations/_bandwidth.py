@@ -11,37 +11,49 @@ from scipy import special
 
 from seqbias_jax._errors import DataError
 
+# The path of bandwidths.
 _SHRINK = 4  # from one bandwidth to the next, at most
+_NEARLY = 0.9  # of the present bandwidth; a wanted one that is as wide ends the path
 _MOST_BANDWIDTHS = 60
+_ROUNDING = 1e-13  # of a typical |y|; a narrower bandwidth would smooth only rounding error
+_FEWEST_TIES = 10  # that count as tied data, even if fewer would be most of the window
+_LEAST_SINGULAR_VALUE = 1e-12  # of columns of length 1; a smaller one is a redundant direction
+
+# Newton's method at one bandwidth. It need not be exact, since `solve` goes on from its answer.
 _MOST_STEPS = 30
-_FEWEST_TIES = 10
+_TOLERANCE = 1e-3  # standard errors
+_LINE_TOLERANCE = 0.01  # of the step's length
+_LEAST_DENSITY = 1e-9  # keeps the Hessian invertible where every residual is far from 0
 
 
 class Pilot(NamedTuple):
+    """A start for a smoothed quantile regression, and the bandwidth that it is for."""
+
     coefficients: np.ndarray
     bandwidth: float
 
 
 def pilot_fit(x: np.ndarray, y: np.ndarray, level: float, bandwidth: float | None) -> Pilot:
     """The smoothed quantile regression, nearly, at `bandwidth` or at one from its residuals."""
-    basis, back = _orthonormal(x)
-    point = basis.T @ y
+    basis, to_columns = _orthonormal(x)
+    point = basis.T @ y  # least squares
     width = max(float(np.std(y - basis @ point)), bandwidth or 0.0)
     for _ in range(_MOST_BANDWIDTHS):
-        if width <= 1e-13 * np.median(np.abs(y)):  # all that is left is rounding error
+        if width <= _ROUNDING * np.median(np.abs(y)):
             break
         point = _minimum(basis, y, level, width, point)
-        low, middle, high = _window(residuals := y - basis @ point, level)
+        residuals = y - basis @ point
+        low, middle, high = _window(residuals, level)
         # Half the harmonic mean of the window's sides: skew, which biases the root, narrows it.
-        own = (middle - low) / (high - low) * (high - middle) if high > low else 0.0
-        wanted = bandwidth or own
-        if wanted >= 0.9 * width:
+        suggested = (middle - low) / (high - low) * (high - middle) if high > low else 0.0
+        wanted = bandwidth or suggested
+        if wanted >= _NEARLY * width:
             if bandwidth is None and _mostly_ties(y[(low <= residuals) & (residuals <= high)]):
                 break
-            return Pilot(back @ _minimum(basis, y, level, wanted, point), float(wanted))
+            return Pilot(to_columns @ _minimum(basis, y, level, wanted, point), float(wanted))
         width = max(wanted, width / _SHRINK)
     if bandwidth is not None:
-        return Pilot(back @ point, bandwidth)
+        return Pilot(to_columns @ point, bandwidth)
     raise DataError(
         f"Most values near the {level:g} quantile are tied, as counts or rounded values are, so it "
         "has no standard error. Set `bandwidth=` to about the gap between neighbouring values, "
@@ -52,12 +64,14 @@ def pilot_fit(x: np.ndarray, y: np.ndarray, level: float, bandwidth: float | Non
 def _window(residuals: np.ndarray, level: float) -> np.ndarray:
     """The residuals' quantile at `level`, between those at the ends of Hall and Sheather's span."""
     z = special.ndtri(level)
+    # Their rule for a 95% interval, with the normal density as the reference.
     reach = (1.96**2 * 1.5 * _density(z) ** 2 / (2 * z**2 + 1) / len(residuals)) ** (1 / 3)
     return np.quantile(residuals, np.clip([level - reach, level, level + reach], 0, 1))
 
 
 def _mostly_ties(values: np.ndarray) -> bool:
-    most = np.unique(values, return_counts=True)[1].max(initial=0)
+    _, counts = np.unique(values, return_counts=True)
+    most = counts.max(initial=0)
     return most >= _FEWEST_TIES and 2 * most > len(values)
 
 
@@ -70,7 +84,7 @@ def _orthonormal(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     norms = np.linalg.norm(x, axis=0)
     norms[norms == 0] = 1
     basis, sizes, rotation = np.linalg.svd(x / norms, full_matrices=False)
-    kept = sizes > 1e-12
+    kept = sizes > _LEAST_SINGULAR_VALUE
     return basis[:, kept], rotation[kept].T / sizes[kept] / norms[:, None]
 
 
@@ -81,16 +95,19 @@ def _minimum(
     from scipy import optimize  # slow to import, and a lag effect has no use for it
 
     def downhill(length: float, z: np.ndarray, move: np.ndarray) -> float:
+        """How fast the loss is falling, once the fitted values have gone `length` along `move`."""
         return move @ (level - special.ndtr(length * move - z))
 
     for _ in range(_MOST_STEPS):
         z = (y - basis @ point) / width
         score = basis.T @ (level - special.ndtr(-z))
-        if np.linalg.norm(score) < 1e-3 * np.sqrt(level * (1 - level)):  # in standard errors
+        if np.linalg.norm(score) < _TOLERANCE * np.sqrt(level * (1 - level)):
             break
-        step = np.linalg.solve(basis.T @ (basis * (_density(z) + 1e-9)[:, None]), score)
-        length, line = 1.0, (z, basis @ step)
-        if downhill(length, *line) < 0:
-            length = optimize.brentq(downhill, 0, 1, line, rtol=0.01, disp=False)
+        hessian = basis.T @ (basis * (_density(z) + _LEAST_DENSITY)[:, None])
+        step = np.linalg.solve(hessian, score)
+        move = basis @ step
+        length = 1.0
+        if downhill(length, z, move) < 0:
+            length = optimize.brentq(downhill, 0, 1, (z, move), rtol=_LINE_TOLERANCE, disp=False)
         point = point + width * length * step
     return point

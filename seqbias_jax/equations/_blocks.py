@@ -1,49 +1,68 @@
 """Marking an estimating function as per-job, and stacking named blocks."""
 
 import functools
+import pickle
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple, ParamSpec, TypeVar
+from typing import Any, NamedTuple, ParamSpec, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
+from seqbias_jax._arrays import Array
 from seqbias_jax._stored import rebuild
+from seqbias_jax._types import NamedBlocks, PyTree
 from seqbias_jax.equations._inputs import Reader
 
-P = ParamSpec("P")
-T = TypeVar("T")
+# A `PerJob`, a `Block`, or a user's function of (theta, panel, mask). It returns θ's structure.
+Equations: TypeAlias = Callable[..., PyTree]
+
+_Arguments = ParamSpec("_Arguments")
+_Made = TypeVar("_Made", bound="PerJob | Block")
+_Reduced: TypeAlias = tuple[Callable[..., object], tuple[object, ...]]
+
+
+class PublicCall(NamedTuple):
+    """The call that made some equations. A pickle holds it as a plain tuple, for `rebuild`."""
+
+    name: str  # within the package, such as "equations.glm"
+    arguments: tuple[object, ...]
+    keywords: dict[str, Any]
 
 
 class PerJob:
     """Equations for one job. Called with `(theta, panel, mask)`, they sum over a padded panel."""
 
-    def __init__(self, function: Callable[[Any, Any], Any]) -> None:
+    call: PublicCall | None = None  # if `stack` made them
+
+    def __init__(self, function: Callable[[PyTree, PyTree], PyTree]) -> None:
         functools.update_wrapper(self, function, updated=())
         self.function = function
 
-    def __call__(self, theta: Any, data: Any, mask: Any = None) -> Any:
+    def __call__(self, theta: PyTree, data: PyTree, mask: Array | None = None) -> PyTree:
         if mask is None:
             return self.function(theta, data)
 
-        def where(x: Any, otherwise: Any) -> Any:
-            return jnp.where(jnp.reshape(mask, (-1, *[1] * (jnp.ndim(x) - 1))), x, otherwise)
+        def where_real(x: Array, otherwise: ArrayLike) -> jax.Array:
+            along_first_axis = (-1,) + (1,) * (jnp.ndim(x) - 1)
+            return jnp.where(jnp.reshape(mask, along_first_axis), x, otherwise)
 
         # A real job stands in for the padding: masking alone lets NaN into derivatives.
-        jobs = jax.tree.map(lambda x: where(x, jnp.asarray(x)[jnp.argmax(mask)]), data)
+        jobs = jax.tree.map(lambda x: where_real(x, jnp.asarray(x)[jnp.argmax(mask)]), data)
         values = jax.vmap(lambda job: self.function(theta, job))(jobs)
-        return jax.tree.map(lambda x: where(x, 0.0).sum(axis=0), values)
+        return jax.tree.map(lambda x: where_real(x, 0.0).sum(axis=0), values)
 
-    def __reduce__(self) -> Any:
+    def __reduce__(self) -> str | _Reduced:
         # As a decorator this takes the function's name, under which pickle would look for it.
         name = getattr(self, "__qualname__", "")
         if getattr(sys.modules.get(self.__module__), name, None) is self:
             return name
-        return rebuild, getattr(self, "call", ("per_job", (self.function,), {}))
+        return rebuild, tuple(self.call or PublicCall("per_job", (self.function,), {}))
 
 
-def per_job(function: Callable[[Any, Any], Any]) -> PerJob:
+def per_job(function: Callable[[PyTree, PyTree], PyTree]) -> PerJob:
     """Mark `function(theta, job)` as the equations of one job; the engine masks and sums them.
 
     >>> import seqbias_jax as sb
@@ -59,53 +78,58 @@ def per_job(function: Callable[[Any, Any], Any]) -> PerJob:
 class Prepared(NamedTuple):
     """Equations that have seen the data, where to start them, and any warnings."""
 
-    equations: Any
-    start: Any
+    equations: Equations
+    start: PyTree
     notes: tuple[str, ...] = ()
 
 
 @dataclass(eq=False)
 class Block:
-    """A built-in block: `function(own, theta, *data)`, where `own` is the block's part of θ.
+    """A built-in block: `function(part, theta, *data)`, where `part` is the block's part of θ.
 
     `prepare` sees all the jobs first. It may refuse them, or give a block to take this one's place.
     """
 
-    function: Callable[..., Any]
-    whole_panel: bool = False
-    call: Any = None
+    function: Callable[..., PyTree]
+    whole_panel: bool = False  # whether `data` is a panel and its mask, and not one job
+    call: PublicCall | None = None  # `public` sets it
     prepare: Callable[[Reader], Prepared | None] | None = None
     stand_in: "Block | None" = None  # reads the same data, if this cannot be traced unprepared
 
-    def __reduce__(self) -> Any:
-        return rebuild, self.call
+    def __reduce__(self) -> _Reduced:
+        if self.call is None:
+            raise pickle.PicklingError("Only a block from a `public` function can be pickled.")
+        return rebuild, tuple(self.call)
 
-    def __call__(self, theta: Any, *data: Any) -> Any:
-        if self.whole_panel or len(data) == 1:
+    def __call__(self, theta: PyTree, *data: PyTree) -> PyTree:
+        """Outside a stack, the block's part is all of θ."""
+        is_one_job = len(data) == 1
+        if self.whole_panel or is_one_job:
             return self.function(theta, theta, *data)
         return PerJob(self)(theta, *data)
 
 
-def public(make: Callable[P, T]) -> Callable[P, T]:
+def public(make: Callable[_Arguments, _Made]) -> Callable[_Arguments, _Made]:
     """Have the equations that `make` returns be pickled as the call that made them."""
 
     @functools.wraps(make)
-    def recording(*arguments: P.args, **keywords: P.kwargs) -> T:
-        made: Any = make(*arguments, **keywords)
-        made.call = f"equations.{make.__name__}", arguments, keywords
+    def recording(*arguments: _Arguments.args, **keywords: _Arguments.kwargs) -> _Made:
+        made = make(*arguments, **keywords)
+        made.call = PublicCall(f"equations.{make.__name__}", arguments, keywords)
         return made
 
     return recording
 
 
-def is_per_job(equations: Any) -> bool:
-    return isinstance(equations, PerJob) or (
-        isinstance(equations, Block) and not equations.whole_panel
-    )
+def is_per_job(equations: object) -> bool:
+    """Whether they are a function of (theta, job), and not of (theta, panel, mask)."""
+    if isinstance(equations, Block):
+        return not equations.whole_panel
+    return isinstance(equations, PerJob)
 
 
 @public
-def stack(**blocks: Any) -> Any:
+def stack(**blocks: Equations) -> PerJob | Block:
     """Stack named blocks into equations for a dict θ with the same keys.
 
     A built-in block reads its own entry of θ. Your own function gets all of θ, so it may use any
@@ -121,17 +145,19 @@ def stack(**blocks: Any) -> Any:
     stacked = functools.partial(_stacked, blocks)
     if all(map(is_per_job, blocks.values())):
         return PerJob(stacked)
-    return Block(lambda own, theta, *data: stacked(own, *data), whole_panel=True)
+    return Block(lambda part, theta, *data: stacked(part, *data), whole_panel=True)
 
 
-def blocks_of(equations: Any) -> dict[str, Any]:
+def blocks_of(equations: Equations) -> dict[str, Equations]:
     """The blocks that `stack` was given; none if these equations are not a stack."""
-    call = getattr(equations, "call", None) if isinstance(equations, Block | PerJob) else None
-    return call[2] if call and call[0] == "equations.stack" else {}
+    call = equations.call if isinstance(equations, Block | PerJob) else None
+    if call is None or call.name != "equations.stack":
+        return {}
+    return call.keywords
 
 
-def _stacked(blocks: dict[str, Any], theta: Any, *data: Any) -> dict[str, Any]:
-    def evaluate(name: str, block: Any) -> Any:
+def _stacked(blocks: Mapping[str, Equations], theta: NamedBlocks, *data: PyTree) -> NamedBlocks:
+    def evaluate(name: str, block: Equations) -> PyTree:
         if not isinstance(block, Block):
             return block(theta, *data)
         if block.whole_panel:

@@ -1,12 +1,13 @@
 """The mean outcomes under each decision. For each estimator θ is [E Y(0), E Y(1)]."""
 
 from functools import partial
-from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from seqbias_jax._errors import DataError
+from seqbias_jax._types import PyTree
 from seqbias_jax.equations._blocks import Block, public
 from seqbias_jax.equations._inputs import Input, Reader, read
 
@@ -15,8 +16,8 @@ from seqbias_jax.equations._inputs import Input, Reader, read
 def ipw(a: Input, y: Input, *, propensity: Input) -> Block:
     """Inverse-probability weighting: 1{A = a}/P(A = a) · (y − θₐ), in Hájek's normalised form."""
 
-    def equations(means: Any, theta: Any, job: Any) -> Any:
-        return _inverse(a, propensity, theta, job) * (read(y, theta, job) - means)
+    def equations(means: jax.Array, theta: PyTree, job: PyTree) -> jax.Array:
+        return _inverse_weights(a, propensity, theta, job) * (read(y, theta, job) - means)
 
     return Block(equations, prepare=partial(_check_decision, a))
 
@@ -31,15 +32,17 @@ def g_formula(*, untreated: Input, treated: Input) -> Block:
 def aipw(a: Input, y: Input, *, propensity: Input, untreated: Input, treated: Input) -> Block:
     """Augmented weighting, which is doubly robust: μₐ + 1{A = a}/P(A = a) · (y − μₐ) − θₐ."""
 
-    def equations(means: Any, theta: Any, job: Any) -> Any:
+    def equations(means: jax.Array, theta: PyTree, job: PyTree) -> jax.Array:
         mu = _predicted(untreated, treated, theta, job)
-        return mu + _inverse(a, propensity, theta, job) * (read(y, theta, job) - mu) - means
+        return mu + _inverse_weights(a, propensity, theta, job) * (read(y, theta, job) - mu) - means
 
     return Block(equations, prepare=partial(_check_decision, a))
 
 
-def _inverse(a: Input, propensity: Input, theta: Any, job: Any) -> Any:
-    decision, p = read(a, theta, job), read(propensity, theta, job)
+def _inverse_weights(a: Input, propensity: Input, theta: PyTree, job: PyTree) -> jax.Array:
+    """1{A = a}/P(A = a), for a = 0 and a = 1."""
+    decision = read(a, theta, job)
+    p = read(propensity, theta, job)
     # Where no check can run first, as in the core, another coding must still give no root.
     decision = jnp.where((decision == 0) | (decision == 1), decision, jnp.nan)
     return jnp.stack([1 - decision, decision]) / jnp.where(decision == 1, p, 1 - p)
@@ -48,12 +51,14 @@ def _inverse(a: Input, propensity: Input, theta: Any, job: Any) -> Any:
 def _check_decision(a: Input, reader: Reader) -> None:
     decisions = reader.values(a)
     if (bad := np.argwhere((decisions != 0) & (decisions != 1))).size:
+        subject = "The decision" if callable(a) else f"The decision {a!r}"
         raise DataError(
-            f"The decision{'' if callable(a) else f' {a!r}'} must be 0 or 1, but is "
+            f"{subject} must be 0 or 1, but is "
             f"{decisions[tuple(bad[0])]:g} for {reader.name_job(int(bad[0, 0]))}. Recode it, with "
             "1 for a treated job and 0 for an untreated one."
         )
 
 
-def _predicted(untreated: Input, treated: Input, theta: Any, job: Any) -> Any:
+def _predicted(untreated: Input, treated: Input, theta: PyTree, job: PyTree) -> jax.Array:
+    """μ₀ and μ₁."""
     return jnp.stack([read(untreated, theta, job), read(treated, theta, job)])

@@ -1,24 +1,35 @@
 """Generalized estimating equations (Liang and Zeger, 1986), as functions of a whole panel."""
 
-from typing import Any
+from typing import Literal, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 
 from seqbias_jax._arguments import choice
 from seqbias_jax._errors import SpecificationError
+from seqbias_jax._types import PyTree
 from seqbias_jax.equations._blocks import Block, public
 from seqbias_jax.equations._inputs import Input, read
-from seqbias_jax.equations._regression import family_of
+from seqbias_jax.equations._regression import FamilyName, family_of
+
+Structure: TypeAlias = Literal["exchangeable", "ar1"]
+
+
+class _Correlated(NamedTuple):
+    """What a working correlation R makes of a panel's Pearson residuals e."""
+
+    solved: jax.Array  # R⁻¹e up to a constant factor, for each slot
+    products: jax.Array  # the sum of the products of residuals that estimate ρφ
+    n_products: jax.Array
 
 
 @public
 def gee(
     x: Input,
     y: Input,
-    family: str = "gaussian",
+    family: FamilyName = "gaussian",
     *,
-    structure: str = "exchangeable",
+    structure: Structure = "exchangeable",
     correlation: float | None = None,
     offset: Input | None = None,
 ) -> Block:
@@ -32,50 +43,58 @@ def gee(
     mean, slope, variance = family_of(family)
     working = _WORKING[choice("structure", structure, _WORKING)]
 
-    def equations(own: Any, theta: Any, panel: Any, mask: Any) -> Any:
-        estimated = correlation is None
-        if estimated and not (
-            isinstance(own, dict) and set(own) == {"beta", "scale", "correlation"}
-        ):
-            raise SpecificationError(
-                'gee takes theta like {"beta": np.zeros(p), "scale": 1.0, "correlation": 0.0}, or '
-                "beta alone with a known `correlation=`."
-            )
-        beta, rho = (own["beta"], own["correlation"]) if estimated else (own, correlation)
+    def equations(part: PyTree, theta: PyTree, panel: PyTree, mask: jax.Array) -> PyTree:
+        if correlation is None:
+            _check_keys(part)
+            beta, rho = part["beta"], part["correlation"]
+        else:
+            beta, rho = part, correlation
 
-        def pearson(job: Any) -> tuple[Any, Any]:
+        def pearson(job: PyTree) -> tuple[jax.Array, jax.Array]:
+            """The job's residual and its row of D, each over its standard deviation."""
             row = jnp.atleast_1d(read(x, theta, job))
             mu = mean(row @ beta + read(offset, theta, job, 0.0))
             spread = jnp.sqrt(variance(mu))
             return (read(y, theta, job) - mu) / spread, row * slope(mu) / spread
 
         e, d = jax.vmap(pearson)(panel)
-        e, d = jnp.where(mask, e, 0.0), jnp.where(mask[:, None], d, 0.0)
-        solved, products, count = working(e, mask, rho)
-        if not estimated:
+        e = jnp.where(mask, e, 0.0)
+        d = jnp.where(mask[:, None], d, 0.0)
+        solved, products, n_products = working(e, mask, rho)
+        if correlation is not None:
             return solved @ d
         return {
             "beta": solved @ d,
-            "scale": e @ e - mask.astype(float).sum() * own["scale"],
-            "correlation": products - count * rho * own["scale"],
+            "scale": e @ e - mask.astype(float).sum() * part["scale"],
+            "correlation": products - n_products * rho * part["scale"],
         }
 
     return Block(equations, whole_panel=True)
 
 
-def _exchangeable(e: Any, mask: Any, rho: Any) -> tuple[Any, Any, Any]:
-    """R⁻¹e up to a constant factor, and the sum and number of the products that estimate ρ."""
+def _check_keys(part: object) -> None:
+    if not (isinstance(part, dict) and set(part) == {"beta", "scale", "correlation"}):
+        raise SpecificationError(
+            'gee takes theta like {"beta": np.zeros(p), "scale": 1.0, "correlation": 0.0}, or '
+            "beta alone with a known `correlation=`."
+        )
+
+
+def _exchangeable(e: jax.Array, mask: jax.Array, rho: jax.Array | float) -> _Correlated:
+    """(1 − ρ)R⁻¹ = I − ρ11′/(1 + (n − 1)ρ), and every pair of jobs gives a product."""
     n = mask.astype(float).sum()
     solved = e - rho * e.sum() / (1 + (n - 1) * rho)
-    return solved, (e.sum() ** 2 - e @ e) / 2, n * (n - 1) / 2
+    return _Correlated(solved, (e.sum() ** 2 - e @ e) / 2, n * (n - 1) / 2)
 
 
-def _ar1(e: Any, mask: Any, rho: Any) -> tuple[Any, Any, Any]:
-    def neighbours(values: Any) -> Any:
+def _ar1(e: jax.Array, mask: jax.Array, rho: jax.Array | float) -> _Correlated:
+    """(1 − ρ²)R⁻¹ has 1 + (m − 1)ρ² for a job with m neighbours, and −ρ between neighbours."""
+
+    def neighbours(values: jax.Array) -> jax.Array:
         return jnp.pad(values[1:], (0, 1)) + jnp.pad(values[:-1], (1, 0))
 
     solved = (1 + (neighbours(mask.astype(float)) - 1) * rho**2) * e - rho * neighbours(e)
-    return solved, e[1:] @ e[:-1], (mask[1:] & mask[:-1]).astype(float).sum()
+    return _Correlated(solved, e[1:] @ e[:-1], (mask[1:] & mask[:-1]).astype(float).sum())
 
 
 _WORKING = {"exchangeable": _exchangeable, "ar1": _ar1}

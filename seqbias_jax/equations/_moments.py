@@ -1,9 +1,10 @@
 """Means, variances and ratios."""
 
-from typing import Any
-
+import jax
 import jax.numpy as jnp
 
+from seqbias_jax._arrays import Array
+from seqbias_jax._types import PyTree
 from seqbias_jax.equations._blocks import Block, public
 from seqbias_jax.equations._inputs import Input, read
 
@@ -18,9 +19,9 @@ def mean(y: Input, *, weights: Input | None = None) -> Block:
 def variance(y: Input, *, weights: Input | None = None) -> Block:
     """w·(y − μ) and w·((y − μ)² − σ²). θ is [μ, σ²]."""
 
-    def equations(own: Any, theta: Any, job: Any) -> Any:
-        deviation = read(y, theta, job) - own[0]
-        return read(weights, theta, job) * jnp.stack([deviation, deviation**2 - own[1]])
+    def equations(moments: jax.Array, theta: PyTree, job: PyTree) -> Array:
+        deviation = read(y, theta, job) - moments[0]
+        return read(weights, theta, job) * jnp.stack([deviation, deviation**2 - moments[1]])
 
     return Block(equations)
 
@@ -29,7 +30,7 @@ def variance(y: Input, *, weights: Input | None = None) -> Block:
 def ratio(numerator: Input, denominator: Input, *, weights: Input | None = None) -> Block:
     """w·(numerator − ρ·denominator). θ is ρ, the ratio of their means."""
 
-    def equations(rho: Any, theta: Any, job: Any) -> Any:
+    def equations(rho: jax.Array, theta: PyTree, job: PyTree) -> Array:
         difference = read(numerator, theta, job) - rho * read(denominator, theta, job)
         return read(weights, theta, job) * difference
 

@@ -1,22 +1,22 @@
 """Letting the built-in blocks look at all the data once, before they are traced."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
 
 from seqbias_jax._errors import DataError, SpecificationError, listing
-from seqbias_jax.equations._blocks import Block, Prepared, blocks_of, stack
+from seqbias_jax._types import PyTree
+from seqbias_jax.equations._blocks import Block, Equations, Prepared, blocks_of, stack
 from seqbias_jax.equations._inputs import Reader
 
 
 def prepare(
-    equations: Any,
-    start: Any,
-    jobs: Any,
+    equations: Equations,
+    start: PyTree,
+    jobs: PyTree,
     name_job: Callable[[int], str],
-    root_of: Callable[[Any, Any], Any],
+    root_of: Callable[[Equations, PyTree], PyTree],
 ) -> Prepared:
     """The equations with their data checked and their tuning chosen, and a start to suit them.
 
@@ -25,54 +25,70 @@ def prepare(
     """
     blocks = blocks_of(equations)
     if not blocks:
-        return _one(equations, start, Reader(start, jobs, name_job))
-    if not (waiting := [name for name, block in blocks.items() if _looks(block)]):
+        return _prepare_block(equations, start, Reader(start, jobs, name_job))
+    waiting = [name for name, block in blocks.items() if _looks_at_data(block)]
+    if not waiting:
         return Prepared(equations, start)
     if not isinstance(start, dict) or not set(waiting) <= set(start):
         raise SpecificationError(f"theta must be a dict with the stack's keys: {listing(blocks)}.")
-    ready, start, notes = dict(blocks), start.copy(), {}
+
+    ready = dict(blocks)
+    start = start.copy()
+    notes: dict[str, tuple[str, ...]] = {}  # by block, from its latest round
     # Each round settles at least one block, even if each of them reads the one before.
     for rounds_left in reversed(range(len(waiting) + 1)):
         unsettled = []
         for name in waiting:
             reader = Reader(start, jobs, name_job)
             try:
-                ready[name], start[name], notes[name] = _one(blocks[name], start[name], reader)
+                prepared = _prepare_block(blocks[name], start[name], reader)
             except DataError:
+                # What it read at this θ may be sound at the other blocks' root.
                 if not (reader.used_theta and rounds_left):
                     raise
+            else:
+                ready[name] = prepared.equations
+                start[name] = prepared.start
+                notes[name] = prepared.notes
             if reader.used_theta:
                 unsettled.append(name)
-        if not (waiting := unsettled) or not rounds_left:
+        waiting = unsettled
+        if not waiting or not rounds_left:
             break
-        held = {name: _held(start[name]) for name in waiting}
+        held = {name: _held_at(start[name]) for name in waiting}
         start = root_of(stack(**ready | held), start)
-    return Prepared(stack(**ready), start, tuple(dict.fromkeys(sum(notes.values(), ()))))
+    distinct_notes = dict.fromkeys(note for of_block in notes.values() for note in of_block)
+    return Prepared(stack(**ready), start, tuple(distinct_notes))
 
 
-def traceable(equations: Any) -> Any:
+def traceable(equations: Equations) -> Equations:
     """Equations that read the same data, and can be traced before `prepare` has seen any."""
     if blocks := blocks_of(equations):
         return stack(**{name: traceable(block) for name, block in blocks.items()})
-    return (equations.stand_in or equations) if isinstance(equations, Block) else equations
+    if isinstance(equations, Block) and equations.stand_in is not None:
+        return equations.stand_in
+    return equations
 
 
-def _looks(block: Any) -> bool:
+def _looks_at_data(block: Equations) -> bool:
     return isinstance(block, Block) and block.prepare is not None
 
 
-def _one(block: Any, own: Any, reader: Reader) -> Prepared:
-    if not _looks(block):
-        return Prepared(block, own)
+def _prepare_block(block: Equations, start: PyTree, reader: Reader) -> Prepared:
+    """`start` is the block's part of θ. It gives way to the block's choice, if that fits it."""
+    unchanged = Prepared(block, start)
+    if not isinstance(block, Block) or block.prepare is None:
+        return unchanged
     try:
         prepared = block.prepare(reader)
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):
-        return Prepared(block, own)  # tracing meets the same fault, and explains it
+        return unchanged  # tracing meets the same fault, and explains it
     if prepared is None:
-        return Prepared(block, own)
-    fits = isinstance(own, np.ndarray) and own.size == prepared.start.size
-    return prepared._replace(start=prepared.start.reshape(own.shape) if fits else own)
+        return unchanged
+    fits = isinstance(start, np.ndarray) and start.size == prepared.start.size
+    return prepared._replace(start=prepared.start.reshape(start.shape) if fits else start)
 
 
-def _held(values: Any) -> Block:
-    return Block(lambda own, theta, job: jax.tree.map(lambda a, b: a - b, own, values))
+def _held_at(values: PyTree) -> Block:
+    """A block whose root is `values`."""
+    return Block(lambda part, theta, job: jax.tree.map(lambda a, b: a - b, part, values))

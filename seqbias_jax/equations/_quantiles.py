@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable
 from functools import partial
 from numbers import Real
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +11,7 @@ import numpy as np
 
 from seqbias_jax._arguments import fraction
 from seqbias_jax._errors import SpecificationError
+from seqbias_jax._types import PyTree
 from seqbias_jax.equations._bandwidth import pilot_fit
 from seqbias_jax.equations._blocks import Block, Prepared, public
 from seqbias_jax.equations._inputs import Input, Reader, read
@@ -40,8 +40,13 @@ def quantile_regression(x: Input, y: Input, level: float, bandwidth: float | Non
 
 
 def _block(
-    x: Input | None, y: Input, level: float, bandwidth: Any, remake: Callable[[float], Block]
+    x: Input | None,
+    y: Input,
+    level: float,
+    bandwidth: float | None,
+    remake: Callable[[float], Block],
 ) -> Block:
+    """With no `x`, a plain quantile. `remake` gives the same block with another bandwidth."""
     level = fraction("level", level)
     positive = isinstance(bandwidth, Real) and 0 < float(bandwidth) < np.inf
     if not (bandwidth is None or positive):
@@ -49,14 +54,15 @@ def _block(
     # As an array, a new bandwidth needs no new compiled program.
     scale = None if bandwidth is None else np.array([math.sqrt(2) * float(bandwidth)])
 
-    def equations(own: Any, theta: Any, job: Any) -> Any:
+    def equations(beta: jax.Array, theta: PyTree, job: PyTree) -> jax.Array:
         row = 1.0 if x is None else jnp.atleast_1d(read(x, theta, job))
-        residual = read(y, theta, job) - (own if x is None else row @ own)
+        residual = read(y, theta, job) - (beta if x is None else row @ beta)
         if scale is None:
             raise SpecificationError(
                 "A quantile's bandwidth is chosen from the data only when its block goes to "
                 "`solve` or `sandwich`, alone or in a `stack`. Here, set `bandwidth=`."
             )
+        # Φ(−z) = erfc(z/√2)/2.
         return (level - jax.lax.erfc(residual / jnp.asarray(scale)[0]) / 2) * row
 
     def prepare(reader: Reader) -> Prepared:
@@ -66,13 +72,17 @@ def _block(
         rows = np.ones(len(outcome)) if x is None else reader.finite(x, "x")
         rows = rows.reshape(len(outcome), -1)
         pilot = pilot_fit(rows, outcome, level, bandwidth)
-        return Prepared(remake(pilot.bandwidth), pilot.coefficients, _few(level, *rows.shape))
+        notes = _warning_if_few(level, *rows.shape)
+        return Prepared(remake(pilot.bandwidth), pilot.coefficients, notes)
 
-    return Block(equations, prepare=prepare, stand_in=remake(1.0) if scale is None else None)
+    # A stand-in is only traced, so any bandwidth will do.
+    stand_in = remake(1.0) if bandwidth is None else None
+    return Block(equations, prepare=prepare, stand_in=stand_in)
 
 
-def _few(level: float, jobs: int, parameters: int) -> tuple[str, ...]:
-    beyond, needed = round(jobs * min(level, 1 - level)), _FEW * (parameters + 1)
+def _warning_if_few(level: float, jobs: int, parameters: int) -> tuple[str, ...]:
+    beyond = round(jobs * min(level, 1 - level))
+    needed = _FEW * (parameters + 1)
     if beyond >= needed:
         return ()
     return (

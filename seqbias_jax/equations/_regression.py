@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Literal, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -10,21 +10,26 @@ import numpy as np
 
 from seqbias_jax._arguments import choice
 from seqbias_jax._errors import DataError, SpecificationError
+from seqbias_jax._types import PyTree
 from seqbias_jax.equations._blocks import Block, public
 from seqbias_jax.equations._inputs import Input, Reader, read
 
+FamilyName: TypeAlias = Literal["gaussian", "logistic", "poisson", "gamma"]
+
 
 class Family(NamedTuple):
-    mean: Callable[[Any], Any]  # the inverse link
-    slope: Callable[[Any], Any]  # its derivative, from the mean
-    variance: Callable[[Any], Any]
+    """A generalized linear model's link and variance function."""
+
+    mean: Callable[[jax.Array], jax.Array]  # the inverse link
+    slope: Callable[[jax.Array], jax.Array]  # its derivative, from the mean
+    variance: Callable[[jax.Array], jax.Array]  # from the mean; under a canonical link, `slope`
 
 
-def _binomial(mu: Any) -> Any:
+def _binomial(mu: jax.Array) -> jax.Array:
     return mu * (1 - mu)
 
 
-def _same(mu: Any) -> Any:
+def _same(mu: jax.Array) -> jax.Array:
     return mu
 
 
@@ -36,7 +41,7 @@ _FAMILIES = {
 }
 
 
-def family_of(name: str) -> Family:
+def family_of(name: FamilyName) -> Family:
     return _FAMILIES[choice("family", name, _FAMILIES)]
 
 
@@ -44,7 +49,7 @@ def family_of(name: str) -> Family:
 def glm(
     x: Input,
     y: Input,
-    family: str = "gaussian",
+    family: FamilyName = "gaussian",
     *,
     weights: Input | None = None,
     offset: Input | None = None,
@@ -55,7 +60,7 @@ def glm(
     """
     mean, slope, variance = family_of(family)
 
-    def equations(beta: Any, theta: Any, job: Any) -> Any:
+    def equations(beta: jax.Array, theta: PyTree, job: PyTree) -> jax.Array:
         row = jnp.atleast_1d(read(x, theta, job))
         mu = mean(row @ beta + read(offset, theta, job, 0.0))
         residual = read(y, theta, job) - mu
@@ -63,9 +68,9 @@ def glm(
             residual *= slope(mu) / variance(mu)
         return read(weights, theta, job) * residual * row
 
-    return Block(
-        equations, prepare=partial(_check_proportion, y, weights) if family == "logistic" else None
-    )
+    if family == "logistic":
+        return Block(equations, prepare=partial(_check_proportion, y, weights))
+    return Block(equations)
 
 
 def _check_proportion(y: Input, weights: Input | None, reader: Reader) -> None:
@@ -90,7 +95,7 @@ def huber(x: Input, y: Input, *, threshold: float, weights: Input | None = None)
     if not threshold > 0:
         raise SpecificationError(f"`threshold=` must be positive, not {threshold!r}.")
 
-    def equations(beta: Any, theta: Any, job: Any) -> Any:
+    def equations(beta: jax.Array, theta: PyTree, job: PyTree) -> jax.Array:
         row = jnp.atleast_1d(read(x, theta, job))
         clipped = jnp.clip(read(y, theta, job) - row @ beta, -threshold, threshold)
         return read(weights, theta, job) * clipped * row

@@ -1,5 +1,7 @@
 """Each built-in block against statsmodels, delicatessen or geepack."""
 
+from typing import get_args
+
 import jax
 import numpy as np
 import pandas as pd
@@ -10,6 +12,7 @@ from delicatessen import estimating_equations as ee
 
 import seqbias_jax as sb
 from seqbias_jax import equations as eq
+from seqbias_jax.equations import _gee, _regression
 from tests.tools import REFERENCE, reference
 
 pytestmark = pytest.mark.filterwarnings("ignore:There are only 40")
@@ -133,3 +136,8 @@ def test_per_job_and_whole_panel_blocks_stack():
     start = {"gee": np.zeros(3), "mean": 0.0}
     fit = sb.solve(eq.stack(gee=centred, mean=eq.mean("y")), start, PEOPLE)
     np.testing.assert_allclose(fit.theta["gee"], np.linalg.lstsq(X, Y - Y.mean())[0])
+
+
+def test_the_types_list_the_choices():
+    assert set(get_args(_regression.FamilyName)) == set(_regression._FAMILIES)
+    assert set(get_args(_gee.Structure)) == set(_gee._WORKING)
