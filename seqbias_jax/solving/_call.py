@@ -3,86 +3,90 @@
 from collections.abc import Callable
 from contextlib import nullcontext
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
+import numpy as np
 
 from seqbias_jax._arguments import choice
 from seqbias_jax._errors import SpecificationError
-from seqbias_jax.engine import (
-    CORRECTIONS,
-    Placement,
-    Problem,
-    Theta,
-    check_mask,
-)
-from seqbias_jax.equations import is_per_job, prepare, traceable
+from seqbias_jax._types import Correction, PyTree
+from seqbias_jax.engine import CORRECTIONS, Placement, Problem, Theta, check_mask
+from seqbias_jax.equations import Equations, is_per_job, prepare, traceable
 from seqbias_jax.inference import check_units
-from seqbias_jax.solving._panels import Panels, as_panels
-from seqbias_jax.solving._parameters import Parameters, lists_as_arrays
+from seqbias_jax.solving._panels import Panels, PanelsLike, as_panels
+from seqbias_jax.solving._parameters import DeclaredStages, Parameters, lists_as_arrays
 from seqbias_jax.solving._pose import columns_read, on_rows, pose
+
+# Gives a problem's root, from a start in the structure of the user's θ.
+RootFinder: TypeAlias = Callable[[Problem, Parameters, PyTree], Theta]
 
 
 class Call(NamedTuple):
-    equations: Any
-    parameters: Parameters
-    panels: Panels
-    stages: Any
-    correction: str | None
-    problem: Problem
-    start: Any
-    notes: list[str]
+    """What `solve` or `sandwich` was asked, ready for the engine."""
 
-    def check_mask(self, theta: Any, rounding: Any = 0.0) -> None:
-        if not is_per_job(self.equations):
-            devices, panels = self.problem.placement.devices, self.panels
-            with jax.default_device(devices[0]) if devices else nullcontext():
-                check_mask(on_rows(self.equations), theta, panels._jobs, panels._starts, rounding)
+    equations: Equations  # once their built-in blocks have seen the data
+    parameters: Parameters  # θ as the user gave it
+    panels: Panels
+    stages: DeclaredStages | None
+    correction: Correction | None
+    problem: Problem
+    start: PyTree  # the user's θ, with any start that a built-in block chose for itself
+    notes: list[str]  # warnings that wait until there is a fit
+
+    def check_mask(self, theta: PyTree, rounding: np.ndarray | float = 0.0) -> None:
+        """Refuse whole-panel equations that padding changes at θ, by more than `rounding`."""
+        if is_per_job(self.equations):
+            return
+        devices = self.problem.placement.devices
+        panels = self.panels
+        with jax.default_device(devices[0]) if devices else nullcontext():
+            check_mask(on_rows(self.equations), theta, panels._jobs, panels._starts, rounding)
 
 
 def checked_call(
-    equations: Any,
-    start: Any,
-    data: Any,
-    stages: Any,
-    correction: str | None,
+    equations: Equations,
+    start: PyTree,
+    data: PanelsLike,
+    stages: DeclaredStages | None,
+    correction: Correction | None,
     placement: Placement,
-    search: Callable[[Problem, Parameters, Any], Theta] | None,
+    search: RootFinder | None,
 ) -> Call:
     """With no `search`, `start` is taken to be the root."""
     if correction is not None:
         choice("correction", correction, CORRECTIONS)
 
-    def reading(start: Any) -> Call:
+    def call_from(start: PyTree) -> Call:
         parameters = Parameters(start)
         panels = as_panels(data, partial(columns_read, traceable(equations), parameters))
         notes = check_units(panels.n_clusters, 1, correction)
 
-        def root_of(part: Any, start: Any) -> Any:
+        def root_of(partly_held: Equations, start: PyTree) -> PyTree:
             if search is None:
                 return parameters.start()
-            problem = pose(part, parameters, panels, None, placement)
+            problem = pose(partly_held, parameters, panels, None, placement)
             return parameters.structure.unflatten(search(problem, parameters, start))
 
         ready = prepare(equations, parameters.start(), panels._jobs, panels._name_job, root_of)
-        problem = pose(ready.equations, parameters, panels, stages, placement)
         return Call(
-            ready.equations,
-            parameters,
-            panels,
-            stages,
-            correction,
-            problem,
-            ready.start,
-            [*notes, *ready.notes],
+            equations=ready.equations,
+            parameters=parameters,
+            panels=panels,
+            stages=stages,
+            correction=correction,
+            problem=pose(ready.equations, parameters, panels, stages, placement),
+            start=ready.start,
+            notes=[*notes, *ready.notes],
         )
 
     try:
-        call = reading(start)
+        call = call_from(start)
     except (TypeError, AttributeError, SpecificationError):
         # A list is a pytree of scalars wherever the equations take it so, and otherwise a vector.
-        if (vectors := lists_as_arrays(start)) is None:
+        with_vectors = lists_as_arrays(start)
+        if with_vectors is None:
             raise
-        call = reading(vectors)
+        call = call_from(with_vectors)
     call.check_mask(call.parameters.start())
     return call

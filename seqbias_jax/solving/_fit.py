@@ -1,35 +1,49 @@
 """The engine's labelled result."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, Protocol, TypeAlias
 
 import jax
 import numpy as np
 import pandas as pd
 
+from seqbias_jax._arrays import Array
 from seqbias_jax._stored import packed, unpacked
+from seqbias_jax._types import Correction, PyTree
 from seqbias_jax.engine import Placement
 from seqbias_jax.inference import Estimates, Solution, Summary, describe_errors
-from seqbias_jax.solving._parameters import Parameters
-from seqbias_jax.solving._pose import at_root, pose
+from seqbias_jax.solving._panels import Panels
+from seqbias_jax.solving._parameters import DeclaredStages, FlatBounds, Parameters
+from seqbias_jax.solving._pose import ClosedArrays, at_root, pose
+
+# What `solve` or `sandwich` was given: the equations, the panels and the stages. It is a plain
+# tuple, since a pickle holds no private class. The equations are `packed` only into a pickle. They
+# are None if that failed, and in a fresh fit, which has them in its cache.
+_Given: TypeAlias = tuple[bytes | None, Panels, DeclaredStages | None]
+
+
+class _HasStack(Protocol):
+    """A lag effect, which this part cannot import."""
+
+    def _stacked_solution(self) -> Solution: ...
 
 
 class Fit(Estimates):
     """A root with its sandwich. Parameters are labelled, in the order in which θ was written."""
 
-    nobs: int
+    nobs: int  # jobs
     n_panels: int
-    _theta: Any
-    _bread: np.ndarray
-    _meat: np.ndarray
-    _correction: str | None
-    _notes: tuple[str, ...]
-    _source: Any  # the equations, panels and stages; or the lag effect whose stack this is
-    _bounds: Any
-    _closed: Any  # in a pickle, the arrays that the equations closed over
+    _theta: PyTree  # for its structure and labels; the values are in `_estimate`
+    _bread: np.ndarray  # equations × parameters, in the user's order
+    _meat: np.ndarray  # equations × equations, likewise
+    _correction: Correction | None
+    _notes: tuple[str, ...]  # the warnings that the fit gave
+    _source: _Given | _HasStack  # what its solution can be rebuilt from
+    _bounds: FlatBounds | None  # which its replicates keep to
+    _closed: ClosedArrays | None  # in a pickle, the arrays that the equations closed over
 
     @property
-    def theta(self) -> Any:
+    def theta(self) -> PyTree:
         """The root, in the structure of the starting value."""
         return self._argument(self._estimate.copy())
 
@@ -59,7 +73,7 @@ class Fit(Estimates):
     def __repr__(self) -> str:
         return str(self.summary())
 
-    def _argument(self, flat: Any) -> Any:
+    def _argument(self, flat: Array) -> PyTree:
         return Parameters(self._theta).tree(flat)
 
     def _solutions(self) -> list[Solution]:
@@ -68,6 +82,7 @@ class Fit(Estimates):
         return [self._cache["solution"]]
 
     def _rebuilt(self) -> Solution:
+        """The problem and its root, for a fit that was loaded or is a lag effect's stack."""
         if not isinstance(self._source, tuple):
             return self._source._stacked_solution()
         code, panels, stages = self._source
@@ -78,8 +93,13 @@ class Fit(Estimates):
         return at_root(problem, parameters, jax.tree.leaves(parameters.start())).solution
 
     def _state(self) -> dict[str, Any]:
+        # A fit that was loaded, or is a lag effect's stack, already holds all that is stored.
         if "equations" not in self._cache:
             return super()._state()
+        assert isinstance(self._source, tuple)
+        _, panels, stages = self._source
         code = packed(self._cache["equations"])
-        closed = code and jax.device_get(self._cache["solution"].problem.constants.closed)
-        return super()._state() | {"_source": (code, *self._source[1:]), "_closed": closed}
+        closed = None
+        if code is not None:
+            closed = jax.device_get(self._cache["solution"].problem.constants.closed)
+        return super()._state() | {"_source": (code, panels, stages), "_closed": closed}

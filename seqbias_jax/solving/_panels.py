@@ -1,17 +1,19 @@
 """Panels of jobs, as the engine's input."""
 
 from collections.abc import Callable, Collection, Mapping, Sequence
-from typing import Any, Self
+from typing import Any, Self, TypeAlias
 
 import jax
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from seqbias_jax._errors import DataError, SpecificationError, listing, warn
 from seqbias_jax._stored import Stored
+from seqbias_jax._types import ColumnNames, PyTree, TableLike
 from seqbias_jax.engine import pad
 from seqbias_jax.formulas import open_table
-from seqbias_jax.jobs import Categories, Names, Table, arrange
+from seqbias_jax.jobs import Categories, Table, arrange
 
 
 class Panels(Stored):
@@ -26,13 +28,15 @@ class Panels(Stored):
     (2, 3)
     """
 
-    _jobs: Any  # a pytree of arrays with a row for each job, sorted by unit and panel
-    _starts: np.ndarray
-    _unit: np.ndarray  # of each panel
-    _panel_ids: pd.Index
-    _unit_ids: pd.Index
+    _jobs: PyTree  # arrays with a row for each job, sorted by unit and panel
+    _starts: np.ndarray  # each panel's first row, and then the number of rows
+    _unit: np.ndarray  # each panel's independent unit, as a place in `_unit_ids`
+    _panel_ids: pd.Index  # what the user calls each panel
+    _unit_ids: pd.Index  # and each unit
 
-    def __init__(self, data: Any, mask: Any, *, cluster: Any = None) -> None:
+    def __init__(
+        self, data: PyTree, mask: ArrayLike, *, cluster: ArrayLike | Sequence[object] | None = None
+    ) -> None:
         mask = np.asarray(mask)
         data = jax.tree.map(_widened, data, is_leaf=_is_list)
         leaves = jax.tree.leaves(data)
@@ -45,6 +49,7 @@ class Panels(Stored):
         labels = np.arange(len(mask)) if cluster is None else np.asarray(cluster)
         if labels.shape != (len(mask),) or pd.isna(labels).any():
             raise SpecificationError("`cluster=` must give one label for each panel.")
+        # Drop the panels that have no job, and put each unit's panels together.
         used = np.flatnonzero(mask.any(axis=1))
         unit, unit_ids = pd.factorize(labels[used], sort=True)
         order = used[np.argsort(unit, kind="stable")]
@@ -60,12 +65,12 @@ class Panels(Stored):
     @classmethod
     def from_frame(
         cls,
-        frame: Any,
+        frame: TableLike,
         *,
-        panel: Names | None = None,
-        order: Names | None = None,
-        columns: Mapping[str, str | Sequence[str]],
-        cluster: Names | None = None,
+        panel: ColumnNames | None = None,
+        order: ColumnNames | None = None,
+        columns: Mapping[str, ColumnNames],
+        cluster: ColumnNames | None = None,
     ) -> Self:
         """Panels from a table with a row for each job.
 
@@ -80,6 +85,7 @@ class Panels(Stored):
         if panel is not None:
             jobs = arrange(table, panel=panel, order=order, cluster=cluster)
         elif cluster is not None:
+            # Only to put each cluster's rows together. They become panels of one job below.
             jobs = arrange(table, panel=cluster, order=None)
         else:
             return cls._of_rows(_gathered(columns, table, table.values, table.row_label))
@@ -92,7 +98,7 @@ class Panels(Stored):
         return cls._of(data, np.arange(len(unit) + 1), unit, pd.Index(jobs.rows), jobs.unit_ids)
 
     @classmethod
-    def _of_rows(cls, rows: Any) -> Self:
+    def _of_rows(cls, rows: PyTree) -> Self:
         """Independent rows, from arrays whose first axis runs over them."""
         indexes = [
             x.index for x in jax.tree.leaves(rows) if isinstance(x, pd.Series | pd.DataFrame)
@@ -104,7 +110,8 @@ class Panels(Stored):
             )
         rows = jax.tree.map(lambda x: np.array(_widened(x)), rows, is_leaf=_is_list)
         counts = {len(x) if x.ndim else None for x in jax.tree.leaves(rows)}
-        if len(counts) != 1 or not (count := counts.pop()):
+        count = counts.pop() if len(counts) == 1 else None
+        if not count:
             shapes = jax.tree.map(np.shape, rows)
             raise SpecificationError(
                 f"Each array of the data needs one entry for each row, but the shapes are "
@@ -114,7 +121,15 @@ class Panels(Stored):
         return cls._of(rows, np.arange(count + 1), np.arange(count), ids, ids)
 
     @classmethod
-    def _of(cls, jobs: Any, starts: Any, unit: Any, panel_ids: Any, unit_ids: Any) -> Self:
+    def _of(
+        cls,
+        jobs: PyTree,
+        starts: np.ndarray,
+        unit: np.ndarray,
+        panel_ids: pd.Index,
+        unit_ids: pd.Index,
+    ) -> Self:
+        """From the attributes themselves, unchecked."""
         panels = object.__new__(cls)
         Stored.__init__(
             panels, _jobs=jobs, _starts=starts, _unit=unit, _panel_ids=panel_ids, _unit_ids=unit_ids
@@ -133,7 +148,7 @@ class Panels(Stored):
     def n_clusters(self) -> int:
         return len(self._unit_ids)
 
-    def padded(self, length: int | None = None) -> tuple[Any, np.ndarray]:
+    def padded(self, length: int | None = None) -> tuple[PyTree, np.ndarray]:
         """`(data, mask)` with `length` slots a panel; by default, as many as the longest needs."""
         sizes = np.diff(self._starts)
         if length is not None and length < sizes.max():
@@ -142,7 +157,8 @@ class Panels(Stored):
 
     def _name_panel(self, number: int) -> str:
         kind = "row" if self.n_jobs == self.n_panels else "panel"
-        return f"{kind} {self._panel_ids[number : number + 1].tolist()[0]!r}"
+        [label] = self._panel_ids[number : number + 1].tolist()  # as Python's value, not NumPy's
+        return f"{kind} {label!r}"
 
     def _name_job(self, number: int) -> str:
         panel = int(np.searchsorted(self._starts, number, side="right")) - 1
@@ -154,7 +170,11 @@ class Panels(Stored):
         return f"<Panels: {self.n_jobs:,} jobs in {self.n_panels:,} panels>"
 
 
-def as_panels(data: Any, reads: Callable[[list[str]], Collection[str]]) -> Panels:
+# What `solve` takes as data: panels, or independent rows as a table or a dict of arrays.
+PanelsLike: TypeAlias = Panels | TableLike | Mapping[Any, PyTree]
+
+
+def as_panels(data: PanelsLike, reads: Callable[[list[str]], Collection[str]]) -> Panels:
     """`solve`'s data. A table gives those of its columns that the equations are found to read."""
     if isinstance(data, Panels):
         return data
@@ -169,11 +189,12 @@ def as_panels(data: Any, reads: Callable[[list[str]], Collection[str]]) -> Panel
     return Panels.from_frame(data, columns={name: name for name in reads(names)})
 
 
-def _is_list(value: Any) -> bool:
+def _is_list(value: object) -> bool:
     return isinstance(value, list)
 
 
 def _widened(values: Any) -> np.ndarray:
+    """Anything array-like as NumPy's numbers, with floats in float64 and NaN where masked."""
     if np.ma.is_masked(values):
         values = values.astype(float).filled(np.nan)
     array = np.asarray(values)
@@ -183,21 +204,23 @@ def _widened(values: Any) -> np.ndarray:
 
 
 def _gathered(
-    columns: Mapping[str, str | Sequence[str]],
+    columns: Mapping[str, ColumnNames],
     table: Table,
-    read: Callable[[str], Any],
+    read: Callable[[str], np.ndarray | Categories],
     label: Callable[[int], str],
 ) -> dict[str, np.ndarray]:
-    def one(name: str) -> np.ndarray:
+    """The jobs' arrays. `read` gives a column in the jobs' order, and `label` names a row of it."""
+
+    def column(name: str) -> np.ndarray:
         return _numbers(name, read(table.resolve(name, "`columns=`")), label)
 
     return {
-        key: one(names) if isinstance(names, str) else np.column_stack([*map(one, names)])
+        key: column(names) if isinstance(names, str) else np.column_stack([*map(column, names)])
         for key, names in columns.items()
     }
 
 
-def _numbers(name: str, values: Any, label: Callable[[int], str]) -> np.ndarray:
+def _numbers(name: str, values: np.ndarray | Categories, label: Callable[[int], str]) -> np.ndarray:
     if isinstance(values, Categories):
         raise DataError(
             f"Column '{name}' holds categories ({listing(values.levels)}), and panels hold "

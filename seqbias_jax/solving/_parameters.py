@@ -1,35 +1,61 @@
 """A pytree of parameters, with labels in the order in which the user wrote it."""
 
 from collections.abc import Iterator, Sequence
+from itertools import pairwise
 from numbers import Real
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
 import pandas as pd
 
+from seqbias_jax._arrays import Array
 from seqbias_jax._errors import SpecificationError, listing, suggestion
+from seqbias_jax._types import PyTree
+from seqbias_jax.engine import Stage, Theta
+
+# What `stages=` takes: θ's keys, in groups that are solved one after another.
+DeclaredStages: TypeAlias = Sequence[Sequence[str]]
+# The low and the high bounds of the flat θ, in JAX's order.
+FlatBounds: TypeAlias = tuple[np.ndarray, np.ndarray]
+# JAX's keys from the top of a pytree to a leaf. Each kind of node has a class of key.
+_Path: TypeAlias = tuple[Any, ...]
+
+
+def flattened(theta: Theta) -> np.ndarray:
+    """θ's blocks as one vector, in JAX's order."""
+    return np.concatenate([np.ravel(block) for block in theta])
 
 
 class Parameters:
-    """JAX sorts a dict's keys. `order` takes its flat θ to the user's, which `labels` follows."""
+    """A user's θ, in two orders: JAX's, which sorts a dict's keys, and the one that they wrote.
 
-    def __init__(self, theta: Any) -> None:
+    A *block* is a leaf of θ, and is numbered in JAX's order.
+    """
+
+    structure: jax.tree_util.PyTreeDef
+    shapes: list[tuple[int, ...]]  # of each block
+    order: np.ndarray  # `flat[order]` takes a flat θ from JAX's order to the user's
+    flat_labels: list[str]  # in JAX's order
+    labels: list[str]  # in the user's
+
+    def __init__(self, theta: PyTree) -> None:
         self._written = theta
-        self.structure: Any
-        paths, self.structure = jax.tree.flatten_with_path(theta)
-        self._paths = [path for path, _ in paths]
-        self._leaves = [leaf for _, leaf in paths]
+        leaves, self.structure = jax.tree.flatten_with_path(theta)
+        self._paths: list[_Path] = [path for path, _ in leaves]
+        self._leaves = [leaf for _, leaf in leaves]
         self.shapes = [np.shape(leaf) for leaf in self._leaves]
-        self._ends = np.cumsum([0, *(int(np.prod(shape)) for shape in self.shapes)])
-        if not self._ends[-1]:
+        ends = np.cumsum([0, *(int(np.prod(shape)) for shape in self.shapes)])
+        if not ends[-1]:
             raise SpecificationError("theta holds no parameters.")
+        self._spans = [slice(first, end) for first, end in pairwise(ends)]  # in the flat θ
+        places = np.arange(ends[-1])
         written = [self._paths.index(path) for path in _walk(theta, ())]
-        self.order = np.concatenate([np.arange(*self._ends[b : b + 2]) for b in written])
-        self.flat_labels = [label for b in range(len(paths)) for label in self._labels(b)]
-        self.labels = [self.flat_labels[j] for j in self.order]
+        self.order = np.concatenate([places[self._spans[block]] for block in written])
+        self.flat_labels = [label for block in range(len(leaves)) for label in self._labels(block)]
+        self.labels = [self.flat_labels[place] for place in self.order]
 
-    def start(self) -> Any:
+    def start(self) -> PyTree:
         """θ with float64 arrays for leaves."""
         try:
             leaves = [np.array(leaf, np.float64) for leaf in self._leaves]
@@ -39,45 +65,52 @@ class Parameters:
             raise SpecificationError("theta must be finite.")
         return jax.tree.unflatten(self.structure, leaves)
 
-    def tree(self, values: Any) -> Any:
+    def tree(self, values: Array) -> PyTree:
         """Values in the user's order, in the shape of θ."""
         flat = values[np.argsort(self.order)]
-        leaves = [flat[slice(*self._ends[b : b + 2])].reshape(s) for b, s in enumerate(self.shapes)]
+        leaves = [
+            flat[span].reshape(shape) for span, shape in zip(self._spans, self.shapes, strict=True)
+        ]
         return _as_written(jax.tree.unflatten(self.structure, leaves), self._written)
 
-    def bounds(self, bounds: Any) -> tuple[np.ndarray, np.ndarray] | None:
+    def bounds(self, bounds: tuple[PyTree, PyTree] | None) -> FlatBounds | None:
         """The user's `bounds=` as two flat vectors, in JAX's order."""
         if bounds is None:
             return None
         try:
             low, high = bounds
-            low, high = self._spread(low, -np.inf), self._spread(high, np.inf)
+            low = self._flat_bound(low, -np.inf)
+            high = self._flat_bound(high, np.inf)
         except (TypeError, ValueError) as error:
             raise SpecificationError(
                 "`bounds=` must be (low, high), each a number or of the same structure as theta."
             ) from error
-        start = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(self.start())])
-        if (outside := ~((low < start) & (start < high))).any():
+        start = flattened(jax.tree.leaves(self.start()))
+        outside = ~((low < start) & (start < high))
+        if outside.any():
             raise SpecificationError(
                 "theta must start strictly inside `bounds=`, and it does not in "
                 f"{listing(np.array(self.flat_labels)[outside])}. Change the start or the bounds."
             )
         return low, high
 
-    def _spread(self, bound: Any, absent: float) -> np.ndarray:
+    def _flat_bound(self, bound: PyTree, absent: float) -> np.ndarray:
+        """One side's bound on each parameter. `absent` stands wherever the user gave None."""
         single = bound is None or (
             not isinstance(bound, list | tuple | dict) and np.ndim(bound) == 0
         )
         parts = [bound] * len(self.shapes) if single else self.structure.flatten_up_to(bound)
         values = []
         for part, leaf, shape in zip(parts, self._leaves, self.shapes, strict=True):
-            labelled = isinstance(part, pd.Series) and isinstance(leaf, pd.Series)
-            own = part.reindex(leaf.index) if labelled else absent if part is None else part
-            values.append(np.broadcast_to(np.asarray(own, float), shape).ravel())
+            if part is None:
+                part = absent
+            elif isinstance(part, pd.Series) and isinstance(leaf, pd.Series):
+                part = part.reindex(leaf.index)
+            values.append(np.broadcast_to(np.asarray(part, float), shape).ravel())
         return np.concatenate(values)
 
-    def blocks(self, stages: Sequence[Sequence[str]] | None) -> list[tuple[int, ...]] | None:
-        """The leaves of each declared stage."""
+    def blocks(self, stages: DeclaredStages | None) -> list[Stage] | None:
+        """The blocks of each declared stage."""
         if stages is None:
             return None
         if not isinstance(self._written, dict):
@@ -92,60 +125,66 @@ class Parameters:
         if wrong := [key for key in self._written if named.count(key) != 1]:
             raise SpecificationError(f"`stages=` must name {listing(wrong)} exactly once.")
         return [
-            tuple(b for b, path in enumerate(self._paths) if path[0].key in group)
+            tuple(block for block, path in enumerate(self._paths) if path[0].key in group)
             for group in groups
         ]
 
     def name(self, block: int) -> str:
-        path = self._paths[block]
-        parts = [
-            f"[{key.idx}]"
-            if hasattr(key, "idx")
-            else "." + jax.tree_util.keystr((key,), simple=True)
-            for key in path
-        ]
-        text = "".join(parts)
+        """The block's path, such as "beta", "model.slopes[0]" or "theta[1]"."""
+        text = ""
+        for key in self._paths[block]:
+            if hasattr(key, "idx"):
+                text += f"[{key.idx}]"
+            else:
+                text += "." + jax.tree_util.keystr((key,), simple=True)
         return text[1:] if text.startswith(".") else "theta" + text
 
     def _labels(self, block: int) -> list[str]:
-        name, leaf = self.name(block), self._leaves[block]
+        name = self.name(block)
+        leaf = self._leaves[block]
         if isinstance(leaf, pd.Series):
-            return [f"{name}[{item}]" if self._paths[block] else str(item) for item in leaf.index]
+            is_all_of_theta = not self._paths[block]
+            return [str(item) if is_all_of_theta else f"{name}[{item}]" for item in leaf.index]
         if not self.shapes[block]:
             return [name]
         return [f"{name}[{','.join(map(str, at))}]" for at in np.ndindex(self.shapes[block])]
 
 
-def lists_as_arrays(theta: Any) -> Any:
+def lists_as_arrays(theta: PyTree) -> PyTree | None:
     """θ with each list of numbers as one array, or None if it has no such list."""
-
-    def numbers(node: Any) -> bool:
-        if not isinstance(node, list) or not node:
-            return False
-        return all(isinstance(item, Real) for item in node) or all(map(numbers, node))
-
-    if not any(map(numbers, jax.tree.leaves(theta, is_leaf=numbers))):
+    if not any(map(_is_list_of_numbers, jax.tree.leaves(theta, is_leaf=_is_list_of_numbers))):
         return None
     changed = jax.tree.map(
-        lambda x: np.array(x, float) if numbers(x) else x, theta, is_leaf=numbers
+        lambda node: np.array(node, float) if _is_list_of_numbers(node) else node,
+        theta,
+        is_leaf=_is_list_of_numbers,
     )
     return _as_written(changed, theta)
 
 
-def _walk(node: Any, path: tuple[Any, ...]) -> Iterator[tuple[Any, ...]]:
+def _is_list_of_numbers(node: object) -> bool:
+    """It may be nested, as a matrix is."""
+    if not isinstance(node, list) or not node:
+        return False
+    return all(isinstance(item, Real) for item in node) or all(map(_is_list_of_numbers, node))
+
+
+def _walk(node: PyTree, path: _Path) -> Iterator[_Path]:
     """The leaves' paths, dicts in their own order."""
     if type(node) is dict:
         for key, child in node.items():
             yield from _walk(child, (*path, jax.tree_util.DictKey(key)))
         return
-    for step, child in jax.tree.flatten_with_path(node, is_leaf=lambda x: x is not node)[0]:
-        if not step:
+    children, _ = jax.tree.flatten_with_path(node, is_leaf=lambda x: x is not node)
+    for step, child in children:
+        if not step:  # the node is itself a leaf
             yield path
         else:
             yield from _walk(child, (*path, *step))
 
 
-def _as_written(tree: Any, written: Any) -> Any:
+def _as_written(tree: PyTree, written: PyTree) -> PyTree:
+    """`tree`, with its dicts' keys in the order that they have in `written`."""
     if type(written) is dict:
         return {key: _as_written(tree[key], child) for key, child in written.items()}
     return tree

@@ -2,12 +2,13 @@
 
 import inspect
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import numpy as np
 
 from seqbias_jax._errors import ConvergenceError, SpecificationError, suggestion
+from seqbias_jax._types import PyTree
 from seqbias_jax.engine import (
     MOST_CONDITION,
     Placement,
@@ -23,13 +24,21 @@ from seqbias_jax.engine import (
     singular,
     trace,
 )
-from seqbias_jax.equations import is_per_job
+from seqbias_jax.equations import Equations, is_per_job
 from seqbias_jax.inference import Solution
 from seqbias_jax.solving._panels import Panels
-from seqbias_jax.solving._parameters import Parameters
+from seqbias_jax.solving._parameters import DeclaredStages, Parameters, flattened
+
+# The arrays that some equations close over, as the engine's `Constants.closed` holds them.
+ClosedArrays: TypeAlias = tuple[list[np.ndarray], ...]
+
+_MOST_DISTANCE = 1  # standard errors from a root, beyond which a θ from elsewhere is refused
+# A parameter with no sampling error still has rounding error. This share of the size of the terms
+# that make it is added to its standard error, so that rounding is not taken for distance.
+_ROUNDING = 1e-8
 
 
-def on_rows(equations: Callable[..., Any]) -> Callable[[Any, Any, Any], Any]:
+def on_rows(equations: Equations) -> Callable[[PyTree, PyTree, object], PyTree]:
     """The user's equations as a function of θ, one of the engine's rows, and unused constants."""
     if is_per_job(equations):
         return lambda theta, job, _: equations(theta, job)
@@ -43,7 +52,7 @@ def on_rows(equations: Callable[..., Any]) -> Callable[[Any, Any, Any], Any]:
     return lambda theta, row, _: equations(theta, *row)
 
 
-def columns_read(equations: Any, parameters: Parameters, names: list[str]) -> list[str]:
+def columns_read(equations: Equations, parameters: Parameters, names: list[str]) -> list[str]:
     """The columns of a table that the equations use, so that the others may hold anything."""
     shape = () if is_per_job(equations) else (1,)
     job = {name: np.zeros(shape) for name in names}
@@ -55,19 +64,20 @@ def columns_read(equations: Any, parameters: Parameters, names: list[str]) -> li
         raise SpecificationError(
             f"The table has no column {error}.{suggestion(error.args[0], names)}"
         ) from error
-    used = traced.forms[0].arrays_read()
-    if not (found := [name for i, name in enumerate(sorted(names)) if i in used]):
+    places = traced.forms[0].arrays_read()  # in JAX's order, which sorts the job's keys
+    used = [name for place, name in enumerate(sorted(names)) if place in places]
+    if not used:
         raise SpecificationError("The equations read no column of the table.")
-    return found
+    return used
 
 
 def pose(
-    equations: Any,
+    equations: Equations,
     parameters: Parameters,
     panels: Panels,
-    stages: Any,
+    stages: DeclaredStages | None,
     placement: Placement,
-    closed: tuple[list[np.ndarray], ...] | None = None,
+    closed: ClosedArrays | None = None,
 ) -> Problem:
     """`closed` has old values of the arrays that the equations close over, used if they fit."""
     function = on_rows(equations)
@@ -81,7 +91,8 @@ def pose(
             return panels._name_panel(members[number])
 
     with jax.enable_x64(True):
-        traced, constants = trace(function, parameters.start(), [b.example() for b in buckets])
+        examples = [rows.example() for rows in buckets]
+        traced, constants = trace(function, parameters.start(), examples)
     if closed and jax.tree.map(np.shape, closed) == jax.tree.map(np.shape, constants.closed):
         constants = constants._replace(closed=closed)
     system = TracedSystem(traced, traced.stages(parameters.blocks(stages)), traced.blocks)
@@ -94,10 +105,10 @@ class AtRoot(NamedTuple):
     """The sandwich's parts, summed over units and in JAX's order of parameters."""
 
     solution: Solution
-    jacobian: np.ndarray
-    inverse: np.ndarray
-    sums: np.ndarray
-    deviations: np.ndarray
+    jacobian: np.ndarray  # equations × parameters
+    inverse: np.ndarray  # of the Jacobian
+    sums: np.ndarray  # units × equations
+    deviations: np.ndarray  # units × parameters; their cross product is the covariance
     distance: float  # from the exact root, in standard errors
     confirmed: bool  # whether Newton has just found it
 
@@ -116,19 +127,24 @@ def at_root(
     # Only at a threshold can this pass see other values than Newton's did.
     certain = confirmed and not traced.has_rounded_step
     distance = 0.0 if certain else _distance(theta, jacobian, inverse, deviations)
-    if distance > 1 and not confirmed:
+    if distance > _MOST_DISTANCE and not confirmed:
         raise ConvergenceError(
             f"theta is not a root of these equations: it is {distance:.3g} standard errors from "
             "one. Use `solve`, or check the equations and the order of the parameters."
         )
     # B is block triangular, so its inverse's diagonal blocks are the stages' inverses.
-    blocks = [np.ix_(*[traced.index(stage)] * 2) for stage in problem.system.stages]
-    root = Root(theta, None, tuple(inverse[block] for block in blocks))
-    solution = Solution(problem, root, np.eye(len(inverse))[parameters.order], np.arange(len(sums)))
+    stage_places = [traced.index(stage) for stage in problem.system.stages]
+    root = Root(theta, None, tuple(inverse[np.ix_(places, places)] for places in stage_places))
+    to_user = np.eye(len(inverse))[parameters.order]
+    solution = Solution(problem, root, to_user, units=np.arange(len(sums)))
     return AtRoot(solution, jacobian, inverse, sums, deviations, distance, confirmed)
 
 
-def _distance(theta: Theta, jacobian: Any, inverse: Any, deviations: np.ndarray) -> float:
-    sizes = np.abs(inverse) @ np.abs(jacobian) @ np.abs(np.hstack([*map(np.ravel, theta)]))
-    errors = np.sqrt(len(deviations)) * deviations.std(axis=0) + 1e-8 * sizes + np.finfo(float).tiny
+def _distance(
+    theta: Theta, jacobian: np.ndarray, inverse: np.ndarray, deviations: np.ndarray
+) -> float:
+    """The longest part of Newton's next step, which is the deviations' sum, in standard errors."""
+    sizes = np.abs(inverse) @ np.abs(jacobian) @ np.abs(flattened(theta))
+    sampling_errors = np.sqrt(len(deviations)) * deviations.std(axis=0)
+    errors = sampling_errors + _ROUNDING * sizes + np.finfo(float).tiny
     return float(np.max(np.abs(deviations.sum(axis=0)) / errors))

@@ -1,8 +1,6 @@
 """Solving any estimating equations."""
 
-from collections.abc import Callable, Sequence
-from itertools import compress
-from typing import Any
+from itertools import chain, compress, product
 
 import jax
 import numpy as np
@@ -10,6 +8,7 @@ import pandas as pd
 
 from seqbias_jax._arguments import whole_number
 from seqbias_jax._errors import ConvergenceError, warn
+from seqbias_jax._types import Correction, Devices, PyTree
 from seqbias_jax.engine import (
     MOST_DISAGREEMENT,
     UNSETTLED,
@@ -24,23 +23,29 @@ from seqbias_jax.engine import (
     hidden_steps,
     history,
 )
+from seqbias_jax.equations import Equations
 from seqbias_jax.inference import Spread, rests_on_one_unit
 from seqbias_jax.solving._call import Call, checked_call
 from seqbias_jax.solving._fit import Fit
-from seqbias_jax.solving._parameters import Parameters
+from seqbias_jax.solving._panels import PanelsLike
+from seqbias_jax.solving._parameters import DeclaredStages, FlatBounds, Parameters, flattened
 from seqbias_jax.solving._pose import AtRoot, at_root
+
+# Padding may change a panel's equations by this share of their terms' size, which is rounding. At
+# a root the terms cancel, so the size of the equations themselves would be no guide.
+_MASK_ROUNDING = 1e-10
 
 
 def solve(
-    equations: Callable[..., Any],
-    theta: Any,
-    panels: Any,
+    equations: Equations,
+    theta: PyTree,
+    panels: PanelsLike,
     *,
-    stages: Sequence[Sequence[str]] | None = None,
-    bounds: tuple[Any, Any] | None = None,
+    stages: DeclaredStages | None = None,
+    bounds: tuple[PyTree, PyTree] | None = None,
     max_steps: int | None = None,
-    correction: str | None = None,
-    devices: Any = None,
+    correction: Correction | None = None,
+    devices: Devices | None = None,
     device_memory: float | None = None,
 ) -> Fit:
     """Find the θ at which the equations sum to zero, starting from `theta`, with its sandwich.
@@ -63,72 +68,67 @@ def solve(
     most_steps = None if max_steps is None else whole_number("max_steps", max_steps, 1)
     placement = Placement.of(devices, device_memory)
 
-    def root(problem: Problem, parameters: Parameters, start: Any) -> Theta:
-        limits, leaves = parameters.bounds(bounds), jax.tree.leaves(start)
+    def search(problem: Problem, parameters: Parameters, start: PyTree) -> Theta:
+        limits = parameters.bounds(bounds)
+        blocks = jax.tree.leaves(start)
         # A built-in block may have chosen a start of its own, and it knows no bounds.
-        if (
-            limits is not None
-            and not ((limits[0] < _flat(leaves)) & (_flat(leaves) < limits[1])).all()
-        ):
-            leaves = jax.tree.leaves(parameters.start())
+        if limits is not None and not _is_inside(blocks, limits):
+            blocks = jax.tree.leaves(parameters.start())
         try:
-            return find_roots(problem, leaves, bounds=limits, most_steps=most_steps)[0].theta
+            return find_roots(problem, blocks, bounds=limits, most_steps=most_steps)[0].theta
         except Unsolved as failure:
             raise _with_evidence(failure, parameters) from None
 
-    call = checked_call(equations, theta, panels, stages, correction, placement, root)
-    found = root(call.problem, call.parameters, call.start)
+    call = checked_call(equations, theta, panels, stages, correction, placement, search)
+    root = search(call.problem, call.parameters, call.start)
+    # The bootstrap and the jackknife solve again, and must keep to the same bounds.
     call = call._replace(problem=call.problem.replacing(bounds=call.parameters.bounds(bounds)))
-    return _fit(call, at_root(call.problem, call.parameters, found, confirmed=True))
+    return _fit(call, at_root(call.problem, call.parameters, root, confirmed=True))
 
 
 def sandwich(
-    equations: Callable[..., Any],
-    theta: Any,
-    panels: Any,
+    equations: Equations,
+    theta: PyTree,
+    panels: PanelsLike,
     *,
-    correction: str | None = None,
-    devices: Any = None,
+    correction: Correction | None = None,
+    devices: Devices | None = None,
     device_memory: float | None = None,
 ) -> Fit:
     """The sandwich at a root found elsewhere. A `theta` that is not a root is refused."""
     placement = Placement.of(devices, device_memory)
-    call = checked_call(equations, theta, panels, None, correction, placement, None)
+    call = checked_call(equations, theta, panels, None, correction, placement, search=None)
     root = jax.tree.leaves(call.parameters.start())
-    found = at_root(call.problem, call.parameters, root)
-    errors = np.linalg.norm(found.deviations, axis=0)
-    check_root(call.problem, root, found.jacobian, found.inverse, errors)
-    return _fit(call, found)
+    parts = at_root(call.problem, call.parameters, root)
+    errors = np.linalg.norm(parts.deviations, axis=0)
+    check_root(call.problem, root, parts.jacobian, parts.inverse, errors)
+    return _fit(call, parts)
 
 
-def _flat(theta: Theta) -> np.ndarray:
-    return np.concatenate([np.ravel(block) for block in theta])
+def _is_inside(theta: Theta, bounds: FlatBounds) -> bool:
+    low, high = bounds
+    flat = flattened(theta)
+    return bool(((low < flat) & (flat < high)).all())
 
 
 def _with_evidence(failure: Unsolved, parameters: Parameters) -> ConvergenceError:
+    """The error to raise, holding the last iterate and Newton's steps."""
     error = explain(failure)
-    error.theta = parameters.tree(_flat(failure.theta)[parameters.order])
+    error.theta = parameters.tree(flattened(failure.theta)[parameters.order])
     steps = pd.DataFrame(history(failure))
     error.history = steps.set_axis(pd.RangeIndex(1, len(steps) + 1, name="step"))
     return error
 
 
-def _fit(call: Call, found: AtRoot) -> Fit:
-    equations, parameters, panels, stages, correction, problem, _, notes = call
-    theta, n = found.solution.root.theta, panels.n_clusters
-    # A term that ignores the mask may have been zero at the start.
-    sizes = np.abs(found.jacobian) @ np.abs(_flat(theta))
-    call.check_mask(parameters.structure.unflatten(theta), 1e-10 * sizes / panels.n_panels)
-    notes = (
-        notes + _misdeclared(problem, parameters, stages, found.jacobian) + _doubts(problem, found)
-    )
-    order, estimate = parameters.order, found.solution.estimate(theta)
-    spread = Spread(found.deviations[:, order], np.inf)
-    if correction is not None:
-        corrected = correct(correction, problem, found.solution.root, panels._unit_ids)
-        spread = Spread.corrected(corrected, np.eye(len(order))[order], n - 1)
-        if corrected.lone is not None and corrected.lone.any():
-            notes.append(rests_on_one_unit(compress(parameters.labels, corrected.lone[order])))
+def _fit(call: Call, parts: AtRoot) -> Fit:
+    """Make the last checks, give the warnings, and put all in the user's order."""
+    parameters, panels = call.parameters, call.panels
+    order = parameters.order
+    _check_mask_at_root(call, parts)
+    notes = [*call.notes, *_misdeclared(call, parts.jacobian), *_doubts(call.problem, parts)]
+    estimate = parts.solution.estimate(parts.solution.root.theta)
+    spread, correction_notes = _spread(call, parts)
+    notes += correction_notes
     for note in notes:
         warn(note)
     return Fit(
@@ -137,42 +137,65 @@ def _fit(call: Call, found: AtRoot) -> Fit:
         _names=pd.Index(parameters.labels, name="term"),
         _estimate=estimate,
         _deviations=spread.deviations,
-        _plain=found.deviations[:, order],
+        _plain=parts.deviations[:, order],
         _df=spread.df,
         _leverages=spread.leverages,
         _units=panels._unit_ids,
         _theta=parameters.tree(estimate),
-        _bread=found.jacobian[np.ix_(order, order)] / n,
-        _meat=found.sums[:, order].T @ found.sums[:, order] / n,
-        _correction=correction,
+        _bread=parts.jacobian[np.ix_(order, order)] / panels.n_clusters,
+        _meat=parts.sums[:, order].T @ parts.sums[:, order] / panels.n_clusters,
+        _correction=call.correction,
         _notes=tuple(notes),
-        _bounds=problem.bounds,
+        _bounds=call.problem.bounds,
         _closed=None,
-        _source=(None, panels, stages),
-    )._caching(solution=found.solution, equations=equations)
+        _source=(None, panels, call.stages),
+    )._caching(solution=parts.solution, equations=call.equations)
 
 
-def _misdeclared(
-    problem: Problem, parameters: Parameters, stages: Any, jacobian: np.ndarray
-) -> list[str]:
-    index, groups = problem.system.traced.index, parameters.blocks(stages) or []
-    return [
-        f"`stages=` is not triangular: the equations for '{parameters.name(early)}' depend on "
-        f"'{parameters.name(late)}', which comes later. They were solved in a valid order instead."
-        for i, group in enumerate(groups)
-        for early in group
-        for late in sum(groups[i + 1 :], ())
-        if jacobian[np.ix_(index([early]), index([late]))].any()
-    ][:1]
+def _check_mask_at_root(call: Call, parts: AtRoot) -> None:
+    """A term that ignores the mask may have been zero at the start."""
+    theta = parts.solution.root.theta
+    sizes = np.abs(parts.jacobian) @ np.abs(flattened(theta))
+    rounding = _MASK_ROUNDING * sizes / call.panels.n_panels
+    call.check_mask(call.parameters.structure.unflatten(theta), rounding)
 
 
-def _doubts(problem: Problem, found: AtRoot) -> list[str]:
-    errors, noise = (np.linalg.norm(x, axis=0) for x in (found.deviations, found.sums))
-    notes = hidden_steps(problem, found.solution.root.theta, found.jacobian, errors, noise)
-    if found.distance > MOST_DISAGREEMENT and found.confirmed:
+def _spread(call: Call, parts: AtRoot) -> tuple[Spread, list[str]]:
+    """The deviations in the user's order, after any correction, and any warning from that."""
+    order = call.parameters.order
+    if call.correction is None:
+        return Spread(parts.deviations[:, order], np.inf), []
+    corrected = correct(call.correction, call.problem, parts.solution.root, call.panels._unit_ids)
+    spread = Spread.corrected(corrected, parts.solution.to_user, call.panels.n_clusters - 1)
+    if corrected.lone is None or not corrected.lone.any():
+        return spread, []
+    return spread, [rests_on_one_unit(compress(call.parameters.labels, corrected.lone[order]))]
+
+
+def _misdeclared(call: Call, jacobian: np.ndarray) -> list[str]:
+    """A warning for the first block, if any, that depends on one of a later declared stage."""
+    places = call.problem.system.traced.index
+    name = call.parameters.name
+    stages = call.parameters.blocks(call.stages) or []
+    for number, stage in enumerate(stages):
+        for early, late in product(stage, chain(*stages[number + 1 :])):
+            if jacobian[np.ix_(places([early]), places([late]))].any():
+                return [
+                    f"`stages=` is not triangular: the equations for '{name(early)}' depend on "
+                    f"'{name(late)}', which comes later. They were solved in a valid order instead."
+                ]
+    return []
+
+
+def _doubts(problem: Problem, parts: AtRoot) -> list[str]:
+    """Warnings of steps that the Jacobian cannot see, and of a θ that is not quite a root."""
+    errors = np.linalg.norm(parts.deviations, axis=0)
+    noise = np.linalg.norm(parts.sums, axis=0)
+    notes = hidden_steps(problem, parts.solution.root.theta, parts.jacobian, errors, noise)
+    if parts.distance > MOST_DISAGREEMENT and parts.confirmed:
         notes.append(UNSETTLED)
-    elif found.distance > MOST_DISAGREEMENT:
+    elif parts.distance > MOST_DISAGREEMENT:
         notes.append(
-            f"theta is {found.distance:.2g} standard errors from the root. `solve` would refine it."
+            f"theta is {parts.distance:.2g} standard errors from the root. `solve` would refine it."
         )
     return notes
