@@ -7,7 +7,7 @@ depend on its company, even in rounding.
 
 from collections import deque
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -15,45 +15,74 @@ import numpy as np
 from seqbias_jax._arithmetic import numpy_arithmetic
 from seqbias_jax._errors import SpecificationError
 from seqbias_jax.simulation import _process
-from seqbias_jax.simulation._process import BAD_DECISION, BAD_TIME, FREE, PRESENT, Job, Probe
-from seqbias_jax.simulation._system import Parameters, System
+from seqbias_jax.simulation._process import (
+    BAD_DECISION,
+    BAD_TIME,
+    FREE,
+    PRESENT,
+    Contrast,
+    Job,
+    Probe,
+    Slots,
+)
+from seqbias_jax.simulation._system import System, SystemPytree
 
+_Tree = TypeVar("_Tree")
+
+# The program's shape: a block of this many slots, for one panel in each lane.
 SLOTS = 16
 CPU_LANES = 2048
 ACCELERATOR_LANES = 16_384
-_BATCH = 16_384
+_BATCH = 16_384  # panels whose blocks are all held in memory, until they are put in order
+# Once panels are this long, a few scouts run to their end before the others go on.
 _LONG = 16 * SLOTS
 _SCOUTS = 128
 
+EVERY_PANEL = -1
+
 
 class Forced(NamedTuple):
-    """Forced decisions, one entry each. A panel of -1 means every panel; both count from 0."""
+    """Forced decisions, one entry each."""
 
-    panel: np.ndarray
-    slot: np.ndarray
+    panel: np.ndarray  # from 0, or EVERY_PANEL
+    slot: np.ndarray  # from 0
     value: np.ndarray
 
 
-class Rows(NamedTuple):
+class SimulatedJobs(NamedTuple):
     """The jobs that exist, by panel and then in order."""
 
-    sizes: np.ndarray
-    jobs: Job
-    probed: Any
+    sizes: np.ndarray  # the number of jobs in each panel
+    jobs: Job  # each array has an entry for each job
+    contrast: Contrast | None  # likewise, if there was a probe
+
+
+class _Block(NamedTuple):
+    """What one call of the program recorded, less its spare lanes."""
+
+    panels: np.ndarray  # the panel in each lane
+    first_slot: int
+    slots: Slots
+
+
+def ceil_div(numerator: int, denominator: int) -> int:
+    """The quotient, rounded up."""
+    return -(-numerator // denominator)
 
 
 def run_panels(
     system: System, keys: np.ndarray, forced: Forced | None = None, probe: Probe | None = None
-) -> Rows:
+) -> SimulatedJobs:
     """Simulate one panel for each key, to its end."""
     lanes = CPU_LANES if _platform() == "cpu" else ACCELERATOR_LANES
-    edges = [*range(0, len(keys), _BATCH), len(keys)]
+
+    def run_from(first: int) -> SimulatedJobs:
+        panels = np.arange(first, min(first + _BATCH, len(keys)))
+        return _collect(list(_rounds(system, keys, panels, forced, probe, lanes)), panels)
+
     try:
         with numpy_arithmetic():
-            batches = [
-                _collect(list(_rounds(system, keys, panels, forced, probe, lanes)), panels)
-                for panels in map(np.arange, edges, edges[1:])
-            ]
+            batches = [run_from(first) for first in range(0, len(keys), _BATCH)]
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         raise SpecificationError(
             f"A function of {type(system).__name__} uses a simulated value or a float parameter as "
@@ -68,8 +97,10 @@ def _platform() -> str:
     return jax.device_put(np.int8(0)).device.platform
 
 
-def _joined(trees: list[Any]) -> Any:
-    return jax.tree.map(lambda *parts: np.concatenate(parts), *trees) if trees[1:] else trees[0]
+def _joined(trees: list[_Tree]) -> _Tree:
+    if len(trees) == 1:
+        return trees[0]
+    return jax.tree.map(lambda *parts: np.concatenate(parts), *trees)
 
 
 def _rounds(
@@ -79,56 +110,64 @@ def _rounds(
     forced: Forced | None,
     probe: Probe | None,
     lanes: int,
-) -> Iterator[tuple[np.ndarray, int, tuple[Job, Any]]]:
-    """Yield blocks of slots × panels, each with its panels and its first slot."""
-    parameters = jax.device_put(Parameters.of(system))
-    pasts = [_process.begin(parameters, keys[panels[block]]) for block in _blocks(panels, lanes)]
-    first = 0
+) -> Iterator[_Block]:
+    """Advance `panels`, which are ascending places in `keys`, until all have ended."""
+    pytree = jax.device_put(SystemPytree.of(system))
+    pasts = [_process.open_panels(pytree, keys[panels[block]]) for block in _blocks(panels, lanes)]
+    first_slot = 0
     while True:
+        # JAX runs calls in the background, so all are started before any result is read.
         started = [
-            _process.advance(probe, parameters, past, _forcing(forced, panels[block], first))
+            _process.advance(probe, pytree, past, _forcing(forced, panels[block], first_slot))
             for past, block in zip(pasts, _blocks(panels, lanes), strict=True)
         ]
         results = jax.tree.map(np.asarray, started)
         for index, (_, slots) in enumerate(results):
-            _check(system, slots[0].status, first)
+            _check(system, slots.job.status, first_slot)
             used = panels[index * lanes : (index + 1) * lanes]
-            yield used, first, slots if len(used) == lanes else _take(slots, np.s_[:, : len(used)])
+            if len(used) < lanes:
+                slots = _take(slots, np.s_[:, : len(used)])
+            yield _Block(used, first_slot, slots)
         past = _joined([past for past, _ in results])
-        remaining = np.flatnonzero(past.open[: len(panels)])
-        if not len(remaining):
+        still_open = np.flatnonzero(past.open[: len(panels)])
+        if not len(still_open):
             return
-        panels, first = panels[remaining], first + SLOTS
-        if first == _LONG and len(panels) > _SCOUTS:
+        panels = panels[still_open]
+        first_slot += SLOTS
+        if first_slot == _LONG and len(panels) > _SCOUTS:
             # A few run ahead unrecorded, so that a system that never closes fails cheaply.
             deque(_rounds(system, keys, panels[:_SCOUTS], forced, probe, lanes), maxlen=0)
-        pasts = [_take(past, remaining[block]) for block in _blocks(panels, lanes)]
+        pasts = [_take(past, still_open[block]) for block in _blocks(panels, lanes)]
 
 
 def _blocks(panels: np.ndarray, lanes: int) -> np.ndarray:
-    """Positions in `panels`, as full blocks; spare lanes repeat the last panel."""
-    count = -(-len(panels) // lanes)
+    """Positions in `panels`, as blocks × lanes; spare lanes repeat the last panel."""
+    count = ceil_div(len(panels), lanes)
     return np.minimum(np.arange(count * lanes), len(panels) - 1).reshape(count, lanes)
 
 
-def _take(tree: Any, index: Any) -> Any:
+def _take(tree: _Tree, index: np.ndarray | tuple[slice, ...]) -> _Tree:
     return jax.tree.map(lambda leaf: np.ascontiguousarray(leaf[index]), tree)
 
 
-def _forcing(forced: Forced | None, panels: np.ndarray, first: int) -> np.ndarray:
-    block = np.full((SLOTS, len(panels)), FREE, np.int8)
-    if forced is not None:
-        panel, slot, value = _take(forced, (forced.slot >= first) & (forced.slot < first + SLOTS))
-        everywhere = panel < 0
-        block[slot[everywhere] - first] = value[everywhere, None]
-        here = np.isin(panel, panels)
-        block[slot[here] - first, np.searchsorted(panels, panel[here])] = value[here]
-        # Spare lanes must stay copies of the panel that they repeat.
-        block = block[:, np.searchsorted(panels, panels)]
-    return block
+def _forcing(forced: Forced | None, panels: np.ndarray, first_slot: int) -> np.ndarray:
+    """One block's forced decisions, as slots × lanes. `panels` has the panel in each lane."""
+    decisions = np.full((SLOTS, len(panels)), FREE, np.int8)
+    if forced is None:
+        return decisions
+    in_round = (forced.slot >= first_slot) & (forced.slot < first_slot + SLOTS)
+    panel, slot, value = _take(forced, in_round)
+    # An entry for one panel is written second, so it overrides one for every panel.
+    everywhere = panel == EVERY_PANEL
+    decisions[slot[everywhere] - first_slot] = value[everywhere, None]
+    here = np.isin(panel, panels)
+    decisions[slot[here] - first_slot, np.searchsorted(panels, panel[here])] = value[here]
+    # Spare lanes must stay copies of the panel that they repeat.
+    return decisions[:, np.searchsorted(panels, panels)]
 
 
-def _check(system: System, status: np.ndarray, first: int) -> None:
+def _check(system: System, status: np.ndarray, first_slot: int) -> None:
+    """Refuse a block with a faulty job, or with one beyond `max_jobs`."""
     name = type(system).__name__
     if status.max() > PRESENT:
         slot, lane = np.argwhere(status > PRESENT)[0]
@@ -139,32 +178,33 @@ def _check(system: System, status: np.ndarray, first: int) -> None:
             "noise.bernoulli(probability)",
         }
         raise SpecificationError(
-            f"At job {first + slot + 1} of {name}, {advice[status[slot, lane]]}."
+            f"At job {first_slot + slot + 1} of {name}, {advice[status[slot, lane]]}."
         )
-    if status[max(system.max_jobs - first, 0) :].any():
+    if status[max(system.max_jobs - first_slot, 0) :].any():
         raise SpecificationError(
             f"A panel of {name} has more than {system.max_jobs:,} jobs, so it may never end. Have "
             "arrival() return jnp.inf at closing, or set a larger `max_jobs` on the class."
         )
 
 
-def _collect(blocks: list[tuple[np.ndarray, int, tuple[Job, Any]]], batch: np.ndarray) -> Rows:
-    """Put the slots that hold a job in order."""
+def _collect(blocks: list[_Block], batch: np.ndarray) -> SimulatedJobs:
+    """Put the slots that hold a job in order. `batch` has the blocks' panels, with no gap."""
     sizes = np.zeros(len(batch), np.int64)
-    for panels, _, (job, _) in blocks:
-        sizes[panels - batch[0]] += job.status.sum(axis=0, dtype=np.int8)
+    for block in blocks:
+        sizes[block.panels - batch[0]] += block.slots.job.status.sum(axis=0, dtype=np.int8)
     starts = np.cumsum(sizes) - sizes
-    total = sizes.sum()
     # Slots without a job all go to one spare row at the end.
+    spare_row = sizes.sum()
     places = []
-    for panels, first, (job, _) in blocks:
-        rows = starts[panels - batch[0]] + np.arange(first, first + SLOTS)[:, None]
-        places.append(np.where(job.status == PRESENT, rows, total).ravel())
+    for panels, first_slot, slots in blocks:
+        rows = starts[panels - batch[0]] + np.arange(first_slot, first_slot + SLOTS)[:, None]
+        places.append(np.where(slots.job.status == PRESENT, rows, spare_row).ravel())
 
     def column(*parts: np.ndarray) -> np.ndarray:
-        values = np.empty(total + 1, parts[0].dtype)
+        values = np.empty(spare_row + 1, parts[0].dtype)
         for place, part in zip(places, parts, strict=True):
             values[place] = part.ravel()
-        return values[:-1]
+        return values[:spare_row]
 
-    return Rows(sizes, *jax.tree.map(column, *(slots for _, _, slots in blocks)))
+    jobs, contrast = jax.tree.map(column, *(block.slots for block in blocks))
+    return SimulatedJobs(sizes, jobs, contrast)

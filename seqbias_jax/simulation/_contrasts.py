@@ -1,18 +1,17 @@
 """What job k's decision does to job k + lag, computed beside each simulated job."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from seqbias_jax._arrays import Array
 from seqbias_jax._errors import SpecificationError, suggestion
-from seqbias_jax.simulation._noise import child, noise_of
+from seqbias_jax.simulation._noise import DECISION, OUTCOME, child, noise_of
 from seqbias_jax.simulation._process import (
-    DECISION,
     FREE,
-    OUTCOME,
     PRESENT,
+    Contrast,
     Job,
     Past,
     decide,
@@ -20,16 +19,11 @@ from seqbias_jax.simulation._process import (
     respond,
     step,
 )
-from seqbias_jax.simulation._system import System, Values
+from seqbias_jax.simulation._system import ByColumn, System
 
 
-class Contrast(NamedTuple):
-    defined: Any
-    mean: Any
-    error: Any
-
-
-def _pick(system: System, outcome: str, a: Any, y: Values) -> jax.Array:
+def _pick(system: System, outcome: str, a: Array, y: ByColumn) -> jax.Array:
+    """The value of `outcome`, which may be the decision."""
     results = {system.decision_column: a, **y}
     if outcome not in results:
         raise SpecificationError(
@@ -39,10 +33,10 @@ def _pick(system: System, outcome: str, a: Any, y: Values) -> jax.Array:
     return jnp.asarray(results[outcome], float)
 
 
-def _replay(system: System, past: Past, first: Any, lag: int) -> tuple[Job, Job]:
+def _replay(system: System, past: Past, decision: Array | int, lag: int) -> tuple[Job, Job]:
     """Jobs k to k + lag, stacked, and the last of them, with only job k's decision forced."""
-    forced = jnp.full(lag + 1, FREE).at[0].set(first)
-    jobs = jax.lax.scan(lambda past, a: step(system, past, a), past, forced)[1]
+    forced = jnp.full(lag + 1, FREE).at[0].set(decision)
+    _, jobs = jax.lax.scan(lambda past, a: step(system, past, a), past, forced)
     return jobs, jax.tree.map(lambda leaf: leaf[-1], jobs)
 
 
@@ -65,32 +59,38 @@ class LagContrast:
 
     outcome: str
     lag: int
-    hold_decision: bool
-    draws: int
+    hold_decision: bool  # whether the later job's own decision is one of those parents
+    draws: int  # of the later job's noise, over which the mean is taken
+
+    def holds_later_decision(self, system: System) -> bool:
+        """A decision that is itself the outcome cannot be held."""
+        return self.hold_decision and self.outcome != system.decision_column
 
     def __call__(self, system: System, past: Past) -> Contrast:
         jobs, last = _replay(system, past, FREE, self.lag)
         k = past.clock.k + self.lag
-        held = self.hold_decision and self.outcome != system.decision_column
+        held = self.holds_later_decision(system)
 
-        def result(a: jax.Array, key: jax.Array) -> jax.Array:
+        def later_outcome(a: Array, key: Array) -> jax.Array:
+            """Job k + lag's outcome had A_k been `a`, on the noise of `key`."""
             # The state only summarises the history, so it is rebuilt with A_k changed.
-            history = (jobs.x, jobs.a.at[0].set(a), jobs.y)
+            history = (jobs.x, jnp.asarray(jobs.a).at[0].set(a), jobs.y)
             state, _ = jax.lax.scan(
                 lambda state, job: (remember(system, state, *job), None),
                 past.state,
                 jax.tree.map(lambda leaf: leaf[:-1], history),
             )
+            later_a = a  # at lag 0, the later job is job k itself
             if self.lag > 0:
                 free = decide(system, last.x, state, noise_of(key, k, DECISION)).astype(int)
-                a = last.a if held else free
-            y = respond(system, last.x, a, state, noise_of(key, k, OUTCOME))
-            return _pick(system, self.outcome, a, y)
+                later_a = last.a if held else free
+            y = respond(system, last.x, jnp.asarray(later_a), state, noise_of(key, k, OUTCOME))
+            return _pick(system, self.outcome, later_a, y)
 
         def difference(draw: jax.Array) -> jax.Array:
             # Fresh noise: the pair's own must not leak into a mean that is conditional on R_k.
             key = child(~past.key, draw)
-            both = jax.vmap(result, in_axes=(0, None))(jnp.arange(2), key)
+            both = jax.vmap(later_outcome, in_axes=(0, None))(jnp.arange(2), key)
             return both[1] - both[0]
 
         differences = jax.lax.map(difference, jnp.arange(self.draws, dtype=jnp.uint64))

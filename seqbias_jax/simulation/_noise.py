@@ -5,26 +5,44 @@ from job to job, so an intervention cannot shift the noise of anything that foll
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
-_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
-_QUANTILES: dict[str, Callable[[jax.Array], jax.Array]] = {
+from seqbias_jax._arrays import Array
+
+Law: TypeAlias = Literal["uniform", "normal", "exponential"]
+Shape: TypeAlias = int | tuple[int, ...]
+Draws: TypeAlias = dict[Law, jax.Array]
+
+# A job's variables, each with noise of its own. The numbers are part of every address.
+VARIABLES = range(4)
+ARRIVAL, COVARIATES, DECISION, OUTCOME = VARIABLES
+
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)  # SplitMix64's increment
+_SIGN_AND_EXPONENT_BITS = np.uint64(12)  # of a float64
+# The bits of 1.0, with the last one set so that no uniform is 0, where a quantile is infinite.
+_JUST_OVER_ONE = np.uint64(0x3FF0000000000001)
+_QUANTILES: dict[Law, Callable[[jax.Array], jax.Array]] = {
     "uniform": lambda u: u,
     "normal": lambda u: math.sqrt(2) * jax.lax.erf_inv(2 * u - 1),
     "exponential": lambda u: -jnp.log(u),
 }
 
-Shape = int | tuple[int, ...]
+# A Poisson count is sought upward from 0, whose mass exp(-mean) underflows if the mean is large.
+# So a large mean starts some standard deviations below itself. Less than exp(-9² / 2) of the mass
+# lies under that, which is too little for a uniform of 52 bits to pick.
+_LARGE_MEAN = 200
+_DEVIATIONS_BELOW = 9
 
 
-def child(key: Any, index: Any) -> Any:
-    """Output `index` of the SplitMix64 stream that starts at `key`; NumPy or JAX uint64 arrays."""
+def child(key: Array, index: Array) -> Array:
+    """Output `index` of the SplitMix64 stream that starts at `key`. All three are uint64."""
     z = key + (index + np.uint64(1)) * _GOLDEN
     z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
@@ -33,19 +51,20 @@ def child(key: Any, index: Any) -> Any:
 
 def panel_keys(seed: int, run: int, panels: int) -> np.ndarray:
     """One key for each of a run's first `panels` panels."""
-    root = np.random.SeedSequence(seed, spawn_key=(run,)).generate_state(1, np.uint64)
-    return child(root, np.arange(panels, dtype=np.uint64))
+    run_key = np.random.SeedSequence(seed, spawn_key=(run,)).generate_state(1, np.uint64)
+    return np.asarray(child(run_key, np.arange(panels, dtype=np.uint64)))
 
 
-def _draw(law: str, key: Any, k: Any, variable: Any, index: Any) -> jax.Array:
+def _draw(law: Law, key: Array, k: Array | int, variable: Array | int, index: Array) -> jax.Array:
     """The draws at these addresses, which broadcast. Job 0 is the panel itself."""
-    stream, index = (jnp.asarray(part).astype(jnp.uint64) for part in (4 * k + variable, index))
+    stream = jnp.asarray(len(VARIABLES) * k + variable).astype(jnp.uint64)
+    index = jnp.asarray(index).astype(jnp.uint64)
     # Filling the mantissa of a number in [1, 2) vectorises; converting an integer does not.
-    bits = (child(child(key, stream), index) >> np.uint64(12)) | np.uint64(0x3FF0000000000001)
+    bits = (child(child(key, stream), index) >> _SIGN_AND_EXPONENT_BITS) | _JUST_OVER_ONE
     return _QUANTILES[law](jax.lax.bitcast_convert_type(bits, jnp.float64) - 1.0)
 
 
-def noise_of(key: Any, k: Any, variable: int) -> "Noise":
+def noise_of(key: Array, k: Array | int, variable: int) -> "Noise":
     """The noise of one of job k's four variables, in the panel with this key."""
     return Noise(lambda law, indices: _draw(law, key, k, variable, np.array(indices, int)))
 
@@ -56,30 +75,44 @@ class Plan:
     Inside the loop, XLA repeats a hash in each kernel that uses it and leaves quantiles scalar.
     """
 
-    def __init__(self, job: Callable[[list["Noise"]], Any]) -> None:
-        self._addresses: dict[str, list[tuple[int, int]]] = {}
+    def __init__(self, job: Callable[[list["Noise"]], object]) -> None:
+        """`job` takes each variable's noise. It is traced once, to see what it asks for."""
+        self._addresses: dict[Law, list[tuple[int, int]]] = {}  # (variable, index), as asked for
 
-        def note(variable: int, law: str, indices: range) -> jax.Array:
+        def note(variable: int, law: Law, indices: range) -> jax.Array:
             self._addresses.setdefault(law, []).extend((variable, index) for index in indices)
             return jnp.zeros(len(indices))
 
-        jax.eval_shape(lambda: job([Noise(partial(note, variable)) for variable in range(4)]))
+        jax.eval_shape(lambda: job([Noise(partial(note, variable)) for variable in VARIABLES]))
 
-    def draw(self, keys: jax.Array, k: jax.Array) -> dict[str, jax.Array]:
+    def draw(self, keys: Array, k: Array) -> Draws:
         """By law, slots × draws × panels, for job numbers `k` of shape slots × panels."""
-        return {
-            law: _draw(law, keys, k[:, None], *np.array(addresses, int).reshape(-1, 2).T[..., None])
-            for law, addresses in self._addresses.items()
-        }
+        drawn = {}
+        for law, addresses in self._addresses.items():
+            variables, indices = np.array(addresses, int).reshape(-1, 2).T
+            drawn[law] = _draw(law, keys, k[:, None], variables[:, None], indices[:, None])
+        return drawn
 
-    def noise(self, drawn: dict[str, jax.Array]) -> list["Noise"]:
+    def noise(self, drawn: Draws) -> list["Noise"]:
         """The four variables' noise, from one slot of one panel of `draw`."""
 
-        def read(variable: int, law: str, indices: range) -> jax.Array:
+        def read(variable: int, law: Law, indices: range) -> jax.Array:
             first = self._addresses[law].index((variable, indices[0])) if indices else 0
             return drawn[law][first : first + len(indices)]
 
-        return [Noise(partial(read, variable)) for variable in range(4)]
+        return [Noise(partial(read, variable)) for variable in VARIABLES]
+
+
+class _PoissonSearch(NamedTuple):
+    """A walk up the Poisson distribution function, to a uniform draw. Each has the mean's shape."""
+
+    reached: jax.Array  # the count so far
+    mass: jax.Array  # its probability
+    left: jax.Array  # the draw, less the probability of all the counts so far
+
+    def is_short(self) -> jax.Array:
+        # Rounding may leave a little that no count uses up, so stop when the mass underflows.
+        return (self.left > 0) & (self.mass > 0)
 
 
 class Noise:
@@ -89,12 +122,13 @@ class Noise:
     repeats itself. Draw an array with `shape=` before the loop.
     """
 
-    def __init__(self, source: Callable[[str, range], jax.Array]) -> None:
-        self._source = source
+    def __init__(self, source: Callable[[Law, range], jax.Array]) -> None:
+        self._source = source  # gives the draws that have these numbers
         self._used = 0
 
-    def _next(self, law: str, shape: Shape) -> jax.Array:
-        first, self._used = self._used, self._used + int(np.prod(shape))
+    def _next(self, law: Law, shape: Shape) -> jax.Array:
+        first = self._used
+        self._used += int(np.prod(shape))
         return self._source(law, range(first, self._used)).reshape(shape)
 
     def uniform(self, shape: Shape = ()) -> jax.Array:
@@ -109,11 +143,11 @@ class Noise:
         """Exponential with mean 1."""
         return self._next("exponential", shape)
 
-    def bernoulli(self, probability: Any) -> jax.Array:
+    def bernoulli(self, probability: ArrayLike) -> jax.Array:
         """1 with this probability, clipped to [0, 1], and otherwise 0."""
         return (self.uniform(jnp.shape(probability)) < probability).astype(int)
 
-    def categorical(self, weights: Any) -> jax.Array:
+    def categorical(self, weights: Array | Sequence[Any]) -> jax.Array:
         """An index from 0, with probabilities proportional to the vector `weights`."""
         edges = [weights[0]]
         for index in range(1, len(weights)):
@@ -121,28 +155,24 @@ class Noise:
         point = self.uniform() * edges[-1]
         return sum(((point > edge).astype(int) for edge in edges[:-1]), jnp.zeros((), int))
 
-    def poisson(self, mean: Any) -> jax.Array:
+    def poisson(self, mean: ArrayLike | Sequence[ArrayLike]) -> jax.Array:
         """A Poisson count. It inverts one uniform, so a larger mean never gives a smaller count."""
         mean = jnp.maximum(jnp.asarray(mean, float), 0.0)
         point = self.uniform(mean.shape)
-        # exp(-mean) can underflow, so a large mean starts nine deviations down, by Stirling.
-        large = mean > 200
-        n = jnp.floor(jnp.maximum(mean - 9 * jnp.sqrt(mean), 1.0))
+        large = mean > _LARGE_MEAN
+        # Where a large mean starts, and the mass there by Stirling's series.
+        n = jnp.floor(jnp.maximum(mean - _DEVIATIONS_BELOW * jnp.sqrt(mean), 1.0))
         stirling = jnp.exp(n * jnp.log(mean / n) + n - mean - 1 / (12 * n) + 1 / (360 * n**3))
         count = jnp.where(large, n, 0.0)
         mass = jnp.where(large, stirling / jnp.sqrt(2 * math.pi * n), jnp.exp(-mean))
 
-        def short(search: tuple[jax.Array, ...]) -> jax.Array:
-            _, mass, left = search
-            return (left > 0) & (mass > 0)
+        def count_up(search: _PoissonSearch) -> _PoissonSearch:
+            mass = search.mass * mean / (search.reached + 1)
+            return _PoissonSearch(search.reached + search.is_short(), mass, search.left - mass)
 
-        def advance(search: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-            count, mass, left = search
-            mass = mass * mean / (count + 1)
-            return count + short(search), mass, left - mass
-
-        start: tuple[jax.Array, ...] = (count, mass, point - mass)
-        return jax.lax.while_loop(lambda s: short(s).any(), advance, start)[0].astype(int)
+        start = _PoissonSearch(count, mass, point - mass)
+        end = jax.lax.while_loop(lambda search: search.is_short().any(), count_up, start)
+        return end.reached.astype(int)
 
     def key(self) -> jax.Array:
         """A key for any sampler in `jax.random`, which is slower than the methods here."""

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any, NamedTuple
 
+import pandas as pd
 from scipy import special
 
 from seqbias_jax._arguments import choice, fraction
@@ -12,15 +13,23 @@ from seqbias_jax._errors import ConvergenceError, DataError, SpecificationError,
 from seqbias_jax._silence import silently
 from seqbias_jax.inference import check_units
 from seqbias_jax.lag import fit_silently, lag_effect
-from seqbias_jax.simulation._scenarios import as_system
-from seqbias_jax.simulation._study import completed, study, truth_for
+from seqbias_jax.simulation._defaults import Truth, completed, truth_for
+from seqbias_jax.simulation._scenarios import ScenarioName, as_system
+from seqbias_jax.simulation._study import study
 from seqbias_jax.simulation._system import System
 from seqbias_jax.simulation._tables import simulate
 
-_PILOT = 4000  # panels
-_FEWEST = 10
-_MOST_CONFIRMED = 20_000
-_MOST_SIZES = 10
+_PILOT = 4000  # panels in the one large table
+_MOST_BIAS = (
+    4  # standard errors between the pilot's estimate and the truth, that chance may explain
+)
+_FEWEST = 10  # panels in any plan
+_MOST_CONFIRMED = 20_000  # panels, beyond which the pilot's answer is not simulated
+_MOST_SIZES = 10  # that the search tries
+# From one size to the next. The least step is this share for each size tried so far, so that
+# Monte Carlo error cannot hold the search just short.
+_LEAST_GROWTH = 0.02
+_MOST_GROWTH = 2  # as a factor
 
 
 class SampleSize(NamedTuple):
@@ -35,14 +44,14 @@ SampleSize.__module__ = "seqbias_jax.simulation"  # a pickle must name it by its
 
 
 def panels_needed(
-    system: System | str,
+    system: System | ScenarioName,
     *,
     seed: int,
     power: float = 0.8,
     alpha: float = 0.05,
     estimator: Mapping[str, Any] | None = None,
     term: str = "Intercept",
-    truth: Any = None,
+    truth: Truth | None = None,
     runs: int = 500,
     progress: bool = True,
 ) -> SampleSize:
@@ -50,15 +59,18 @@ def panels_needed(
 
     One large table gives the standard error per panel, and so a first size of at least 10. `runs`
     simulations measure the power there, with the estimator's own `correction`, and the size grows
-    until that power is reached. `estimator` and `truth` are as in `study`.
+    until that power is reached. `estimator` is keywords; it and `truth` are as in `study`.
 
     >>> from seqbias_jax.simulation import judge
     >>> panels_needed(judge(effect=-0.05), runs=50, seed=0).power >= 0.8
     True
     """
-    system, power, alpha = as_system(system), fraction("power", power), fraction("alpha", alpha)
-    keywords: Any = completed(system, estimator or {})
+    system = as_system(system)
+    power = fraction("power", power)
+    alpha = fraction("alpha", alpha)
+    keywords = completed(system, estimator or {})
     known = truth_for(system, estimator or {}, truth)
+    # The search uses the runs before this one, so the pilot is independent of them.
     pilot = lag_effect(simulate(system, panels=_PILOT, seed=seed, run=runs), **keywords)
     choice("term", term, list(pilot.params.index))
     if not known.get(term) or power <= alpha:
@@ -66,52 +78,70 @@ def panels_needed(
             f"There is no effect to detect on '{term}'. Give the system one, state it in `truth=` "
             "if it is not a scenario's own, and ask for a `power=` above `alpha=`."
         )
-    if abs(pilot.params[term] - known[term]) > 4 * pilot.bse[term]:
+    if abs(pilot.params[term] - known[term]) > _MOST_BIAS * pilot.bse[term]:
         warn(
             f"The estimator tends to {pilot.params[term]:.3g}, not to the truth {known[term]:.3g}, "
             "so more panels will not make it right. Check its models with `study`."
         )
-    needed = special.ndtri(1 - alpha / 2) + special.ndtri(power)
-    panels = max(_FEWEST, math.ceil(_PILOT * (needed * pilot.bse[term] / known[term]) ** 2))
+    errors_needed = _standard_errors_for(power, alpha)
+    panels = max(_FEWEST, math.ceil(_PILOT * (errors_needed * pilot.bse[term] / known[term]) ** 2))
     if panels > _MOST_CONFIRMED:
         return SampleSize(panels, math.nan, math.nan)
 
-    options: Any = {"runs": runs, "truth": known, "alpha": alpha, "progress": progress}
     for attempt in range(_MOST_SIZES):
         with silently():
-            table = study(system, panels=panels, seed=seed, estimators={"": keywords}, **options)
-        row = table.set_index("term").reindex([term]).iloc[0].fillna({"failures": runs, "power": 0})
-        # A run that fails detects nothing.
-        measured = float(row["power"] * (1 - row["failures"] / runs))
-        found = SampleSize(panels, measured, math.sqrt(measured * (1 - measured) / (runs - 1)))
-        if measured >= power or panels == _MOST_CONFIRMED:
+            table = study(
+                system,
+                panels=panels,
+                seed=seed,
+                estimators={"": keywords},
+                runs=runs,
+                truth=known,
+                alpha=alpha,
+                progress=progress,
+            )
+        plan, failures = _measure(table, term, panels, runs)
+        if plan.power >= power or panels == _MOST_CONFIRMED:
             break
-        panels = min(_larger(found, power, alpha, attempt), _MOST_CONFIRMED)
-    if found.power < power:
+        panels = min(_larger(plan, power, alpha, attempt), _MOST_CONFIRMED)
+    if plan.power < power:
         warn(
-            f"The search stopped at {found.panels:,} panels, where the power is still only "
-            f"{found.power:.2f}. Check the estimator's bias and failures with `study`."
+            f"The search stopped at {plan.panels:,} panels, where the power is still only "
+            f"{plan.power:.2f}. Check the estimator's bias and failures with `study`."
         )
-    if row["failures"]:
+    if failures:
         warn(
-            f"At {found.panels:,} panels the fit failed in {row['failures']:.0f} of {runs} runs, "
+            f"At {plan.panels:,} panels the fit failed in {failures:.0f} of {runs} runs, "
             "which count as detecting nothing. `study` at that size gives the reason."
         )
     if keywords.get("correction") is None:
-        _warn_if_few(system, keywords, found.panels, seed)
-    return found
+        _warn_if_few(system, keywords, plan.panels, seed)
+    return plan
 
 
-def _larger(found: SampleSize, power: float, alpha: float, attempt: int) -> int:
+def _standard_errors_for(power: float, alpha: float) -> float:
+    """How many standard errors from 0 an effect must be, for a two-sided test to have `power`."""
+    return special.ndtri(1 - alpha / 2) + special.ndtri(power)
+
+
+def _measure(table: pd.DataFrame, term: str, panels: int, runs: int) -> tuple[SampleSize, float]:
+    """The power in a study's table, and the number of failed runs, which detect nothing."""
+    # The term has no row if every run failed.
+    row = table.set_index("term").reindex([term]).iloc[0].fillna({"failures": runs, "power": 0})
+    power = float(row["power"] * (1 - row["failures"] / runs))
+    power_mc = math.sqrt(power * (1 - power) / (runs - 1))
+    return SampleSize(panels, power, power_mc), row["failures"]
+
+
+def _larger(plan: SampleSize, power: float, alpha: float, attempt: int) -> int:
     """The size at which the measured power would rise to `power`, if errors shrink as 1/√n."""
-    critical = special.ndtri(1 - alpha / 2)
-    reached = critical + special.ndtri(max(found.power, alpha))
-    growth = ((critical + special.ndtri(power)) / reached) ** 2
-    # The least step grows, so that Monte Carlo error cannot hold the search just short.
-    return math.ceil(found.panels * min(max(growth, 1 + 0.02 * (attempt + 1)), 2))
+    reached = _standard_errors_for(max(plan.power, alpha), alpha)
+    growth = (_standard_errors_for(power, alpha) / reached) ** 2
+    least_growth = 1 + _LEAST_GROWTH * (attempt + 1)
+    return math.ceil(plan.panels * min(max(growth, least_growth), _MOST_GROWTH))
 
 
-def _warn_if_few(system: System, keywords: Mapping[str, Any], panels: int, seed: int) -> None:
+def _warn_if_few(system: System, keywords: Mapping[str, object], panels: int, seed: int) -> None:
     units = panels
     if keywords.get("cluster") is not None:
         with suppress(DataError, ConvergenceError):

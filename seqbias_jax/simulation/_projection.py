@@ -11,20 +11,26 @@ from seqbias_jax.design import Evaluator, raw
 from seqbias_jax.formulas import parse_formula
 from seqbias_jax.jobs import Table, arrange
 from seqbias_jax.simulation._contrasts import LagContrast
-from seqbias_jax.simulation._effects import PANELS, contrasts, pair_panels, pair_table
-from seqbias_jax.simulation._scenarios import as_system
+from seqbias_jax.simulation._effects import DEFAULT_PANELS, pair_table, simulate_pairs
+from seqbias_jax.simulation._scenarios import ScenarioName, as_system
 from seqbias_jax.simulation._system import System
+
+_LEAST_SINGULAR_VALUE = 1e-10  # of columns of length 1; a smaller one is a redundant direction
+# The logistic fit of q, by Newton's method.
+_MOST_STEPS = 50
+_LOGIT_TOLERANCE = 1e-10
+_LARGEST_LOGIT = 30  # beyond it q is within 1e-13 of 0 or 1, so the terms separate the decisions
 
 
 def true_projection(
-    system: System | str,
+    system: System | ScenarioName,
     *,
     outcome: str,
     lag: int = 1,
     effect: str = "1",
     numerator: str | None = None,
     hold_decision: bool = True,
-    panels: int = PANELS,
+    panels: int = DEFAULT_PANELS,
     seed: int,
 ) -> pd.DataFrame:
     """𝔾⁻¹g: the least-squares fit of f(S_k)′β to the lag effect, with weights q(1 − q).
@@ -34,49 +40,60 @@ def true_projection(
     is. Returns `truth` and `mc_error` by term; the error allows for the fit of q.
     """
     system = as_system(system)
-    probe = LagContrast(outcome, lag, hold_decision, 1)
-    rows = contrasts(system, probe, whole_number("panels", panels, 2), seed)
-    pairs = pair_table(system, rows, probe)
-    terms = _terms(effect, pairs, system, "effect")
-    s = (terms if numerator is None else _terms(numerator, pairs, system, "numerator")).to_numpy()
+    probe = LagContrast(outcome, lag, hold_decision, draws=1)
+    pairs = simulate_pairs(system, probe, whole_number("panels", panels, 2), seed)
+    table = pair_table(system, pairs, probe)
+    terms = _terms(effect, table, system, "effect")
     if numerator is None:
-        s = np.column_stack([np.ones(len(s)), s])
-    zeta, a = (values[rows.probed.defined] for values in (rows.probed.mean, rows.jobs.a))
+        numerator_terms = np.column_stack([np.ones(len(terms)), terms.to_numpy()])
+    else:
+        numerator_terms = _terms(numerator, table, system, "numerator").to_numpy()
 
-    f, s = _basis(terms.to_numpy()), _basis(s)
+    f = _basis(terms.to_numpy())
+    s = _basis(numerator_terms)
     if f.shape[1] < terms.shape[1]:
         raise SpecificationError(f"`effect=` has a redundant term in '{effect}'. Remove it.")
+    a = np.asarray(pairs.simulated.jobs.a)[pairs.rows]
+    beta, influence = _project(pairs.effect, f, s, a, pairs.panel)
+
+    to_terms = np.linalg.inv(f.T @ terms.to_numpy())
+    error = np.sqrt(((to_terms @ influence) ** 2).sum(axis=1) * panels / (panels - 1))
+    return pd.DataFrame({"truth": to_terms @ beta, "mc_error": error}, terms.columns.rename("term"))
+
+
+def _project(
+    zeta: np.ndarray, f: np.ndarray, s: np.ndarray, a: np.ndarray, panel: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """β, and each panel's influence on it (terms × panels). Each argument has a row a pair."""
     q = _logistic(s, a)
     w = (q * (1 - q))[:, None]
     gram = f.T @ (w * f)
     beta = np.linalg.solve(gram, (w * f).T @ zeta)
 
     score = w * f * (zeta - f @ beta)[:, None]
+    # q is fitted too. Its error reaches the score through w, whose slope in the logit is w(1 − 2q).
     through_q = np.linalg.solve(s.T @ (w * s), s.T @ (score * (1 - 2 * q)[:, None]))
     score += (s * (a - q)[:, None]) @ through_q
-    influence = np.linalg.solve(gram, pd.DataFrame(score).groupby(pair_panels(rows)).sum().T)
-
-    back = np.linalg.inv(f.T @ terms.to_numpy())
-    error = np.sqrt(((back @ influence) ** 2).sum(axis=1) * panels / (panels - 1))
-    return pd.DataFrame({"truth": back @ beta, "mc_error": error}, terms.columns.rename("term"))
+    return beta, np.linalg.solve(gram, pd.DataFrame(score).groupby(panel).sum().T)
 
 
 def _basis(columns: np.ndarray) -> np.ndarray:
     """Orthonormal columns with the same span, whatever the units."""
     norms = np.linalg.norm(columns, axis=0)
     basis, sizes, _ = np.linalg.svd(columns / np.where(norms, norms, 1), full_matrices=False)
-    return basis[:, sizes > 1e-10]
+    return basis[:, sizes > _LEAST_SINGULAR_VALUE]
 
 
 def _logistic(s: np.ndarray, a: np.ndarray) -> np.ndarray:
+    """q at each pair: the fitted chance of the decision `a`, given the columns `s`."""
     logit = np.zeros(len(a))
-    for _ in range(50):
+    for _ in range(_MOST_STEPS):
         q = 1 / (1 + np.exp(-logit))
         change = s @ np.linalg.solve(s.T @ (s * (q * (1 - q))[:, None]), s.T @ (a - q))
-        if np.abs(change).max() < 1e-10:
+        if np.abs(change).max() < _LOGIT_TOLERANCE:
             return q
         logit += change
-        if np.abs(logit).max() > 30:
+        if np.abs(logit).max() > _LARGEST_LOGIT:
             break
     raise ConvergenceError(
         "The terms of `numerator=` predict some decisions perfectly, so q has no limit. Use fewer "
@@ -88,12 +105,11 @@ def _terms(text: str, pairs: pd.DataFrame, system: System, keyword: str) -> pd.D
     """A formula's columns on the table of pairs, in which `future(x)` is a column's name."""
     quoted = re.sub(r"\bfuture\(\s*(\w+)\s*\)", r"`future(\1)`", text)
     hint = f"It may use position() and these parts of R_k: {', '.join(pairs.columns[1:])}."
+    # Any other look along the panel would read a neighbouring pair, and not the job that it means.
     if re.search(r"(?<!`)\b(future|past|history|past_mean|streak)\(", quoted):
         raise SpecificationError(f"`{keyword}=` cannot be evaluated. {hint}")
-    jobs, formula = (
-        arrange(Table(pairs), panel=system.panel_column, order=None),
-        parse_formula(quoted, keyword),
-    )
+    jobs = arrange(Table(pairs), panel=system.panel_column, order=None)
+    formula = parse_formula(quoted, keyword)
     try:
         columns = Evaluator(jobs, lag=0).columns(formula, np.arange(len(pairs)))
     except SeqbiasError as error:

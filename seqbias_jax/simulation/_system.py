@@ -3,26 +3,31 @@
 import dataclasses
 import inspect
 import numbers
-from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar, NamedTuple, dataclass_transform
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any, ClassVar, NamedTuple, Self, TypeAlias, dataclass_transform
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike
 
 from seqbias_jax._errors import SpecificationError
+from seqbias_jax._types import PyTree
 from seqbias_jax.simulation._noise import Noise
 
-Values = dict[str, Any]
+# A job's covariates or outcomes. A system gets JAX scalars, and may give any numbers. A dict's
+# value type must match exactly, so a narrower one would refuse some subclass's own annotations.
+ByColumn: TypeAlias = dict[str, Any]
 
 
 class Clock(NamedTuple):
     """What `arrival` and `covariates` may know, and `decision` and `outcome` may not."""
 
+    # A system reads these two as JAX scalars, but a clock made by hand may hold Python's numbers.
     k: Any
     """The number of the job being made, from 1."""
     time: Any
     """The latest arrival time: the previous job's in `arrival` (0 at first), then this job's."""
-    state: Any
+    state: PyTree
     """A summary of the history that may use times, from `start_clock` and `update_clock`."""
 
 
@@ -64,74 +69,67 @@ class System:
             cls.__annotations__ = inherited | inspect.get_annotations(cls)
         dataclasses.dataclass(frozen=True, kw_only=True)(cls)
 
-    def start(self, noise: Noise) -> Any:
+    def start(self, noise: Noise) -> PyTree:
         """The state before the first job: any pytree. A draw made here is shared by the panel."""
         return ()
 
-    def arrival(self, clock: Clock, state: Any, noise: Noise) -> Any:
+    def arrival(self, clock: Clock, state: PyTree, noise: Noise) -> ArrayLike:
         """T_k, later than `clock.time`; infinity ends the panel."""
         raise SpecificationError(
             f"{type(self).__name__} has no arrivals. Define arrival(self, clock, state, noise)."
         )
 
-    def covariates(self, clock: Clock, state: Any, noise: Noise) -> Values:
+    def covariates(self, clock: Clock, state: PyTree, noise: Noise) -> ByColumn:
         """X_k, as numbers by column name."""
         return {}
 
-    def decision(self, x: Values, state: Any, noise: Noise) -> Any:
+    def decision(self, x: ByColumn, state: PyTree, noise: Noise) -> ArrayLike:
         """A_k, 0 or 1."""
         raise SpecificationError(
             f"{type(self).__name__} makes no decision. Define decision(self, x, state, noise)."
         )
 
-    def outcome(self, x: Values, a: Any, state: Any, noise: Noise) -> Values:
+    def outcome(self, x: ByColumn, a: jax.Array, state: PyTree, noise: Noise) -> ByColumn:
         """Y_k, as numbers by column name."""
         return {}
 
-    def update(self, state: Any, x: Values, a: Any, y: Values) -> Any:
+    def update(self, state: PyTree, x: ByColumn, a: jax.Array, y: ByColumn) -> PyTree:
         """The state after a job. It gets no time, so none can reach a decision or an outcome."""
         return state
 
-    def start_clock(self, noise: Noise) -> Any:
+    def start_clock(self, noise: Noise) -> PyTree:
         """`clock.state` before the first job."""
         return ()
 
-    def update_clock(self, clock: Clock, x: Values, a: Any, y: Values) -> Any:
+    def update_clock(self, clock: Clock, x: ByColumn, a: jax.Array, y: ByColumn) -> PyTree:
         """`clock.state` after the job that arrived at `clock.time`."""
         return clock.state
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Parameters:
-    """A system as a pytree: compiled code is keyed on its class and its other parameters."""
+class SystemPytree:
+    """A system as an argument of compiled code, which is keyed on `kind` and `fixed`."""
 
-    traced: Values
+    traced: dict[str, np.ndarray]  # the parameters that are floats or arrays
     kind: type[System] = dataclasses.field(metadata={"static": True})
-    fixed: tuple[tuple[str, Any], ...] = dataclasses.field(metadata={"static": True})
+    # The other parameters, as (name, value).
+    fixed: tuple[tuple[str, Hashable], ...] = dataclasses.field(metadata={"static": True})
 
     @classmethod
-    def of(cls, system: System) -> "Parameters":
-        traced, fixed = {}, []
-        annotations = {field.name: field.type for field in dataclasses.fields(system)}
+    def of(cls, system: System) -> Self:
+        traced = {}
+        fixed = []
+        declared_floats = {f.name for f in dataclasses.fields(system) if f.type in (float, "float")}
         for name, value in vars(system).items():
-            whole = isinstance(value, numbers.Integral) and annotations.get(name) in (
-                float,
-                "float",
-            )
-            if whole or isinstance(value, float | np.floating):
+            # `effect=1` means 1.0, and should share the program of `effect=0.5`.
+            stands_for_float = isinstance(value, numbers.Integral) and name in declared_floats
+            if stands_for_float or isinstance(value, float | np.floating):
                 traced[name] = np.asarray(value, np.float64)
             elif isinstance(value, np.ndarray | jax.Array):
                 traced[name] = np.asarray(value, np.float64 if value.dtype.kind == "f" else None)
             else:
-                try:
-                    hash(value)
-                except TypeError:
-                    raise SpecificationError(
-                        f"The parameter '{name}' of {type(system).__name__} is a "
-                        f"{type(value).__name__}, which could change after the system is compiled. "
-                        "Use a number, a tuple or a NumPy array."
-                    ) from None
+                _check_hashable(system, name, value)
                 fixed.append((name, value))
         return cls(traced, type(system), tuple(fixed))
 
@@ -140,3 +138,14 @@ class Parameters:
         system = object.__new__(self.kind)
         vars(system).update(self.fixed, **self.traced)
         return system
+
+
+def _check_hashable(system: System, name: str, value: object) -> None:
+    try:
+        hash(value)
+    except TypeError:
+        raise SpecificationError(
+            f"The parameter '{name}' of {type(system).__name__} is a {type(value).__name__}, "
+            "which could change after the system is compiled. Use a number, a tuple or a NumPy "
+            "array."
+        ) from None

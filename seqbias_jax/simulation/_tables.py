@@ -3,20 +3,22 @@
 import numbers
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from seqbias_jax._arguments import whole_number
+from seqbias_jax._arrays import Array
 from seqbias_jax._errors import SpecificationError, listing, suggestion
-from seqbias_jax.simulation._batches import Forced, Rows, run_panels
+from seqbias_jax.simulation._batches import EVERY_PANEL, Forced, SimulatedJobs, run_panels
 from seqbias_jax.simulation._noise import panel_keys
-from seqbias_jax.simulation._scenarios import as_system
+from seqbias_jax.simulation._scenarios import ScenarioName, as_system
 from seqbias_jax.simulation._system import System
 
 
-def simulate(system: System | str, *, panels: int, seed: int, run: int = 0) -> pd.DataFrame:
+def simulate(
+    system: System | ScenarioName, *, panels: int, seed: int, run: int = 0
+) -> pd.DataFrame:
     """Simulate a system, or a scenario by name, and return one row per job.
 
     Panels and jobs are numbered from 1. Panel i depends only on `seed`, `run` and i, so more
@@ -30,20 +32,20 @@ def simulate(system: System | str, *, panels: int, seed: int, run: int = 0) -> p
 
 
 def simulate_runs(
-    system: System | str, *, panels: int, seed: int, runs: Sequence[int]
+    system: System | ScenarioName, *, panels: int, seed: int, runs: Sequence[int]
 ) -> tuple[pd.DataFrame, np.ndarray]:
     """Several runs in one table, and offsets: `runs[j]` is rows `offsets[j]` to `offsets[j + 1]`.
 
     Its panels are numbered from `j * panels + 1`; all else is as `simulate` gives it.
     """
     system = as_system(system)
-    rows = run_panels(system, keys_for(panels, seed, runs))
-    offsets = np.concatenate([[0], np.cumsum(rows.sizes)])[::panels]
-    return table(system, rows), offsets
+    simulated = run_panels(system, keys_for(panels, seed, runs))
+    panel_starts = np.concatenate([[0], np.cumsum(simulated.sizes)])
+    return job_table(system, simulated), panel_starts[::panels]
 
 
 def potential_outcomes(
-    system: System | str,
+    system: System | ScenarioName,
     forced: Mapping[int, int] | Mapping[tuple[int, int], int],
     *,
     panels: int,
@@ -62,68 +64,82 @@ def potential_outcomes(
     """
     system = as_system(system)
     keys = keys_for(panels, seed, [run])
-    return table(system, run_panels(system, keys, _forced(forced, panels)), natural=True)
+    return job_table(system, run_panels(system, keys, _forced(forced, panels)), natural=True)
 
 
 def keys_for(panels: int, seed: int, runs: Sequence[int]) -> np.ndarray:
-    panels, seed = whole_number("panels", panels, 1), whole_number("seed", seed, 0)
-    return np.concatenate([panel_keys(seed, whole_number("run", r, 0), panels) for r in runs])
+    """The key of each panel of each run, once the user's arguments are checked."""
+    panels = whole_number("panels", panels, 1)
+    seed = whole_number("seed", seed, 0)
+    return np.concatenate([panel_keys(seed, whole_number("run", run, 0), panels) for run in runs])
 
 
-def _forced(forced: Any, panels: int) -> Forced:
+def _forced(forced: object, panels: int) -> Forced:
+    """The user's `forced=`, checked, and counted from 0."""
     if not isinstance(forced, Mapping):
         raise SpecificationError("`forced=` must map job numbers to decisions, such as {3: 1}.")
     entries = []
     for place, value in forced.items():
-        parts = place if isinstance(place, tuple) and len(place) == 2 else (place,)
-        counted = all(isinstance(part, numbers.Integral) and int(part) >= 1 for part in parts)
-        panel, k = (0, *parts)[-2:]
-        if not counted or panel > panels or value not in (0, 1):
+        if isinstance(place, tuple) and len(place) == 2:
+            panel, k = place
+            valid = _counts_from_one(panel) and _counts_from_one(k) and panel <= panels
+        else:
+            panel, k = None, place
+            valid = _counts_from_one(k)
+        if not valid or value not in (0, 1):
             raise SpecificationError(
                 f"`forced=` cannot hold {place!r}: {value!r}. Map k or (panel, k) to 0 or 1, with "
                 f"jobs numbered from 1 and panels from 1 to {panels}."
             )
-        entries.append((panel - 1, k - 1, value))
+        entries.append((EVERY_PANEL if panel is None else panel - 1, k - 1, value))
     return Forced(*np.array(entries, np.int64).reshape(-1, 3).T)
 
 
-def table(system: System, rows: Rows, natural: bool = False) -> pd.DataFrame:
-    """Label the rows, in the order in which their values arise."""
-    sizes, jobs, _ = rows
-    columns: list[tuple[str, Any]] = [
+def _counts_from_one(number: object) -> bool:
+    return isinstance(number, numbers.Integral) and int(number) >= 1
+
+
+def job_table(system: System, simulated: SimulatedJobs, natural: bool = False) -> pd.DataFrame:
+    """A row for each job. With `natural`, it also has the decision that was not forced."""
+    data = _named_columns(system, simulated, natural)
+    labelled = {}
+    may_be_coded = [*simulated.jobs.x, *simulated.jobs.y]
+    for name, labels in system.categories.items():
+        if name not in may_be_coded:
+            raise SpecificationError(
+                f"`categories` names '{name}', which is not a covariate or an outcome."
+                + suggestion(name, may_be_coded)
+            )
+        labelled[name] = _categorical(name, data[name], labels)
+    return pd.DataFrame(data | labelled, copy=False)
+
+
+def _named_columns(system: System, simulated: SimulatedJobs, natural: bool) -> dict[str, Array]:
+    """The columns, in the order in which their values arise."""
+    sizes, jobs, _ = simulated
+    panel_starts = sizes.cumsum() - sizes
+    columns: list[tuple[str, Array]] = [
         (system.panel_column, np.repeat(np.arange(1, len(sizes) + 1), sizes)),
-        (
-            system.order_column,
-            np.arange(1, sizes.sum() + 1) - np.repeat(sizes.cumsum() - sizes, sizes),
-        ),
+        (system.order_column, np.arange(1, sizes.sum() + 1) - np.repeat(panel_starts, sizes)),
         (system.time_column, jobs.time),
         *jobs.x.items(),
-        *(
-            [(f"natural_{system.decision_column}", jobs.natural.astype(np.int64))]
-            if natural
-            else []
-        ),
-        (system.decision_column, jobs.a),
-        *jobs.y.items(),
     ]
+    if natural:
+        columns.append((f"natural_{system.decision_column}", jobs.natural.astype(np.int64)))
+    columns += [(system.decision_column, jobs.a), *jobs.y.items()]
     repeated = [name for name, count in Counter(name for name, _ in columns).items() if count > 1]
     if repeated:
         raise SpecificationError(
             f"{type(system).__name__} has more than one column named {listing(repeated)}. Rename "
             "the covariate or outcome."
         )
-    data = dict(columns)
-    for name, labels in system.categories.items():
-        if name not in jobs.x and name not in jobs.y:
-            raise SpecificationError(
-                f"`categories` names '{name}', which is not a covariate or an outcome."
-                + suggestion(name, [*jobs.x, *jobs.y])
-            )
-        codes = data[name]
-        if codes.dtype.kind != "i" or ((codes < 0) | (codes >= len(labels))).any():
-            raise SpecificationError(
-                f"'{name}' has {len(labels)} labels in `categories`, so its values must be "
-                f"integers from 0 to {len(labels) - 1}, as noise.categorical() gives."
-            )
-        data[name] = pd.Categorical.from_codes(codes, list(labels), validate=False)
-    return pd.DataFrame(data, copy=False)
+    return dict(columns)
+
+
+def _categorical(name: str, codes: Array, labels: Sequence[str]) -> pd.Categorical:
+    if codes.dtype.kind != "i" or ((codes < 0) | (codes >= len(labels))).any():
+        raise SpecificationError(
+            f"'{name}' has {len(labels)} labels in `categories`, so its values must be "
+            f"integers from 0 to {len(labels) - 1}, as noise.categorical() gives."
+        )
+    return pd.Categorical.from_codes(codes, list(labels), validate=False)

@@ -1,5 +1,7 @@
 """The scenarios' documented laws, checked with statsmodels."""
 
+from typing import get_args
+
 import numpy as np
 import pytest
 import statsmodels.formula.api as smf
@@ -14,6 +16,7 @@ from seqbias_jax.simulation import (
     scenario,
     simulate,
 )
+from seqbias_jax.simulation._scenarios import SCENARIOS, ScenarioName
 
 
 def paired(system, panels):
@@ -131,3 +134,7 @@ def test_early_closing_shortens_treated_shifts():
 def test_parameters_that_would_falsify_the_truth_are_refused(name, parameters, message):
     with pytest.raises(SpecificationError, match=message):
         scenario(name, **parameters)
+
+
+def test_the_type_lists_the_scenarios():
+    assert set(get_args(ScenarioName)) == set(SCENARIOS)

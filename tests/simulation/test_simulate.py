@@ -15,7 +15,7 @@ from scipy import stats
 
 from seqbias_jax import SpecificationError
 from seqbias_jax.simulation import System, _batches, _process, emergency_department, simulate
-from seqbias_jax.simulation._system import Parameters
+from seqbias_jax.simulation._system import SystemPytree
 from seqbias_jax.simulation._tables import keys_for, simulate_runs
 
 
@@ -151,8 +151,8 @@ def test_systems_pickle():
 
 def test_the_loop_lowers_for_cuda_and_stays_on_the_device():
     with jax.enable_x64(True):
-        parameters = Parameters.of(emergency_department())
-        past = _process.begin(parameters, keys_for(8, 0, [0]))
+        parameters = SystemPytree.of(emergency_department())
+        past = _process.open_panels(parameters, keys_for(8, 0, [0]))
         leaves, tree = jax.tree.flatten((parameters, past, np.full((4, 8), -1, np.int8)))
         flat = jax.jit(lambda *x: jax.tree.leaves(_process.advance(None, *tree.unflatten(x))))
         program = jax.export.export(flat, platforms=["cuda"])(*leaves).mlir_module()

@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable
-from typing import Any
+from typing import Literal, TypeAlias
 
 from seqbias_jax._errors import SpecificationError, suggestion
 from seqbias_jax.simulation._scenarios._base import Scenario
@@ -12,7 +12,11 @@ from seqbias_jax.simulation._scenarios._judge import judge
 from seqbias_jax.simulation._scenarios._trial import randomized_trial
 from seqbias_jax.simulation._system import System
 
-SCENARIOS: dict[str, Callable[..., Scenario]] = {
+ScenarioName: TypeAlias = Literal[
+    "emergency-department", "judge", "randomized-trial", "early-closing"
+]
+
+SCENARIOS: dict[ScenarioName, Callable[..., Scenario]] = {
     "emergency-department": emergency_department,
     "judge": judge,
     "randomized-trial": randomized_trial,
@@ -20,7 +24,7 @@ SCENARIOS: dict[str, Callable[..., Scenario]] = {
 }
 
 
-def scenario(name: str, /, **parameters: Any) -> Scenario:
+def scenario(name: ScenarioName, /, **parameters: float) -> Scenario:
     """A built-in system by name, with any of its function's keywords.
 
     >>> scenario("judge", effect=-0.1).truth
@@ -38,7 +42,8 @@ def scenario(name: str, /, **parameters: Any) -> Scenario:
     return SCENARIOS[name](**parameters)
 
 
-def as_system(system: System | str) -> System:
+def as_system(system: System | ScenarioName) -> System:
+    """The system that a public function was given, or that it was given the name of."""
     if isinstance(system, str):
         return scenario(system)
     if not isinstance(system, System):

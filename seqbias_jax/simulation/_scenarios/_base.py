@@ -5,6 +5,7 @@ import numbers
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 
 from seqbias_jax._errors import SpecificationError
@@ -16,6 +17,7 @@ class Scenario(System):
 
     effect: float
 
+    # By parameter, the lowest and highest values at which `truth` is exact.
     _ranges: ClassVar[Mapping[str, tuple[float, float]]] = {}
 
     def __post_init__(self) -> None:
@@ -45,10 +47,11 @@ class Scenario(System):
         return {"Intercept": float(self.effect)}
 
     def _models(self) -> dict[str, Any]:
+        """The keywords of `analysis` that name the outcome and the working models."""
         raise NotImplementedError
 
 
-def until(closing: Any, clock: Clock, gap: Any) -> Any:
+def until(closing: float, clock: Clock, gap: jax.Array) -> jax.Array:
     """The next arrival, unless it falls after closing. The first job always comes."""
     time = clock.time + gap
     return jnp.where((time < closing) | (clock.k == 1), time, jnp.inf)

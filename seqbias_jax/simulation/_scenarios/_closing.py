@@ -6,9 +6,12 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 
+from seqbias_jax._types import PyTree
 from seqbias_jax.simulation._noise import Noise
 from seqbias_jax.simulation._scenarios._base import Scenario
-from seqbias_jax.simulation._system import Clock, Values
+from seqbias_jax.simulation._system import ByColumn, Clock
+
+_MOST_JOBS = 60
 
 
 def early_closing(
@@ -44,6 +47,8 @@ def early_closing(
 
 
 class EarlyClosing(Scenario):
+    """See `early_closing`. The state is the previous job's covariates and decision."""
+
     moderation: float
     curvature: float
     variance_slope: float
@@ -54,32 +59,32 @@ class EarlyClosing(Scenario):
     decision_column = "treated"
     _ranges: ClassVar = {"closing": (0, math.inf)}
 
-    def start(self, noise: Noise) -> Any:
+    def start(self, noise: Noise) -> PyTree:
         return {"severity": 0.0, "major": 0, "treated": 0}
 
-    def arrival(self, clock: Clock, state: Any, noise: Noise) -> Any:
+    def arrival(self, clock: Clock, state: PyTree, noise: Noise) -> jax.Array:
         stays_open = jnp.where(state["treated"] * state["major"], jnp.exp(-self.closing), 1.0)
-        comes = (clock.k <= 60) & (noise.uniform() < stays_open)
+        comes = (clock.k <= _MOST_JOBS) & (noise.uniform() < stays_open)
         return jnp.where(comes, clock.time + 0.5 + noise.uniform(), jnp.inf)
 
-    def covariates(self, clock: Clock, state: Any, noise: Noise) -> Values:
+    def covariates(self, clock: Clock, state: PyTree, noise: Noise) -> ByColumn:
         return {
             "severity": 2 * noise.uniform() - 1,
             "major": noise.bernoulli(0.1),
             "load": self.carryover * state["treated"] + noise.normal(),
         }
 
-    def decision(self, x: Values, state: Any, noise: Noise) -> Any:
+    def decision(self, x: ByColumn, state: PyTree, noise: Noise) -> jax.Array:
         s = x["severity"]
         return noise.bernoulli(jax.nn.sigmoid(-0.5 + 0.5 * s + 1.5 * s**2))
 
-    def outcome(self, x: Values, a: Any, state: Any, noise: Noise) -> Values:
+    def outcome(self, x: ByColumn, a: jax.Array, state: PyTree, noise: Noise) -> ByColumn:
         s = state["severity"]
         lag_effect = self.effect + self.moderation * s + self.curvature * s**2
         mean = s + 2 * s**2 + x["load"] + state["treated"] * lag_effect
         return {"y": mean + jnp.exp(self.variance_slope * x["severity"] / 2) * noise.normal()}
 
-    def update(self, state: Any, x: Values, a: Any, y: Values) -> Any:
+    def update(self, state: PyTree, x: ByColumn, a: jax.Array, y: ByColumn) -> PyTree:
         return {"severity": x["severity"], "major": x["major"], "treated": a}
 
     @property
@@ -89,9 +94,10 @@ class EarlyClosing(Scenario):
         return super().truth | {term: float(slope) for term, slope in slopes.items() if slope}
 
     def _models(self) -> dict[str, Any]:
+        moderators = [term for term in self.truth if term != "Intercept"]
         return {
             "outcome": "y",
             "baseline": "severity + I(severity ** 2) + future(load)",
             "propensity": "severity + I(severity ** 2) + major + future(load)",
-            "effect": " + ".join(["1", *list(self.truth)[1:]]),
+            "effect": " + ".join(["1", *moderators]),
         }

@@ -5,12 +5,14 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 
+from seqbias_jax._types import PyTree
 from seqbias_jax.simulation._noise import Noise
 from seqbias_jax.simulation._scenarios._base import Scenario, until
-from seqbias_jax.simulation._system import Clock, Values
+from seqbias_jax.simulation._system import ByColumn, Clock
 
 _OPEN_MINUTES = 720.0
 _BEDS = 16
+_STAY_SPREAD = 0.35  # the standard deviation of a stay's logarithm, given its mean
 _COVARIATES = (
     "age + female + race + complaint + hcc + chf + hypertension + obesity"
     " + dm_cx + dm_nocx + census"
@@ -46,11 +48,14 @@ def emergency_department(
     return EmergencyDepartment(**effects)
 
 
-def _by_complaint(x: Values, *values: float) -> Any:
+def _by_complaint(x: ByColumn, *values: float) -> jax.Array:
+    """The value for this patient's complaint, from one for each in the order of `categories`."""
     return jnp.asarray(values)[x["complaint"]]
 
 
 class EmergencyDepartment(Scenario):
+    """See `emergency_department`. The state is the previous patient's routing."""
+
     tests_effect: float
     admission_effect: float
     routing_effect: float
@@ -69,28 +74,29 @@ class EmergencyDepartment(Scenario):
         "routing_effect": (-0.05, 0.2),
     }
 
-    def start(self, noise: Noise) -> Any:
+    def start(self, noise: Noise) -> PyTree:
         return 0
 
-    def update(self, state: Any, x: Values, a: Any, y: Values) -> Any:
+    def update(self, state: PyTree, x: ByColumn, a: jax.Array, y: ByColumn) -> PyTree:
         return a
 
-    def start_clock(self, noise: Noise) -> Any:
+    def start_clock(self, noise: Noise) -> PyTree:
         # When each split-flow bed is next free, ascending, and the day's load from other streams.
         return {"free_at": jnp.zeros(_BEDS), "others": 25 + 8 * noise.uniform(), "in_beds": 0}
 
-    def update_clock(self, clock: Clock, x: Values, a: Any, y: Values) -> Any:
+    def update_clock(self, clock: Clock, x: ByColumn, a: jax.Array, y: ByColumn) -> PyTree:
         free_at = clock.state["free_at"]
         # A patient takes the bed that is free first, after waiting for it if need be.
         leaves = jnp.where(a == 1, 0.0, jnp.maximum(clock.time, free_at[0]) + y["minutes"])
+        # This drops the first time and inserts `leaves` in order, with no sort.
         free_at = jnp.clip(leaves, free_at, jnp.append(free_at[1:], jnp.inf))
         return {**clock.state, "free_at": free_at, "in_beds": (free_at > clock.time).sum()}
 
-    def arrival(self, clock: Clock, state: Any, noise: Noise) -> Any:
+    def arrival(self, clock: Clock, state: PyTree, noise: Noise) -> jax.Array:
         mean_gap = 14.5 + 0.5 * clock.state["in_beds"]
         return until(_OPEN_MINUTES, clock, mean_gap * noise.exponential())
 
-    def covariates(self, clock: Clock, state: Any, noise: Noise) -> Values:
+    def covariates(self, clock: Clock, state: PyTree, noise: Noise) -> ByColumn:
         age = jnp.round(18 + 77 * noise.uniform() * (0.5 + 0.5 * noise.uniform()))
         older = (age - 18) / 77
         diabetes = noise.categorical([0.9, 0.02 + 0.13 * older, 0.06])
@@ -109,7 +115,7 @@ class EmergencyDepartment(Scenario):
             "census": others.astype(int) + (clock.state["free_at"] > clock.time).sum(),
         }
 
-    def decision(self, x: Values, state: Any, noise: Noise) -> Any:
+    def decision(self, x: ByColumn, state: PyTree, noise: Noise) -> jax.Array:
         score = (
             -0.02 * (x["age"] - 47)
             - 0.3 * x["hcc"]
@@ -119,7 +125,7 @@ class EmergencyDepartment(Scenario):
         )
         return noise.bernoulli(0.05 + 0.7 * jax.nn.sigmoid(score) + self.routing_effect * state)
 
-    def outcome(self, x: Values, a: Any, state: Any, noise: Noise) -> Values:
+    def outcome(self, x: ByColumn, a: jax.Array, state: PyTree, noise: Noise) -> ByColumn:
         minutes = (
             70
             + 0.5 * x["age"]
@@ -142,7 +148,7 @@ class EmergencyDepartment(Scenario):
         admission = 0.05 + 0.75 * jax.nn.sigmoid(risk) + self.admission_effect * state
         return {
             # The factor is lognormal with mean 1, so stays are skewed and their mean stays linear.
-            "minutes": minutes * jnp.exp(0.35 * noise.normal() - 0.35**2 / 2),
+            "minutes": minutes * jnp.exp(_STAY_SPREAD * noise.normal() - _STAY_SPREAD**2 / 2),
             "tests": noise.poisson(tests),
             "admitted": noise.bernoulli(admission),
         }
@@ -157,18 +163,21 @@ class EmergencyDepartment(Scenario):
 
 
 class LoadedDepartment(EmergencyDepartment):
+    """With a `daily_load`, which the state holds beside the previous patient's routing."""
+
     daily_load: float
 
     _ranges: ClassVar = EmergencyDepartment._ranges | {"daily_load": (0, 10)}
 
-    def start(self, noise: Noise) -> Any:
+    def start(self, noise: Noise) -> PyTree:
+        # A uniform draw has variance 1/12.
         return {"last": 0, "load": self.daily_load * 12**0.5 * (noise.uniform() - 0.5)}
 
-    def update(self, state: Any, x: Values, a: Any, y: Values) -> Any:
+    def update(self, state: PyTree, x: ByColumn, a: jax.Array, y: ByColumn) -> PyTree:
         return {**state, "last": a}
 
-    def decision(self, x: Values, state: Any, noise: Noise) -> Any:
+    def decision(self, x: ByColumn, state: PyTree, noise: Noise) -> jax.Array:
         return super().decision(x | {"census": x["census"] + state["load"]}, state["last"], noise)
 
-    def outcome(self, x: Values, a: Any, state: Any, noise: Noise) -> Values:
+    def outcome(self, x: ByColumn, a: jax.Array, state: PyTree, noise: Noise) -> ByColumn:
         return super().outcome(x | {"census": x["census"] + state["load"]}, a, state["last"], noise)

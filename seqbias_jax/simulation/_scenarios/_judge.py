@@ -5,9 +5,10 @@ from typing import Any, ClassVar
 
 import jax
 
+from seqbias_jax._types import PyTree
 from seqbias_jax.simulation._noise import Noise
 from seqbias_jax.simulation._scenarios._base import Scenario, until
-from seqbias_jax.simulation._system import Clock, Values
+from seqbias_jax.simulation._system import ByColumn, Clock
 
 
 def judge(
@@ -26,6 +27,8 @@ def judge(
 
 
 class Judge(Scenario):
+    """See `judge`. The state is the sitting's leniency and the previous ruling."""
+
     leniency: float
     jobs: float
 
@@ -33,20 +36,21 @@ class Judge(Scenario):
     decision_column = "granted"
     _ranges: ClassVar = {"effect": (-0.2, 0.2), "leniency": (0, math.inf), "jobs": (1, 5000)}
 
-    def start(self, noise: Noise) -> Any:
+    def start(self, noise: Noise) -> PyTree:
+        # The first case follows no ruling, and one half gives it no shift either way.
         return {"leniency": self.leniency * noise.normal(), "last": 0.5}
 
-    def arrival(self, clock: Clock, state: Any, noise: Noise) -> Any:
+    def arrival(self, clock: Clock, state: PyTree, noise: Noise) -> jax.Array:
         return until(self.jobs, clock, noise.exponential())
 
-    def covariates(self, clock: Clock, state: Any, noise: Noise) -> Values:
+    def covariates(self, clock: Clock, state: PyTree, noise: Noise) -> ByColumn:
         return {"merit": noise.normal()}
 
-    def decision(self, x: Values, state: Any, noise: Noise) -> Any:
+    def decision(self, x: ByColumn, state: PyTree, noise: Noise) -> jax.Array:
         on_merit = 0.1 + 0.8 * jax.nn.sigmoid(x["merit"] + state["leniency"])
         return noise.bernoulli(on_merit + self.effect * (state["last"] - 0.5))
 
-    def update(self, state: Any, x: Values, a: Any, y: Values) -> Any:
+    def update(self, state: PyTree, x: ByColumn, a: jax.Array, y: ByColumn) -> PyTree:
         return {**state, "last": a}
 
     def _models(self) -> dict[str, Any]:
@@ -60,10 +64,10 @@ class DriftingJudge(Judge):
 
     _ranges: ClassVar = Judge._ranges | {"drift": (0, math.inf)}
 
-    def start(self, noise: Noise) -> Any:
+    def start(self, noise: Noise) -> PyTree:
         return super().start(noise) | {"key": jax.random.key_data(noise.key())}
 
-    def update(self, state: Any, x: Values, a: Any, y: Values) -> Any:
+    def update(self, state: PyTree, x: ByColumn, a: jax.Array, y: ByColumn) -> PyTree:
         # A step that is in no column can come only from a key that the state carries.
         key, step = jax.random.split(jax.random.wrap_key_data(state["key"], impl="threefry2x32"))
         leniency = state["leniency"] + self.drift * jax.random.normal(step)

@@ -2,12 +2,14 @@
 
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 
 from seqbias_jax._known import Known
+from seqbias_jax._types import PyTree
 from seqbias_jax.simulation._noise import Noise
 from seqbias_jax.simulation._scenarios._base import Scenario, until
-from seqbias_jax.simulation._system import Clock, Values
+from seqbias_jax.simulation._system import ByColumn, Clock
 
 
 def randomized_trial(
@@ -22,6 +24,8 @@ def randomized_trial(
 
 
 class RandomizedTrial(Scenario):
+    """See `randomized_trial`. The state is the decayed sum of the earlier treatments."""
+
     decay: float
     own_effect: float
     jobs: float
@@ -29,23 +33,23 @@ class RandomizedTrial(Scenario):
     decision_column = "treated"
     _ranges: ClassVar = {"decay": (-1, 1), "jobs": (1, 5000)}
 
-    def start(self, noise: Noise) -> Any:
+    def start(self, noise: Noise) -> PyTree:
         return 0.0
 
-    def arrival(self, clock: Clock, state: Any, noise: Noise) -> Any:
+    def arrival(self, clock: Clock, state: PyTree, noise: Noise) -> jax.Array:
         return until(self.jobs, clock, noise.exponential())
 
-    def covariates(self, clock: Clock, state: Any, noise: Noise) -> Values:
+    def covariates(self, clock: Clock, state: PyTree, noise: Noise) -> ByColumn:
         x = noise.normal()
         return {"x": x, "probability": jnp.where(x > 0, 0.7, 0.4)}
 
-    def decision(self, x: Values, state: Any, noise: Noise) -> Any:
+    def decision(self, x: ByColumn, state: PyTree, noise: Noise) -> jax.Array:
         return noise.bernoulli(x["probability"])
 
-    def outcome(self, x: Values, a: Any, state: Any, noise: Noise) -> Values:
+    def outcome(self, x: ByColumn, a: jax.Array, state: PyTree, noise: Noise) -> ByColumn:
         return {"y": x["x"] + self.own_effect * a + self.effect * state + noise.normal()}
 
-    def update(self, state: Any, x: Values, a: Any, y: Values) -> Any:
+    def update(self, state: PyTree, x: ByColumn, a: jax.Array, y: ByColumn) -> PyTree:
         return self.decay * state + a
 
     def _models(self) -> dict[str, Any]:
