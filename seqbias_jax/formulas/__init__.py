@@ -38,11 +38,10 @@ from seqbias_jax.formulas._nodes import Fill, Node, NodeOptions, bind, unshift, 
 from seqbias_jax.formulas._refusals import MAX_COLUMNS, MAX_LEVELS, Misuse, Unfit, blaming
 from seqbias_jax.formulas._terms import Factor, Term, distinct, label
 from seqbias_jax.formulas._timing import Reading, Timing, check_timing, is_own_outcome, readings
-from seqbias_jax.formulas._transforms import BASES, Transform, learns, learns_span
+from seqbias_jax.formulas._transforms import Transform, learns, learns_span
 from seqbias_jax.formulas._user_functions import UserFunctions, call_function
 
 __all__ = [
-    "BASES",
     "EDGE",
     "MAX_COLUMNS",
     "MAX_LEVELS",

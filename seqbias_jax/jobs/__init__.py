@@ -3,7 +3,6 @@
 `arrange` makes `Jobs` of a `Table`. A column then comes as numbers or as `Categories`.
 """
 
-from seqbias_jax._types import ColumnNames as Names
 from seqbias_jax.jobs._categories import Categories, Labelled, Values
 from seqbias_jax.jobs._job_columns import Jobs, unarranged
 from seqbias_jax.jobs._jobs import arrange
@@ -37,7 +36,6 @@ __all__ = [
     "Jobs",
     "Labelled",
     "Measure",
-    "Names",
     "Table",
     "Values",
     "arrange",
