@@ -45,12 +45,13 @@ sb.solve(sb.equations.mean("y"), 0.0, data, correction="jacknife")  # arg-type
 """
 
 
-def test_mypy_catches_a_users_slips_and_nothing_else():
-    command = [sys.executable, "-m", "mypy", "-c", PROGRAM, "--config-file="]
-    command += ["--ignore-missing-imports", "--follow-imports=silent"]
-    # From the root it finds the package, and the cache of any earlier run of mypy.
+def test_mypy_catches_a_users_slips_and_nothing_else(tmp_path):
+    path = tmp_path / "program.py"
+    path.write_text(PROGRAM)
+    command = [sys.executable, "-m", "mypy", str(path)]
+    # From the root it finds the package, its settings, and the cache of any earlier run of mypy.
     said = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, check=False).stdout
-    caught = re.findall(r"^<string>:(\d+): error: .*\[([a-z-]+)\]$", said, re.MULTILINE)
+    caught = re.findall(r"program\.py:(\d+): error: .*\[([a-z-]+)\]$", said, re.MULTILINE)
     lines = enumerate(PROGRAM.splitlines(), 1)
     assert caught == [(str(n), line.split("  # ")[1]) for n, line in lines if "  # " in line], said
 
