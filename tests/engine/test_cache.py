@@ -4,6 +4,7 @@ import json
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -120,6 +121,14 @@ def test_programs_from_other_surroundings_are_not_used(folder, monkeypatch, wher
     assert compiled_anew() == 0
     monkeypatch.setattr(where, name, value)
     assert compiled_anew() == count > 0
+
+
+@pytest.mark.parametrize("edited", ["core.py", "engine/__init__.py", "simulation/_process.py"])
+def test_an_edit_to_any_part_of_the_package_changes_the_names(monkeypatch, edited):
+    path, read = Path(sb.__file__).parent / edited, Path.read_bytes
+    before = _program_names._source_digest()
+    monkeypatch.setattr(Path, "read_bytes", lambda file: b"edited" if file == path else read(file))
+    assert _program_names._source_digest() != before
 
 
 @pytest.mark.parametrize("step", ["tempfile.mkstemp", "os.replace"])

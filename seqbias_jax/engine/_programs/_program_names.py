@@ -128,8 +128,10 @@ def _digest(text: str) -> str:
 
 
 def _source_digest() -> str:
+    """Of the whole package, since a program may hold code from any part, known only by its name."""
+    package = Path(__file__).parents[__name__.count(".") - 1]
     digest = hashlib.sha256()
-    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
+    for path in sorted(package.rglob("*.py")):
         with contextlib.suppress(OSError):
             digest.update(path.read_bytes())
     return digest.hexdigest()
