@@ -6,13 +6,14 @@ with `jax.config.update("jax_enable_x64", True)` or around the outermost transfo
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import chex
 import jax
 import jax.numpy as jnp
+from numpy.typing import ArrayLike
 
 from seqbias_jax._errors import SpecificationError
+from seqbias_jax._types import PyTree
 from seqbias_jax.engine import (
     Rows,
     Sample,
@@ -32,7 +33,9 @@ from seqbias_jax.solving import on_rows
 __all__ = ["Status", "covariance", "root"]
 
 
-def root(equations: Callable[..., Any], theta: Any, data: Any, mask: Any) -> tuple[Any, jax.Array]:
+def root(
+    equations: Callable[..., PyTree], theta: PyTree, data: PyTree, mask: ArrayLike
+) -> tuple[PyTree, jax.Array]:
     """The root from the start `theta`, and a `Status` code. A failed root is NaN.
 
     `data` and `mask` are as `Panels.padded` gives them. The root can be differentiated in `data`
@@ -47,26 +50,32 @@ def root(equations: Callable[..., Any], theta: Any, data: Any, mask: Any) -> tup
     [[1.0, 1.0], [1.0, 0.0]]
     """
     system, leaves, sample = _pose(equations, theta, data, mask)
-    found, status = implicit_root(system, leaves, sample)
-    return jax.tree.unflatten(jax.tree.structure(theta), found), status
+    blocks, status = implicit_root(system, leaves, sample)
+    return jax.tree.unflatten(jax.tree.structure(theta), blocks), status
 
 
-def covariance(equations: Callable[..., Any], theta: Any, data: Any, mask: Any) -> jax.Array:
+def covariance(
+    equations: Callable[..., PyTree], theta: PyTree, data: PyTree, mask: ArrayLike
+) -> jax.Array:
     """The sandwich at `theta`, with each panel a unit, in the order of `ravel_pytree(theta)`."""
     system, leaves, sample = _pose(equations, theta, data, mask)
-    _, sums, inverse, _ = stack_pieces(system.traced, len(mask), leaves, sample)
-    deviations = sums[0] @ inverse.T
-    return deviations.T @ deviations
+    n_panels = len(jnp.asarray(mask))
+    _, sums_by_shard, inverse, _ = stack_pieces(system.traced, n_panels, leaves, sample)
+    deviations = sums_by_shard[0] @ inverse.T
+    return jnp.asarray(deviations.T @ deviations)
 
 
-def _pose(equations: Any, theta: Any, data: Any, mask: Any) -> tuple[TracedSystem, Theta, Sample]:
+def _pose(
+    equations: Callable[..., PyTree], theta: PyTree, data: PyTree, mask: ArrayLike
+) -> tuple[TracedSystem, Theta, Sample]:
     if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
         raise SpecificationError(
             'The core needs float64. Call jax.config.update("jax_enable_x64", True) first, or '
             "wrap the outermost jit or grad in `with jax.enable_x64(True):`."
         )
     theta = jax.tree.map(lambda x: jnp.asarray(x, float), theta)
-    data, mask = jax.tree.map(jnp.asarray, data), jnp.asarray(mask, bool)
+    data = jax.tree.map(jnp.asarray, data)
+    mask = jnp.asarray(mask, bool)
     try:
         chex.assert_rank(mask, 2)
         chex.assert_tree_shape_prefix(data, mask.shape)
@@ -74,23 +83,33 @@ def _pose(equations: Any, theta: Any, data: Any, mask: Any) -> tuple[TracedSyste
         raise SpecificationError(
             "`mask` must be (panels, slots), and each array of `data` (panels, slots, ...)."
         ) from error
-    (panels, slots), first = mask.shape, jnp.argmax(mask.ravel())
+    rows = _as_rows(data, mask, is_per_job(equations))
+    traced, constants = trace(on_rows(equations), theta, [rows.example()])
+    rows = replace(rows, chunk=min(rows.chunk, affordable(traced.row_bytes(rows.data).jacobian)))
+    system = TracedSystem(traced, traced.stages(), traced.blocks)
+    return system, jax.tree.leaves(theta), Sample((rows,), constants)
+
+
+def _as_rows(data: PyTree, mask: jax.Array, per_job: bool) -> Rows:
+    """A row for each slot, or else for each panel. Each panel is a unit."""
+    panels, slots = mask.shape
+    first_job = jnp.argmax(mask.ravel())
+
+    def by_slot(x: jax.Array) -> jax.Array:
+        return x.reshape(-1, *x.shape[2:])
 
     def filled(x: jax.Array) -> jax.Array:
-        flat = x.reshape(-1, *x.shape[2:])
-        return jnp.where(mask.reshape(*mask.shape, *[1] * (x.ndim - 2)), x, flat[first])
+        """With a real job in the padding, where the user may have left anything."""
+        jobs = by_slot(x)
+        return jnp.where(mask.reshape(*mask.shape, *[1] * (x.ndim - 2)), x, jobs[first_job])
 
     data = jax.tree.map(filled, data)
     chunk = min(mask.size, chunk_size(mask.size, default_device().platform))
     unit = jnp.where(mask, jnp.arange(panels)[:, None], -1)
-    if is_per_job(equations):
-        jobs = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), data)
-        rows = Rows(jobs, unit.ravel(), None, None, chunk)
-    else:
-        # An empty panel borrows a job, so that a division by its length stays finite.
-        marks = mask.at[:, 0].set(mask[:, 0] | ~mask.any(axis=1))
-        rows = Rows((data, marks), unit.max(axis=1), None, None, max(1, chunk // slots))
-    traced, constants = trace(on_rows(equations), theta, [rows.example()])
-    rows = replace(rows, chunk=min(rows.chunk, affordable(traced.row_bytes[0][1])))
-    system = TracedSystem(traced, traced.stages(), traced.blocks)
-    return system, jax.tree.leaves(theta), Sample((rows,), constants)
+    if per_job:
+        return Rows(jax.tree.map(by_slot, data), unit.ravel(), start=None, stop=None, chunk=chunk)
+    # An empty panel borrows a job, so that a division by its length stays finite.
+    marks = mask.at[:, 0].set(mask[:, 0] | ~mask.any(axis=1))
+    return Rows(
+        (data, marks), unit.max(axis=1), start=None, stop=None, chunk=max(1, chunk // slots)
+    )

@@ -2,6 +2,10 @@
 
 It has never heard of a decision. `trace` turns a function into a `TracedSystem`; with its rows that
 is a `Problem`; `find_roots` solves it, and `deviations` gives the errors.
+
+A *block* is a leaf of θ, with as many equations. A *stage* is the blocks that must be solved
+together, and the *targets* are those whose errors are wanted. A *row* is a job or a padded panel,
+and belongs to one independent *unit*. A *pass* sums a *kernel* over the rows, a *chunk* at a time.
 """
 
 from seqbias_jax.engine._passes._kernels import cross
@@ -21,7 +25,7 @@ from seqbias_jax.engine._passes._sample import Sample, by_row, running, sum_rows
 from seqbias_jax.engine._passes._spare import resized, shared_width
 from seqbias_jax.engine._programs._compile import compiled
 from seqbias_jax.engine._reading._structure import Degrees, Stage
-from seqbias_jax.engine._reading._trace import Constants, Theta, trace
+from seqbias_jax.engine._reading._trace import Constants, Given, Theta, trace
 from seqbias_jax.engine._roots._checks import check_mask, check_root, hidden_steps
 from seqbias_jax.engine._roots._explain import explain, history, not_finite, singular
 from seqbias_jax.engine._roots._implicit import implicit_root
@@ -36,8 +40,14 @@ from seqbias_jax.engine._roots._thresholds import (
 )
 from seqbias_jax.engine._uncertainty._corrections import CORRECTIONS, Corrected, correct
 from seqbias_jax.engine._uncertainty._leverage import Leverage
-from seqbias_jax.engine._uncertainty._replicates import Advance, ReplicateWeights, Replicator
+from seqbias_jax.engine._uncertainty._replicates import (
+    Advance,
+    ReplicateWeights,
+    Replicator,
+    SolvedBatches,
+)
 from seqbias_jax.engine._uncertainty._sandwich import (
+    Pieces,
     deviations,
     pieces,
     slopes,
@@ -56,8 +66,10 @@ __all__ = [
     "Constants",
     "Corrected",
     "Degrees",
+    "Given",
     "Guess",
     "Leverage",
+    "Pieces",
     "Placement",
     "Problem",
     "ReplicateWeights",
@@ -65,6 +77,7 @@ __all__ = [
     "Root",
     "Rows",
     "Sample",
+    "SolvedBatches",
     "Stage",
     "Status",
     "Theta",

@@ -15,7 +15,8 @@ from seqbias_jax.engine import Placement
 from seqbias_jax.engine._passes import _placement
 from seqbias_jax.engine._passes._linear import inverse_of
 from seqbias_jax.engine._passes._rows import WORK_SPACE
-from seqbias_jax.engine._reading._structure import inner_jaxprs, operations
+from seqbias_jax.engine._reading._jaxprs import inner_jaxprs
+from seqbias_jax.engine._reading._structure import operations
 from seqbias_jax.engine._roots import _search
 from seqbias_jax.engine._roots._newton import Search
 from seqbias_jax.engine._uncertainty import _replicates, _units, _windows
@@ -115,7 +116,7 @@ def study(panels):
     ("module", "name", "work"),
     [
         (_units, "_jacobians", corrected),
-        (_replicates, "_spread", studentized),
+        (_replicates, "_over_devices", studentized),
         (_windows, "_solve", study),
     ],
 )

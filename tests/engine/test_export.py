@@ -25,7 +25,7 @@ def study(visits):
         (_search, "_solve_stage", fit),
         (_search, "_rebase", fit),
         (_sandwich, "_deviations", fit),
-        (_replicates, "_spread", lambda visits: fit(visits).bootstrap(2, seed=0)),
+        (_replicates, "_over_devices", lambda visits: fit(visits).bootstrap(2, seed=0)),
         (_process, "advance", study),
         (_windows, "_solve", study),
     ],

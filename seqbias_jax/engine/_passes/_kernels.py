@@ -1,31 +1,41 @@
-"""What is computed on one chunk of rows: sums of the equations, and their derivatives."""
+"""What is computed on one chunk of rows: sums of the equations, and their derivatives.
+
+A kernel takes its static arguments, then a `Chunk`, then θ and any others. Each term of an equation
+is a scalar c times a vector v, and on a chunk they are (rows,) and (rows, length).
+"""
 
 import math
-from collections.abc import Iterator
-from functools import partial
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from seqbias_jax._arrays import Array
+from seqbias_jax._types import PyTree
 from seqbias_jax.engine._passes._control import namespace
 from seqbias_jax.engine._passes._rows import Chunk
-from seqbias_jax.engine._reading._structure import Stage, Term
-from seqbias_jax.engine._reading._trace import Theta, Traced
+from seqbias_jax.engine._reading._structure import Stage
+from seqbias_jax.engine._reading._terms import Term
+from seqbias_jax.engine._reading._trace import Given, Theta, Traced
 
 _THIN = 3  # columns, up to which a matrix product is slower than one for each
+# The relative error with which rounding is imitated: thousands of times the real one, so that it
+# stands out, and yet small enough to act linearly.
+_PROBE = 1e-12
 
 
-def flatten(theta: Theta, blocks: Stage) -> Any:
+def flatten(theta: Theta, blocks: Stage) -> Array:
+    """These blocks of θ as one vector."""
     xp = namespace(*(theta[b] for b in blocks))
     return xp.concatenate([xp.ravel(theta[b]) for b in blocks])
 
 
-def replaced(theta: Theta, blocks: Stage, flat: Any) -> Theta:
+def replaced(theta: Theta, blocks: Stage, flat: Array) -> Theta:
     """θ with these blocks read from a flat vector, or from a row of them for each replicate."""
-    theta, offset = list(theta), 0
+    theta = list(theta)
+    offset = 0
     for b in blocks:
         shape = np.shape(theta[b])
         size = math.prod(shape)
@@ -45,31 +55,34 @@ class _Terms:
 
     def __init__(self, traced: Traced, blocks: Stage, chunk: Chunk, fine: bool = False) -> None:
         which = traced.form_of(chunk.data)
-        self.form, self.chunk = traced.forms[which], chunk
+        self.form = traced.forms[which]
+        self.chunk = chunk
         self.closed = chunk.constants.closed[which]
-        self.size, terms = 0, self.form.fine_terms if fine else self.form.terms
-        self.terms: list[Term] = []
+        terms = self.form.fine_terms if fine else self.form.terms
+        self.size = 0  # of the blocks' equations, laid end to end
+        self.terms: list[Term] = []  # with their offsets in those
         for b in blocks:
             self.terms += [t._replace(offset=t.offset + self.size) for t in terms[b]]
             self.size += traced.sizes[b]
 
-    def of_row(self, theta: Theta, row: Any, terms: list[Term]) -> list[Any]:
+    def of_row(
+        self, theta: Theta, row: PyTree, terms: list[Term]
+    ) -> list[tuple[jax.Array, jax.Array]]:
+        """The scalar and the vector of each of these terms, for one row."""
         return self.form.factors(terms, self.closed, theta, row, self.chunk.constants.given)
 
     def at(self, theta: Theta) -> Iterator[tuple[Term, jax.Array, jax.Array]]:
+        """Each term, with its c and v."""
         pairs = jax.vmap(lambda row: self.of_row(theta, row, self.terms))(self.chunk.data)
         return ((term, c, v) for term, (c, v) in zip(self.terms, pairs, strict=True))
 
     def joined(self, pieces: list[tuple[Term, jax.Array]]) -> jax.Array:
         """Add pieces into their places along the first axis."""
-        placed = [
-            lax.pad(
-                piece,
-                0.0,
-                [(t.offset, self.size - t.offset - len(piece), 0), *[(0, 0, 0)] * (piece.ndim - 1)],
-            )
-            for t, piece in pieces
-        ]
+        placed = []
+        for term, piece in pieces:
+            first_axis = term.offset, self.size - term.offset - len(piece), 0
+            other_axes = [(0, 0, 0)] * (piece.ndim - 1)
+            placed.append(lax.pad(piece, 0.0, [first_axis, *other_axes]))
         return sum(placed[1:], placed[0])
 
 
@@ -80,46 +93,57 @@ def residual(traced: Traced, blocks: Stage, chunk: Chunk, theta: Theta) -> jax.A
 
 
 def residuals(
-    traced: Traced, blocks: Stage, chunk: Chunk, theta: Theta, own: dict[int, Any], given: Any
+    traced: Traced,
+    blocks: Stage,
+    chunk: Chunk,
+    theta: Theta,
+    batch_blocks: dict[int, Array],
+    batch_given: Given,
 ) -> jax.Array:
-    """`residual` for a batch, in which each has `own` blocks of θ and some constants of its own.
+    """`residual` for a batch of replicates, as (replicates, equations).
+
+    Each has its own value of some blocks of θ and of some constants, along a leading axis.
 
     Rows stay the outer axis, as the matrix products make and take them. A plain `vmap` would
     put the batch there, and spend most of its time on transposes.
     """
     terms = _Terms(traced, blocks, chunk, fine=True)
-    form = terms.form
+    form, shared_given = terms.form, chunk.constants.given
 
-    def inputs(row: Any, own: dict[int, Any], given: Any) -> tuple[Any, ...]:
-        at = [own.get(b, block) for b, block in enumerate(theta)]
-        return (
-            terms.closed,
-            at,
-            row,
-            chunk.constants.given | given if given else chunk.constants.given,
-        )
+    def inputs(row: PyTree, its_blocks: dict[int, Array], its_given: Given) -> object:
+        its_theta = [its_blocks.get(b, block) for b, block in enumerate(theta)]
+        return its_theta, row, shared_given | its_given if its_given else shared_given
 
-    def scalars(row: Any) -> list[Any]:
-        return jax.vmap(lambda *x: [c for c, _ in form.factors(terms.terms, *inputs(row, *x))])(
-            own, given
-        )
+    def scalars(row: PyTree) -> list[jax.Array]:
+        def of_replicate(its_blocks: dict[int, Array], its_given: Given) -> list[jax.Array]:
+            at = inputs(row, its_blocks, its_given)
+            return [c for c, _ in form.factors(terms.terms, terms.closed, at)]
 
-    def summed(weighted: list[Any], *each: Any) -> jax.Array:
-        def vectors(row: Any) -> list[Any]:
-            return [v for _, v in form.factors(terms.terms, *inputs(row, *each))]
+        return jax.vmap(of_replicate)(batch_blocks, batch_given)
 
-        first, pieces = jax.tree.map(lambda x: x[0], chunk.data), []
-        for t, c, v, v0 in zip(
-            terms.terms, weighted, jax.vmap(vectors)(chunk.data), vectors(first), strict=True
+    def summed(
+        weighted: list[jax.Array], its_blocks: dict[int, Array], its_given: Given
+    ) -> jax.Array:
+        def vectors(row: PyTree) -> list[jax.Array]:
+            at = inputs(row, its_blocks, its_given)
+            return [v for _, v in form.factors(terms.terms, terms.closed, at)]
+
+        # Any row will do for a vector or a matrix that is the same in all.
+        any_row = jax.tree.map(lambda x: x[0], chunk.data)
+        pieces = []
+        for term, c, v, fixed_v in zip(
+            terms.terms, weighted, jax.vmap(vectors)(chunk.data), vectors(any_row), strict=True
         ):
-            piece = c @ v if t.vector is not None and form.by_row.of(t.vector) else c.sum() * v0
-            if t.matrix is not None:
-                piece = piece @ form.evaluate([t.matrix], *inputs(first, *each))[0]
-            pieces.append((t, piece))
+            varies = term.vector is not None and form.in_row.of(term.vector)
+            piece = c @ v if varies else c.sum() * fixed_v
+            if term.matrix is not None:
+                at = inputs(any_row, its_blocks, its_given)
+                piece = piece @ form.evaluate([term.matrix], terms.closed, at)[0]
+            pieces.append((term, piece))
         return terms.joined(pieces)
 
     weighted = [_weighted(chunk.weight, c) for c in jax.vmap(scalars)(chunk.data)]
-    return jax.vmap(summed, (1, 0, 0))(weighted, own, given)
+    return jax.vmap(summed, (1, 0, 0))(weighted, batch_blocks, batch_given)
 
 
 def squares(traced: Traced, blocks: Stage, chunk: Chunk, theta: Theta) -> jax.Array:
@@ -147,9 +171,9 @@ def projected(traced: Traced, chunk: Chunk, theta: Theta, onto: jax.Array) -> ja
 
 def pullback(
     traced: Traced, blocks: Stage, wrt: Stage, chunk: Chunk, theta: Theta, onto: jax.Array
-) -> jax.Array:
+) -> Array:
     """`jacobian(...).T @ onto`, by one reverse pass for each column of `onto`."""
-    if traced.forms[traced.form_of(chunk.data)].forward:
+    if traced.forms[traced.form_of(chunk.data)].uses_forward:
         return jacobian(traced, blocks, wrt, chunk, theta).T @ onto
     _, transpose = jax.vjp(
         lambda part: residual(traced, blocks, chunk, _with(theta, wrt, part)),
@@ -165,41 +189,54 @@ def jacobian(traced: Traced, blocks: Stage, wrt: Stage, chunk: Chunk, theta: The
     which is all there is for equations with no such form, comes from `jacfwd`.
     """
     terms = _Terms(traced, blocks, chunk)
-    form, pieces = terms.form, []
-    for term, scalar, vector in terms.at(theta):
+    form = terms.form
 
-        def factors(part: Any, b: int, row: Any, term: Term = term) -> Any:
+    def derivative(term: Term, c: jax.Array, v: jax.Array, b: int) -> jax.Array:
+        """Of one term's sum, in block b."""
+
+        def factors(part: jax.Array, row: PyTree) -> tuple[jax.Array, jax.Array]:
             return terms.of_row(_with(theta, (b,), [part]), row, [term])[0]
 
-        columns = []
-        for b in wrt:
-            block = jnp.zeros((vector.shape[1], traced.sizes[b]))
-            if b in form.needs(*term.times, *term.over):
-                scalar_of = partial(lambda b, part, row: factors(part, b, row)[0], b)
-                block += _through_scalar(scalar_of, theta[b], vector, chunk, form.forward)
-            if b in form.needs(term.vector):
-                weight = _weighted(chunk.weight, scalar)
-                vectors = jax.vmap(lambda part, row, b=b: factors(part, b, row)[1], (None, 0))
-                summed = jax.jacfwd(lambda part, f=vectors, w=weight: w @ f(part, chunk.data))
-                block += summed(theta[b]).reshape(block.shape)
-            columns.append(block)
+        result = jnp.zeros((v.shape[1], traced.sizes[b]))
+        if b in form.needs(*term.times, *term.over):
+            result += _through_scalar(
+                lambda part, row: factors(part, row)[0], theta[b], v, chunk, form.uses_forward
+            )
+        if b in form.needs(term.vector):
+            weight = _weighted(chunk.weight, c)
+            vectors = jax.vmap(lambda part, row: factors(part, row)[1], (None, 0))
+            through_vector = jax.jacfwd(lambda part: weight @ vectors(part, chunk.data))
+            result += through_vector(theta[b]).reshape(result.shape)
+        return result
+
+    pieces = []
+    for term, c, v in terms.at(theta):
+        columns = [derivative(term, c, v, b) for b in wrt]
         pieces.append((term, jnp.concatenate(columns, axis=1)))
     return terms.joined(pieces)
 
 
 def _through_scalar(
-    scalar: Any, part: Any, vector: jax.Array, chunk: Chunk, forward: bool
+    scalar: Callable[[jax.Array, PyTree], jax.Array],
+    part: jax.Array,
+    vector: jax.Array,
+    chunk: Chunk,
+    forward: bool,
 ) -> jax.Array:
-    """Σ v ∂c′. A block with one row or column needs no rows × parameters array."""
+    """Σ v ∂c′, where c is `scalar(part, row)` and `part` is one block of θ.
 
-    def summed(part: Any) -> jax.Array:
+    A result with one row or column needs no rows × parameters array.
+    """
+
+    def summed(part: jax.Array) -> jax.Array:
         return _weighted(chunk.weight, jax.vmap(scalar, (None, 0))(part, chunk.data)) @ vector
 
     if jnp.size(part) == 1:
         return jax.jvp(summed, [part], [jnp.ones_like(part)])[1][:, None]
     if vector.shape[1] == 1 and not forward:
         return jax.grad(lambda part: summed(part)[0])(part).reshape(1, -1)
-    slopes = jax.vmap((jax.jacfwd if forward else jax.grad)(scalar), (None, 0))(part, chunk.data)
+    slope = jax.jacfwd(scalar) if forward else jax.grad(scalar)
+    slopes = jax.vmap(slope, (None, 0))(part, chunk.data)
     return cross(_weighted(chunk.weight, slopes.reshape(len(vector), -1)), vector).T
 
 
@@ -213,12 +250,14 @@ def cross(scaled: jax.Array, plain: jax.Array) -> jax.Array:
     return lax.optimization_barrier(lax.optimization_barrier(scaled.T) @ plain)
 
 
-def affine(traced: Traced, stage: Stage, chunk: Chunk, theta: Theta) -> tuple[Any, Any]:
+def affine(traced: Traced, stage: Stage, chunk: Chunk, theta: Theta) -> tuple[jax.Array, jax.Array]:
     """All that solves a linear stage, in one pass."""
     return residual(traced, stage, chunk, theta), jacobian(traced, stage, stage, chunk, theta)
 
 
-def linearised(traced: Traced, stage: Stage, chunk: Chunk, theta: Theta) -> tuple[Any, Any, Any]:
+def linearised(
+    traced: Traced, stage: Stage, chunk: Chunk, theta: Theta
+) -> tuple[jax.Array, jax.Array, jax.Array]:
     """All that a Newton step needs, in one pass."""
     return *affine(traced, stage, chunk, theta), squares(traced, stage, chunk, theta)
 
@@ -226,7 +265,7 @@ def linearised(traced: Traced, stage: Stage, chunk: Chunk, theta: Theta) -> tupl
 def slope_in_constant(traced: Traced, key: str, chunk: Chunk, theta: Theta) -> jax.Array:
     """The derivative of all the equations' sum in one given number."""
 
-    def at(value: Any) -> jax.Array:
+    def at(value: jax.Array) -> jax.Array:
         constants = chunk.constants._replace(given=chunk.constants.given | {key: value})
         return residual(traced, traced.blocks, chunk._replace(constants=constants), theta)
 
@@ -244,23 +283,25 @@ def slope_in_array(
     return jax.jvp(at, [chunk.data[key]], [jnp.ones_like(chunk.data[key])])[1]
 
 
-def shaken(traced: Traced, blocks: Stage, chunk: Chunk, theta: Theta, error: Any) -> jax.Array:
+def shaken(traced: Traced, blocks: Stage, chunk: Chunk, theta: Theta, error: float) -> jax.Array:
     """`values`, if each step of the arithmetic had about this relative error."""
-    terms, given = _Terms(traced, blocks, chunk), chunk.constants.given
+    terms = _Terms(traced, blocks, chunk)
+    given = chunk.constants.given
     rows = jax.vmap(lambda row: terms.form.shaken(blocks, error, terms.closed, theta, row, given))
     return _weighted(chunk.weight, rows(chunk.data))
 
 
 def linearised_with_rounding(
     traced: Traced, stage: Stage, chunk: Chunk, theta: Theta
-) -> tuple[Any, ...]:
+) -> tuple[jax.Array, jax.Array, jax.Array, jax.Array]:
     """`linearised`, and each equation's rounding error in units of the arithmetic's precision."""
-    step = 1e-12  # a difference, since a user's function may have no forward derivative
-    moved = shaken(traced, stage, chunk, theta, step) - values(traced, stage, chunk, theta)
-    rounding = jnp.where(jnp.isfinite(moved), jnp.abs(moved), 0.0).sum(axis=0) / step
+    # A difference, since a user's function may have no forward derivative.
+    moved = shaken(traced, stage, chunk, theta, _PROBE) - values(traced, stage, chunk, theta)
+    rounding = jnp.where(jnp.isfinite(moved), jnp.abs(moved), 0.0).sum(axis=0) / _PROBE
     return *linearised(traced, stage, chunk, theta), rounding
 
 
-def _with(theta: Theta, blocks: Stage, parts: list[Any]) -> Theta:
+def _with(theta: Theta, blocks: Stage, parts: Sequence[jax.Array]) -> Theta:
+    """θ with new values for these blocks."""
     changed = dict(zip(blocks, parts, strict=True))
     return [changed.get(b, block) for b, block in enumerate(theta)]

@@ -1,12 +1,11 @@
 """Matrix inverses, on the host or in a compiled program. A leading axis holds several matrices."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from seqbias_jax._arrays import Array
 from seqbias_jax.engine._passes._control import namespace
 
 # On a CPU, a batched LAPACK call waits for the thread pool that it is running on. Two at once
@@ -20,12 +19,14 @@ def _traced_inverse(matrix: jax.Array) -> jax.Array:
 
 
 @_traced_inverse.defjvp
-def _inverse_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+def _inverse_jvp(
+    primals: tuple[jax.Array], tangents: tuple[jax.Array]
+) -> tuple[jax.Array, jax.Array]:
     inverse = _traced_inverse(*primals)
     return inverse, -inverse @ tangents[0] @ inverse
 
 
-def inverse_of(matrix: Any) -> Any:
+def inverse_of(matrix: Array) -> Array:
     """It is not finite where a matrix is singular."""
     if namespace(matrix) is jnp:
         return _traced_inverse(matrix) if matrix.ndim == 2 else jax.vmap(_traced_inverse)(matrix)
@@ -35,15 +36,18 @@ def inverse_of(matrix: Any) -> Any:
         return matrix * np.nan if matrix.ndim == 2 else np.stack([*map(inverse_of, matrix)])
 
 
-def invert(matrix: Any) -> tuple[Any, Any]:
+def invert(matrix: Array) -> tuple[Array, Array]:
     """The inverse, and a condition number that no rescaling of rows or columns changes."""
     xp = namespace(matrix)
-    rows = 1 / xp.abs(matrix).max(axis=-1, keepdims=True)
-    rows = lax.stop_gradient(rows) if xp is jnp else rows
-    inverse = 1 / matrix if matrix.shape[-1] == 1 else inverse_of(matrix * rows) * rows.mT
+    # Rows are brought to one size, so that the choice of pivots is free of the equations' units.
+    scales = 1 / xp.abs(matrix).max(axis=-1, keepdims=True)
+    if xp is jnp:
+        scales = lax.stop_gradient(scales)  # they cancel
+    inverse = 1 / matrix if matrix.shape[-1] == 1 else inverse_of(matrix * scales) * scales.mT
     condition = xp.abs(inverse * matrix.mT).sum(axis=-1).max(axis=-1)
     return inverse, xp.where(xp.isfinite(condition), condition, xp.inf)
 
 
-def times(matrix: Any, vector: Any) -> Any:
+def times(matrix: Array, vector: Array) -> Array:
+    """Each matrix times its own vector."""
     return (matrix @ vector[..., None])[..., 0]

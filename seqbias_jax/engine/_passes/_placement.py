@@ -1,11 +1,12 @@
 """Putting rows where the work will run: on devices, in blocks, across processes."""
 
+import math
 import pickle
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import cache
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,23 +15,32 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from seqbias_jax._errors import SeqbiasError, SpecificationError
 from seqbias_jax._processes import gather, in_step
+from seqbias_jax._types import Devices
 from seqbias_jax.engine._passes._rows import Rows
-from seqbias_jax.engine._passes._sample import AXIS, Hosted, Sharded
+from seqbias_jax.engine._passes._sample import AXIS, Hosted, Part, Sharded
 
 _WITH_FLOAT64 = ("cpu", "gpu", "cuda", "rocm")  # any other platform is tried first
+_LEAST_EXCHANGE = 4**6  # bytes
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
 class Placement:
-    devices: tuple[Any, ...] = ()  # none means JAX's default device
+    """Where the user asked for the work to run."""
+
+    devices: tuple[jax.Device, ...] = ()  # none means JAX's default device
     memory: int | None = None  # bytes of data that a device may hold
-    distributed: bool = False
+    distributed: bool = False  # whether other processes hold the rest of the rows
 
     @classmethod
-    def of(cls, devices: Any, memory: float | None, distributed: bool = False) -> "Placement":
+    def of(
+        cls, devices: Devices | None, memory: float | None, distributed: bool = False
+    ) -> "Placement":
         """Check the user's `devices=`, `device_memory=` and `distributed=`."""
+        chosen: Sequence[jax.Device]
         if devices is None:
-            devices = ()
+            chosen = ()
         elif isinstance(devices, str | int):
             present = jax.local_devices()
             if devices != "all" and devices not in range(1, len(present) + 1):
@@ -38,14 +48,16 @@ class Placement:
                     f"`devices=` is {devices!r}, but this process has {len(present)}. Give 'all', "
                     "a number up to that, or a list of JAX devices."
                 )
-            devices = present if isinstance(devices, str) else present[:devices]
+            chosen = present if isinstance(devices, str) else present[:devices]
+        else:
+            chosen = devices
         if memory is not None and not (isinstance(memory, int | float) and 0 < memory < np.inf):
             raise SpecificationError("`device_memory=` must be a positive number of bytes.")
         if distributed and not jax.distributed.is_initialized():
             raise SpecificationError(
                 "`distributed=` needs jax.distributed.initialize() to have run in every process."
             )
-        return cls(tuple(devices), None if memory is None else int(memory), distributed)
+        return cls(tuple(chosen), None if memory is None else int(memory), distributed)
 
     @property
     def mesh(self) -> Mesh | None:
@@ -67,7 +79,7 @@ class Placement:
         chosen = self.devices or _chosen_device()
         return not chosen and self.platform == "cpu"
 
-    def gather(self, value: Any) -> list[Any]:
+    def gather(self, value: T) -> list[T]:
         """Every process's value, in process order."""
         return gather(value, _exchange) if self.distributed else [value]
 
@@ -76,9 +88,10 @@ class Placement:
         return in_step(_exchange if self.distributed else None)
 
     def streams(self, buckets: Sequence[Rows]) -> bool:
+        """Whether the rows are too many for the devices, and so are sent anew for each pass."""
         return self.memory is not None and sum(map(_bytes, buckets)) > self.memory * self._shards
 
-    def place(self, buckets: Sequence[Rows]) -> Any:
+    def place(self, buckets: Sequence[Rows]) -> tuple[Part, ...] | Hosted:
         """The `parts` of a `Sample`."""
         for device in self.devices or [default_device()]:
             check_float64(device)
@@ -89,7 +102,7 @@ class Placement:
         parts = tuple(self._put(rows, 0, int(rows.stop), len(rows.unit)) for rows in buckets)
         return Hosted(lambda: iter(parts), self.gather) if self.distributed else parts
 
-    def on_each_device(self, arrays: Any) -> Any:
+    def on_each_device(self, arrays: T) -> T:
         """A whole copy of `arrays` on every device in use."""
         where = self.devices[0] if self.devices else None
         with jax.enable_x64(True):
@@ -101,7 +114,7 @@ class Placement:
     def _shards(self) -> int:
         return max(1, len(self.devices))
 
-    def _blocks(self, buckets: Sequence[Rows]) -> Iterator[Rows | Sharded]:
+    def _blocks(self, buckets: Sequence[Rows]) -> Iterator[Part]:
         assert self.memory is not None
         for rows in buckets:
             per_row = _bytes(rows) // len(rows.unit)
@@ -114,8 +127,9 @@ class Placement:
             for start in range(0, int(rows.stop), slots):
                 yield self._put(rows, start, min(start + slots, int(rows.stop)), slots)
 
-    def _put(self, rows: Rows, start: int, stop: int, slots: int) -> Rows | Sharded:
-        size = -(-slots // self._shards)
+    def _put(self, rows: Rows, start: int, stop: int, slots: int) -> Part:
+        """Rows `start` to `stop`, shared evenly among the devices, in `slots` slots in all."""
+        size = math.ceil(slots / self._shards)
         edges = np.linspace(start, stop, self._shards + 1).round().astype(int)
         with jax.enable_x64(True):
             pieces = [
@@ -134,18 +148,18 @@ class Placement:
             return Sharded(jax.tree.map(joined, *pieces), self.mesh)
 
 
-def _chosen_device() -> Any:
+def _chosen_device() -> "jax.Device | str | None":
     """What `jax.default_device` has set in this thread: a device, a platform's name or None."""
     return jax.config.jax_default_device  # type: ignore[attr-defined]
 
 
-def default_device() -> Any:
+def default_device() -> jax.Device:
     """Where JAX puts work in this thread."""
     chosen = _chosen_device()
     return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str | None) else chosen
 
 
-def check_float64(device: Any) -> None:
+def check_float64(device: jax.Device) -> None:
     if device.platform not in _WITH_FLOAT64 and not _computes_in_float64(device):
         raise SpecificationError(
             f"The device {device} cannot compute in float64, which the standard errors need. Use "
@@ -154,7 +168,8 @@ def check_float64(device: Any) -> None:
 
 
 @cache
-def _computes_in_float64(device: Any) -> bool:
+def _computes_in_float64(device: jax.Device) -> bool:
+    # In float32, which has 24 bits, it is singular.
     nearly_singular = np.array([[1, 1], [1, 1 + 2.0**-40]])
     try:
         with jax.enable_x64(True):
@@ -170,13 +185,14 @@ def _bytes(rows: Rows) -> int:
 
 def _cut(rows: Rows, start: int, stop: int, size: int) -> Rows:
     """A view of `size` slots that holds rows `start` to `stop`."""
-    begin = min(start, len(rows.unit) - size)
-    data, unit = jax.tree.map(lambda x: x[begin : begin + size], (rows.data, rows.unit))
-    ends = np.int64(start - begin), np.int64(stop - begin)
+    first_slot = min(start, len(rows.unit) - size)
+    data, unit = jax.tree.map(lambda x: x[first_slot : first_slot + size], (rows.data, rows.unit))
+    ends = np.int64(start - first_slot), np.int64(stop - first_slot)
     return Rows(data, unit, *ends, min(rows.chunk, size), rows.platform)
 
 
-def _exchange(value: Any) -> list[Any]:
+def _exchange(value: T) -> list[T]:
+    """Send a value to every process, and get all of theirs."""
     from jax.experimental.multihost_utils import process_allgather
 
     payload = np.frombuffer(pickle.dumps(value), np.uint8)
@@ -184,7 +200,7 @@ def _exchange(value: Any) -> list[Any]:
         with jax.enable_x64(True):
             sizes = np.ravel(process_allgather(np.array([len(payload)])))
             # Lengths are powers of 4, so that the exchange compiles only a few times.
-            room = 4 ** max(6, (int(sizes.max()).bit_length() + 1) // 2)
+            room = max(_LEAST_EXCHANGE, 4 ** math.ceil(int(sizes.max()).bit_length() / 2))
             everyone = process_allgather(np.pad(payload, (0, room - len(payload))))
     except (jax.errors.JaxRuntimeError, ValueError) as error:
         raise SeqbiasError(

@@ -11,9 +11,10 @@ parameter.
 """
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
+
+from seqbias_jax._arrays import Array
 
 # Each width costs about a second of compiling. The worst padding, 17 columns to 40, costs a fit of
 # 30,000 rows about a hundredth of one.
@@ -28,7 +29,7 @@ def shared_width(rows: int, columns: int) -> int:
     return next((width for width in _WIDTHS if width >= columns), columns)
 
 
-def resized(array: Any, shape: Sequence[int]) -> Any:
+def resized(array: np.ndarray, shape: Sequence[int]) -> np.ndarray:
     """The array cut, or filled with zeros, at the end of each axis."""
     if np.shape(array) == tuple(shape):
         return array
@@ -38,7 +39,7 @@ def resized(array: Any, shape: Sequence[int]) -> Any:
     return result
 
 
-def pinned(spare: np.ndarray, sums: Sequence[np.ndarray]) -> tuple[np.ndarray, ...]:
+def pinned(spare: np.ndarray, sums: Sequence[Array]) -> tuple[Array, ...]:
     """A residual, its Jacobian and any measures of its spread, with each `spare` parameter held.
 
     The equation that holds it gets the largest slope and spread of the real ones, so that it

@@ -15,6 +15,8 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.tree_util import PyTreeDef
+from jax.typing import ArrayLike
 
 from seqbias_jax._progress import compiling
 from seqbias_jax.engine._programs._executables import Executable, executable
@@ -47,8 +49,13 @@ _read_settings_for_jit = attrgetter(
     "jax_default_device", "jax_disable_jit", "jax_debug_nans", "jax_debug_infs"
 )
 
+_LeafType = tuple[tuple[int, ...], np.dtype, bool]
+# What picks a program: the static arguments, the others' structure and types, and JAX's settings.
+# It is a plain tuple since every pass makes one.
+_Signature = tuple[tuple[object, ...], PyTreeDef, tuple[_LeafType, ...], Hashable]
+
 _programs: weakref.WeakSet["CompiledFunction"] = weakref.WeakSet()
-_free_after_dropping = 2 * _RESERVE
+_free_after_dropping = 2 * _RESERVE  # maps, as `_make_room` last left them
 
 
 class CompiledFunction:
@@ -59,31 +66,34 @@ class CompiledFunction:
     """
 
     def __init__(
-        self, function: Callable[..., Any], static: int, quickly: bool, kept: bool
+        self, function: Callable[..., object], static: int, quickly: bool, kept: bool
     ) -> None:
         @functools.wraps(function)
-        def guarded(*arguments: Any) -> Any:
+        def guarded(*arguments: object) -> object:
             # Python runs this body only to trace a new program.
             _make_room()
             return function(*arguments)
 
+        # JAX's declared type lacks `clear_cache`.
         self.program: Any = jax.jit(guarded, static_argnums=tuple(range(static)) or None)
-        self._function, self._static = function, static
-        self._quickly, self._kept = quickly, kept
-        self._executables: dict[Hashable, Executable] = {}
-        self._locks: dict[Hashable, threading.Lock] = {}
-        self._jitted: set[Hashable] = set()
+        self._function = function
+        self._static = static
+        self._quickly = quickly
+        self._kept = kept
+        self._executables: dict[_Signature, Executable] = {}
+        self._locks: dict[_Signature, threading.Lock] = {}
+        self._jitted: set[_Signature] = set()  # those that `jax.jit` has compiled
         _programs.add(self)
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: object) -> Any:
         static = arguments[: self._static]
         leaves, structure = jax.tree.flatten(arguments[self._static :])
         signature = static, structure, tuple(map(_type_of, leaves)), _read_settings(jax.config)
         if not _on_one_cpu(leaves):
             return self._through_jit(signature, arguments)
-        if (found := self._executables.get(signature)) is None:
-            found = self._new_executable(signature, leaves)
-        return found.results.unflatten(found.run(*leaves))
+        if (ready := self._executables.get(signature)) is None:
+            ready = self._new_executable(signature, leaves)
+        return ready.results.unflatten(ready.run(*leaves))
 
     def clear_cache(self) -> None:
         """Drop its programs from memory."""
@@ -91,39 +101,39 @@ class CompiledFunction:
         self._executables.clear()
         self._jitted.clear()
 
-    def _through_jit(self, signature: Hashable, arguments: Sequence[Any]) -> Any:
+    def _through_jit(self, signature: _Signature, arguments: Sequence[object]) -> object:
         if signature in self._jitted:
             return self.program(*arguments)
         self._jitted.add(signature)
         with compiling():
             return self.program(*arguments)
 
-    def _new_executable(self, signature: tuple[Any, ...], leaves: Sequence[Any]) -> Executable:
+    def _new_executable(self, signature: _Signature, leaves: Sequence[ArrayLike]) -> Executable:
         static, structure, *_ = signature
 
-        def of_leaves(*leaves: Any) -> Any:
+        def of_leaves(*leaves: jax.Array) -> object:
             return self._function(*static, *structure.unflatten(leaves))
 
         # Threads that fit a grid's cells often want the same new program at the same moment.
         with self._locks.setdefault(signature, threading.Lock()):
             try:
-                if (found := self._executables.get(signature)) is None:
+                if (ready := self._executables.get(signature)) is None:
                     _make_room()
                     if len(self._executables) >= _MOST_PROGRAMS:
                         self._executables.clear()
                     options = _quick_options() if self._quickly else {}
                     identity = self._function, signature, list(options.items())
                     name = program_name(*identity) if self._kept else None
-                    found = executable(of_leaves, leaves, options, name)
-                    self._executables[signature] = found
-                return found
+                    ready = executable(of_leaves, leaves, options, name)
+                    self._executables[signature] = ready
+                return ready
             finally:
                 self._locks.pop(signature, None)
 
 
 def compiled(
     static: int = 0, *, quickly: bool = False, kept: bool = True
-) -> Callable[[Callable[..., Any]], CompiledFunction]:
+) -> Callable[[Callable[..., object]], CompiledFunction]:
     """Make a function a `CompiledFunction`.
 
     `_quick_options` says what may be compiled `quickly`. A function that calls a library other than
@@ -146,15 +156,15 @@ def _quick_options() -> dict[str, bool | int]:
     return options
 
 
-def _type_of(leaf: Any) -> tuple[tuple[int, ...], Any, bool]:
+def _type_of(leaf: ArrayLike) -> _LeafType:
     """The shape, the dtype, and whether that gives way to another's, as a Python number's does."""
     if type(leaf) is np.ndarray or isinstance(leaf, np.generic):  # far quicker than asking JAX
         return leaf.shape, leaf.dtype, False
-    own = jax.typeof(leaf)
-    return own.shape, own.dtype, own.weak_type
+    abstract = jax.typeof(leaf)
+    return abstract.shape, abstract.dtype, abstract.weak_type
 
 
-def _on_one_cpu(leaves: Sequence[Any]) -> bool:
+def _on_one_cpu(leaves: Sequence[ArrayLike]) -> bool:
     """Whether a call would run, as it stands, on the first CPU device of a single process."""
     if any(_read_settings_for_jit(jax.config)):
         return False
@@ -166,6 +176,7 @@ def _on_one_cpu(leaves: Sequence[Any]) -> bool:
 
 
 def _make_room() -> None:
+    """Drop programs from memory if few maps are free."""
     global _free_after_dropping
     # Where something else holds most maps, a fit must still be able to keep its few programs.
     if _free_maps() >= min(_RESERVE, _free_after_dropping // 2):

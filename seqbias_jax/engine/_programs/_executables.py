@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import jax
 from jax.experimental import serialize_executable
 from jax.tree_util import PyTreeDef
+from jax.typing import ArrayLike
 
 from seqbias_jax._cache import cache_folder, read_entry, write_entry
 from seqbias_jax._progress import compiling
@@ -25,14 +26,14 @@ class Executable(NamedTuple):
 class _Entry(NamedTuple):
     """An `Executable` as the cache holds it."""
 
-    serialized: tuple[bytes, PyTreeDef, PyTreeDef]
+    serialized: tuple[bytes, PyTreeDef, PyTreeDef]  # the code, its inputs and its outputs
     results: PyTreeDef
     calls_out: bool  # whether it calls a library, such as LAPACK
 
 
 def executable(
-    function: Callable[..., Any],
-    leaves: Sequence[Any],
+    function: Callable[..., object],
+    leaves: Sequence[ArrayLike],
     options: Mapping[str, Any],
     name: str | None,
 ) -> Executable:
@@ -42,8 +43,9 @@ def executable(
         with compiling():
             lowered, results = _lowered(function, leaves, "program")
             return Executable(lowered.compile(dict(options)), results)
-    if (found := _loaded(folder, name, lambda: _lowered(function, leaves, "program"))) is not None:
-        return found
+    loaded = _loaded(folder, name, lambda: _lowered(function, leaves, "program"))
+    if loaded is not None:
+        return loaded
     with compiling():
         # A program that came from JAX's own cache serializes without its machine code, and then
         # fails when it is run. That cache goes by the title too, so it cannot know this one.
@@ -57,11 +59,12 @@ def executable(
 
 
 def _lowered(
-    function: Callable[..., Any], leaves: Sequence[Any], title: str
+    function: Callable[..., object], leaves: Sequence[ArrayLike], title: str
 ) -> tuple[jax.stages.Lowered, PyTreeDef]:
+    """`function` with its results as a flat list, and the structure that they had."""
     structures = []
 
-    def flat(*leaves: Any) -> list[jax.Array]:
+    def flat(*leaves: jax.Array) -> list[jax.Array]:
         results, structure = jax.tree.flatten(function(*leaves))
         structures.append(structure)
         return results
@@ -71,6 +74,7 @@ def _lowered(
 
 
 def _loaded(folder: Path, name: str, lower: Callable[[], object]) -> Executable | None:
+    """The program of that name, if the cache has one that loads."""
     if (content := read_entry(folder, name)) is None:
         return None
     try:

@@ -22,7 +22,7 @@ import numpy as np
 
 from seqbias_jax._threads import cores
 from seqbias_jax._version import __version__
-from seqbias_jax.engine._reading._identity import Literal
+from seqbias_jax.engine._reading._identity import WrittenNumber
 from seqbias_jax.engine._reading._trace import Traced
 
 _FORMAT = 1  # of an entry
@@ -55,7 +55,8 @@ def program_name(*identity: object) -> str | None:
 
 
 def _describe(item: object) -> str:
-    if isinstance(item, Literal):
+    """Text that is the same in every process, and differs for whatever compiles differently."""
+    if isinstance(item, WrittenNumber):
         values = np.frombuffer(item.content, item.dtype)
         if len(values) != 1 or not _is_plain(values[0]):
             raise _Unnamed
@@ -102,9 +103,9 @@ def _describe_jax_object(item: object) -> str:
         if item in _listed_primitives() or text in _UNLISTED_PRIMITIVES:
             return text
         raise _Unnamed
-    is_jaxs = type(item).__module__.startswith(("jax.", "jaxlib."))
+    is_from_jax = type(item).__module__.startswith(("jax.", "jaxlib."))
     holds_code = (callable(item) and not isinstance(item, jax.sharding.Mesh)) or " at 0x" in text
-    if not is_jaxs or holds_code or isinstance(item, jax.Array | np.ndarray):
+    if not is_from_jax or holds_code or isinstance(item, jax.Array | np.ndarray):
         raise _Unnamed
     return text
 
@@ -120,6 +121,7 @@ def _is_plain(number: np.generic | float) -> bool:
     size = float(np.abs(np.asarray(number) * 1.0))
     if not math.isfinite(size) or float(f"{size:.{_PLAIN_DIGITS}g}") == size:
         return True
+    # JAX may have computed the constant in another way, to within a few last bits.
     return bool(np.isclose(size, np.abs(_MATHEMATICAL), rtol=1e-15, atol=0).any())
 
 
@@ -143,6 +145,7 @@ _SOURCE = _source_digest()
 
 @cache
 def _surroundings() -> str:
+    """What all of this process's programs depend on."""
     versions = _FORMAT, __version__, jax.__version__, jaxlib.version.__version__, np.__version__
     # XLA splits a program's loops by the number of cores.
     machine = sys.platform, platform.machine(), _cpu(), cores()

@@ -1,57 +1,73 @@
 """The traced equations for rows of one shape, and the ways to evaluate parts of them."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from seqbias_jax._arrays import Array
+from seqbias_jax.engine._reading._jaxprs import Atom, aval, is_literal
 from seqbias_jax.engine._reading._structure import (
     Degrees,
     Stage,
-    Term,
     has_step,
-    inner_jaxprs,
-    is_literal,
     needs_forward,
     operations,
+    operations_inside,
     rounded_steps,
-    split_terms,
 )
+from seqbias_jax.engine._reading._terms import Term, split_terms
 
 if TYPE_CHECKING:
-    from jax.extend.core import Jaxpr
+    from jax.extend.core import Jaxpr, JaxprEqn
 
+# The operations whose results `Form.shaken` disturbs.
 _ROUNDED = {
     *("add", "add_any", "sub", "mul", "div", "dot_general", "reduce_sum", "integer_pow", "pow"),
     *("exp", "log", "sqrt", "logistic", "tanh", "erf", "sin", "cos", "digamma", "lgamma"),
     *("jit", "custom_jvp_call"),
 }
+FLOAT_BYTES = 8
+
+
+class RowBytes(NamedTuple):
+    """Roughly the work space that one row takes, by what is computed."""
+
+    values: int
+    jacobian: int
 
 
 class Form:
-    """The equations for rows of one shape."""
+    """The equations for rows of one shape.
+
+    The jaxpr takes θ's blocks, a row's arrays and any given constants, and has an output for each
+    block. A method's `inputs` are pytrees whose leaves are those, in that order, and `closed` holds
+    the arrays that the function closes over.
+    """
 
     def __init__(self, jaxpr: "Jaxpr", n_blocks: int, n_arrays: int) -> None:
         self.jaxpr = jaxpr
         self.theta = jaxpr.invars[:n_blocks]
-        self._by_block = [Degrees(jaxpr, [var]) for var in self.theta]
-        moving = Degrees(jaxpr, self.theta)
-        self.has_step = has_step(jaxpr, moving)
+        self._in_block = [Degrees(jaxpr, [var]) for var in self.theta]
+        in_theta = Degrees(jaxpr, self.theta)
+        self.in_row = Degrees(jaxpr, jaxpr.invars[n_blocks : n_blocks + n_arrays])
+        self.has_step = has_step(jaxpr, in_theta)
+        self.rounded_steps = rounded_steps(jaxpr, self.in_row)
+        # A `custom_vjp` has a derivative only in reverse mode.
         self.allows_forward = not any(
-            eqn.primitive.name.startswith("custom_vjp") for eqn in operations(jaxpr, moving)
+            eqn.primitive.name.startswith("custom_vjp") for eqn in operations(jaxpr, in_theta)
         )
-        self.forward = self.allows_forward and needs_forward(jaxpr, moving)
-        self.by_row = Degrees(jaxpr, jaxpr.invars[n_blocks : n_blocks + n_arrays])
-        self.rounded_steps = rounded_steps(jaxpr, self.by_row)
-        self.terms = [split_terms(jaxpr, output, moving) for output in jaxpr.outvars]
-        self.fine_terms = [split_terms(jaxpr, out, moving, self.by_row) for out in jaxpr.outvars]
+        self.uses_forward = self.allows_forward and needs_forward(jaxpr, in_theta)
+        # For each block. The fine terms are split further, and must not be differentiated.
+        self.terms = [split_terms(jaxpr, output, in_theta) for output in jaxpr.outvars]
+        self.fine_terms = [split_terms(jaxpr, out, in_theta, self.in_row) for out in jaxpr.outvars]
 
-    def needs(self, *atoms: Any) -> set[int]:
+    def needs(self, *atoms: "Atom | None") -> set[int]:
         """The blocks of θ that any of these variables depends on."""
-        real = [atom for atom in atoms if atom is not None]
-        return {b for b, degrees in enumerate(self._by_block) if any(map(degrees.of, real))}
+        present = [atom for atom in atoms if atom is not None]
+        return {b for b, degrees in enumerate(self._in_block) if any(map(degrees.of, present))}
 
     def arrays_read(self) -> set[int]:
         """Which of a row's arrays enter any operation."""
@@ -59,7 +75,7 @@ class Form:
         used = {atom for atom in atoms if not is_literal(atom)}
         return {i for i, var in enumerate(self.jaxpr.invars[len(self.theta) :]) if var in used}
 
-    def _making(self, atoms: Sequence[Any]) -> list[Any]:
+    def _making(self, atoms: Sequence[Atom]) -> list["JaxprEqn"]:
         """The operations that some variables need, in order."""
         wanted = {atom for atom in atoms if not is_literal(atom)}
         eqns = []
@@ -69,62 +85,16 @@ class Form:
                 wanted.update(atom for atom in eqn.invars if not is_literal(atom))
         return eqns[::-1]
 
-    def evaluate(self, atoms: Sequence[Any], closed: list[Any], *inputs: Any) -> list[Any]:
+    def evaluate(
+        self, atoms: Sequence[Atom], closed: Sequence[Array], *inputs: object
+    ) -> list[jax.Array]:
         """The values of some variables, computing only what they need."""
         part = self.jaxpr.replace(outvars=list(atoms), eqns=self._making(atoms))
         return jax.core.eval_jaxpr(part, closed, *jax.tree.leaves(inputs))
 
-    def shaken(self, blocks: Stage, error: Any, closed: list[Any], *inputs: Any) -> jax.Array:
-        """Some blocks' equations, if each result were off by about `error` of its size."""
-        outputs = [self.jaxpr.outvars[b] for b in blocks]
-        variables = *self.jaxpr.constvars, *self.jaxpr.invars
-        known = dict(zip(variables, (*closed, *jax.tree.leaves(inputs)), strict=True))
-
-        def run(eqns: list[Any], results: Sequence[Any]) -> list[Any]:
-            atoms = [atom for eqn in eqns for atom in eqn.invars] if eqns else results
-            read = list(dict.fromkeys(atom for atom in atoms if not is_literal(atom)))
-            part = self.jaxpr.replace(constvars=[], invars=read, outvars=list(results), eqns=eqns)
-            return jax.core.eval_jaxpr(part, [], *(known[atom] for atom in read))
-
-        rng = np.random.default_rng(0)
-        for eqn in self._making(outputs):
-            values = run([eqn], eqn.outvars)
-            if eqn.primitive.name in _ROUNDED:
-                size = float(rng.choice([-1, 1]) * rng.uniform(1, 3)) * error
-                values = [_off_by(size, value) for value in values]
-            known.update(zip(eqn.outvars, values, strict=True))
-        return jnp.concatenate([jnp.ravel(value) for value in run([], outputs)])
-
-    def numbers(self, sizes: Sequence[int]) -> tuple[int, int]:
-        """Roughly how many numbers a row holds while its values are computed, and its Jacobian."""
-
-        def held(eqns: Any) -> int:
-            made = [
-                var for eqn in eqns if any(map(self.by_row.of, eqn.invars)) for var in eqn.outvars
-            ]
-            inside = [
-                each
-                for eqn in eqns
-                for body in inner_jaxprs(eqn)
-                for each in operations(body, None)
-            ]
-            return sum(
-                var.aval.size for var in (*made, *(v for eqn in inside for v in eqn.outvars))
-            )
-
-        # Forward mode gives each such number a derivative in every parameter of a block.
-        terms = [term for own in self.terms for term in own]
-        scalars = [atom for term in terms for atom in (*term.times, *term.over)]
-        vectors = [term.vector for term in terms if term.vector is not None]
-        forward = self._making(vectors + scalars * self.forward)
-        tangents = sum(
-            size * held([eqn for eqn in forward if any(map(degrees.of, eqn.invars))])
-            for size, degrees in zip(sizes, self._by_block, strict=True)
-        )
-        values = held(self.jaxpr.eqns) + sum(sizes)
-        return values, 2 * values + tangents
-
-    def factors(self, terms: Sequence[Term], closed: list[Any], *inputs: Any) -> list[Any]:
+    def factors(
+        self, terms: Sequence[Term], closed: Sequence[Array], *inputs: object
+    ) -> list[tuple[jax.Array, jax.Array]]:
         """Each term's scalar and vector. Any matrix is left to the caller."""
         atoms = [a for t in terms for a in (*t.times, *t.over, t.vector) if a is not None]
         values = iter(self.evaluate(atoms, closed, *inputs))
@@ -139,8 +109,54 @@ class Form:
             pairs.append((scalar, vector))
         return pairs
 
+    def shaken(
+        self, blocks: Stage, error: float, closed: Sequence[Array], *inputs: object
+    ) -> jax.Array:
+        """Some blocks' equations, if each result were off by about `error` of its size."""
+        outputs = [self.jaxpr.outvars[b] for b in blocks]
+        variables = *self.jaxpr.constvars, *self.jaxpr.invars
+        known = dict(zip(variables, (*closed, *jax.tree.leaves(inputs)), strict=True))
 
-def _off_by(share: float, value: Any) -> Any:
+        def run(eqns: list["JaxprEqn"], results: Sequence[Atom]) -> list[jax.Array]:
+            atoms = [atom for eqn in eqns for atom in eqn.invars] if eqns else results
+            read = list(dict.fromkeys(atom for atom in atoms if not is_literal(atom)))
+            part = self.jaxpr.replace(constvars=[], invars=read, outvars=list(results), eqns=eqns)
+            return jax.core.eval_jaxpr(part, [], *(known[atom] for atom in read))
+
+        rng = np.random.default_rng(0)
+        for eqn in self._making(outputs):
+            values = run([eqn], eqn.outvars)
+            if eqn.primitive.name in _ROUNDED:
+                # Each has its own sign and size, or the errors of a difference would cancel too.
+                share = float(rng.choice([-1, 1]) * rng.uniform(1, 3)) * error
+                values = [_off_by(share, value) for value in values]
+            known.update(zip(eqn.outvars, values, strict=True))
+        return jnp.concatenate([jnp.ravel(value) for value in run([], outputs)])
+
+    def row_bytes(self, sizes: Sequence[int]) -> RowBytes:
+        """`sizes` are those of θ's blocks."""
+        terms = [term for block_terms in self.terms for term in block_terms]
+        in_forward_mode = [term.vector for term in terms if term.vector is not None]
+        if self.uses_forward:
+            in_forward_mode += [atom for term in terms for atom in (*term.times, *term.over)]
+        eqns = self._making(in_forward_mode)
+        # Forward mode gives each number a derivative in every parameter of a block.
+        tangents = sum(
+            size * self._numbers_held([eqn for eqn in eqns if degrees.reach(eqn)])
+            for size, degrees in zip(sizes, self._in_block, strict=True)
+        )
+        values = self._numbers_held(self.jaxpr.eqns) + sum(sizes)
+        # Reverse mode gives each number one derivative.
+        return RowBytes(FLOAT_BYTES * values, FLOAT_BYTES * (2 * values + tangents))
+
+    def _numbers_held(self, eqns: Sequence["JaxprEqn"]) -> int:
+        """How many numbers these operations make for each row. Inside a body, all count."""
+        on_row = [eqn for eqn in eqns if self.in_row.reach(eqn)]
+        inside = [each for eqn in eqns for each in operations_inside(eqn)]
+        return sum(aval(var).size for eqn in on_row + inside for var in eqn.outvars)
+
+
+def _off_by(share: float, value: jax.Array) -> jax.Array:
     if value.dtype != np.float64:
         return value
     # Arithmetic on whole numbers is exact, and `==` may rely on that.

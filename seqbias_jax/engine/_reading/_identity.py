@@ -1,23 +1,27 @@
 """What makes a jaxpr the same from one call to the next: its own arrays, and its fingerprint."""
 
 import itertools
+from collections.abc import Hashable, Sequence
 from functools import cache
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
 
-from seqbias_jax.engine._reading._structure import is_literal
+from seqbias_jax._arrays import Array
+from seqbias_jax.engine._reading._jaxprs import Atom, aval, is_literal
 
 if TYPE_CHECKING:
-    from jax.extend.core import Jaxpr
+    from jax.extend.core import Jaxpr, JaxprEqn, Var
+    from jax.extend.linear_util import WrappedFun
 
 # A derivative's rule often calls its own function, so rules are read only to this order.
 _ORDERS = 2
-_MOST_SYMBOLIC = 4  # arguments of a rule that can tell which of its tangents are zero
+# Arguments of a rule that can tell which of its tangents are zero. It is traced for each subset.
+_MOST_SYMBOLIC = 4
 
 
-class Literal(NamedTuple):
+class WrittenNumber(NamedTuple):
     """A number that is written into a jaxpr, as a fingerprint holds it."""
 
     aval: "jax.core.ShapedArray"
@@ -25,7 +29,7 @@ class Literal(NamedTuple):
     content: bytes
 
 
-def copied(value: Any) -> Any:
+def copied(value: Array) -> Array:
     """An array that its owner cannot change any more."""
     return value if isinstance(value, jax.Array) else np.array(value)
 
@@ -33,8 +37,10 @@ def copied(value: Any) -> Any:
 def detached(jaxpr: "Jaxpr", orders: int = _ORDERS) -> "Jaxpr":
     """The jaxpr with copies of the NumPy arrays inside it, which are views of the user's."""
 
-    def atom(item: Any) -> Any:
-        held = getattr(item.val, "val", item.val) if is_literal(item) else None
+    def atom(item: Atom) -> Atom:
+        if not is_literal(item):
+            return item
+        held = getattr(item.val, "val", item.val)  # some versions of JAX wrap the array
         return type(item)(np.array(held), item.aval) if isinstance(held, np.ndarray) else item
 
     def setting(value: Any) -> Any:
@@ -43,42 +49,43 @@ def detached(jaxpr: "Jaxpr", orders: int = _ORDERS) -> "Jaxpr":
             return value.replace(jaxpr=detached(value.jaxpr, orders), consts=consts)
         return tuple(map(setting, value)) if type(value) is tuple else value
 
-    def changed(eqn: Any) -> Any:
+    def operation(eqn: "JaxprEqn") -> "JaxprEqn":
         params = {key: setting(value) for key, value in eqn.params.items()}
         if "jvp_jaxpr_fun" in params and orders:
             params["jvp_jaxpr_fun"] = _detached_rule(params["jvp_jaxpr_fun"], orders - 1)
         return eqn.replace(invars=list(map(atom, eqn.invars)), params=params)
 
-    return jaxpr.replace(eqns=list(map(changed, jaxpr.eqns)), outvars=[*map(atom, jaxpr.outvars)])
+    eqns = list(map(operation, jaxpr.eqns))
+    return jaxpr.replace(eqns=eqns, outvars=list(map(atom, jaxpr.outvars)))
 
 
-def _detached_rule(rule: Any, orders: int) -> Any:
+def _detached_rule(rule: "WrappedFun", orders: int) -> "WrappedFun":
     """A `custom_jvp` rule, which JAX traces on demand, that keeps copies of its arrays.
 
     `fingerprint` makes that demand at once, before the user can change them.
     """
 
     @cache
-    def traced(*zeros: bool) -> tuple["Jaxpr", list[Any], Any]:
-        jaxpr, consts, silent = rule.call_wrapped(*zeros)
-        return detached(jaxpr, orders), list(map(copied, consts)), silent
+    def traced(*zeros: bool) -> tuple["Jaxpr", list[Array], Sequence[bool]]:
+        jaxpr, consts, zero_outputs = rule.call_wrapped(*zeros)
+        return detached(jaxpr, orders), list(map(copied, consts)), zero_outputs
 
     from jax.extend.linear_util import wrap_init  # few equations need this import
 
     return wrap_init(traced, debug_info=rule.debug_info)
 
 
-def fingerprint(jaxpr: "Jaxpr", orders: int = _ORDERS) -> tuple[Any, ...]:
+def fingerprint(jaxpr: "Jaxpr", orders: int = _ORDERS) -> Hashable:
     """A value that is equal only for jaxprs that compute the same thing, derivatives included."""
-    numbers: dict[Any, int] = {}
+    numbers: dict[Var, int] = {}  # variables are known by the order in which they appear
 
-    def name(atom: Any) -> Any:
+    def name(atom: Atom) -> Hashable:
         if is_literal(atom):
             value = np.asarray(atom.val)
-            return Literal(atom.aval, value.dtype, value.tobytes())
+            return WrittenNumber(aval(atom), value.dtype, value.tobytes())
         return atom.aval, numbers.setdefault(atom, len(numbers))
 
-    def setting(value: Any) -> Any:
+    def setting(value: Any) -> Hashable:
         if _is_closed(value):
             return fingerprint(value.jaxpr, orders), _contents(value.consts)
         if hasattr(value, "eqns"):
@@ -102,22 +109,27 @@ def fingerprint(jaxpr: "Jaxpr", orders: int = _ORDERS) -> tuple[Any, ...]:
     return inputs, body, tuple(map(name, jaxpr.outvars))
 
 
-def _is_closed(value: Any) -> bool:
+def _is_closed(value: object) -> bool:
+    """Whether it is a jaxpr together with its constants."""
     return hasattr(value, "jaxpr") and hasattr(value, "consts")
 
 
-def _contents(arrays: Any) -> Any:
+def _contents(arrays: Sequence[Array]) -> Hashable:
     try:
         return tuple(np.asarray(array).tobytes() for array in arrays)
     except TypeError:  # a tracer or a random key, which then equals nothing else
         return object()
 
 
-def _rule(eqn: Any, orders: int) -> Any:
-    """What a `custom_jvp` rule computes. JAX wraps the rule in a new object at every call."""
+def _rule(eqn: "JaxprEqn", orders: int) -> Hashable:
+    """What a `custom_jvp` rule computes. JAX wraps the rule in a new object at every call.
+
+    A rule that cannot be read gives a new object, which equals nothing else.
+    """
     if not orders:
         return None
-    rule, count = eqn.params["jvp_jaxpr_fun"], len(eqn.invars) - eqn.params["num_consts"]
+    rule = eqn.params["jvp_jaxpr_fun"]
+    count = len(eqn.invars) - eqn.params["num_consts"]
     zeros = (False, True) if eqn.params["symbolic_zeros"] else (False,)
     if len(zeros) > 1 and count > _MOST_SYMBOLIC:
         return object()
@@ -126,6 +138,6 @@ def _rule(eqn: Any, orders: int) -> Any:
     except Exception:  # a rule may refuse a derivative that nobody will ask it for
         return object()
     return tuple(
-        (fingerprint(jaxpr, orders - 1), _contents(consts), tuple(silent))
-        for jaxpr, consts, silent in traces
+        (fingerprint(jaxpr, orders - 1), _contents(consts), tuple(zero_outputs))
+        for jaxpr, consts, zero_outputs in traces
     )

@@ -6,7 +6,8 @@ stale program.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import cached_property
 from itertools import accumulate
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -15,36 +16,42 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from seqbias_jax._arrays import Array
 from seqbias_jax._errors import SpecificationError
-from seqbias_jax.engine._reading._form import Form
+from seqbias_jax._types import PyTree
+from seqbias_jax.engine._reading._form import Form, RowBytes
 from seqbias_jax.engine._reading._identity import copied, detached, fingerprint
 from seqbias_jax.engine._reading._indices import check_indices
-from seqbias_jax.engine._reading._structure import (
-    Degrees,
-    Stage,
-    order_stages,
-)
+from seqbias_jax.engine._reading._structure import Degrees, Stage, order_stages
 
 if TYPE_CHECKING:
     from jax.extend.core import Jaxpr
 
-Theta = list[Any]  # θ's leaves, each called a block, in JAX's order
+# θ's leaves, each called a block, in JAX's order. They are JAX's arrays inside a program, and
+# NumPy's in all that the engine hands back.
+Theta = list[Any]
+
+# Constants by name, which can change from one pass to the next with no new trace.
+Given = dict[str, Array]
 
 
 class Constants(NamedTuple):
     """What the equations read besides θ and a row."""
 
-    closed: tuple[list[Any], ...]  # the arrays that the function closes over, for each row shape
-    given: Any = None
+    closed: tuple[Sequence[Array], ...]  # what the function closes over, for each row shape
+    given: Any = None  # a `Given`, or None for equations that take none, as a user's own do
 
 
 class Traced:
-    """Traced equations. Hashable, so that `jit` takes them as a static argument."""
+    """Traced equations. Hashable, so that `jit` takes them as a static argument.
 
-    def __init__(self, jaxprs: Sequence["Jaxpr"], rows: Sequence[Any], theta: Theta) -> None:
+    There is a jaxpr, and so a `Form`, for each shape of row. `rows` holds an example of each.
+    """
+
+    def __init__(self, jaxprs: Sequence["Jaxpr"], rows: Sequence[PyTree], theta: Theta) -> None:
         self.shapes = [np.shape(block) for block in theta]
         self.sizes = [math.prod(shape) for shape in self.shapes]
-        self.blocks: Stage = tuple(b for b, size in enumerate(self.sizes) if size)
+        self.blocks: Stage = tuple(b for b, size in enumerate(self.sizes) if size)  # not empty
         self._jaxprs = jaxprs
         self._row_shapes = [[leaf.shape for leaf in jax.tree.leaves(row)] for row in rows]
         self.fingerprints = tuple(map(fingerprint, jaxprs))
@@ -67,9 +74,9 @@ class Traced:
             for jaxpr, row in zip(self._jaxprs, self._row_shapes, strict=True)
         ]
 
-    def form_of(self, chunk: Any) -> int:
-        """Which form takes these rows."""
-        return self._row_shapes.index([leaf.shape[1:] for leaf in jax.tree.leaves(chunk)])
+    def form_of(self, rows: PyTree) -> int:
+        """The number of the form that takes these rows, which lie along a leading axis."""
+        return self._row_shapes.index([leaf.shape[1:] for leaf in jax.tree.leaves(rows)])
 
     @cached_property
     def needs(self) -> list[set[int]]:
@@ -81,7 +88,13 @@ class Traced:
 
     @property
     def allows_forward(self) -> bool:
+        """Whether the equations have a derivative in forward mode."""
         return all(form.allows_forward for form in self.forms)
+
+    @property
+    def has_step(self) -> bool:
+        """Whether the equations jump with θ."""
+        return any(form.has_step for form in self.forms)
 
     @property
     def has_rounded_step(self) -> bool:
@@ -89,7 +102,7 @@ class Traced:
         return any(form.rounded_steps for form in self.forms)
 
     def reads_data(self, stage: Stage) -> bool:
-        return any(form.by_row.of(form.jaxpr.outvars[b]) for form in self.forms for b in stage)
+        return any(form.in_row.of(form.jaxpr.outvars[b]) for form in self.forms for b in stage)
 
     def blocks_reading(self, array: int) -> set[int]:
         """The blocks of equations that depend on one of a row's arrays, counted in JAX's order."""
@@ -106,11 +119,13 @@ class Traced:
         """The other blocks of θ that a stage reads."""
         return tuple(sorted(set().union(*(self.needs[b] for b in stage)) - set(stage)))
 
+    def row_bytes(self, rows: PyTree) -> RowBytes:
+        """The work space for each of these rows."""
+        return self._row_bytes[self.form_of(rows)]
+
     @cached_property
-    def row_bytes(self) -> list[tuple[int, int]]:
-        """For each form, the work space that a row's values take, and its Jacobian."""
-        counts = [form.numbers(self.sizes) for form in self.forms]
-        return [(8 * values, 8 * jacobian) for values, jacobian in counts]
+    def _row_bytes(self) -> list[RowBytes]:
+        return [form.row_bytes(self.sizes) for form in self.forms]
 
     def stages(self, declared: Sequence[Stage] | None = None) -> tuple[Stage, ...]:
         """An order of solving that the equations allow, as near the declared one as can be."""
@@ -136,15 +151,28 @@ class Traced:
 
 
 def trace(
-    function: Callable[[Any, Any, Any], Any], theta: Any, rows: Sequence[Any], given: Any = None
+    function: Callable[..., PyTree], theta: PyTree, rows: Sequence[PyTree], given: object = None
 ) -> tuple[Traced, Constants]:
     """Trace `function(theta, row, given)` for one example of each row shape."""
 
-    def flat(theta: Any, row: Any, given: Any) -> list[Any]:
+    def flat(theta: PyTree, row: PyTree, given: object) -> list[jax.Array]:
         return _matched(function(theta, row, given), theta)
 
+    with _mistakes_explained():
+        traces = [jax.make_jaxpr(flat)(theta, row, given) for row in rows]
+    # The user may change an array after the fit, which must still solve the same equations.
+    closed = tuple([copied(value) for value in each.consts] for each in traces)
+    for each, arrays in zip(traces, closed, strict=True):
+        check_indices(each.jaxpr, arrays)
+    traced = Traced([detached(each.jaxpr) for each in traces], rows, jax.tree.leaves(theta))
+    return traced, Constants(closed, given)
+
+
+@contextmanager
+def _mistakes_explained() -> Iterator[None]:
+    """Turn JAX's errors for the usual mistakes in an estimating function into advice."""
     try:
-        closed = [jax.make_jaxpr(flat)(theta, row, given) for row in rows]
+        yield
     except jax.errors.TracerArrayConversionError as error:
         raise SpecificationError(
             "The estimating function calls NumPy (or SciPy or pandas) on a traced value. Use "
@@ -167,17 +195,11 @@ def trace(
             "The estimating function uses a float as an index. A table's columns arrive as floats, "
             'even if they hold whole numbers, so convert it: theta[job["group"].astype(int)].'
         ) from error
-    # The user may change an array after the fit, which must still solve the same equations.
-    consts = tuple([copied(value) for value in item.consts] for item in closed)
-    for item, own in zip(closed, consts, strict=True):
-        check_indices(item.jaxpr, own)
-    traced = Traced([detached(item.jaxpr) for item in closed], rows, jax.tree.leaves(theta))
-    return traced, Constants(consts, given)
 
 
-def _matched(equations: Any, theta: Any) -> list[Any]:
+def _matched(equations: PyTree, theta: PyTree) -> list[jax.Array]:
     """The equations' leaves in float64, once they are known to mirror θ."""
-    structure: Any
+    structure: Any  # JAX's declared type hides its methods
     paths, structure = jax.tree.flatten_with_path(theta)
     try:
         blocks = [jnp.asarray(block, float) for block in structure.flatten_up_to(equations)]

@@ -1,23 +1,32 @@
 """Why a solve failed, in words that point at a block, a job or a parameter."""
 
-from typing import Any
+from collections.abc import Mapping
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import seqbias_jax.engine._passes._kernels as kernels
+from seqbias_jax._arrays import Array
 from seqbias_jax._errors import ConvergenceError, listing
 from seqbias_jax.engine._passes._linear import invert
 from seqbias_jax.engine._passes._rows import Chunk
 from seqbias_jax.engine._passes._sample import by_row, driven, running
-from seqbias_jax.engine._passes._stage_passes import Passes
+from seqbias_jax.engine._passes._stage_equations import StageEquations
 from seqbias_jax.engine._reading._structure import Stage
 from seqbias_jax.engine._reading._trace import Theta, Traced
 from seqbias_jax.engine._roots._false_roots import Finding, Flaw
-from seqbias_jax.engine._roots._newton import MOST_CONDITION, RUNNING, Status, begin, iterate
+from seqbias_jax.engine._roots._newton import MOST_CONDITION, RUNNING, Status, first_state, iterate
 from seqbias_jax.engine._roots._problem import Problem
 from seqbias_jax.engine._roots._search import Unsolved
+
+# Moves from the start, each as a share of 1 + its size, at which a Jacobian is tried.
+_NEAR = 1e-3
+_FAR = 0.3
+_BALANCINGS = 20  # rounds; each about halves the logarithm of how uneven the rows and columns are
+_FLAT = 1e-11  # of the largest singular value; a little above 1 / `MOST_CONDITION`
+_INVOLVED = 1e-3  # the part of a flat direction, of length 1, from which a parameter is named
 
 _FLAWS = {
     Flaw.ROUNDING: "The bread is singular but for rounding error, so {} cannot be identified from "
@@ -42,49 +51,60 @@ _ENDINGS = {
 
 def explain(failure: Unsolved) -> ConvergenceError:
     """A fault of the model is named only if it shows at the start. Otherwise the search failed."""
-    problem, passes, stage = failure.problem, failure.passes, failure.stage
+    problem, equations, stage = failure.problem, failure.equations, failure.stage
     if failure.finding is not None:
         return flawed(problem, stage, failure.finding)
-    start, affine = passes.flat(passes.theta), passes.traced.is_affine(stage)
-    residual, jacobian, _ = passes.linearised(start)
+    affine = equations.is_affine
+    residual, jacobian, _ = equations.linearised(equations.start)
     finite = np.isfinite(residual).all() and np.isfinite(jacobian).all()
     if not finite or (affine and failure.status == Status.NOT_FINITE):
-        return not_finite(problem, stage, passes.theta, passes.sample.constants.given)
+        return not_finite(problem, stage, equations.theta, equations.sample.constants.given)
     if affine:
         return singular(problem, stage, jacobian)
-    if failure.status == Status.SINGULAR and (always := _always_singular(passes)) is not None:
+    if failure.status == Status.SINGULAR and (always := _always_singular(equations)) is not None:
         return singular(problem, stage, always)
-    lead = f"No root was found for {listing(_labels(problem, stage))}: Newton's method"
-    if failure.careful and failure.status == Status.TOO_MANY_STEPS:
+    return _search_failed(failure)
+
+
+def _search_failed(failure: Unsolved) -> ConvergenceError:
+    problem = failure.problem
+    lead = f"No root was found for {listing(_labels(problem, failure.stage))}: Newton's method"
+    if failure.limited and failure.status == Status.TOO_MANY_STEPS:
         return ConvergenceError(
             f"{lead} used up `max_steps=`, which is {failure.search.most_steps}. Raise it, or "
             "start nearer the root."
         )
-    bounds = failure.search.bounds
-    return ConvergenceError(
+    message = (
         f"{lead} {_ENDINGS[failure.status]}, and a trust-region search did not help. Start nearer "
         "the root. If that fails too there may be none"
-        + (" within `bounds=`." if bounds else ", as when a regression is separated.")
-        + " Or a step in the equations may jump past zero: smooth it, as equations.quantile does."
-        * any(form.has_step for form in problem.system.traced.forms)
     )
+    if failure.search.bounds is None:
+        message += ", as when a regression is separated."
+    else:
+        message += " within `bounds=`."
+    if problem.system.traced.has_step:
+        message += (
+            " Or a step in the equations may jump past zero: smooth it, as equations.quantile does."
+        )
+    return ConvergenceError(message)
 
 
 def flawed(problem: Problem, stage: Stage, finding: Finding) -> ConvergenceError:
-    flaw, which = finding
-    return ConvergenceError(_FLAWS[flaw].format(listing(_labels(problem, stage)[which])))
+    """The error for a false root."""
+    named = listing(_labels(problem, stage)[finding.parameters])
+    return ConvergenceError(_FLAWS[finding.flaw].format(named))
 
 
-def _always_singular(passes: Passes) -> np.ndarray | None:
+def _always_singular(equations: StageEquations) -> np.ndarray | None:
     """A Jacobian near the start, if it is singular there, at the start and at zero.
 
     A poor start is often flat or symmetric by chance, so it cannot show a fault on its own.
     """
-    start = passes.flat(passes.theta)
+    start = equations.start
     offset = np.random.default_rng(0).uniform(0.5, 1, len(start))
-    points = [start + size * offset * (1 + np.abs(start)) for size in (1e-3, 0.3, 0)]
-    found = [passes.linearised(x)[1] for x in (*points, 1e-3 * offset)]
-    finite = [jacobian for jacobian in found if np.isfinite(jacobian).all()]
+    points = [start + size * offset * (1 + np.abs(start)) for size in (_NEAR, _FAR, 0)]
+    jacobians = [equations.jacobian(x) for x in (*points, _NEAR * offset)]
+    finite = [jacobian for jacobian in jacobians if np.isfinite(jacobian).all()]
     with running():
         return finite[0] if all(invert(each)[1] > MOST_CONDITION for each in finite) else None
 
@@ -92,37 +112,42 @@ def _always_singular(passes: Passes) -> np.ndarray | None:
 _iterate = driven(static=3)(iterate)
 
 
-def history(failure: Unsolved) -> dict[str, Any]:
+def history(failure: Unsolved) -> dict[str, np.ndarray]:
     """The columns of a table with a row for each of Newton's steps, which are taken again."""
-    passes, search, stage = failure.passes, failure.search, failure.stage
-    points = [passes.flat(passes.theta)]
-    if passes.traced.is_affine(stage):
-        points.append(passes.flat(failure.theta))
+    equations, search, stage = failure.equations, failure.search, failure.stage
+    points = [equations.start]
+    if equations.is_affine:
+        points.append(equations.flat(failure.theta))
     else:
-        fixed = passes.traced, stage, failure.careful, passes.theta, passes.sample, search
-        state = begin(points[0], search)
-        while (state := _iterate(*fixed, state)).status == RUNNING:
+        traced, theta, sample = equations.traced, equations.theta, equations.sample
+        step = partial(_iterate, traced, stage, failure.limited, theta, sample, search)
+        state = first_state(points[0], search)
+        while (state := step(state)).status == RUNNING:
             points.append(state.x)
     points = points[1:] or points  # a search that could take no step shows its start
     with np.errstate(all="ignore"):
-        residuals = [np.abs(passes.residual(x)).max() for x in points]
+        residuals = np.array([np.abs(equations.residual(x)).max() for x in points])
     values = dict(zip(_labels(failure.problem, stage).tolist(), np.transpose(points), strict=True))
     return {"largest_residual": residuals} | values
 
 
-def flat_directions(jacobian: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Directions (rows) in which the equations do not change, and the scale of their entries."""
+def _flat_directions(jacobian: np.ndarray) -> np.ndarray:
+    """Directions (rows) in which the equations do not change, or else the nearest to one.
+
+    Rows and columns are first brought to one size, so that units do not choose the directions.
+    """
     tiny = np.finfo(float).tiny
     rows, columns = np.ones(len(jacobian)), np.ones(len(jacobian))
-    for _ in range(20):
+    for _ in range(_BALANCINGS):
         scaled = np.abs(rows[:, None] * jacobian * columns)
         rows /= np.sqrt(np.where(scaled.max(axis=1) > tiny, scaled.max(axis=1), 1.0))
         columns /= np.sqrt(np.where(scaled.max(axis=0) > tiny, scaled.max(axis=0), 1.0))
     _, values, directions = np.linalg.svd(rows[:, None] * jacobian * columns)
-    return directions[values <= max(1e-11 * values[0], values[-1])], columns
+    return directions[values <= max(_FLAT * values[0], values[-1])]
 
 
 def singular(problem: Problem, stage: Stage, jacobian: np.ndarray) -> ConvergenceError:
+    """The error for a singular Jacobian, which names the parameters at fault."""
     labels = _labels(problem, stage)
     idle = labels[~jacobian.any(axis=0)]
     if len(idle):
@@ -132,7 +157,7 @@ def singular(problem: Problem, stage: Stage, jacobian: np.ndarray) -> Convergenc
             "function of it: a comparison, sign or rounding. Smooth such a step; for a quantile, "
             "use equations.quantile or equations.quantile_regression."
         )
-    involved = labels[np.abs(flat_directions(jacobian)[0]).max(axis=0) > 1e-3]
+    involved = labels[np.abs(_flat_directions(jacobian)).max(axis=0) > _INVOLVED]
     return ConvergenceError(
         f"The bread is singular: {listing(involved, 12)} cannot be identified from these "
         "equations. Look for collinear columns, a repeated equation or separation, and centre "
@@ -140,11 +165,14 @@ def singular(problem: Problem, stage: Stage, jacobian: np.ndarray) -> Convergenc
     )
 
 
-def not_finite(problem: Problem, stage: Stage, theta: Theta, given: Any) -> ConvergenceError:
+def not_finite(
+    problem: Problem, stage: Stage, theta: Theta, given: Mapping[str, Array] | None
+) -> ConvergenceError:
+    """The error for a sum that is not finite, which names the first row at fault."""
     traced, sample = problem.system.traced, problem.sample(given)
     with running():
-        found = by_row(sample, (_faults, traced, stage), theta)
-    for what, faults in zip(("value", "derivative"), found, strict=True):
+        masks = by_row(sample, (_where_not_finite, traced, stage), theta)
+    for what, faults in zip(("value", "derivative"), masks, strict=True):
         rows = np.flatnonzero(faults.any(axis=1))
         if len(rows):
             blocks = listing(_labels(problem, stage)[faults[rows[0]]])
@@ -159,7 +187,10 @@ def not_finite(problem: Problem, stage: Stage, theta: Theta, given: Any) -> Conv
     )
 
 
-def _faults(traced: Traced, stage: Stage, chunk: Chunk, theta: Theta) -> tuple[Any, Any]:
+def _where_not_finite(
+    traced: Traced, stage: Stage, chunk: Chunk, theta: Theta
+) -> tuple[jax.Array, jax.Array]:
+    """Masks of (rows, equations): for the values, and for their derivatives."""
     counted = chunk._replace(weight=jnp.ones_like(chunk.weight))
     ones = [jnp.ones_like(block) for block in theta]
     value, slope = jax.jvp(lambda at: kernels.values(traced, stage, counted, at), [theta], [ones])

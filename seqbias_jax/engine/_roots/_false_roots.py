@@ -6,7 +6,7 @@ few passes each.
 """
 
 import enum
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,14 +14,26 @@ import numpy as np
 
 import seqbias_jax.engine._passes._kernels as kernels
 from seqbias_jax.engine._passes._rows import Chunk
-from seqbias_jax.engine._passes._stage_passes import Passes
+from seqbias_jax.engine._passes._stage_equations import StageEquations
 from seqbias_jax.engine._reading._structure import Stage
 from seqbias_jax.engine._reading._trace import Theta, Traced
 from seqbias_jax.engine._roots._newton import COLLAPSED, EXACT
 
-_SHAKE = 1e-15  # a few units in the last place
+_LEADING = 0.01  # of the largest share in a flaw: a parameter with this much is named
+
+# For `degenerate`.
+_READS_DATA = 1e-6  # a relative change in the Jacobian on other data that is beyond rounding
+_PHASE_STEP = 1.3  # radians; no simple share of a turn, so that no two numbers change alike
+
+# For `_flat`.
 _FADED = 0.2  # the share of its slope under which an equation counts as flat
+_ROUNDING = 1e-13  # of the numbers that make up a sum: some hundreds of units in the last place
+_NOISE = 5  # standard deviations of a sum
 _LOST = 1e11  # how much more slope one direction must have lost than another
+
+# For `_made_of_rounding`.
+_SHAKE = 1e-15  # a few units in the last place
+_SHAKEN = 0.1  # a relative change in the Jacobian, in any direction, that leaves it no sure digit
 
 
 class Flaw(enum.Enum):
@@ -33,88 +45,113 @@ class Flaw(enum.Enum):
     OUTSIDE = enum.auto()  # it lies beyond the bounds
 
 
-Finding = tuple[Flaw, np.ndarray]  # with a mask of the stage's parameters that it concerns
+class Finding(NamedTuple):
+    """What is wrong with a root."""
+
+    flaw: Flaw
+    parameters: np.ndarray  # a mask of those of the stage's that it concerns
 
 
-def false_root(passes: Passes, x: np.ndarray, inverse: np.ndarray) -> Finding | None:
-    """What is wrong with the root x, if anything."""
+def false_root(equations: StageEquations, x: np.ndarray, inverse: np.ndarray) -> Finding | None:
+    """What is wrong with the root x, if anything. `inverse` is the summed Jacobian's, there."""
     with np.errstate(all="ignore"):
         return (
-            degenerate(passes, x, inverse)
-            or _flat(passes, x, inverse)
-            or _noise(passes, x, inverse)
+            degenerate(equations, x, inverse)
+            or _flat(equations, x, inverse)
+            or _made_of_rounding(equations, x, inverse)
         )
 
 
-def degenerate(passes: Passes, x: np.ndarray, inverse: np.ndarray) -> Finding | None:
+def degenerate(equations: StageEquations, x: np.ndarray, inverse: np.ndarray) -> Finding | None:
     """Some estimates have no error, and would have none on other data. An exact fit would."""
-    if passes.traced.is_affine(passes.stage):
+    if equations.is_affine:
         return None
-    _, jacobian, squares = passes.linearised(x)
 
-    def pinned(jacobian: np.ndarray, squares: np.ndarray) -> np.ndarray:
+    def has_no_error(jacobian: np.ndarray, squares: np.ndarray) -> np.ndarray:
         return inverse**2 @ squares <= inverse**2 @ (EXACT * np.abs(jacobian) @ np.abs(x)) ** 2
 
-    if not (still := pinned(jacobian, squares)).any():
+    def size(matrix: np.ndarray) -> np.ndarray:
+        return np.abs(inverse) @ np.abs(matrix).sum(axis=1)
+
+    _, jacobian, squares = equations.linearised(x)
+    exact_here = has_no_error(jacobian, squares)
+    if not exact_here.any():
         return None
-    _, other, squares = passes.sum_rows(_on_other_data, x)
+    _, other_jacobian, other_squares = equations.sum_rows(_on_other_data, x)
     # An equation that reads no data, such as θ − 3, fixes its parameter on purpose.
-    change, size = (np.abs(inverse) @ np.abs(m).sum(axis=1) for m in (other - jacobian, jacobian))
-    which = still & pinned(other, squares) & (change > 1e-6 * size)
-    return (Flaw.DEGENERATE, which) if which.any() else None
+    reads_data = size(other_jacobian - jacobian) > _READS_DATA * size(jacobian)
+    flawed = exact_here & has_no_error(other_jacobian, other_squares) & reads_data
+    return Finding(Flaw.DEGENERATE, flawed) if flawed.any() else None
 
 
-def _on_other_data(traced: Traced, stage: Stage, chunk: Chunk, theta: Theta) -> Any:
+def _on_other_data(
+    traced: Traced, stage: Stage, chunk: Chunk, theta: Theta
+) -> tuple[jax.Array, jax.Array, jax.Array]:
     """`kernels.linearised`, with every number that the stage reads changed, each differently."""
-
-    def changed(number: int, x: Any) -> Any:
-        if not jnp.issubdtype(x.dtype, jnp.floating):
-            return x if x.dtype == bool else x + 1
-        shape = x.shape[1:] if number >= 0 else x.shape
-        phase = number + 1.3 * np.arange(1, np.prod(shape) + 1).reshape(shape)
-        factor, shift = (jnp.broadcast_to(f(phase), x.shape) / 10 for f in (np.cos, np.sin))
-        return x * (1 + factor) + jnp.abs(shift)
-
     leaves, structure = jax.tree.flatten(chunk.data)
-    data = jax.tree.unflatten(structure, [changed(*each) for each in enumerate(leaves)])
-    theta = [x if b in stage else changed(-1 - b, x) for b, x in enumerate(theta)]
+    data = jax.tree.unflatten(
+        structure, [_changed(x, x.shape[1:], i) for i, x in enumerate(leaves)]
+    )
+    theta = [x if b in stage else _changed(x, x.shape, -1 - b) for b, x in enumerate(theta)]
     return kernels.linearised(traced, stage, chunk._replace(data=data), theta)
 
 
-def _flat(passes: Passes, x: np.ndarray, inverse: np.ndarray) -> Finding | None:
+def _changed(x: jax.Array, shape: tuple[int, ...], first_phase: int) -> jax.Array:
+    """Scaled and raised by up to a tenth, so that what is positive stays so.
+
+    The change differs along the last axes, which have this `shape`, and is the same for each row.
+    """
+    if not jnp.issubdtype(x.dtype, jnp.floating):
+        return x if x.dtype == bool else x + 1
+    phase = first_phase + _PHASE_STEP * np.arange(1, np.prod(shape) + 1).reshape(shape)
+    factor = jnp.broadcast_to(np.cos(phase), x.shape) / 10
+    shift = jnp.broadcast_to(np.sin(phase), x.shape) / 10
+    return x * (1 + factor) + jnp.abs(shift)
+
+
+def _flat(equations: StageEquations, x: np.ndarray, inverse: np.ndarray) -> Finding | None:
     """The equations are still zero twice as far out, in the direction that lost its slope.
 
     That is separation, at which rounding error in the other rows' terms makes a root near ±35.
     """
-    if passes.traced.is_affine(passes.stage):
+    if equations.is_affine:
         return None
-    start = passes.flat(passes.theta)
-    ratio = inverse @ passes.linearised(start)[1]
+    # The eigenvalues of this are the slopes at the start over those at the root.
+    start = equations.start
+    ratio = inverse @ equations.jacobian(start)
     if not np.isfinite(ratio).all():
         return None
-    losses, directions = np.linalg.eig(ratio)
-    losses, worst = np.abs(losses), np.abs(losses).argmax()
+    eigenvalues, directions = np.linalg.eig(ratio)
+    losses = np.abs(eigenvalues)
+    worst = losses.argmax()
     if losses[worst] < COLLAPSED:
         return None
+
     # So dominant an eigenvalue makes the matrix a product of its right and left eigenvectors.
     direction = directions[:, worst].real
-    along = direction @ ratio / (direction @ ratio @ direction)
-    distance, pull = along @ (x - start), along @ inverse
-    back = abs(pull @ passes.residual(x + distance * direction))
-    _, _, squares, rounding = passes.sum_rows(kernels.linearised_with_rounding, x)
-    lost_in_rounding = back <= 1e-13 * np.abs(pull) @ (rounding + np.sqrt(squares))
-    lost_in_noise = back**2 <= 25 * pull**2 @ squares and losses[worst] > _LOST * losses.min()
+    along = direction @ ratio / (direction @ ratio @ direction)  # gives a move's part in it
+    distance = along @ (x - start)
+    pull = along @ inverse  # turns a residual into Newton's step in that direction
+    # Had the slope at the root held, Newton would step back by the whole distance.
+    back = abs(pull @ equations.residual(x + distance * direction))
+
+    _, _, squares, rounding = equations.sum_rows(kernels.linearised_with_rounding, x)
+    lost_in_rounding = back <= _ROUNDING * np.abs(pull) @ (rounding + np.sqrt(squares))
+    within_noise = back**2 <= _NOISE**2 * pull**2 @ squares
+    lost_in_noise = within_noise and losses[worst] > _LOST * losses.min()
     if back < _FADED * abs(distance) and (lost_in_rounding or lost_in_noise):
-        return Flaw.FLAT, _leading(direction * along)
+        return Finding(Flaw.FLAT, _leading(direction * along))
     return None
 
 
-def _noise(passes: Passes, x: np.ndarray, inverse: np.ndarray) -> Finding | None:
+def _made_of_rounding(
+    equations: StageEquations, x: np.ndarray, inverse: np.ndarray
+) -> Finding | None:
     """The Jacobian's inverse changes with the last digits of the equations' arithmetic."""
-    change = inverse @ (passes.sum_rows(_shaken_jacobian, x) - passes.linearised(x)[1])
-    if not np.isfinite(change).all() or np.abs(np.linalg.eigvals(change)).max() < 0.1:
+    change = inverse @ (equations.sum_rows(_shaken_jacobian, x) - equations.jacobian(x))
+    if not np.isfinite(change).all() or np.abs(np.linalg.eigvals(change)).max() < _SHAKEN:
         return None
-    return Flaw.ROUNDING, _leading(np.diagonal(change))
+    return Finding(Flaw.ROUNDING, _leading(np.diagonal(change)))
 
 
 def _shaken_jacobian(traced: Traced, stage: Stage, chunk: Chunk, theta: Theta) -> jax.Array:
@@ -127,4 +164,4 @@ def _shaken_jacobian(traced: Traced, stage: Stage, chunk: Chunk, theta: Theta) -
 
 
 def _leading(shares: np.ndarray) -> np.ndarray:
-    return np.abs(shares) >= 0.01 * np.abs(shares).max()
+    return np.abs(shares) >= _LEADING * np.abs(shares).max()

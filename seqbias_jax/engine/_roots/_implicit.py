@@ -1,12 +1,13 @@
 """A root that can be differentiated, by the implicit function theorem."""
 
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
 import seqbias_jax.engine._passes._kernels as kernels
+from seqbias_jax._arrays import Array
 from seqbias_jax.engine._passes._linear import invert
 from seqbias_jax.engine._passes._sample import Sample, sum_rows
 from seqbias_jax.engine._reading._trace import Theta
@@ -18,16 +19,17 @@ def implicit_root(system: TracedSystem, start: Theta, sample: Sample) -> tuple[T
     """The root, which is NaN unless the status is `CONVERGED`, and that status."""
     traced, blocks = system.traced, system.traced.blocks
 
-    def residual(flat: Any) -> jax.Array:
+    def residual(flat: jax.Array) -> jax.Array:
         theta = kernels.replaced(start, blocks, flat)
         return sum_rows(sample, (kernels.residual, traced, blocks), theta)
 
-    def search(_: Any, flat: Any) -> tuple[jax.Array, jax.Array]:
+    def search(_: object, flat: jax.Array) -> tuple[jax.Array, jax.Array]:
         root, status, _ = solve_stages(system, kernels.replaced(start, blocks, flat), sample)
-        found = jnp.where(status == Status.CONVERGED, kernels.flatten(root.theta, blocks), jnp.nan)
-        return found, status.astype(float)  # custom_root cannot pass an integer through `grad`
+        end = jnp.where(status == Status.CONVERGED, kernels.flatten(root.theta, blocks), jnp.nan)
+        # `custom_root` cannot pass an integer through `grad`.
+        return end, jnp.astype(status, float)
 
-    def solve_linear(linear: Any, right: Any) -> jax.Array:
+    def solve_linear(linear: Callable[[jax.Array], jax.Array], right: jax.Array) -> Array:
         return invert(jax.jacfwd(linear)(jnp.zeros(right.shape)))[0] @ right
 
     first = kernels.flatten(start, blocks)

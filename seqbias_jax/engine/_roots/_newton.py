@@ -3,14 +3,20 @@
 Steps are measured in rough standard errors, so neither the stopping rule nor the line search
 (Deuflhard's test that the next Newton step is shorter) depends on the data's units.
 
-`linearised`, `trial` and `advanced` are functions of a `State` and of sums over the rows. They make
-no pass themselves, so a compiled loop or the host can drive them.
+`_after_jacobian`, `_trial_point` and `_after_trial` are functions of a `State` and of sums over the
+rows. They make no pass themselves, so a compiled loop or the host can drive them.
+
+In shapes, p is the number of the stage's parameters, and () is a scalar.
 """
 
 import enum
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
 
 import seqbias_jax.engine._passes._kernels as kernels
+from seqbias_jax._arrays import Array
 from seqbias_jax.engine._passes._control import namespace
 from seqbias_jax.engine._passes._linear import invert, times
 from seqbias_jax.engine._passes._sample import Sample, sum_rows
@@ -18,17 +24,46 @@ from seqbias_jax.engine._passes._spare import pinned
 from seqbias_jax.engine._reading._structure import Stage
 from seqbias_jax.engine._reading._trace import Theta, Traced
 
+# When to stop.
 TOLERANCE = 1e-6  # standard errors; the step that is this small is still taken
+# A replicate's ridge amplifies rounding in the directions that it holds still.
+_REPLICATE_TOLERANCE = 10 * TOLERANCE
+_CANCELLED = 1e-4  # the most that a residual may be, of the root sum of squares of its terms
+_MOST_VARIANCE_GROWTH = 4  # from one Jacobian to the next, so no standard error may double
+EXACT = 1e-7  # of the numbers that cancel in an equation: a smaller spread counts as none
+
+# When to give up.
 MOST_CONDITION = 1e12  # beyond it, under four digits of the inverse are right
 MOST_STEPS = 250
-EXACT = 1e-7  # of the numbers that cancel in an equation: a smaller spread counts as none
-COLLAPSED = 1e8  # a condition, or a loss of slope since the start, that puts a root in doubt
+_LEAST_DAMPING = 1e-30  # a search that is cut to a smaller share of its step has stalled
+
+# When to doubt a root.
+COLLAPSED = 1e8  # a condition, or a loss of slope since the start
 _UNEVEN = 1e-6  # an equation's slope, beside the others', that may be rounding error
-_CANCELLED = 1e-4  # of the root sum of squares of an equation's terms
-_NARROW = 4  # parameters, up to which a Jacobian costs little more than a residual
+_NEAR_FLOOR = 2  # a variance within this factor of its floor owes at most half to the data
+
+# How far to step. Were the equations linear, taking a share t of a step would shorten the next one
+# by t. A trial is accepted if it does so by t over this.
+_LENIENCY = 4
+_CUT = 0.5  # what a refused trial does to the share
+_OVERSHOT = 1e3  # the growth of the next step beyond which halving would waste many trials
+_DEEP_CUT = 0.1  # what such a trial does to the share
 _TO_BOUND = 0.9  # the share of the way to a bound that one step may go
+
+# When to compute the Jacobian again. It is kept while each step is at most some share of the last.
+_NARROW = 4  # parameters, up to which a Jacobian costs little more than a residual
+_KEEP_NARROW = 0.1
+_KEEP_WIDE = 0.5
+_RATE_MARGIN = 3  # the next step may shrink this many times less than the last one did
 _MOST_SURPRISE = 10  # the factor by which one of Broyden's updates may change a slope
-RUNNING = -1
+
+# A linear stage's step loses about as many digits as its condition has. Further ones win them back.
+_REFINED_FROM = 1e4  # a condition
+_REFINEMENTS = 3
+
+RUNNING = -1  # in place of a `Status`, until the search ends
+
+Bounds = tuple[np.ndarray, np.ndarray]  # the lower and the upper; a root lies strictly between
 
 
 class Status(enum.IntEnum):
@@ -44,75 +79,86 @@ class Status(enum.IntEnum):
 
 
 class Solved(NamedTuple):
-    theta: Theta
-    inverse: Any  # of the stage's summed Jacobian, at the root
-    status: Any
-    doubtful: Any  # whether the root may be false, so that `false_root` must judge it
+    """Where one stage's search ended."""
+
+    theta: Theta  # all of it, with this stage's blocks at the root or at the last point
+    inverse: Array  # (p, p): of the stage's summed Jacobian, at the root
+    status: Array  # () int32: a `Status`
+    doubtful: Array  # () bool: the root may be false, so `false_root` must judge it
 
 
 class Guide(NamedTuple):
     """What the full sample tells a replicate, in which some parameters may be unidentified."""
 
-    ridge: Any  # a trace of the full sample's Jacobian; it holds such parameters still
-    scale: Any
+    ridge: Array  # (p, p): a tiny multiple of the full sample's Jacobian; it holds those still
+    scale: Array  # (p,): the full sample's standard errors
 
 
 class Guess(NamedTuple):
-    """A rough inverse Jacobian at the start, and rough standard errors. They save a pass."""
+    """What a caller knows of a stage at its start. It saves the first Jacobian's pass."""
 
-    inverse: Any
-    scale: Any
+    inverse: np.ndarray  # (p, p): roughly the summed Jacobian's
+    scale: np.ndarray  # (p,): rough standard errors
 
 
 class Search(NamedTuple):
     """What one stage's search is told besides its start."""
 
-    guide: Guide | None = None
+    guide: Guide | None = None  # only for a replicate
     guess: Guess | None = None
-    bounds: tuple[Any, Any] | None = None
-    most_steps: Any = MOST_STEPS
+    bounds: Bounds | None = None  # each (p,)
+    most_steps: int = MOST_STEPS  # of trials, refused ones included; it is traced, not static
 
 
 class State(NamedTuple):
-    x: Any
-    residual: Any
-    step: Any
-    inverse: Any
-    computed: Any  # the same, before Broyden's corrections
-    first: Any  # the first inverse's diagonal
-    scale: Any
-    damping: Any
-    fresh: Any  # the Jacobian was computed at x
-    renew: Any  # the Jacobian must be computed before the next step
-    doubtful: Any
-    count: Any
-    status: Any
+    """The search between two steps. A compiled loop carries it, so all fields are arrays."""
+
+    x: Array  # (p,): the last point that was accepted
+    # (p,): the equations' sum at x, and the full step from there, −inverse @ residual. While
+    # `renew` is set they may be out of date.
+    residual: Array
+    step: Array
+    inverse: Array  # (p, p): of the summed Jacobian, with Broyden's corrections
+    computed_inverse: Array  # (p, p): the same as last computed, with none
+    first_diagonal: Array  # (p,): of the inverse at the start, to show a loss of slope since
+    scale: Array  # (p,): rough standard errors, in which steps are measured
+    damping: Array  # (): the share of the step to try next, unless a bound is nearer
+    fresh: Array  # () bool: the Jacobian was computed at x
+    renew: Array  # () bool: the Jacobian must be computed before the next trial
+    doubtful: Array  # () bool: as in `Solved`, by the last Jacobian
+    trials: Array  # () int32: how many have been made
+    status: Array  # () int32: `RUNNING`, or a `Status`
 
 
-def broyden(inverse: Any, last: Any, residual: Any, scale: Any) -> Any:
-    """The inverse, corrected by what its `last` full step led to. There may be a batch of them."""
-    plain, metric = -times(inverse, residual), last / scale**2
-    divisor, size = ((metric * x).sum(axis=-1)[..., None, None] for x in (last - plain, last))
-    corrected = inverse + plain[..., None] * (metric[..., None, :] @ inverse) / divisor
-    # Their ratio is the slope that was met over the one expected. Far from 1, the residual has
-    # changed for some other reason, as when an earlier stage has moved, and says nothing of it.
-    believable = (size / _MOST_SURPRISE < divisor) & (divisor < _MOST_SURPRISE * size)
+def broyden(inverse: Array, last_step: Array, residual: Array, scale: Array) -> Array:
+    """The inverse, corrected by the residual that a full step led to. There may be a batch."""
+    next_step = -times(inverse, residual)
+    metric = last_step / scale**2
+    # What the step did to the residual, as the inverse sees it. If that is right, it is the step.
+    change = last_step - next_step
+    met = (metric * change).sum(axis=-1)[..., None, None]
+    expected = (metric * last_step).sum(axis=-1)[..., None, None]
+    corrected = inverse + next_step[..., None] * (metric[..., None, :] @ inverse) / met
+    # Far from the slope that was expected, the residual has changed for some other reason, as when
+    # an earlier stage has moved, and says nothing of the slope.
+    believable = (expected / _MOST_SURPRISE < met) & (met < _MOST_SURPRISE * expected)
     return namespace(residual).where(believable, corrected, inverse)
 
 
-def length(step: Any, scale: Any) -> Any:
+def _length(step: Array, scale: Array) -> Array:
     """A step's size in units of `scale`; NaN if it is not finite."""
     xp = namespace(step)
     return xp.sqrt(xp.sum(xp.where(step == 0, 0.0, step / scale) ** 2))
 
 
-def ill_posed(jacobian: Any, condition: Any) -> Any:
-    """Whether rounding error may be all that keeps a Jacobian regular. NumPy arrays serve too."""
-    slopes = abs(jacobian).max(axis=1)
+def ill_posed(jacobian: Array, condition: Array) -> Array:
+    """Whether rounding error may be all that keeps a Jacobian regular."""
+    slopes = namespace(jacobian).abs(jacobian).max(axis=1)
     return (condition > COLLAPSED) | (slopes.min() < _UNEVEN * slopes.max(initial=1.0))
 
 
-def begin(x: Any, search: Search) -> State:
+def first_state(x: Array, search: Search) -> State:
+    """With a guess, the first trial is a step of zero, which only fetches the residual."""
     xp = namespace(x)
     inverse, scale = search.guess or (xp.zeros((len(x), len(x))), xp.ones_like(x))
     return State(
@@ -120,50 +166,59 @@ def begin(x: Any, search: Search) -> State:
         residual=xp.zeros_like(x),
         step=xp.zeros_like(x),
         inverse=inverse,
-        computed=inverse,
-        first=xp.diagonal(inverse),
+        computed_inverse=inverse,
+        first_diagonal=xp.diagonal(inverse),
         scale=scale,
         damping=xp.float64(1),
         fresh=xp.asarray(False),
         renew=xp.asarray(search.guess is None),
         doubtful=xp.asarray(False),
-        count=xp.int32(0),
+        trials=xp.int32(0),
         status=xp.int32(RUNNING),
     )
 
 
-def linearised(
-    state: State, search: Search, residual: Any, jacobian: Any, squares: Any, rounding: Any = 0.0
+def _after_jacobian(
+    state: State,
+    search: Search,
+    residual: Array,
+    jacobian: Array,
+    squares: Array,
+    rounding: Array | float = 0.0,
 ) -> State:
-    """The state with the Jacobian at x, which alone can confirm a root."""
+    """The state with the sums of `kernels.linearised` at x, which alone can confirm a root."""
     xp = namespace(residual)
     guide = search.guide
     inverse, condition = invert(jacobian if guide is None else jacobian + guide.ridge)
-    # This keeps the tolerance above rounding error when the fit is perfect.
+
+    # Rough variances. The floor keeps the tolerance above rounding error when the fit is perfect.
     floor = (EXACT * (xp.abs(jacobian) @ xp.abs(state.x) + rounding)) ** 2
     spread = squares + floor
-    variance, least = inverse**2 @ spread, inverse**2 @ floor
-    scale = xp.sqrt(variance) if guide is None else xp.maximum(guide.scale, xp.sqrt(least))
+    variance = inverse**2 @ spread
+    least_variance = inverse**2 @ floor
+    scale = xp.sqrt(variance) if guide is None else xp.maximum(guide.scale, xp.sqrt(least_variance))
     step = -inverse @ residual
+
     # Under separation the residual vanishes as θ runs off, but the variance keeps growing.
-    settled = xp.all(variance <= 4 * state.computed**2 @ spread)
+    settled = xp.all(variance <= _MOST_VARIANCE_GROWTH * state.computed_inverse**2 @ spread)
     # A rough scale overstates the errors when B is ill-conditioned, so terms must cancel too.
     # Those that a ridge holds still need not.
     slack = 0.0 if guide is None else (xp.abs(guide.ridge) @ guide.scale) ** 2
     cancelled = xp.all(residual**2 <= _CANCELLED**2 * spread + slack)
-    done = settled & cancelled & (length(step, scale) <= _tolerance(search))
+    done = settled & cancelled & (_length(step, scale) <= _tolerance(search))
     finite = xp.all(xp.isfinite(residual)) & xp.all(xp.isfinite(jacobian))
-    first = xp.where(state.count == 0, xp.diagonal(inverse), state.first)
-    doubtful = xp.any(variance <= 2 * least)
+
+    first_diagonal = xp.where(state.trials == 0, xp.diagonal(inverse), state.first_diagonal)
+    doubtful = xp.any(variance <= _NEAR_FLOOR * least_variance)
     if guide is None:  # a replicate's ridge shows by itself where the equations are flat
-        collapsed = xp.any(xp.abs(xp.diagonal(inverse)) > COLLAPSED * xp.abs(first))
+        collapsed = xp.any(xp.abs(xp.diagonal(inverse)) > COLLAPSED * xp.abs(first_diagonal))
         doubtful |= collapsed | ill_posed(jacobian, condition)
     return state._replace(
         residual=residual,
         step=step,
         inverse=inverse,
-        computed=inverse,
-        first=first,
+        computed_inverse=inverse,
+        first_diagonal=first_diagonal,
         scale=scale,
         fresh=xp.asarray(True),
         renew=xp.asarray(False),
@@ -172,60 +227,72 @@ def linearised(
     )
 
 
-def trial(state: State, search: Search) -> Any:
-    """The point whose residual `advanced` needs."""
+def _trial_point(state: State, search: Search) -> Array:
+    """The point whose residual `_after_trial` needs."""
     return state.x + _damping(state, search) * state.step
 
 
-def advanced(state: State, search: Search, residual: Any) -> State:
-    """The state after a step to the trial point, or with a shorter step to try."""
+def _after_trial(state: State, search: Search, residual: Array) -> State:
+    """The state at the trial point, or else at x with a shorter step or a new Jacobian to try."""
     xp = namespace(residual)
-    tolerance, taken, point = _tolerance(search), _damping(state, search), trial(state, search)
-    before, after = (length(x, state.scale) for x in (state.step, state.inverse @ residual))
+    tolerance = _tolerance(search)
+    share = _damping(state, search)
+    point = _trial_point(state, search)
+
+    # The lengths of the full steps from x and from the trial point, by the same inverse.
+    onward = state.inverse @ residual
+    before = _length(state.step, state.scale)
+    after = _length(onward, state.scale)
     unmoved = before == 0
-    accept = unmoved | (after <= tolerance) | (after <= (1 - taken / 4) * before)
-    spent = state.count >= search.most_steps
+    accept = unmoved | (after <= tolerance) | (after <= (1 - share / _LENIENCY) * before)
+    spent = state.trials >= search.most_steps
     accept &= ~spent
-    full = accept & (taken == 1)
+
+    full = accept & (share == 1)
     inverse = broyden(state.inverse, xp.where(full, state.step, 0), residual, state.scale)
     step = -inverse @ residual
-    # Whether what is left after the next step, at this rate, is small.
-    small = after * xp.where(unmoved, 1, xp.minimum(1, 3 * after / before)) <= tolerance
+    # If little will be left after the next step, it is taken untried, and a Jacobian then judges.
+    left = after * xp.where(unmoved, 1, xp.minimum(1, _RATE_MARGIN * after / before))
+    nearly_done = left <= tolerance
     # The Jacobian is kept while steps shrink fast enough for what a new one would cost.
-    keep = unmoved | (after <= (0.5 if len(step) > _NARROW else 0.1) * before)
+    keep = unmoved | (after <= (_KEEP_WIDE if len(step) > _NARROW else _KEEP_NARROW) * before)
+
+    # A refusal is blamed on the step's length only if the Jacobian cannot be at fault.
     shorten = ~accept & state.fresh
-    damping = xp.where(shorten, taken * xp.where(after < 1e3 * before, 0.5, 0.1), 1.0)
+    cut = xp.where(after < _OVERSHOT * before, _CUT, _DEEP_CUT)
+    damping = xp.where(shorten, share * cut, 1.0)
     status = xp.where(spent, int(Status.TOO_MANY_STEPS), RUNNING)
     return state._replace(
-        x=xp.where(accept, xp.where(small, _moved(point, step, search), point), state.x),
+        x=xp.where(accept, xp.where(nearly_done, _moved(point, step, search), point), state.x),
         residual=xp.where(accept, residual, state.residual),
         step=xp.where(accept, step, state.step),
         inverse=inverse,
         damping=damping,
         fresh=shorten,
-        renew=~shorten & (small | ~keep),
-        count=state.count + 1,
-        status=xp.where(taken < 1e-30, int(Status.STALLED), status).astype(xp.int32),
+        renew=~shorten & (nearly_done | ~keep),
+        trials=state.trials + 1,
+        status=xp.where(share < _LEAST_DAMPING, int(Status.STALLED), status).astype(xp.int32),
     )
 
 
 def _tolerance(search: Search) -> float:
-    # A replicate's ridge amplifies rounding in the directions that it holds still.
-    return TOLERANCE if search.guide is None else 10 * TOLERANCE
+    return TOLERANCE if search.guide is None else _REPLICATE_TOLERANCE
 
 
-def _inside(x: Any, bounds: tuple[Any, Any]) -> Any:
-    return ((bounds[0] < x) & (x < bounds[1])).all()
+def _inside(x: Array, bounds: Bounds) -> Array:
+    lower, upper = bounds
+    return namespace(x).all((lower < x) & (x < upper))
 
 
-def _moved(x: Any, step: Any, search: Search) -> Any:
+def _moved(x: Array, step: Array, search: Search) -> Array:
+    """x after the whole step, or as it was if that would cross a bound."""
     if search.bounds is None:
         return x + step
     return namespace(x).where(_inside(x + step, search.bounds), x + step, x)
 
 
-def _damping(state: State, search: Search) -> Any:
-    """The share of the step to take."""
+def _damping(state: State, search: Search) -> Array:
+    """The share of the step to take. It is zero once rounding would put the point on a bound."""
     if search.bounds is None:
         return state.damping
     xp = namespace(state.x)
@@ -234,18 +301,21 @@ def _damping(state: State, search: Search) -> Any:
     return xp.where(_inside(state.x + damping * state.step, search.bounds), damping, 0.0)
 
 
-def _verdict(finite: Any, condition: Any, otherwise: Any) -> Any:
+def _verdict(finite: Array, condition: Array, otherwise: Array | int) -> Array:
+    """The status that a Jacobian forces, if it is of no use, and else `otherwise`."""
     xp = namespace(condition)
     singular = xp.where(condition > MOST_CONDITION, int(Status.SINGULAR), otherwise)
     return xp.where(finite, singular, int(Status.NOT_FINITE)).astype(xp.int32)
 
 
-def _with_spare_pinned(traced: Traced, stage: Stage, sample: Sample, sums: Any) -> Any:
+def _with_spare_pinned(
+    traced: Traced, stage: Stage, sample: Sample, sums: Sequence[Array]
+) -> Sequence[Array]:
     spare = None if sample.spare is None else sample.spare[traced.index(stage)]
     return sums if spare is None or not spare.any() else pinned(spare, sums)
 
 
-def _residual(traced: Traced, stage: Stage, theta: Theta, sample: Sample) -> Any:
+def _residual(traced: Traced, stage: Stage, theta: Theta, sample: Sample) -> Array:
     residual = sum_rows(sample, (kernels.residual, traced, stage), theta)
     return residual if sample.spare is None else residual * ~sample.spare[traced.index(stage)]
 
@@ -259,20 +329,20 @@ def iterate(
     search: Search,
     state: State,
 ) -> State:
-    """One step, with its passes over the rows."""
+    """One step: a pass for the Jacobian if that is due, and one for a trial unless it has ended."""
 
-    def linearise(state: State) -> State:
+    def renew_jacobian(state: State) -> State:
         kernel = kernels.linearised_with_rounding if careful else kernels.linearised
         at = kernels.replaced(theta, stage, state.x)
         sums = sum_rows(sample, (kernel, traced, stage), at)
-        return linearised(state, search, *_with_spare_pinned(traced, stage, sample, sums))
+        return _after_jacobian(state, search, *_with_spare_pinned(traced, stage, sample, sums))
 
-    def advance(state: State) -> State:
-        at = kernels.replaced(theta, stage, trial(state, search))
-        return advanced(state, search, _residual(traced, stage, at, sample))
+    def try_step(state: State) -> State:
+        at = kernels.replaced(theta, stage, _trial_point(state, search))
+        return _after_trial(state, search, _residual(traced, stage, at, sample))
 
-    state = sample.control.cond(state.renew, linearise, lambda s: s, state)
-    return sample.control.cond(state.status == RUNNING, advance, lambda s: s, state)
+    state = sample.control.cond(state.renew, renew_jacobian, lambda s: s, state)
+    return sample.control.cond(state.status == RUNNING, try_step, lambda s: s, state)
 
 
 def solve_stage(
@@ -288,7 +358,7 @@ def solve_stage(
     end = sample.control.while_loop(
         lambda state: state.status == RUNNING,
         lambda state: iterate(traced, stage, careful, theta, sample, search, state),
-        begin(kernels.flatten(theta, stage), search),
+        first_state(kernels.flatten(theta, stage), search),
     )
     x = sample.control.xp.where(
         end.status == Status.CONVERGED, _moved(end.x, end.step, search), end.x
@@ -297,23 +367,26 @@ def solve_stage(
 
 
 def solve_affine(
-    traced: Traced, stage: Stage, theta: Theta, sample: Sample, guide: Guide | None, sums: Any
+    traced: Traced,
+    stage: Stage,
+    theta: Theta,
+    sample: Sample,
+    guide: Guide | None,
+    sums: Sequence[Array],
 ) -> Solved:
-    """From the `sums` that `kernels.affine` gave at `theta`."""
+    """A linear stage's root, from the `sums` that `kernels.affine` gave at `theta`."""
     xp = sample.control.xp
     residual, jacobian = _with_spare_pinned(traced, stage, sample, sums)
     inverse, condition = invert(jacobian if guide is None else jacobian + guide.ridge)
     usable = condition <= MOST_CONDITION
 
-    def step(_: Any, x: Any) -> Any:
+    def refine(_: int, x: Array) -> Array:
         at = kernels.replaced(theta, stage, x)
         return x - inverse @ _residual(traced, stage, at, sample)
 
-    # Further steps win back the digits that an ill-conditioned first one loses.
-    steps = xp.where(usable & (condition >= 1e4), 3, 0)
-    x = sample.control.fori_loop(
-        0, steps, step, kernels.flatten(theta, stage) - xp.where(usable, inverse @ residual, 0)
-    )
+    refinements = xp.where(usable & (condition >= _REFINED_FROM), _REFINEMENTS, 0)
+    x = kernels.flatten(theta, stage) - xp.where(usable, inverse @ residual, 0)
+    x = sample.control.fori_loop(0, refinements, refine, x)
     finite = xp.all(xp.isfinite(jacobian)) & xp.all(xp.isfinite(x + residual))
     status = _verdict(finite, condition, int(Status.CONVERGED))
     doubtful = ill_posed(jacobian, condition) if guide is None else xp.asarray(False)

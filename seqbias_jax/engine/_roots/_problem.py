@@ -1,46 +1,55 @@
 """A system of equations with its data, and its root as a pure function."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 import seqbias_jax.engine._passes._kernels as kernels
+from seqbias_jax._arrays import Array
+from seqbias_jax._types import PyTree
 from seqbias_jax.engine._passes._linear import invert
 from seqbias_jax.engine._passes._placement import Placement
-from seqbias_jax.engine._passes._rows import Rows, capacity, fitted
-from seqbias_jax.engine._passes._sample import Hosted, Sample, sum_rows
+from seqbias_jax.engine._passes._rows import Rows, capacity, chunked_for
+from seqbias_jax.engine._passes._sample import Hosted, Part, Sample, sum_rows, with_given
 from seqbias_jax.engine._reading._structure import Stage
-from seqbias_jax.engine._reading._trace import Constants, Theta, Traced
-from seqbias_jax.engine._roots._newton import Guide, Search, Status, solve_stage
+from seqbias_jax.engine._reading._trace import Constants, Given, Theta, Traced
+from seqbias_jax.engine._roots._newton import Bounds, Guide, Search, Status, solve_stage
+
+_LEAST_UNIT_SLOTS = 64  # all samples with fewer units share their programs
 
 
 class TracedSystem(NamedTuple):
     """The static half of a problem: all that its compiled programs depend on besides shapes."""
 
     traced: Traced
-    stages: tuple[Stage, ...]
+    stages: tuple[Stage, ...]  # in the order of solving; each reads only itself and earlier ones
     targets: Stage  # the blocks whose estimates and errors are wanted
     # Equations whose good basis depends on earlier parameters name the stage before which
     # `rebase(theta, sample)` must give new values to some of the given constants. With `like`,
     # the θ that the sample's own constants were made for, it keeps close to that basis.
-    rebase: Callable[..., Any] | None = None
-    rebased: int | None = None
+    rebase: Callable[..., Given] | None = None
+    rebased: int | None = None  # that stage's number
+
+    def is_target(self, stage: Stage) -> np.ndarray:
+        """Which of a stage's parameters are targets."""
+        return np.isin(self.traced.index(stage), self.traced.index(self.targets))
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
+    """Equations with their data. The rows go to their devices when first needed, and stay."""
+
     system: TracedSystem
     constants: Constants
-    buckets: Sequence[Rows]  # on the host
-    n_units: int
+    buckets: Sequence[Rows]  # on the host; one for each shape of row
+    n_units: int  # independent ones, in all processes
     placement: Placement
     labels: Sequence[str]  # of the flat θ
-    name_row: Callable[[int], str] = "row {}".format
-    bounds: tuple[np.ndarray, np.ndarray] | None = None  # of the flat θ, for replicates
+    name_row: Callable[[int], str] = "row {}".format  # for messages, counting through the buckets
+    bounds: Bounds | None = None  # of the flat θ, for replicates
     wide: "Problem | None" = None  # the same with spare columns, which `_spare.py` explains
 
     @cached_property
@@ -48,16 +57,16 @@ class Problem:
         """The buckets, in chunks that suit the device and the equations."""
         traced, platform = self.system.traced, self.placement.platform
         return [
-            fitted(rows, traced.row_bytes[traced.form_of(rows.data)][1], platform)
+            chunked_for(rows, traced.row_bytes(rows.data).jacobian, platform)
             for rows in self.buckets
         ]
 
     @cached_property
-    def parts(self) -> Any:
+    def parts(self) -> tuple[Part, ...] | Hosted:
         return self.placement.place(self.chunked)
 
     @property
-    def resident(self) -> Any:
+    def resident(self) -> tuple[Part, ...] | None:
         """The parts for a wholly compiled program, or None if only the host can make a pass."""
         if not isinstance(self.parts, Hosted):
             return self.parts
@@ -73,13 +82,15 @@ class Problem:
 
     @property
     def unit_slots(self) -> int:
-        return capacity(self.n_units, least=64)
+        """The length of a program's arrays over units, which other data then share."""
+        return capacity(self.n_units, least=_LEAST_UNIT_SLOTS)
 
-    def sample(self, given: Any = None) -> Sample:
+    def sample(self, given: Mapping[str, Array] | None = None) -> Sample:
+        """What passes read, with other given constants if any."""
         constants = self.constants if given is None else self.constants._replace(given=given)
         return Sample(self.parts, constants)
 
-    def with_twin(self, system: TracedSystem, constants: Constants, data: Any) -> "Problem":
+    def with_twin(self, system: TracedSystem, constants: Constants, data: PyTree) -> "Problem":
         """The problem with a `wide` twin, whose `data` are its own with any spare columns."""
         [rows] = self.buckets
         twin = replace(self, system=system, constants=constants, buckets=[replace(rows, data=data)])
@@ -93,13 +104,19 @@ class Problem:
 
 
 class Root(NamedTuple):
+    """A θ that solves every stage, with what the sandwich and the replicates need of the search."""
+
     theta: Theta
-    given: Any  # the constants that θ is expressed against
-    inverses: tuple[Any, ...]  # of each stage's summed Jacobian
+    given: Any  # the constants that θ is expressed against, as in `Constants`
+    inverses: tuple[Array, ...]  # each (p, p): of a stage's summed Jacobian in its own parameters
 
 
-def with_given(sample: Sample, given: Any) -> Sample:
-    return sample._replace(constants=sample.constants._replace(given=given))
+class Attempt(NamedTuple):
+    """Where Newton ended, with no rescue and no check. It is a root only if the status says so."""
+
+    root: Root
+    status: Array  # () int32: the first stage's `Status` that is not `CONVERGED`, if any
+    doubts: Array  # (stages,) bool: as `Solved.doubtful`
 
 
 def solve_stages(
@@ -108,32 +125,29 @@ def solve_stages(
     sample: Sample,
     guides: Sequence[Guide] | None = None,
     careful: bool = True,
-) -> tuple[Root, jax.Array, jax.Array]:
-    """The root, the first bad status and each stage's doubt."""
+) -> Attempt:
+    """Newton on each stage in turn. Unlike `find_roots`, it can be compiled whole."""
     xp = sample.control.xp
-    inverses, doubts, status = [], [], xp.int32(Status.CONVERGED)
+    inverses, doubts = [], []
+    status = xp.int32(Status.CONVERGED)
     for i, stage in enumerate(system.stages):
         if system.rebase is not None and i == system.rebased:
             sample = with_given(sample, sample.constants.given | system.rebase(theta, sample))
         search = Search(guide=None if guides is None else guides[i])
-        theta, inverse, ended, doubt = solve_stage(
-            system.traced, stage, careful, theta, sample, search
-        )
-        inverses.append(inverse)
-        doubts.append(doubt)
-        status = xp.where(status == Status.CONVERGED, ended, status)
-    return Root(theta, sample.constants.given, tuple(inverses)), status, xp.stack(doubts)
+        end = solve_stage(system.traced, stage, careful, theta, sample, search)
+        theta = end.theta
+        inverses.append(end.inverse)
+        doubts.append(end.doubtful)
+        status = xp.where(status == Status.CONVERGED, end.status, status)
+    return Attempt(Root(theta, sample.constants.given, tuple(inverses)), status, xp.stack(doubts))
 
 
-def stage_jacobian(traced: Traced, stage: Stage, theta: Theta, sample: Sample) -> jax.Array:
+def stage_jacobian(traced: Traced, stage: Stage, theta: Theta, sample: Sample) -> Array:
     return sum_rows(sample, (kernels.jacobian, traced, stage, stage), theta)
 
 
-def root_at(
-    system: TracedSystem, theta: Theta, sample: Sample, guides: Sequence[Guide] | None = None
-) -> Root:
-    """A θ that is known to solve the equations, with its stages' inverses."""
+def root_at(system: TracedSystem, theta: Theta, sample: Sample, guides: Sequence[Guide]) -> Root:
+    """A replicate's θ that is known to solve the equations, with its stages' inverses."""
     jacobians = [stage_jacobian(system.traced, stage, theta, sample) for stage in system.stages]
-    if guides is not None:
-        jacobians = [own + guide.ridge for own, guide in zip(jacobians, guides, strict=True)]
-    return Root(theta, sample.constants.given, tuple(invert(own)[0] for own in jacobians))
+    ridged = [jacobian + guide.ridge for jacobian, guide in zip(jacobians, guides, strict=True)]
+    return Root(theta, sample.constants.given, tuple(invert(matrix)[0] for matrix in ridged))

@@ -4,18 +4,20 @@ import contextlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import islice
-from typing import Any
 
 import numpy as np
 
 import seqbias_jax.engine._passes._kernels as kernels
-from seqbias_jax.engine._passes._sample import Sample, driven, for_each, running, sum_rows
-from seqbias_jax.engine._passes._stage_passes import Passes
+from seqbias_jax._arrays import Array
+from seqbias_jax.engine._passes._many import for_each
+from seqbias_jax.engine._passes._sample import Sample, driven, running, sum_rows, with_given
+from seqbias_jax.engine._passes._stage_equations import StageEquations
 from seqbias_jax.engine._reading._structure import Stage
-from seqbias_jax.engine._reading._trace import Theta, Traced
+from seqbias_jax.engine._reading._trace import Given, Theta, Traced
 from seqbias_jax.engine._roots._fallback import restarts
 from seqbias_jax.engine._roots._false_roots import Finding, Flaw, false_root
 from seqbias_jax.engine._roots._newton import (
+    Bounds,
     Guess,
     Search,
     Solved,
@@ -23,11 +25,13 @@ from seqbias_jax.engine._roots._newton import (
     solve_affine,
     solve_stage,
 )
-from seqbias_jax.engine._roots._problem import Problem, Root, TracedSystem, with_given
+from seqbias_jax.engine._roots._problem import Problem, Root, TracedSystem
 from seqbias_jax.engine._roots._wide import Widening
 
-_AFTER_RESTART = 40  # steps
-_VANISHED = 1e-8
+_AFTER_RESTART = 40  # steps; a second start is near a root, or else of no use
+_VANISHED = 1e-8  # of the largest residual at the start
+
+Case = Mapping[str, Array]  # new values for some of the given constants
 
 
 @dataclass(eq=False)
@@ -35,18 +39,18 @@ class Unsolved(Exception):
     """A stage has no confirmed root. Callers turn this into words."""
 
     problem: Problem
-    passes: Passes  # from the stage's start
+    equations: StageEquations  # from the stage's start
     theta: Theta  # where Newton ended
     status: Status
     search: Search
-    careful: bool = False
+    limited: bool = False  # whether the user set the most steps; that search is `careful`
     finding: Finding | None = None  # if it ended at a false root, which counts as singular
 
     @property
     def stage(self) -> Stage:
-        return self.passes.stage
+        return self.equations.stage
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[type[Exception], tuple[str]]:
         # Dask pickles an error with the one that led to it, and traced equations cannot be.
         return Exception, ("No root was found.",)
 
@@ -55,29 +59,31 @@ _solve_stage = driven(static=3)(solve_stage)
 
 
 @driven(static=1)
-def _rebase(rebase: Callable[[Theta, Sample], Any], theta: Theta, sample: Sample) -> Any:
+def _rebase(rebase: Callable[[Theta, Sample], Given], theta: Theta, sample: Sample) -> Given:
     return sample.constants.given | rebase(theta, sample)
 
 
 @driven(static=2)
-def _solve_together(traced: Traced, stage: Stage, theta: Theta, sample: Sample, cases: Any) -> Any:
+def _solve_together(
+    traced: Traced, stage: Stage, theta: Theta, sample: Sample, cases: Sequence[Case]
+) -> list[Solved]:
     """Solve a linear stage for all cases in one pass."""
-    givens = [sample.constants.given | case for case in cases]
+    givens = [{**sample.constants.given, **case} for case in cases]
     sums = for_each(sum_rows, sample, (kernels.affine, traced, stage), [(x, theta) for x in givens])
     return [
-        solve_affine(traced, stage, theta, with_given(sample, given), None, own)
-        for given, own in zip(givens, sums, strict=True)
+        solve_affine(traced, stage, theta, with_given(sample, given), None, its_sums)
+        for given, its_sums in zip(givens, sums, strict=True)
     ]
 
 
 def find_roots(
     problem: Problem,
     start: Theta,
-    known: Mapping[Stage, Any] | None = None,
-    cases: Sequence[dict[str, Any]] = ({},),
+    known: Mapping[Stage, Array] | None = None,
+    cases: Sequence[Case] = ({},),
     guesses: Mapping[Stage, Guess] | None = None,
     *,
-    bounds: tuple[np.ndarray, np.ndarray] | None = None,
+    bounds: Bounds | None = None,
     most_steps: int | None = None,
 ) -> list[Root]:
     """Solve the stages in turn, or raise `Unsolved`.
@@ -86,17 +92,18 @@ def find_roots(
     given constants. They share all but the last stage, so only that may read how they differ.
     `bounds` are for the flat θ. A stage that uses up `most_steps` is not rescued.
     """
-    known, guesses = known or {}, guesses or {}
+    known = known or {}
+    guesses = guesses or {}
     widening = Widening.of(problem) if bounds is None and most_steps is None else None
     if widening is not None:
         with contextlib.suppress(_NotPlain):
             return _plain_roots(widening, start, known, cases, guesses)
 
-    def confirmed(passes: Passes) -> Solved:
-        index = passes.traced.index(passes.stage)
-        own = None if bounds is None else (bounds[0][index], bounds[1][index])
-        search = Search(guess=guesses.get(passes.stage), bounds=own)
-        return _confirmed(problem, passes, search, most_steps)
+    def confirmed(equations: StageEquations) -> Solved:
+        index = equations.traced.index(equations.stage)
+        its_bounds = None if bounds is None else (bounds[0][index], bounds[1][index])
+        search = Search(guess=guesses.get(equations.stage), bounds=its_bounds)
+        return _confirmed(problem, equations, search, most_steps)
 
     return _in_stages(problem.system, problem.sample(), start, known, cases, confirmed)
 
@@ -108,33 +115,42 @@ class _NotPlain(Exception):
 def _plain_roots(
     widening: Widening,
     start: Theta,
-    known: Mapping[Stage, np.ndarray],
-    cases: Sequence[dict[str, Any]],
+    known: Mapping[Stage, Array],
+    cases: Sequence[Case],
     guesses: Mapping[Stage, Guess],
 ) -> list[Root]:
-    def plain(passes: Passes) -> Solved:
-        guess = guesses.get(passes.stage)
-        search = Search(guess=None if guess is None else widening.guess(passes.stage, guess))
-        end = _newton(passes, passes.theta, search, careful=False)
-        if end.status != Status.CONVERGED or end.doubtful:
+    """The roots by way of the wide twin, with no rescue and no judging of doubts."""
+
+    def plain(equations: StageEquations) -> Solved:
+        guess = guesses.get(equations.stage)
+        search = Search(guess=None if guess is None else widening.guess(equations.stage, guess))
+        end = _newton(equations, equations.theta, search, careful=False)
+        if not _is_plain(end):
             raise _NotPlain
         return end
 
     known = {stage: widening.matrix(stage, inverse) for stage, inverse in known.items()}
-    system, start = widening.wide.system, widening.theta(start)
-    return widening.narrow_roots(_in_stages(system, widening.sample, start, known, cases, plain))
+    start = widening.theta(start)
+    roots = _in_stages(widening.wide.system, widening.sample, start, known, cases, plain)
+    return widening.narrow_roots(roots)
+
+
+def _is_plain(end: Solved) -> bool:
+    return int(end.status) == Status.CONVERGED and not end.doubtful
 
 
 def _in_stages(
     system: TracedSystem,
     sample: Sample,
     start: Theta,
-    known: Mapping[Stage, np.ndarray],
-    cases: Sequence[dict[str, Any]],
-    solve: Callable[[Passes], Solved],
+    known: Mapping[Stage, Array],
+    cases: Sequence[Case],
+    solve: Callable[[StageEquations], Solved],
 ) -> list[Root]:
     """A root for each case, where `solve` gives one stage's."""
-    theta, inverses = start, []
+    theta = start
+    inverses = []
+    *_, last = system.stages
     if cases[0]:  # the earlier stages are solved for the first case, and serve the others
         sample = with_given(sample, sample.constants.given | cases[0])
     with running():
@@ -143,62 +159,87 @@ def _in_stages(
                 sample = with_given(sample, _rebase(system.rebase, theta, sample))
             if stage in known:
                 inverses.append(known[stage])
-            elif i < len(system.stages) - 1:
-                theta, inverse, *_ = solve(Passes(system.traced, stage, theta, sample))
-                inverses.append(inverse)
+            elif stage != last:
+                end = solve(StageEquations(system.traced, stage, theta, sample))
+                theta = end.theta
+                inverses.append(end.inverse)
         given = sample.constants.given
-        if stage in known:
+        if last in known:
             return [Root(theta, given, tuple(inverses))]
-        givens = [given | case if case else given for case in cases]
-        ends: list[Any] = [None] * len(cases)
-        if len(cases) > 1 and system.traced.is_affine(stage):
-            ends = _solve_together(system.traced, stage, theta, sample, cases)
-        for i, own in enumerate(givens):
-            if ends[i] is None or ends[i].status != Status.CONVERGED or ends[i].doubtful:
-                ends[i] = solve(Passes(system.traced, stage, theta, with_given(sample, own)))
-    return [Root(e.theta, own, (*inverses, e.inverse)) for e, own in zip(ends, givens, strict=True)]
+        together = None
+        if len(cases) > 1 and system.traced.is_affine(last):
+            together = _solve_together(system.traced, last, theta, sample, cases)
+        roots = []
+        for i, case in enumerate(cases):
+            its_given = {**given, **case} if case else given
+            if together is not None and _is_plain(together[i]):
+                end = together[i]
+            else:
+                end = solve(
+                    StageEquations(system.traced, last, theta, with_given(sample, its_given))
+                )
+            roots.append(Root(end.theta, its_given, (*inverses, end.inverse)))
+    return roots
 
 
-def _confirmed(problem: Problem, passes: Passes, search: Search, most_steps: int | None) -> Solved:
-    # No rescue follows the user's limit, so that search is careful from its start.
-    careful = most_steps is not None
+def _confirmed(
+    problem: Problem, equations: StageEquations, search: Search, most_steps: int | None
+) -> Solved:
+    """One stage's root, which has passed every check, or else raise `Unsolved`."""
+    limited = most_steps is not None
     search = search._replace(most_steps=most_steps or search.most_steps)
-    end = _newton(passes, passes.theta, search, careful)
+    # No rescue follows the user's limit, so that search is careful from its start.
+    end = _newton(equations, equations.theta, search, careful=limited)
     status = Status(int(end.status))
-    finding = _fault(passes, end, search) if status == Status.CONVERGED else None
+    finding = _judged(equations, end, search) if status == Status.CONVERGED else None
     if status == Status.CONVERGED and finding is None:
         return end
-    hopeless = finding is not None and finding[0] != Flaw.FLAT
-    limited = careful and status == Status.TOO_MANY_STEPS
-    if not (hopeless or limited or passes.traced.is_affine(passes.stage)):
-        short = Search(bounds=search.bounds, most_steps=min(search.most_steps, _AFTER_RESTART))
-        for x in _second_starts(passes, end, search):
-            # Newton cannot see how much slope was lost on the way to its new start.
-            again = _newton(passes, passes.whole(x), short, careful=True)._replace(doubtful=True)
-            if again.status == Status.CONVERGED and _fault(passes, again, search) is None:
-                return again
-    status = status if finding is None else Status.SINGULAR
-    raise Unsolved(problem, passes, end.theta, status, search, careful, finding)
+    # Of the false roots, only a flat one may be the search's fault and not the equations'.
+    hopeless = equations.is_affine or (finding is not None and finding.flaw != Flaw.FLAT)
+    used_up = limited and status == Status.TOO_MANY_STEPS
+    if not (hopeless or used_up) and (rescued := _rescued(equations, end, search)) is not None:
+        return rescued
+    if finding is not None:
+        status = Status.SINGULAR
+    raise Unsolved(problem, equations, end.theta, status, search, limited, finding)
 
 
-def _newton(passes: Passes, theta: Theta, search: Search, careful: bool) -> Solved:
-    return _solve_stage(passes.traced, passes.stage, careful, theta, passes.sample, search)
-
-
-def _second_starts(passes: Passes, end: Solved, search: Search) -> Iterator[np.ndarray]:
-    if end.status in (Status.STALLED, Status.TOO_MANY_STEPS):
-        yield passes.flat(end.theta)  # it may be a root already, to within rounding
-    # Equations that vanish as θ runs off most likely have no root, so one search will do.
-    last, first = (np.abs(passes.residual(passes.flat(x))) for x in (end.theta, passes.theta))
-    vanishing = last.max() <= _VANISHED * first.max()
-    yield from islice(restarts(passes, search.bounds), 1 if vanishing else None)
-
-
-def _fault(passes: Passes, end: Solved, search: Search) -> Finding | None:
-    x = passes.flat(end.theta)
-    if end.doubtful and (finding := false_root(passes, x, end.inverse)):
-        return finding
-    # Only a linear stage can end outside, since it is solved with no search.
-    if search.bounds and (outside := (x <= search.bounds[0]) | (x >= search.bounds[1])).any():
-        return Flaw.OUTSIDE, outside
+def _rescued(equations: StageEquations, failed: Solved, search: Search) -> Solved | None:
+    """The first sound root that Newton reaches from a second start."""
+    short = Search(bounds=search.bounds, most_steps=min(search.most_steps, _AFTER_RESTART))
+    for x in _second_starts(equations, failed, search):
+        end = _newton(equations, equations.whole(x), short, careful=True)
+        # Newton cannot see how much slope was lost on the way to its new start.
+        end = end._replace(doubtful=np.asarray(True))
+        if end.status == Status.CONVERGED and _judged(equations, end, search) is None:
+            return end
     return None
+
+
+def _newton(equations: StageEquations, theta: Theta, search: Search, careful: bool) -> Solved:
+    return _solve_stage(equations.traced, equations.stage, careful, theta, equations.sample, search)
+
+
+def _second_starts(
+    equations: StageEquations, failed: Solved, search: Search
+) -> Iterator[np.ndarray]:
+    if failed.status in (Status.STALLED, Status.TOO_MANY_STEPS):
+        yield equations.flat(failed.theta)  # it may be a root already, to within rounding
+    # Equations that vanish as θ runs off most likely have no root, so one search will do.
+    at_end = np.abs(equations.residual(equations.flat(failed.theta))).max()
+    at_start = np.abs(equations.residual(equations.start)).max()
+    vanishing = at_end <= _VANISHED * at_start
+    yield from islice(restarts(equations, search.bounds), 1 if vanishing else None)
+
+
+def _judged(equations: StageEquations, end: Solved, search: Search) -> Finding | None:
+    """What is wrong with the point at which Newton converged, if anything."""
+    x = equations.flat(end.theta)
+    if end.doubtful and (finding := false_root(equations, x, np.asarray(end.inverse))):
+        return finding
+    if search.bounds is None:
+        return None
+    # Only a linear stage can end outside, since it is solved with no search.
+    lower, upper = search.bounds
+    outside = (x <= lower) | (x >= upper)
+    return Finding(Flaw.OUTSIDE, outside) if outside.any() else None

@@ -8,9 +8,9 @@ So a step that reads only the data is evaluated in one pass, and every later pas
 as a column. Any other step stays where it is, and its passes are checked against each other.
 """
 
-import math
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
@@ -18,6 +18,7 @@ import numpy as np
 from seqbias_jax.engine._passes._rows import Chunk, Rows, allocate, seal
 from seqbias_jax.engine._passes._sample import by_row, running
 from seqbias_jax.engine._reading._form import Form
+from seqbias_jax.engine._reading._jaxprs import aval
 from seqbias_jax.engine._reading._trace import Theta, Traced
 from seqbias_jax.engine._roots._problem import Problem
 
@@ -59,8 +60,10 @@ def passes_disagree(problem: Problem, deviations: np.ndarray) -> bool:
 
 
 def _steps_to_store(form: Form) -> list["Var"]:
-    def size(variables: Any) -> int:
-        return sum(math.prod(var.aval.shape) for var in variables)
+    """The results of the steps that do not read θ, and are not too large to keep."""
+
+    def size(variables: Sequence["Var"]) -> int:
+        return sum(aval(var).size for var in variables)
 
     most = _MOST_GROWTH * size(form.jaxpr.invars[len(form.theta) :])
     return [
@@ -79,7 +82,8 @@ def _steps(traced: Traced, chunk: Chunk, theta: Theta) -> list[jax.Array]:
 
 
 def _with_columns(rows: Rows, columns: list[np.ndarray]) -> Rows:
-    count, stored = int(rows.stop), []
+    count = int(rows.stop)
+    stored = []
     for column in columns:
         room = allocate(count, *column.shape[1:], dtype=column.dtype, least=len(rows.unit))
         room[:count] = column

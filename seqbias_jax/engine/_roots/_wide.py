@@ -6,6 +6,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from seqbias_jax._arrays import Array
 from seqbias_jax.engine._passes._sample import Sample
 from seqbias_jax.engine._passes._spare import resized
 from seqbias_jax.engine._reading._structure import Stage
@@ -30,6 +31,7 @@ class Widening:
 
     @property
     def sample(self) -> Sample:
+        """The twin's, which knows its spare parameters."""
         spare = ~self._real(self.wide.system.traced.blocks)
         return self.wide.sample()._replace(spare=spare)
 
@@ -37,7 +39,7 @@ class Widening:
         """The problem's θ, for the twin."""
         return list(map(resized, theta, self.wide.system.traced.shapes))
 
-    def matrix(self, stage: Stage, matrix: np.ndarray) -> np.ndarray:
+    def matrix(self, stage: Stage, matrix: Array) -> np.ndarray:
         """A matrix over a stage's parameters, with zeros for the spare ones."""
         real = self._real(stage)
         result = np.zeros((len(real), len(real)))
@@ -45,6 +47,7 @@ class Widening:
         return result
 
     def guess(self, stage: Stage, guess: Guess) -> Guess:
+        """The problem's guess, for the twin. Spare parameters get a slope like the others'."""
         real = self._real(stage)
         scale = np.ones(len(real))
         scale[real] = guess.scale
@@ -58,7 +61,7 @@ class Widening:
     def narrow_roots(self, roots: Sequence[Root]) -> list[Root]:
         """The twin's roots, for the problem."""
 
-        def narrow(stage: Stage, matrix: np.ndarray) -> np.ndarray:
+        def narrow(stage: Stage, matrix: Array) -> Array:
             real = self._real(stage)
             return matrix[real][:, real]
 
@@ -66,20 +69,21 @@ class Widening:
 
     @property
     def real_targets(self) -> np.ndarray:
+        """Which of the twin's targets are the problem's own."""
         return self._real(self.problem.system.targets)
 
     def _real(self, blocks: Stage) -> np.ndarray:
         """Which of the twin's parameters in these blocks are the problem's own."""
-        return _leading(self.problem.system.traced, self.wide.system.traced, blocks)
+        return _real_parameters(self.problem.system.traced, self.wide.system.traced, blocks)
 
 
 @lru_cache(maxsize=256)
-def _leading(own: Traced, wide: Traced, blocks: Stage) -> np.ndarray:
-    return np.concatenate([np.arange(wide.sizes[b]) < own.sizes[b] for b in blocks])
+def _real_parameters(narrow: Traced, wide: Traced, blocks: Stage) -> np.ndarray:
+    return np.concatenate([np.arange(wide.sizes[b]) < narrow.sizes[b] for b in blocks])
 
 
 def _carried(
-    roots: Sequence[Root], to: Problem, inverse: Callable[[Stage, np.ndarray], np.ndarray]
+    roots: Sequence[Root], to: Problem, inverse: Callable[[Stage, Array], Array]
 ) -> list[Root]:
     """Roots in the shapes of another problem, which keeps any constants that are its alone."""
     # An array that the roots share must stay one object, so that `for_each` uses it once.
@@ -90,11 +94,11 @@ def _carried(
             made[id(array), shape] = resized(array, shape)
         return made[id(array), shape]
 
-    found = []
+    carried = []
     for root in roots:
         given = to.constants.given
         if given is not None:
             given = {key: carry(root.given.get(key, x), np.shape(x)) for key, x in given.items()}
         theta = list(map(carry, root.theta, to.system.traced.shapes))
-        found.append(Root(theta, given, tuple(map(inverse, to.system.stages, root.inverses))))
-    return found
+        carried.append(Root(theta, given, tuple(map(inverse, to.system.stages, root.inverses))))
+    return carried

@@ -2,6 +2,8 @@
 
 A batch takes quasi-Newton steps together, so that each step is two matrix products. They
 never look at the Jacobian again, so they are trusted only while the equations stay nearly linear.
+
+In shapes, p is the number of the stage's parameters.
 """
 
 from collections.abc import Callable, Sequence
@@ -11,17 +13,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import seqbias_jax.engine._passes._kernels as kernels
+from seqbias_jax._arrays import Array
+from seqbias_jax.engine._passes._control import namespace
 from seqbias_jax.engine._passes._linear import invert, times
+from seqbias_jax.engine._passes._many import for_each, map_batch, map_passes
 from seqbias_jax.engine._passes._sample import (
     Sample,
     driven,
-    for_each,
-    map_batch,
-    map_passes,
     sum_rows,
+    with_given,
 )
 from seqbias_jax.engine._reading._structure import Stage
-from seqbias_jax.engine._reading._trace import Theta
+from seqbias_jax.engine._reading._trace import Given, Theta
 from seqbias_jax.engine._roots._newton import Guide, Status, broyden
 from seqbias_jax.engine._roots._problem import (
     Root,
@@ -29,160 +32,192 @@ from seqbias_jax.engine._roots._problem import (
     root_at,
     solve_stages,
     stage_jacobian,
-    with_given,
 )
 from seqbias_jax.engine._uncertainty._sandwich import deviations_by_shard
 
-_MOST_STEPS = 12
+_MOST_STEPS = 12  # the whole batch waits for its slowest, which is then better solved alone
 # In standard errors: how far a replicate may lie from the full sample's root, and from where the
 # linear approximation puts it. Beyond them a small residual may only mean flat equations.
-_FURTHEST, _MOST_BEND = 6.0, 1.5
+_FURTHEST = 6.0
+_MOST_BEND = 1.5
+# The limits on the rate at which steps are taken to shrink. One lucky step must not end a search,
+# and at a rate of 1 the sum of the steps to come has no end.
+_FASTEST_RATE = 0.1
+_SLOWEST_RATE = 0.9
+_MOST_HELD = 1e-3  # of a target's standard error: if the ridge decides more, it is not identified
 
 
 class Base(NamedTuple):
-    """One stage at the full sample's roots."""
+    """One stage at the full sample's roots. The units may be padded with zeros."""
 
-    guides: list[Guide]
-    sums: list[Any]  # units × parameters
-    jacobians: Any  # units × parameters², or None if that is too large
+    guides: list[Guide]  # for each root
+    sums: list[Array]  # for each root, (units, p)
+    jacobians: Array | None  # (units, p²), at the first root; None if that is too large
 
 
 class Batch(NamedTuple):
     """Replicates' roots, each leaf with a leading axis."""
 
     theta: Theta
-    given: Any
-    solved: Any
-
-
-def _loses_target(system: TracedSystem, stage: Stage, inverse: Any, guide: Guide) -> Any:
-    """Whether only the ridge holds a target still, so that the data do not identify it."""
-    wanted = np.isin(system.traced.index(stage), system.traced.index(system.targets))
-    held = inverse[..., wanted, :] @ (guide.ridge * guide.scale[None, :])
-    limit = 1e-3 * guide.scale[wanted][(None,) * (inverse.ndim - 2)][..., None]
-    return (abs(held) > limit).any(axis=(-2, -1))
+    given: Any  # as in `Root`
+    solved: np.ndarray  # (replicates,) bool; the others' values mean nothing
 
 
 class Progress(NamedTuple):
     """What each replicate has of its own. Blocks join as they are solved, so the rest is shared."""
 
-    blocks: dict[int, Any]
-    given: dict[str, Any]
-    weights: Any
+    blocks: dict[int, Array]  # of θ, by number; each is (replicates, ...)
+    given: Given  # the constants that were rebased; each is (replicates, ...)
+    weights: Array  # (replicates, unit slots)
 
     def whole(self, start: Theta, sample: Sample) -> tuple[Theta, Sample]:
-        """One replicate's θ and sample."""
+        """The θ and the sample of one replicate, whose progress has no leading axis."""
         theta = [self.blocks.get(b, block) for b, block in enumerate(start)]
         if self.given:
             sample = with_given(sample, sample.constants.given | self.given)
         return theta, sample._replace(weights=self.weights)
 
+    def with_stage(self, start: Theta, stage: Stage, x: Array) -> "Progress":
+        """With a stage's blocks read from x, (replicates, p). `start` gives their shapes."""
+        theta = kernels.replaced(start, stage, x)
+        return self._replace(blocks=self.blocks | {b: theta[b] for b in stage})
 
-def rebase_batch(
-    system: TracedSystem, own: Progress, start: Theta, sample: Sample
-) -> dict[str, Any]:
+
+class StageEnd(NamedTuple):
+    """Where a batch's steps ended, for one stage and one of the full sample's roots."""
+
+    x: Array  # (replicates, p)
+    solved: Array  # (replicates,) bool
+
+
+class _Steps(NamedTuple):
+    """A batch between two steps. With several roots, their replicates lie end to end."""
+
+    x: Array  # (replicates, p)
+    last: Array  # (replicates, p): the step that led to x
+    inverse: Array  # (replicates, p, p): of each one's Jacobian, with Broyden's corrections
+    done: Array  # (replicates,) bool: it has converged or lost a target, and moves no more
+    taken: Array | int  # steps so far, not counting the first, which needs no pass
+    linear: Array  # (replicates, p): the point that the linear approximation gives
+
+
+def _loses_target(system: TracedSystem, stage: Stage, inverse: Array, guide: Guide) -> Array:
+    """Whether only the ridge holds a target still, so that the data do not identify it."""
+    wanted = system.is_target(stage)
+    held = inverse[..., wanted, :] @ (guide.ridge * guide.scale[None, :])
+    batch_axes = (None,) * (inverse.ndim - 2)  # a user may have forbidden implicit ones
+    limit = _MOST_HELD * guide.scale[wanted][batch_axes][..., None]
+    return (namespace(held).abs(held) > limit).any(axis=(-2, -1))
+
+
+def rebase_batch(system: TracedSystem, progress: Progress, start: Theta, sample: Sample) -> Given:
     """Each replicate's own constants for the rebased stage."""
     assert system.rebase is not None
     rebase = partial(system.rebase, sample=sample, like=start)
-    return map_batch(sample, lambda one: rebase(one.whole(start, sample)[0]), own)
+    return map_batch(sample, lambda one: rebase(one.whole(start, sample)[0]), progress)
 
 
 def solve_batch(
     system: TracedSystem,
     stage: Stage,
-    own: Progress,
+    progress: Progress,
     roots: Sequence[Root],
     sample: Sample,
     base: Base,
-    tolerance: Any,
-) -> list[tuple[Any, Any]]:
-    """For each of `roots`, the stage's flat blocks in each replicate, and whether they were solved.
+    tolerance: float,
+) -> list[StageEnd]:
+    """One stage of each replicate, for each of `roots`.
 
     Several roots differ only in this stage and in their constants. They take their steps together,
     as one long batch, and the first one's Jacobian serves them all.
     """
-    xp, traced, start = sample.control.xp, system.traced, roots[0].theta
+    xp, traced = sample.control.xp, system.traced
+    start = roots[0].theta
 
-    def residuals(x: Any) -> Any:
-        cases = []
-        for root, flat in zip(roots, xp.split(x, len(roots)), strict=True):
-            theta = kernels.replaced(start, stage, flat)
-            cases.append((root.given, start, own.blocks | {b: theta[b] for b in stage}, own.given))
-        weighted = sample._replace(weights=own.weights.T)
+    def residuals(x: Array) -> Array:
+        cases = [
+            (root.given, start, progress.with_stage(start, stage, its_x).blocks, progress.given)
+            for root, its_x in zip(roots, xp.split(x, len(roots)), strict=True)
+        ]
+        weighted = sample._replace(weights=progress.weights.T)
         return xp.concatenate(
             for_each(sum_rows, weighted, (kernels.residuals, traced, stage), cases)
         )
 
-    def each(values: Sequence[Any]) -> Any:
-        return xp.repeat(xp.stack(values), len(own.weights), axis=0)
+    def for_each_replicate(by_root: Sequence[Array]) -> Array:
+        return xp.repeat(xp.stack(by_root), len(progress.weights), axis=0)
 
-    weights = own.weights[:, : len(base.sums[0])]
+    def own_jacobian(sample: Sample, one: Progress) -> Array:
+        return stage_jacobian(traced, stage, *one.whole(start, sample))
+
+    # The first step is Newton's from the full sample's root, where the units' sums are known.
+    weights = progress.weights[:, : len(base.sums[0])]
+    ridge = base.guides[0].ridge
     if base.jacobians is None:
-        jacobians = map_passes(
-            sample, lambda rows, one: stage_jacobian(traced, stage, *one.whole(start, rows)), own
-        )
+        jacobians = map_passes(sample, own_jacobian, progress)
     else:
-        jacobians = (weights @ base.jacobians).reshape(-1, *base.guides[0].ridge.shape)
-    inverse, _ = invert(jacobians + base.guides[0].ridge[None])
-    loses = xp.concatenate([_loses_target(system, stage, inverse, x) for x in base.guides])
+        jacobians = (weights @ base.jacobians).reshape(-1, *ridge.shape)
+    inverse, _ = invert(jacobians + ridge[None])
+    lost = xp.concatenate([_loses_target(system, stage, inverse, guide) for guide in base.guides])
     step = xp.concatenate([-times(inverse, weights @ sums) for sums in base.sums])
-    centre = each([kernels.flatten(root.theta, stage) for root in roots])
-    scale = each([guide.scale for guide in base.guides])
+    centre = for_each_replicate([kernels.flatten(root.theta, stage) for root in roots])
+    scale = for_each_replicate([guide.scale for guide in base.guides])
     first = _Steps(
-        centre + step, step, xp.concatenate([inverse] * len(roots)), loses, 0, centre + step
+        x=centre + step,
+        last=step,
+        inverse=xp.concatenate([inverse] * len(roots)),
+        done=lost,
+        taken=0,
+        linear=centre + step,
     )
+
     # The first step leaves out how earlier stages have moved; the second makes up for it.
-    end = _iterate(sample, residuals, first, scale, tolerance, 1 if traced.earlier(stage) else 0)
-    solved = end.done & ~loses
+    linear_steps = 1 if traced.earlier(stage) else 0
+    end = _iterate(sample, residuals, first, scale, tolerance, linear_steps)
+    solved = end.done & ~lost
     if not traced.is_affine(stage):
-        near = abs(end.x - centre) <= _FURTHEST * scale
-        solved &= (near & (abs(end.x - end.linear) <= _MOST_BEND * scale)).all(axis=1)
-    return list(zip(xp.split(end.x, len(roots)), xp.split(solved, len(roots)), strict=True))
-
-
-class _Steps(NamedTuple):
-    x: Any
-    last: Any  # the step that led to x
-    inverse: Any
-    done: Any
-    taken: Any
-    linear: Any  # the point that the linear approximation gives
+        near = xp.abs(end.x - centre) <= _FURTHEST * scale
+        straight = xp.abs(end.x - end.linear) <= _MOST_BEND * scale
+        solved &= (near & straight).all(axis=1)
+    return list(map(StageEnd, xp.split(end.x, len(roots)), xp.split(solved, len(roots))))
 
 
 def _iterate(
     sample: Sample,
-    residuals: Callable[[Any], Any],
+    residuals: Callable[[Array], Array],
     first: _Steps,
-    scale: Any,
-    tolerance: Any,
+    scale: Array,
+    tolerance: float,
     linear_steps: int,
 ) -> _Steps:
     """Quasi-Newton steps, of which the first `linear_steps` count as the linear approximation."""
     xp = sample.control.xp
 
-    def iterate(state: _Steps) -> _Steps:
+    def take_step(state: _Steps) -> _Steps:
         residual = residuals(state.x)
         inverse = broyden(state.inverse, state.last, residual, scale)
         step = -times(inverse, residual)
-        now, before = (abs(move / scale).max(axis=1) for move in (step, state.last))
+        now = xp.abs(step / scale).max(axis=1)
+        before = xp.abs(state.last / scale).max(axis=1)
         # What is left after this step, if steps keep shrinking at this rate.
-        rate = xp.clip(now / before, 0.1, 0.9)
-        close = (now * rate / (1 - rate) <= tolerance) | (now <= tolerance)
+        rate = xp.clip(now / before, _FASTEST_RATE, _SLOWEST_RATE)
+        left = now * rate / (1 - rate)
+        close = (left <= tolerance) | (now <= tolerance)
         x = xp.where(state.done[:, None], state.x, state.x + step)
         linear = xp.where(state.taken < linear_steps, x, state.linear)
         return _Steps(x, step, inverse, state.done | close, state.taken + 1, linear)
 
-    def unfinished(state: _Steps) -> Any:
+    def unfinished(state: _Steps) -> Array:
         moving = ~state.done & xp.isfinite(state.x).all(axis=1)
         return moving.any() & (state.taken < _MOST_STEPS)
 
-    return sample.control.while_loop(unfinished, iterate, first)
+    return sample.control.while_loop(unfinished, take_step, first)
 
 
 @driven(static=1)
 def solve_alone(
-    system: TracedSystem, weight: Any, start: Theta, sample: Sample, guides: list[Guide]
-) -> tuple[Root, Any, Any]:
+    system: TracedSystem, weight: Array, start: Theta, sample: Sample, guides: list[Guide]
+) -> tuple[Root, Array, Array]:
     """One replicate by Newton: its root, whether that converged, and each stage's doubt."""
     root, status, doubts = solve_stages(system, start, sample._replace(weights=weight), guides)
     solved = status == Status.CONVERGED
@@ -191,10 +226,13 @@ def solve_alone(
     return root, solved, doubts
 
 
-def covariances(system: TracedSystem, batch: Any, sample: Sample, guides: list[Guide]) -> Any:
+def covariances(
+    system: TracedSystem, batch: tuple[Array, Batch], sample: Sample, guides: list[Guide]
+) -> Array:
+    """Each replicate's sandwich, (replicates, targets, targets), from its weights and its root."""
     xp = sample.control.xp
 
-    def one(sample: Sample, each: tuple[Any, Batch]) -> Any:
+    def one(sample: Sample, each: tuple[Array, Batch]) -> Array:
         weight, replicate = each
         weighted = with_given(sample, replicate.given)._replace(weights=weight)
         root = root_at(system, replicate.theta, weighted, guides)

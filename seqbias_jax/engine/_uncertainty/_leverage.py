@@ -9,13 +9,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from seqbias_jax.engine._reading._structure import Stage
 from seqbias_jax.engine._roots._problem import Problem, Root
-from seqbias_jax.engine._uncertainty._sandwich import pieces
+from seqbias_jax.engine._uncertainty._sandwich import Pieces, pieces
 from seqbias_jax.engine._uncertainty._units import unit_jacobians
 
 _WHOLE = 1e-8  # a leverage this near 1 is a direction that the unit alone informs
 _MOST_IF_ASYMMETRIC = 0.9  # such leverages can exceed 1
 _MUCH_HIDDEN = 0.25  # of the variance that is seen
+_SYMMETRIC = 1e-8  # on a diagonal of ones, a smaller asymmetry is taken for rounding error
 
 
 class Leverage(NamedTuple):
@@ -37,41 +39,63 @@ def bell_mccaffrey(problem: Problem, root: Root) -> tuple[np.ndarray, Leverage, 
 
     Last comes whether much of each one's variance is hidden, where a single unit is fitted exactly.
     """
-    traced, n = problem.system.traced, problem.n_units
-    whole, sums, inverse, _ = pieces(problem, root.theta, root.given)
-    rows = inverse[traced.index(problem.system.targets)]
-    deviations, own, shared = np.zeros((n, len(rows))), np.zeros((n, len(rows), len(rows))), []
-    hidden = np.zeros(len(rows))
+    whole = pieces(problem, root.theta, root.given)
+    n_targets = len(problem.system.traced.index(problem.system.targets))
+    deviations = np.zeros((problem.n_units, n_targets))
+    own = np.zeros((problem.n_units, n_targets, n_targets))
+    hidden = np.zeros(n_targets)
+    shared = []
     for stage in problem.system.stages:
-        index = traced.index(stage)
-        jacobian = whole[np.ix_(index, index)]
-        metric, symmetric = _metric(jacobian)
-        # In these coordinates the stage's Jacobian is the identity.
-        forward, back = metric @ np.linalg.inv(jacobian), np.linalg.inv(metric)
-        targets = (rows[:, index] @ jacobian @ back).T
-        adjusted, stage_hidden = np.empty((n, len(index))), np.zeros(len(rows))
-        stage_own, stage_shared = np.empty_like(own), np.empty((n, *targets.shape))
-        for which, each in unit_jacobians(problem, root, stage):
-            leverage = forward @ each @ back
-            values, vectors = np.linalg.eigh((leverage + leverage.mT) / 2)
-            alone = np.abs(1 - values) < _WHOLE
-            capped = np.where(
-                symmetric & (values < 1), values, np.fmin(values, _MOST_IF_ASYMMETRIC)
-            )
-            factor = ~alone / np.sqrt(np.where(alone, 1, 1 - capped))
-            along = np.einsum("ijk,ij->ik", vectors, sums[which][:, index] @ forward.T)
-            adjusted[which] = np.einsum("ijk,ik->ij", vectors, factor * along)
-            loadings, share = vectors.mT @ targets, np.maximum(capped, 0)
-            stage_own[which] = loadings.mT @ ((share * ~alone)[..., None] * loadings)
-            stage_hidden += (loadings[alone] ** 2).sum(axis=0)
-            stage_shared[which] = vectors @ ((share * factor)[..., None] * loadings)
-        deviations -= adjusted @ targets
-        dispersion = np.sum(adjusted**2) / len(index)  # puts the stages on one scale
-        own += dispersion * stage_own
-        hidden += dispersion * stage_hidden
-        shared.append(np.sqrt(dispersion) * stage_shared)
+        part = _adjusted_stage(problem, root, whole, stage)
+        deviations -= part.sums @ part.to_targets
+        dispersion = np.sum(part.sums**2) / len(part.to_targets)  # puts the stages on one scale
+        own += dispersion * part.leverage.own
+        hidden += dispersion * part.hidden
+        shared.append(np.sqrt(dispersion) * part.leverage.shared)
     lone = hidden > _MUCH_HIDDEN * np.einsum("ijj->j", own)
     return deviations, Leverage(own, np.concatenate(shared, axis=1)), lone
+
+
+class _AdjustedStage(NamedTuple):
+    """One stage's part, in coordinates in which its Jacobian is the identity."""
+
+    sums: np.ndarray  # units × parameters: (I − Lᵢ)^(−½) Uᵢ
+    to_targets: np.ndarray  # parameters × targets: carries a sum into the targets
+    leverage: Leverage  # for a dispersion of 1
+    hidden: np.ndarray  # each target's variance in the directions that one unit alone informs
+
+
+def _adjusted_stage(problem: Problem, root: Root, whole: Pieces, stage: Stage) -> _AdjustedStage:
+    traced, n = problem.system.traced, problem.n_units
+    index = traced.index(stage)
+    jacobian = whole.jacobian[np.ix_(index, index)]
+    metric, symmetric = _metric(jacobian)
+    forward = metric @ np.linalg.inv(jacobian)
+    back = np.linalg.inv(metric)
+    target_rows = whole.inverse[traced.index(problem.system.targets)]
+    to_targets = (target_rows[:, index] @ jacobian @ back).T
+
+    n_targets = len(target_rows)
+    adjusted = np.empty((n, len(index)))
+    own = np.empty((n, n_targets, n_targets))
+    shared = np.empty((n, len(index), n_targets))
+    hidden = np.zeros(n_targets)
+    for which, jacobians in unit_jacobians(problem, root, stage):
+        leverage = forward @ jacobians @ back
+        values, vectors = np.linalg.eigh((leverage + leverage.mT) / 2)
+        alone = np.abs(1 - values) < _WHOLE
+        capped = np.where(symmetric & (values < 1), values, np.fmin(values, _MOST_IF_ASYMMETRIC))
+        # Where a unit is alone its sum is zero, and no factor could restore it.
+        factor = np.where(alone, 0, 1 / np.sqrt(np.where(alone, 1, 1 - capped)))
+        along = np.einsum("ijk,ij->ik", vectors, whole.sums[which][:, index] @ forward.T)
+        adjusted[which] = np.einsum("ijk,ik->ij", vectors, factor * along)
+
+        loadings = vectors.mT @ to_targets
+        share = np.maximum(capped, 0)
+        own[which] = loadings.mT @ (np.where(alone, 0, share)[..., None] * loadings)
+        shared[which] = vectors @ ((share * factor)[..., None] * loadings)
+        hidden += (loadings[alone] ** 2).sum(axis=0)
+    return _AdjustedStage(adjusted, to_targets, Leverage(own, shared), hidden)
 
 
 def _metric(jacobian: np.ndarray) -> tuple[np.ndarray, bool]:
@@ -80,4 +104,5 @@ def _metric(jacobian: np.ndarray) -> tuple[np.ndarray, bool]:
     scale = np.sqrt(np.where(diagonal > 0, diagonal, np.abs(jacobian).max(axis=0)))
     scaled = jacobian / np.outer(scale, scale)
     _, values, vectors = np.linalg.svd(scaled)
-    return np.sqrt(values)[:, None] * vectors * scale, bool(np.abs(scaled - scaled.T).max() < 1e-8)
+    symmetric = bool(np.abs(scaled - scaled.T).max() < _SYMMETRIC)
+    return np.sqrt(values)[:, None] * vectors * scale, symmetric

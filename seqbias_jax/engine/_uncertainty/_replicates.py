@@ -15,22 +15,33 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
 import seqbias_jax.engine._passes._kernels as kernels
+from seqbias_jax._arrays import Array
 from seqbias_jax._errors import SpecificationError
 from seqbias_jax._threads import overlapped
+from seqbias_jax.engine._passes._many import rechunked, select
 from seqbias_jax.engine._passes._rows import Rows, affordable, lengthened
-from seqbias_jax.engine._passes._sample import AXIS, Hosted, Sample, rechunked, running
-from seqbias_jax.engine._passes._stage_passes import Passes
+from seqbias_jax.engine._passes._sample import (
+    AXIS,
+    Hosted,
+    Part,
+    Sample,
+    StaticCall,
+    running,
+    with_given,
+)
+from seqbias_jax.engine._passes._stage_equations import StageEquations
 from seqbias_jax.engine._programs._compile import compiled
+from seqbias_jax.engine._reading._form import FLOAT_BYTES
 from seqbias_jax.engine._reading._structure import Stage
-from seqbias_jax.engine._reading._trace import Theta
 from seqbias_jax.engine._roots._false_roots import degenerate
 from seqbias_jax.engine._roots._newton import Guide
-from seqbias_jax.engine._roots._problem import Problem, Root, with_given
+from seqbias_jax.engine._roots._problem import Problem, Root
 from seqbias_jax.engine._roots._thresholds import MOST_DISAGREEMENT, UNSETTLED
 from seqbias_jax.engine._uncertainty._batch import (
     Base,
     Batch,
     Progress,
+    StageEnd,
     covariances,
     rebase_batch,
     solve_alone,
@@ -39,14 +50,19 @@ from seqbias_jax.engine._uncertainty._batch import (
 from seqbias_jax.engine._uncertainty._sandwich import pieces
 from seqbias_jax.engine._uncertainty._units import unit_jacobians, unit_sums
 
+# Of the full sample's Jacobian. It keeps a replicate's own regular, when that leaves out all the
+# units that inform some parameter.
 _RIDGE = 1e-8
-_BATCH = 64
-_PATH = (0.3, 0.6, 0.8, 0.9, 0.96, 0.99, 1.0)  # roots move fastest as a weight nears zero
+_LEAST_SCALE = 1e-8  # of a parameter's size, so that an exact fit's tolerance is not zero
+_BATCH = 64  # the most replicates that a device solves together
+# Shares of the way from the fit's weights to a replicate's. Roots move fastest as a weight nears
+# zero.
+_PATH = (0.3, 0.6, 0.8, 0.9, 0.96, 0.99, 1.0)
 _MEMORY = 2**27  # bytes, for a batch's weights and for the stored unit Jacobians
 
-
-ReplicateWeights = Callable[[int], np.ndarray]
-Advance = Callable[[int], Any]
+ReplicateWeights = Callable[[int], np.ndarray]  # each unit's weight, from a replicate's number
+Advance = Callable[[int], object]  # is told how many more replicates are done
+SolvedBatches = dict[range, list[StageEnd]]  # one stage's, by the numbers of their replicates
 
 
 class Replicator:
@@ -61,65 +77,55 @@ class Replicator:
         problem: Problem,
         roots: Sequence[Root],
         tolerance: float,
-        shared: Mapping[Stage, dict[Any, Any]] | None = None,
+        shared: Mapping[Stage, SolvedBatches] | None = None,
     ) -> None:
-        self.problem, self.roots, self.tolerance = problem, roots, tolerance
-        self._shared, self._bases = shared or {}, {}  # type: ignore[var-annotated]
-        placement, self.sample = problem.placement, problem.sample(roots[0].given)
-        self._guides, self._sums = zip(*map(self._guide, roots), strict=True)
-        # Devices share out the replicates, so each needs all rows, unless they are streamed.
-        self.mesh = (
-            placement.mesh if placement.memory is None and not placement.distributed else None
-        )
-        self.batch, self.resident = 1, self.sample
-        if problem.resident is not None:
-            each = int(np.clip(_MEMORY // (8 * problem.unit_slots), 1, _BATCH))
-            self.batch = each * (1 if self.mesh is None else self.mesh.size)
-            parts = (
-                placement.on_each_device(tuple(problem.chunked)) if self.mesh else problem.resident
-            )
-            self.resident = rechunked(
-                self.sample._replace(parts=parts), partial(self._for_a_batch, each)
-            )
-            hosted = Hosted(partial(iter, self.resident.parts), placement.gather)
-            self.sample = (
-                self.resident._replace(parts=hosted) if placement.in_memory else self.resident
-            )
+        self.problem = problem
+        self.roots = roots
+        self.tolerance = tolerance
+        self._shared = shared or {}
+        self._bases: dict[int, Base] = {}  # by the stage's number
+        # For each root: its units' sums, and each stage's guide.
+        self._sums: list[np.ndarray] = []
+        self._guides: list[list[Guide]] = []
+        for root in roots:
+            sums, errors = self._sums_and_errors(root)
+            self._sums.append(sums)
+            self._guides.append(self._stage_guides(root, sums, errors))
 
-    def _for_a_batch(self, size: int, rows: Rows) -> Rows:
-        traced = self.problem.system.traced
-        values, jacobian = traced.row_bytes[traced.form_of(rows.data)]
+        placement = problem.placement
+        # Devices share out the replicates, so each needs all rows, unless they are streamed.
+        has_all_rows = placement.memory is None and not placement.distributed
+        self.mesh = placement.mesh if has_all_rows else None
+        self.batch_size = 1
+        self.sample = problem.sample(roots[0].given)  # for taking steps
+        self.resident = self.sample  # for work that is compiled whole if it can be, even on a CPU
+        if problem.resident is not None:
+            self._prepare_batches(problem.resident)
+
+    def _prepare_batches(self, parts: tuple[Part, ...]) -> None:
+        """Choose a batch's size, and give the samples the chunks that suit it."""
+        problem, placement = self.problem, self.problem.placement
+        per_device = int(np.clip(_MEMORY // (FLOAT_BYTES * problem.unit_slots), 1, _BATCH))
+        self.batch_size = per_device
+        if self.mesh is not None:
+            self.batch_size *= self.mesh.size
+            parts = placement.on_each_device(tuple(problem.chunked))
+        chunked = partial(self._chunked_for_batch, per_device)
+        self.resident = self.sample = rechunked(self.sample._replace(parts=parts), chunked)
+        if placement.in_memory:
+            blocks = self.resident.parts
+            assert isinstance(blocks, tuple)
+            self.sample = self.resident._replace(parts=Hosted(blocks.__iter__, placement.gather))
+
+    def _chunked_for_batch(self, size: int, rows: Rows) -> Rows:
+        row_bytes = self.problem.system.traced.row_bytes(rows.data)
         # A batch's products keep no row of data for each replicate, so this errs on the safe side.
-        longest = affordable(max(size * len(self.roots) * values, jacobian))
+        longest = affordable(max(size * len(self.roots) * row_bytes.values, row_bytes.jacobian))
         sharded = np.ndim(rows.start) > 0  # a shard's slots are filled only for its own chunks
         return replace(rows, chunk=min((rows if sharded else lengthened(rows)).chunk, longest))
 
-    def _guide(self, root: Root) -> tuple[list[Guide], np.ndarray]:
-        """Each stage's guide, and the units' sums."""
-        system, (sums, errors), guides = self.problem.system, self._spreads(root), []
-        for stage, inverse in zip(system.stages, root.inverses, strict=True):
-            index = system.traced.index(stage)
-            scale = np.maximum(np.linalg.norm(sums[:, index] @ inverse.T, axis=0), errors[index])
-            scale += 1e-8 * np.abs(kernels.flatten(root.theta, stage))
-            guides.append(Guide(_RIDGE * np.linalg.inv(inverse), np.where(scale > 0, scale, 1.0)))
-        return guides, sums
-
-    def _base(self, number: int, count: int) -> Base:
-        """A stage at the first `count` roots."""
-        if number not in self._bases:
-            problem, stage = self.problem, self.problem.system.stages[number]
-            index, jacobians = problem.system.traced.index(stage), None
-            if 8 * problem.unit_slots * len(index) ** 2 <= _MEMORY:
-                each = [block for _, block in unit_jacobians(problem, self.roots[0], stage)]
-                jacobians = self._padded(np.concatenate(each).reshape(problem.n_units, -1))
-            sums = [self._padded(own[:, index]) for own in self._sums[:count]]
-            base = Base([guides[number] for guides in self._guides[:count]], sums, jacobians)
-            hosted = isinstance(self.sample.parts, Hosted)
-            self._bases[number] = base if hosted else problem.placement.on_each_device(base)
-        return self._bases[number]
-
-    def _spreads(self, root: Root) -> tuple[np.ndarray, np.ndarray]:
-        """The units' sums, and the whole stack's standard errors if a stage's own will not do.
+    def _sums_and_errors(self, root: Root) -> tuple[np.ndarray, np.ndarray]:
+        """The units' sums, and the whole stack's standard errors, or zeros if a stage's own do.
 
         A contrast has no spread of its own. A rebased stage's would be swamped by its basis's.
         """
@@ -132,18 +138,50 @@ class Replicator:
             return sums, np.linalg.norm(sums @ inverse.T, axis=0)
         return unit_sums(self.problem, root), np.zeros(sum(traced.sizes))
 
+    def _stage_guides(self, root: Root, sums: np.ndarray, errors: np.ndarray) -> list[Guide]:
+        system = self.problem.system
+        guides = []
+        for stage, inverse in zip(system.stages, root.inverses, strict=True):
+            index = system.traced.index(stage)
+            scale = np.maximum(np.linalg.norm(sums[:, index] @ inverse.T, axis=0), errors[index])
+            scale += _LEAST_SCALE * np.abs(kernels.flatten(root.theta, stage))
+            guides.append(Guide(_RIDGE * np.linalg.inv(inverse), np.where(scale > 0, scale, 1.0)))
+        return guides
+
+    def _base(self, number: int, count: int) -> Base:
+        """The stage of that number, at the first `count` roots."""
+        if number in self._bases:
+            return self._bases[number]
+        problem = self.problem
+        stage = problem.system.stages[number]
+        index = problem.system.traced.index(stage)
+        jacobians = None
+        if FLOAT_BYTES * problem.unit_slots * len(index) ** 2 <= _MEMORY:
+            groups = [group for _, group in unit_jacobians(problem, self.roots[0], stage)]
+            jacobians = self._padded(np.concatenate(groups).reshape(problem.n_units, -1))
+        base = Base(
+            guides=[guides[number] for guides in self._guides[:count]],
+            sums=[self._padded(sums[:, index]) for sums in self._sums[:count]],
+            jacobians=jacobians,
+        )
+        if not isinstance(self.sample.parts, Hosted):
+            base = problem.placement.on_each_device(base)
+        self._bases[number] = base
+        return base
+
     def _padded(self, by_unit: np.ndarray) -> np.ndarray:
         """To a length that other data share, if a program will be compiled for it."""
-        spare = (
-            0 if isinstance(self.sample.parts, Hosted) else self.problem.unit_slots - len(by_unit)
-        )
-        return np.pad(by_unit, [(0, spare), (0, 0)])
+        length = len(by_unit) if isinstance(self.sample.parts, Hosted) else self.problem.unit_slots
+        return np.pad(by_unit, [(0, length - len(by_unit)), (0, 0)])
 
     def _batches(self, count: int) -> list[range]:
-        return [range(count)[first : first + self.batch] for first in range(0, count, self.batch)]
+        """The numbers of each batch's replicates."""
+        size = self.batch_size
+        return [range(first, min(first + size, count)) for first in range(0, count, size)]
 
     def _weights(self, weights: ReplicateWeights, numbers: range) -> np.ndarray:
-        batch = np.zeros((self.batch, self.problem.unit_slots))
+        """(batch size, unit slots). A short batch is filled with the fit's own weights."""
+        batch = np.zeros((self.batch_size, self.problem.unit_slots))
         batch[:, : self.problem.n_units] = 1
         for i, number in enumerate(numbers):
             batch[i, : self.problem.n_units] = weights(number)
@@ -158,119 +196,140 @@ class Replicator:
 
         if self.problem.system.traced.has_rounded_step:
             self._check_against_the_fit()
-        results, together = [], self.problem.placement.is_default
-        for found in overlapped(solve, self._batches(count), together):
-            results.append(found)
-            advance(sum(len(each.solved) for each in found))
+        results = []
+        for by_root in overlapped(solve, self._batches(count), self.problem.placement.is_default):
+            results.append(by_root)
+            advance(sum(len(batch.solved) for batch in by_root))
         return jax.tree.map(lambda *x: np.concatenate(x), *results)
 
     def _check_against_the_fit(self) -> None:
         """A replicate in which every unit counts once must have the fit's own root."""
-        system, alone = self.problem.system, range(-1, 0)
+        system = self.problem.system
+        numbers = range(-1, 0)  # no real replicate's, since shared batches are kept by number
         with running():
-            found = self._solve_batch(self._weights(lambda _: np.ones(1), alone), alone)
-        for root, guides, replicate in zip(self.roots, self._guides, found, strict=True):
+            by_root = self._solve_batch(self._weights(lambda _: np.ones(1), numbers), numbers)
+        for root, guides, replicate in zip(self.roots, self._guides, by_root, strict=True):
             for stage, guide in zip(system.stages, guides, strict=True):
                 moved = kernels.flatten(replicate.theta, stage) - kernels.flatten(root.theta, stage)
-                wanted = np.isin(system.traced.index(stage), system.traced.index(system.targets))
-                if (np.abs(moved) > MOST_DISAGREEMENT * guide.scale)[wanted].any():
+                if (np.abs(moved) > MOST_DISAGREEMENT * guide.scale)[system.is_target(stage)].any():
                     raise SpecificationError(UNSETTLED)
 
     def _solve_batch(self, weights: np.ndarray, numbers: range) -> list[Batch]:
-        system, start = self.problem.system, self.roots[0].theta
-        own, solved = Progress({}, {}, weights), np.ones(len(weights), bool)
+        """For each root, one batch's replicates."""
+        system = self.problem.system
+        start = self.roots[0].theta
+        progress = Progress({}, {}, weights)
+        solved = np.ones(len(weights), bool)
         for i, stage in enumerate(system.stages):
             if system.rebase is not None and i == system.rebased:
-                own = own._replace(
-                    given=self._run((rebase_batch, system), own, start, self.resident)
-                )
-            roots = self.roots if i == len(system.stages) - 1 else self.roots[:1]
-            kept = self._shared.get(stage, {})
-            if (ends := kept.get(numbers)) is None:
-                common = roots, self.sample, self._base(i, len(roots)), self.tolerance
-                ends = kept[numbers] = self._run((solve_batch, system, stage), own, *common)
-            each = []
-            for x, converged in ends:
-                theta = kernels.replaced(start, stage, x)
-                each.append(
-                    (
-                        own._replace(blocks=own.blocks | {b: theta[b] for b in stage}),
-                        solved & converged,
-                    )
-                )
-            own, solved = each[0]
-        return [self._finished(j, *found, len(numbers)) for j, found in enumerate(each)]
+                given = self._run((rebase_batch, system), progress, start, self.resident)
+                progress = progress._replace(given=given)
+            by_root = [
+                (progress.with_stage(start, stage, end.x), solved & end.solved)
+                for end in self._stage_ends(i, progress, numbers)
+            ]
+            progress, solved = by_root[0]  # there are others only after the last stage
+        return [
+            self._finished(which, progress, solved, len(numbers))
+            for which, (progress, solved) in enumerate(by_root)
+        ]
 
-    def _run(self, step: tuple[Any, ...], batch: Any, *common: Any) -> Any:
+    def _stage_ends(self, number: int, progress: Progress, numbers: range) -> list[StageEnd]:
+        """Solve the stage of that number, unless another fit has. Only the last has many roots."""
+        system = self.problem.system
+        stage = system.stages[number]
+        kept = self._shared.get(stage, {})
+        if numbers not in kept:
+            roots = self.roots if number == len(system.stages) - 1 else self.roots[:1]
+            common = roots, self.sample, self._base(number, len(roots)), self.tolerance
+            kept[numbers] = self._run((solve_batch, system, stage), progress, *common)
+        return kept[numbers]
+
+    def _run(self, call: StaticCall, batch: object, *common: object) -> Any:
+        """`function(*static, batch, *common)`: by the host if its sample is, or else compiled."""
         if any(isinstance(x, Sample) and isinstance(x.parts, Hosted) for x in common):
-            return step[0](*step[1:], batch, *common)
-        return jax.device_get(_spread(step, self.mesh, batch, common))
+            function, *static = call
+            return function(*static, batch, *common)
+        return jax.device_get(_over_devices(call, self.mesh, batch, common))
 
-    def _finished(self, which: int, own: Progress, solved: np.ndarray, size: int) -> Batch:
-        """One root's replicates, once Newton has tried those that the batch did not solve."""
+    def _finished(self, which: int, progress: Progress, solved: np.ndarray, size: int) -> Batch:
+        """One root's first `size` replicates, once Newton has tried those that are not solved."""
         root = self.roots[which]
 
-        def repeated(x: Any) -> np.ndarray:
+        def repeated(x: Array) -> np.ndarray:
             return np.broadcast_to(x, (len(solved), *np.shape(x)))
 
-        theta = [own.blocks.get(b, repeated(block)) for b, block in enumerate(root.theta)]
+        theta = [progress.blocks.get(b, repeated(block)) for b, block in enumerate(root.theta)]
         given = jax.tree.map(repeated, root.given)
-        whole = Batch(theta, given | own.given if own.given else given, solved)
-        found = jax.tree.map(lambda x: np.array(x[:size]), whole)
-        for i in np.flatnonzero(~found.solved):
-            alone = self._alone(which, own.weights[i])
-            for column, value in zip(*map(jax.tree.leaves, (found, alone)), strict=True):
+        if progress.given:
+            given |= progress.given
+        # Copies, which can be written to.
+        batch = jax.tree.map(lambda x: np.array(x[:size]), Batch(theta, given, solved))
+        for i in np.flatnonzero(~batch.solved):
+            alone = self._alone(which, progress.weights[i])
+            for column, value in zip(jax.tree.leaves(batch), jax.tree.leaves(alone), strict=True):
                 column[i] = value
-        if (bounds := self.problem.bounds) is not None:
-            flat = np.hstack([block.reshape(size, -1) for block in found.theta])
-            found.solved[:] &= ((bounds[0] < flat) & (flat < bounds[1])).all(axis=1)
-        return found
+        if self.problem.bounds is not None:
+            lower, upper = self.problem.bounds
+            flat = np.hstack([block.reshape(size, -1) for block in batch.theta])
+            batch.solved[:] &= ((lower < flat) & (flat < upper)).all(axis=1)
+        return batch
 
-    def _alone(self, which: int, weight: np.ndarray) -> Batch:
+    def _alone(self, which: int, weight: Array) -> Batch:
         """By Newton from the full sample's root, or else along the roots of weights in between."""
-        system, first = self.problem.system, self.roots[which]
-        sample = with_given(self.sample, first.given)
+        system = self.problem.system
+        fit = self.roots[which]
+        sample = with_given(self.sample, fit.given)
+        guides = self._guides[which]
 
-        def newton(weight: np.ndarray, start: Theta) -> Any:
-            return solve_alone(system, weight, start, sample, self._guides[which])
-
-        root, solved, doubts = newton(weight, first.theta)
+        root, solved, doubts = solve_alone(system, weight, fit.theta, sample, guides)
         if not solved and not all(map(system.traced.is_affine, system.stages)):
-            root, even = first, np.arange(len(weight)) < self.problem.n_units
+            root = fit
+            fit_weight = np.arange(len(weight)) < self.problem.n_units
             for share in _PATH:
-                root, solved, doubts = newton(share * weight + (1 - share) * even, root.theta)
+                between = share * weight + (1 - share) * fit_weight
+                root, solved, doubts = solve_alone(system, between, root.theta, sample, guides)
                 if not solved:
                     break
+
         sample = with_given(self.sample, root.given)._replace(weights=weight)
         for stage, inverse, doubt in zip(system.stages, root.inverses, doubts, strict=True):
             if solved and doubt:
-                passes = Passes(system.traced, stage, root.theta, sample)
-                solved = degenerate(passes, passes.flat(root.theta), inverse) is None
+                equations = StageEquations(system.traced, stage, root.theta, sample)
+                solved = degenerate(equations, equations.flat(root.theta), inverse) is None
         return Batch(root.theta, root.given, solved)
 
     def covariances(
-        self, which: int, weights: ReplicateWeights, found: Batch, advance: Advance
+        self, which: int, weights: ReplicateWeights, replicates: Batch, advance: Advance
     ) -> np.ndarray:
         """Each replicate's own sandwich covariance of the targets, for one of the roots."""
-        results, step = [], (covariances, self.problem.system)
-        for numbers in self._batches(len(found.solved)):
-            filled = np.minimum(numbers.start + np.arange(self.batch), numbers.stop - 1)
-            own = self._weights(weights, numbers), jax.tree.map(lambda x, i=filled: x[i], found)
+        call = covariances, self.problem.system
+        results = []
+        for numbers in self._batches(len(replicates.solved)):
+            # A short batch repeats its last replicate.
+            filled = np.minimum(numbers.start + np.arange(self.batch_size), numbers.stop - 1)
+            batch = self._weights(weights, numbers), select(replicates, filled)
             with running():
-                results.append(
-                    self._run(step, own, self.resident, self._guides[which])[: len(numbers)]
-                )
+                of_batch = self._run(call, batch, self.resident, self._guides[which])
+            results.append(of_batch[: len(numbers)])
             advance(len(numbers))
         return np.concatenate(results)
 
 
 @compiled(static=2)
-def _spread(step: tuple[Any, ...], mesh: Mesh | None, batch: Any, common: Any) -> Any:
-    def local(batch: Any, common: Any) -> Any:
-        return step[0](*step[1:], batch, *common)
+def _over_devices(
+    call: StaticCall, mesh: Mesh | None, batch: object, common: Sequence[object]
+) -> object:
+    """Each device takes its share of the batch, and all of what is `common`."""
+    function, *static = call
+
+    def local(batch: object, common: Sequence[object]) -> object:
+        return function(*static, batch, *common)
 
     if mesh is None:
         return local(batch, common)
-    split = PartitionSpec(AXIS)
-    specs = {"in_specs": (split, PartitionSpec()), "out_specs": split}
-    return jax.shard_map(local, mesh=mesh, check_vma=False, **specs)(batch, common)  # type: ignore[call-overload]
+    split, whole = PartitionSpec(AXIS), PartitionSpec()
+    sharded = jax.shard_map(
+        local, mesh=mesh, in_specs=(split, whole), out_specs=split, check_vma=False
+    )
+    return sharded(batch, common)

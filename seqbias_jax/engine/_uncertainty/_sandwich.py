@@ -4,20 +4,22 @@ A unit's *deviation* is −B⁻¹Uᵢ with B the summed Jacobian: its influence 
 is the deviations' cross product, and so is the joint covariance of several fits.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import Any
+from types import ModuleType
+from typing import NamedTuple
 
 import numpy as np
 
 import seqbias_jax.engine._passes._kernels as kernels
+from seqbias_jax._arrays import Array
 from seqbias_jax.engine._passes._linear import invert
+from seqbias_jax.engine._passes._many import for_each
 from seqbias_jax.engine._passes._sample import (
     Sample,
     by_row,
     by_unit,
     driven,
-    for_each,
     running,
     sum_rows,
 )
@@ -26,27 +28,28 @@ from seqbias_jax.engine._roots._problem import Problem, Root, TracedSystem
 from seqbias_jax.engine._roots._wide import Widening
 
 
-def target_rows(system: TracedSystem, roots: Sequence[Root], sample: Sample) -> list[Any]:
+def target_rows(system: TracedSystem, roots: Sequence[Root], sample: Sample) -> list[Array]:
     """For each root, the targets' rows of B⁻¹, transposed, by back-substitution.
 
     B's blocks below the diagonal are never formed: a reverse pass applies them.
     """
     traced, xp = system.traced, sample.control.xp
     identity = np.eye(sum(traced.sizes))
-    rows = [identity[:, traced.index(system.targets)]] * len(roots)
+    rows: list[Array] = [identity[:, traced.index(system.targets)]] * len(roots)
     for number, stage in reversed(list(enumerate(system.stages))):
         index = traced.index(stage)
-        own = [root.inverses[number].T @ x[index] for root, x in zip(roots, rows, strict=True)]
-        rows = [_with_rows(xp, x, index, new) for x, new in zip(rows, own, strict=True)]
+        solved = [root.inverses[number].T @ x[index] for root, x in zip(roots, rows, strict=True)]
+        rows = [_with_rows(xp, x, index, new) for x, new in zip(rows, solved, strict=True)]
         if earlier := traced.earlier(stage):
-            cases = [(root.given, root.theta, x) for root, x in zip(roots, own, strict=True)]
+            cases = [(root.given, root.theta, x) for root, x in zip(roots, solved, strict=True)]
             carried = for_each(sum_rows, sample, (kernels.pullback, traced, stage, earlier), cases)
             place = identity[:, traced.index(earlier)]
             rows = [x - place @ part for x, part in zip(rows, carried, strict=True)]
     return rows
 
 
-def _with_rows(xp: Any, matrix: Any, index: np.ndarray, rows: Any) -> Any:
+def _with_rows(xp: ModuleType, matrix: Array, index: np.ndarray, rows: Array) -> Array:
+    """`matrix[index] = rows`, on a copy, in a way that both NumPy and JAX allow."""
     order = np.arange(len(matrix))
     order[index] = len(matrix) + np.arange(len(index))
     return xp.concatenate([matrix, rows])[order]
@@ -54,7 +57,8 @@ def _with_rows(xp: Any, matrix: Any, index: np.ndarray, rows: Any) -> Any:
 
 def deviations_by_shard(
     system: TracedSystem, slots: int, roots: Sequence[Root], sample: Sample
-) -> Any:
+) -> list[Array]:
+    """For each root, (shards, unit slots, targets). The shards are to be added."""
     rows = target_rows(system, roots, sample)
     cases = [(root.given, root.theta, -x) for root, x in zip(roots, rows, strict=True)]
     return for_each(partial(by_unit, slots), sample, (kernels.projected, system.traced), cases)
@@ -66,15 +70,16 @@ _deviations = driven(static=2)(deviations_by_shard)
 def deviations(problem: Problem, roots: Sequence[Root]) -> list[np.ndarray]:
     """The targets' deviations, units × parameters, for roots that may share early stages."""
     if (widening := Widening.of(problem)) is None:
-        found = _deviations(problem.system, problem.unit_slots, roots, problem.sample())
+        by_shard = _deviations(problem.system, problem.unit_slots, roots, problem.sample())
     else:
-        twin = widening.wide.system, problem.unit_slots, widening.roots(roots), widening.sample
-        found = [each[..., widening.real_targets] for each in _deviations(*twin)]
-    return [each[:, : problem.n_units].sum(axis=0) for each in found]
+        wide_roots = widening.roots(roots)
+        wide = _deviations(widening.wide.system, problem.unit_slots, wide_roots, widening.sample)
+        by_shard = [each[..., widening.real_targets] for each in wide]
+    return [each[:, : problem.n_units].sum(axis=0) for each in by_shard]
 
 
 @driven(static=2)
-def _slopes(system: TracedSystem, key: str, root: Root, sample: Sample) -> Any:
+def _slopes(system: TracedSystem, key: str, root: Root, sample: Sample) -> Array:
     moved = sum_rows(sample, (kernels.slope_in_constant, system.traced, key), root.theta)
     return -moved @ target_rows(system, [root], sample)[0]
 
@@ -96,7 +101,19 @@ def slopes_by_row(problem: Problem, root: Root, key: str) -> np.ndarray:
         return by_row(sample, kernel, root.theta, -inverse_rows)
 
 
-def stack_pieces(traced: Traced, slots: int, theta: Theta, sample: Sample) -> tuple[Any, ...]:
+class Pieces(NamedTuple):
+    """The sandwich's parts, for all p parameters of the flat θ."""
+
+    jacobian: np.ndarray  # (p, p): B, summed over units
+    sums: np.ndarray  # (units, p): Uᵢ
+    inverse: np.ndarray  # (p, p): B⁻¹
+    condition: float  # B's, as `invert` gives it
+
+
+def stack_pieces(
+    traced: Traced, slots: int, theta: Theta, sample: Sample
+) -> tuple[Array, Array, Array, Array]:
+    """`Pieces` as a program can make them, with the sums as (shards, unit slots, p)."""
     jacobian = sum_rows(sample, (kernels.jacobian, traced, traced.blocks, traced.blocks), theta)
     sums = by_unit(slots, sample, (kernels.values, traced, traced.blocks), theta)
     return jacobian, sums, *invert(jacobian)
@@ -105,7 +122,8 @@ def stack_pieces(traced: Traced, slots: int, theta: Theta, sample: Sample) -> tu
 _pieces = driven(static=2)(stack_pieces)
 
 
-def pieces(problem: Problem, theta: Theta, given: Any = None) -> tuple[Any, Any, Any, Any]:
-    """For all of θ: the summed Jacobian, each unit's sum, the inverse and its condition."""
-    found = _pieces(problem.system.traced, problem.unit_slots, theta, problem.sample(given))
-    return found[0], found[1][:, : problem.n_units].sum(axis=0), found[2], found[3]
+def pieces(problem: Problem, theta: Theta, given: Mapping[str, Array] | None = None) -> Pieces:
+    """The whole sandwich at θ. For the targets alone, `deviations` costs less."""
+    traced, sample = problem.system.traced, problem.sample(given)
+    jacobian, by_shard, inverse, condition = _pieces(traced, problem.unit_slots, theta, sample)
+    return Pieces(jacobian, by_shard[:, : problem.n_units].sum(axis=0), inverse, condition)

@@ -1,27 +1,31 @@
 """Each independent unit's own sum and Jacobian."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
 import seqbias_jax.engine._passes._kernels as kernels
-from seqbias_jax.engine._passes._sample import Sample, by_unit, driven, total_of_units
+from seqbias_jax._arrays import Array
+from seqbias_jax.engine._passes._sample import Sample, by_chosen_unit, by_unit, driven
+from seqbias_jax.engine._reading._form import FLOAT_BYTES
 from seqbias_jax.engine._reading._structure import Stage
 from seqbias_jax.engine._reading._trace import Theta, Traced
 from seqbias_jax.engine._roots._problem import Problem, Root
 
 _MEMORY = 2**25  # bytes of Jacobians at a time
+# Units at a time. A CPU takes them in turn, and an accelerator together.
+_MOST_ON_CPU = 256
+_MOST_ON_ACCELERATOR = 4096
 
 
 @driven(static=2)
-def _sums(traced: Traced, slots: int, theta: Theta, sample: Sample) -> Any:
+def _sums(traced: Traced, slots: int, theta: Theta, sample: Sample) -> Array:
     return by_unit(slots, sample, (kernels.values, traced, traced.blocks), theta)
 
 
 @driven(static=2)
-def _jacobians(traced: Traced, blocks: Stage, units: Any, theta: Theta, sample: Sample) -> Any:
-    return total_of_units(sample, units, (kernels.jacobian, traced, blocks, blocks), theta)
+def _jacobians(traced: Traced, blocks: Stage, units: Array, theta: Theta, sample: Sample) -> Array:
+    return by_chosen_unit(sample, units, (kernels.jacobian, traced, blocks, blocks), theta)
 
 
 def unit_sums(problem: Problem, root: Root) -> np.ndarray:
@@ -34,11 +38,13 @@ def unit_sums(problem: Problem, root: Root) -> np.ndarray:
 def unit_jacobians(
     problem: Problem, root: Root, blocks: Stage
 ) -> Iterator[tuple[slice, np.ndarray]]:
-    """Bᵢ for some blocks, a bounded number of units at a time."""
+    """Bᵢ for some blocks, a bounded number of units at a time: which, and their (units, p, p)."""
     traced, sample = problem.system.traced, problem.sample(root.given)
-    most = 256 if problem.placement.platform == "cpu" else min(4096, problem.unit_slots)
-    width = int(np.clip(_MEMORY // (8 * len(traced.index(blocks)) ** 2), 1, most))
+    on_cpu = problem.placement.platform == "cpu"
+    most = _MOST_ON_CPU if on_cpu else min(_MOST_ON_ACCELERATOR, problem.unit_slots)
+    unit_bytes = FLOAT_BYTES * len(traced.index(blocks)) ** 2
+    width = int(np.clip(_MEMORY // unit_bytes, 1, most))
     for first in range(0, problem.n_units, width):
-        found = _jacobians(traced, blocks, np.arange(first, first + width), root.theta, sample)
+        by_shard = _jacobians(traced, blocks, np.arange(first, first + width), root.theta, sample)
         last = min(first + width, problem.n_units)
-        yield slice(first, last), found[:, : last - first].sum(axis=0)
+        yield slice(first, last), by_shard[:, : last - first].sum(axis=0)
