@@ -16,6 +16,8 @@ from pathlib import Path
 _MOST_BYTES = 2**28
 _PRUNE_AFTER = 2**24  # bytes written; listing a full folder takes longer than writing an entry
 _OURS, _JAXS = ".program", "-cache"  # how the names of entries end
+# The first and last versions of JAX that print a page of false errors for each program they load.
+_NOISY = (0, 8, 2), (0, 10, 1)
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 
 _enabled_folder: Path | None = None
@@ -47,8 +49,10 @@ def enable_cache(folder: str | os.PathLike[str] | None = None) -> Path | None:
 
 
 def cache_folder() -> Path | None:
-    """Where our own entries go, or None if the cache is off or not safe to use."""
-    if os.environ.get("SEQBIAS_NO_CACHE"):
+    """Where our own entries go, or None if the cache is off or not fit to use."""
+    import jax
+
+    if os.environ.get("SEQBIAS_NO_CACHE") or _NOISY[0] <= jax.__version_info__ <= _NOISY[1]:
         return None
     return _private_folder(_enabled_folder and _enabled_folder.parent)
 

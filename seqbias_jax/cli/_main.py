@@ -9,7 +9,7 @@ from argparse import Namespace
 from collections.abc import Sequence
 from contextlib import nullcontext
 
-from seqbias_jax._cache import enable_cache, without_cache
+from seqbias_jax._cache import cache_folder, enable_cache, without_cache
 from seqbias_jax._errors import SeqbiasError, SeqbiasWarning
 from seqbias_jax.cli._parser import build_parser
 from seqbias_jax.cli._process import INTERRUPTED, PIPE_CLOSED, take_over
@@ -44,7 +44,7 @@ def _guarded(argv: Sequence[str] | None) -> int:
 
 def _run(arguments: Namespace, own_process: bool) -> int:
     command = importlib.import_module(f"seqbias_jax.cli._{arguments.command}")
-    if own_process and not os.environ.get("SEQBIAS_NO_CACHE"):
+    if own_process and cache_folder() is not None:
         enable_cache()
     said: dict[str, None] = {}  # a set in order, which the command sees grow
 

@@ -4,11 +4,19 @@ from collections import defaultdict
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 
-from seqbias_jax.engine import Advance, Problem, ReplicateWeights, Replicator, Root, Stage, Theta
+from seqbias_jax.engine import (
+    Advance,
+    Problem,
+    ReplicateWeights,
+    Replicator,
+    Root,
+    SolvedBatches,
+    Stage,
+    Theta,
+)
 
 _TOLERANCE = 2e-5  # standard errors, for a bootstrap replicate
 
@@ -40,7 +48,7 @@ def replicate(
     solutions: Sequence[Solution], weights: ReplicateWeights, count: int, advance: Advance
 ) -> tuple[np.ndarray, Callable[[Advance], np.ndarray]]:
     """Each replicate's estimates (NaN if it failed), and a way to get their standard errors."""
-    batches_by_name: dict[Hashable, dict[Any, Any]] = defaultdict(dict)
+    batches_by_name: dict[Hashable, SolvedBatches] = defaultdict(dict)
     draws: dict[int, np.ndarray] = {}
     covariances: dict[int, Callable[[Advance], np.ndarray]] = {}
     for members in _solved_together(solutions):

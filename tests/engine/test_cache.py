@@ -218,3 +218,9 @@ def test_a_users_system_is_not_kept_and_a_built_in_one_is(folder):
         each._executables.clear()
     sb.simulation.simulate("judge", panels=3, seed=0)
     assert list(folder.glob("*"))
+
+
+@pytest.mark.parametrize(("version", "kept"), [((0, 8, 1), True), ((0, 9, 1), False)])
+def test_nothing_is_kept_by_a_jax_that_loads_noisily(folder, monkeypatch, version, kept):
+    monkeypatch.setattr(jax, "__version_info__", version)
+    assert _cache.cache_folder() == (folder if kept else None)

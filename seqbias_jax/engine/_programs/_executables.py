@@ -82,18 +82,9 @@ def _loaded(folder: Path, name: str, lower: Callable[[], object]) -> Executable 
         if entry.calls_out:
             # JAX connects a library when it lowers a call to it. Until then the call would crash.
             lower()
-        code, inputs, outputs = entry.serialized
         run = serialize_executable.deserialize_and_load(
-            _without_tuning_hints(code), inputs, outputs, execution_devices=jax.devices()[:1]
+            *entry.serialized, execution_devices=jax.devices()[:1]
         )
     except Exception:  # whatever kept it from loading, compiling will do
         return None
     return Executable(run, entry.results)
-
-
-def _without_tuning_hints(code: bytes) -> bytes:
-    """XLA lists its hints among the instructions that a program needs.
-
-    Some versions then print a page of errors at each load, since no CPU has such an instruction.
-    """
-    return code.replace(b",+prefer-no-", b",-prefer-no-")

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, ClassVar, NamedTuple, get_origin
 
 import numpy as np
 
+from seqbias_jax._arrays import Array
 from seqbias_jax._errors import SeqbiasError, SpecificationError
 from seqbias_jax._keywords import OPTION_KEYWORDS
 from seqbias_jax._types import NamedBlocks, PyTree
@@ -38,7 +39,7 @@ class SolvedBlock(NamedTuple):
     """A block of θ that is a stage by itself, and was solved beforehand."""
 
     value: np.ndarray
-    inverse: np.ndarray  # of its equations' summed Jacobian
+    inverse: Array  # of its equations' summed Jacobian
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
+from seqbias_jax._arrays import Array
 from seqbias_jax._types import NamedBlocks
 from seqbias_jax.engine import Problem, Root, Stage, Theta, Unsolved, find_roots, seal
 from seqbias_jax.lag.fitting._design import Design
@@ -81,7 +82,7 @@ class Model:
         problem = self.problem
         solved = self.estimator.solved_blocks(self.design)
         values = {key: block.value for key, block in solved.items()}
-        known: dict[Stage, np.ndarray] = {
+        known: dict[Stage, Array] = {
             (self.keys.index(key),): block.inverse for key, block in solved.items()
         }
         starts = [jax.tree.leaves(start | values) for start in self.starts]
