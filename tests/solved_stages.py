@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from seqbias_jax.engine import running, sum_rows
+from seqbias_jax.engine import sum_rows
 from seqbias_jax.engine._passes import _kernels
+from seqbias_jax.engine._passes._sample import driven
 from seqbias_jax.engine._roots._wide import Widening
 
 
@@ -17,7 +18,9 @@ def checking(find_roots):
             # On whitened columns the inverse is about the covariance.
             step = inverse @ residual / np.sqrt(np.abs(np.diag(inverse)))
             assert np.abs(step).max() < 1e-3, said
-            assert np.abs(inverse @ jacobian - np.eye(len(step))).max() < 1e-3, said
+            # Beside the numbers that cancel in the product, which an outlier makes huge.
+            error = np.abs(inverse @ jacobian - np.eye(len(step)))
+            assert error.max() < 1e-3 * (np.abs(inverse) @ np.abs(jacobian)).max(), said
         return find_roots(problem, start, known, *arguments)
 
     return checked
@@ -29,6 +32,10 @@ def sums(problem, stage, theta):
     traced, sample = problem.system.traced, problem.sample()
     if (widening := Widening.of(problem)) is not None:
         traced, sample, theta = widening.wide.system.traced, widening.sample, widening.theta(theta)
-    with running():
-        residual, jacobian = sum_rows(sample, (_kernels.affine, traced, stage), theta)
-    return np.asarray(residual)[:size], np.asarray(jacobian)[:size, :size]
+    residual, jacobian = one_pass(traced, stage, theta, sample)
+    return residual[:size], jacobian[:size, :size]
+
+
+@driven(static=2)
+def one_pass(traced, stage, theta, sample):
+    return sum_rows(sample, (_kernels.affine, traced, stage), theta)
