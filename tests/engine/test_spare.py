@@ -8,8 +8,6 @@ from seqbias_jax.engine import shared_width
 from seqbias_jax.engine._passes import _spare
 from tests.tools import SMALL, assert_same, compilations, quietly
 
-pytestmark = pytest.mark.essential
-
 MODELS = [
     {},
     {"effect": "1 + future(hcc)", "correction": "bell-mccaffrey"},
@@ -32,6 +30,7 @@ def test_a_fit_with_spare_columns_equals_the_one_compiled_whole_without_them(vis
     np.testing.assert_allclose(fit.stacked.bse, whole.stacked.bse, rtol=1e-5)
 
 
+@pytest.mark.essential
 @pytest.mark.parametrize("options", MODELS, ids=str)
 def test_another_formula_of_like_width_compiles_nothing(visits, options):
     call = SMALL | options | {"correction": None}
