@@ -1,7 +1,7 @@
 """A fit, its sandwich and its replicates see the same values of the equations.
 
-Each threshold here lies exactly on many rows, so the last bit of one operation decides them. Which
-side they fall on is XLA's affair, but it must be one side everywhere.
+Each threshold here lies exactly on many rows, so the last bit of one operation decides them. After
+a division they must fall as in NumPy. Otherwise either side will do, if it is the same everywhere.
 """
 
 import warnings
@@ -106,6 +106,52 @@ def test_passes_that_disagree_are_noticed(monkeypatch, kernel, told):
     kind = sb.SeqbiasWarning if told is pytest.warns else sb.SpecificationError
     with told(kind, match="exactly on a threshold"):
         sb.solve(hidden, 0.0, {"place": np.arange(N) * 1.0}).bootstrap(5, seed=0)
+
+
+HUNDRED = np.array([100.0])
+DIVISIONS = {
+    "by a number": lambda p: p / 100 > 0.35,
+    "by an array": lambda p: (p / HUNDRED > 0.35)[0],
+    "twice": lambda p: p / 7 / 5 >= 1,
+    "and floor": lambda p: p * 49 / 49 // 5,
+    "in a rounding": lambda p: (p * 0.01).round(2) > 0.35,
+}
+WRAPPINGS = {
+    "plain": lambda f: f,
+    "jit": jax.jit,
+    "cond": lambda f: lambda theta, job: jax.lax.cond(theta < 99, f, f, theta, job),
+}
+
+
+@pytest.mark.parametrize("wrapping", WRAPPINGS.values(), ids=WRAPPINGS)
+def test_a_quotient_on_a_threshold_falls_as_in_numpy(wrapping):
+    """XLA would multiply by 0.01, and 35 times that exceeds 0.35."""
+
+    def steps(percent):
+        return [1.0 * step(percent) for step in DIVISIONS.values()]
+
+    def equations(theta, job):
+        return jnp.stack(steps(job["percent"])) @ places - theta
+
+    places = 0.1 ** np.arange(len(DIVISIONS))  # so that no two errors can cancel
+    expected = np.array([steps(percent) for percent in ROWS["percent"]]) @ places
+    fit = sb.solve(sb.per_job(wrapping(equations)), 0.0, ROWS, correction="jackknife")
+    assert fit.theta == pytest.approx(expected.mean(), rel=1e-10)
+    assert fit.bse.iloc[0] == pytest.approx(expected.std(ddof=1) / np.sqrt(N), rel=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore:The decisions contradict")
+def test_a_quotient_falls_so_in_a_users_lag_equations(visits):
+    class Subgroup(sb.equations.LagEquations):
+        def weight(self, theta, job):
+            return super().weight(theta, job) * (job["share"][0] / 100 > 0.35)
+
+    frame = visits.assign(percent=np.resize([30, 35, 40, 45], len(visits)))
+    call = SMALL | {"propensity": sb.Known(0.3), "numerator": sb.Known(0.3)}
+    fit = sb.lag_design(frame, **call, columns={"share": "0 + percent"}).fit(Subgroup())
+    np.testing.assert_allclose(
+        fit.params, sb.lag_effect(frame, **call, eligible="percent > 35").params
+    )
 
 
 def test_a_whole_panels_steps_are_stored_bucket_by_bucket():

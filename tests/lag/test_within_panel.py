@@ -178,7 +178,9 @@ def test_processes_build_the_design_of_one():
 
     def estimate(*designs):
         x, z = ([np.hstack([d.real(p + k) for k in "gf"]) for d in designs] for p in ("", "z_"))
-        x, z, y = map(np.vstack, (x, z, [design.y_by_outcome[: len(design.pairs)] for design in designs]))
+        x, z, y = map(
+            np.vstack, (x, z, [design.y_by_outcome[: len(design.pairs)] for design in designs])
+        )
         return designs[0].bases["f"].to_raw @ np.linalg.solve(z.T @ x, z.T @ y)[-1]
 
     def design(frame):

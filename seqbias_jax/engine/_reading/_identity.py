@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from seqbias_jax._arrays import Array
-from seqbias_jax.engine._reading._jaxprs import Atom, aval, is_literal
+from seqbias_jax.engine._reading._jaxprs import Atom, aval, is_closed, is_literal
 
 if TYPE_CHECKING:
     from jax.extend.core import Jaxpr, JaxprEqn, Var
@@ -44,7 +44,7 @@ def detached(jaxpr: "Jaxpr", orders: int = _ORDERS) -> "Jaxpr":
         return type(item)(np.array(held), item.aval) if isinstance(held, np.ndarray) else item
 
     def setting(value: Any) -> Any:
-        if _is_closed(value):
+        if is_closed(value):
             consts = list(map(copied, value.consts))
             return value.replace(jaxpr=detached(value.jaxpr, orders), consts=consts)
         return tuple(map(setting, value)) if type(value) is tuple else value
@@ -86,7 +86,7 @@ def fingerprint(jaxpr: "Jaxpr", orders: int = _ORDERS) -> Hashable:
         return atom.aval, numbers.setdefault(atom, len(numbers))
 
     def setting(value: Any) -> Hashable:
-        if _is_closed(value):
+        if is_closed(value):
             return fingerprint(value.jaxpr, orders), _contents(value.consts)
         if hasattr(value, "eqns"):
             return fingerprint(value, orders)
@@ -107,11 +107,6 @@ def fingerprint(jaxpr: "Jaxpr", orders: int = _ORDERS) -> Hashable:
         for eqn in jaxpr.eqns
     )
     return inputs, body, tuple(map(name, jaxpr.outvars))
-
-
-def _is_closed(value: object) -> bool:
-    """Whether it is a jaxpr together with its constants."""
-    return hasattr(value, "jaxpr") and hasattr(value, "consts")
 
 
 def _contents(arrays: Sequence[Array]) -> Hashable:

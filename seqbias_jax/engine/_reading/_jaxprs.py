@@ -37,3 +37,8 @@ def inner_jaxprs(eqn: "JaxprEqn") -> list["Jaxpr"]:
             if hasattr(item, "eqns"):
                 bodies.append(item.jaxpr if hasattr(item, "jaxpr") else item)  # less any constants
     return bodies
+
+
+def is_closed(value: object) -> bool:
+    """Whether it is a jaxpr together with its constants."""
+    return hasattr(value, "jaxpr") and hasattr(value, "consts")

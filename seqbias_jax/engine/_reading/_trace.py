@@ -19,6 +19,7 @@ import numpy as np
 from seqbias_jax._arrays import Array
 from seqbias_jax._errors import SpecificationError
 from seqbias_jax._types import PyTree
+from seqbias_jax.engine._reading._division import with_exact_division
 from seqbias_jax.engine._reading._form import Form, RowBytes
 from seqbias_jax.engine._reading._identity import copied, detached, fingerprint
 from seqbias_jax.engine._reading._indices import check_indices
@@ -164,8 +165,12 @@ def trace(
     closed = tuple([copied(value) for value in each.consts] for each in traces)
     for each, arrays in zip(traces, closed, strict=True):
         check_indices(each.jaxpr, arrays)
-    traced = Traced([detached(each.jaxpr) for each in traces], rows, jax.tree.leaves(theta))
-    return traced, Constants(closed, given)
+    blocks = jax.tree.leaves(theta)
+    jaxprs = [
+        with_exact_division(detached(each.jaxpr), len(blocks), len(jax.tree.leaves(row)))
+        for each, row in zip(traces, rows, strict=True)
+    ]
+    return Traced(jaxprs, rows, blocks), Constants(closed, given)
 
 
 @contextmanager
