@@ -63,6 +63,9 @@ class Keyword:
     # Whether a study that sets it may build one design for many simulated tables. That is safe
     # only if no table's rows can then affect another's fit.
     safe_in_batches: bool = False
+    # Whether the test for a shared cause may leave it out of its within-panel fit, and still
+    # compare like with like.
+    dropped_within_panels: bool = False
     # Whether it is plain data that defines the answer. Only those are in results and study files.
     stored: bool = True
 
@@ -165,6 +168,7 @@ class OptionValues:
             "the models",
             "default: the baseline's and effect's terms" + _OR_KNOWN,
             refusal="The {} estimator has no propensity model. Leave out `propensity=`.",
+            dropped_within_panels=True,
             safe_in_batches=True,
         ),
     ] = None
@@ -176,6 +180,7 @@ class OptionValues:
             "default: the effect's terms" + _OR_KNOWN,
             safe_in_batches=True,
             refusal="The {} estimator has no numerator. Leave out `numerator=`.",
+            dropped_within_panels=True,
         ),
     ] = None
     estimator: Annotated[
@@ -196,6 +201,7 @@ class OptionValues:
             "the efficient estimator's log variance",
             refusal="Only the efficient estimator has a variance model. Set `estimator=` to "
             "'efficient', or leave out `variance=`.",
+            dropped_within_panels=True,
             safe_in_batches=True,
         ),
     ] = "1"
@@ -218,6 +224,7 @@ class OptionValues:
             "default: logit",
             get_args(PropensityLink),
             refusal="The {} estimator fits no probability. Leave out `propensity_link=`.",
+            dropped_within_panels=True,
             for_selection=True,
             safe_in_batches=True,
         ),
@@ -229,6 +236,7 @@ class OptionValues:
             "the models",
             "propensities to keep",
             refusal="The {} estimator has no propensity to trim by. Leave out `trim=`.",
+            dropped_within_panels=True,
         ),
     ] = None
     window: Annotated[

@@ -14,7 +14,9 @@ import pytest
 from sklearn.linear_model import LinearRegression, LogisticRegression
 
 import seqbias_jax as sb
+from seqbias_jax._keywords import OPTION_KEYWORDS
 from seqbias_jax.lag.estimators import ESTIMATORS, CrossFitted
+from seqbias_jax.lag.fitting import Estimator
 from seqbias_jax.lag.fitting._links import OUTCOME_LINKS, PROBABILITY_LINKS
 from tests.every_call import assert_alike, every_call, refused
 from tests.tools import ROOT, code_blocks
@@ -47,7 +49,7 @@ PROPENSITIES = {
 
 # What an estimator may refuse. Everything else must give a result.
 NEEDS_A_PROPENSITY = {
-    *("sensitivity", "plot_balance", "plot_overlap", "diagnostics.plot_balance"),
+    *("plot_balance", "plot_overlap", "diagnostics.plot_balance"),
     *("diagnostics.plot_overlap", "diagnostics.balance", "diagnostics.overlap"),
     "diagnostics.weights",
 }
@@ -86,8 +88,10 @@ def check_alone_and_reloaded(fit, may_refuse):
 def check_estimator(estimator, keywords):
     call = CALL | keywords | {"estimator": estimator}
     may_refuse = {"shared_cause_test"}
-    if "propensity" not in ESTIMATORS[estimator].accepts:
+    if ESTIMATORS[estimator].weights is Estimator.weights:
         may_refuse |= NEEDS_A_PROPENSITY
+    if ESTIMATORS[estimator].confounded is Estimator.confounded:
+        may_refuse.add("sensitivity")
     fit = sb.lag_effect(JOBS, **call, outcome="y", effect="s")
     outcomes = check_alone_and_reloaded(fit, may_refuse)
 
@@ -106,6 +110,48 @@ def check_estimator(estimator, keywords):
 )
 def test_an_estimator_alone_in_a_grid_and_reloaded(estimator, keywords):
     check_estimator(estimator, keywords)
+
+
+# A value of each keyword that only some estimators take, which must change the estimate.
+EXAMPLES = {
+    "propensity": sb.Known(0.35),
+    "numerator": sb.Known(0.5),
+    "variance": "x",
+    "link": "log",
+    "propensity_link": "log",
+    "trim": (0.33, 0.9),
+    "window": 2,
+}
+
+
+def test_each_optional_keyword_has_an_example():
+    assert set(EXAMPLES) == {
+        name for name, x in OPTION_KEYWORDS.items() if not x.for_every_estimator
+    }
+
+
+@pytest.mark.parametrize(
+    ("estimator", "name"),
+    [(kind.name, name) for kind in ESTIMATORS.values() for name in kind.accepts],
+)
+def test_a_keyword_that_is_accepted_is_not_ignored(estimator, name):
+    """These fits also meet the check of solved stages, which a new keyword may have upset."""
+    call = CALL | {"estimator": estimator, "outcome": "y", "effect": "s"}
+    without, changed = (
+        sb.lag_effect(JOBS, **call),
+        sb.lag_effect(JOBS, **call, **{name: EXAMPLES[name]}),
+    )
+    assert (abs(changed.params - without.params) > 1e-5 * without.bse).any()
+
+
+@pytest.mark.parametrize("estimator", ESTIMATORS)
+def test_an_estimator_reads_no_spare_rows(estimator):
+    """Copies of every panel fill another share of the arrays, and must change no estimate."""
+    call = CALL | {"estimator": estimator, "outcome": "y", "effect": "s"}
+    twice = pd.concat([JOBS, JOBS.assign(panel=JOBS.panel + len(JOBS))])
+    np.testing.assert_allclose(
+        sb.lag_effect(twice, **call).params, sb.lag_effect(JOBS, **call).params, atol=1e-7
+    )
 
 
 @pytest.mark.parametrize(("_", "keywords"), list(variants(CrossFitted)))

@@ -105,3 +105,13 @@ def test_a_new_keyword_is_not_fitted_in_batches(new_keyword, visits, monkeypatch
     monkeypatch.setattr(weighted, "accepts", (*weighted.accepts, "correction"))
     assert fit_pooled(visits, SMALL, panels, 1).solved.all()
     assert fit_pooled(visits, SMALL | {"correction": "jackknife"}, panels, 1) is None
+
+
+def test_a_new_keyword_is_not_dropped_by_the_test_for_a_shared_cause(
+    new_keyword, visits, monkeypatch
+):
+    weighted = ESTIMATORS["weighted"]
+    monkeypatch.setattr(weighted, "accepts", (*weighted.accepts, "correction"))
+    fit = sb.lag_effect(visits, **SMALL, correction="mancl-derouen")
+    with pytest.raises(sb.SpecificationError, match=r"does not apply.*`correction=`"):
+        fit.shared_cause_test()

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from seqbias_jax._errors import warn
-from seqbias_jax._keywords import Estimand, OptionValues
+from seqbias_jax._errors import SpecificationError, warn
+from seqbias_jax._keywords import OPTION_KEYWORDS, Estimand, OptionValues
 from seqbias_jax._processes import total
 from seqbias_jax._stored import Stored
 from seqbias_jax.formulas import Formula
@@ -115,6 +115,12 @@ def within_panel_fits(
     """The within-panel fit that each of these is compared with."""
     estimator = fits[0]._estimator
     estimator.check_comparable()
+    for name in WithinPanel.refused():
+        if estimator.options.is_set(name) and not OPTION_KEYWORDS[name].dropped_within_panels:
+            raise SpecificationError(
+                "The test for a shared cause does not apply: the within-panel estimator takes no "
+                f"`{name}=`."
+            )
     defaults = {name: getattr(OptionValues, name) for name in WithinPanel.refused()}
     by_baseline: dict[str, list[Estimand]] = {}
     for fit in fits:

@@ -49,3 +49,9 @@ def test_the_tests_catch_a_stage_that_is_wrongly_taken_as_solved(visits, monkeyp
     monkeypatch.setitem(ESTIMATORS, "new", type("New", (Overlap,), WORDS | {"score": Reweighted}))
     with pytest.raises(AssertionError, match="taken as solved"):
         sb.lag_effect(visits, **SMALL, estimator="new")
+
+
+def test_a_formula_that_escapes_the_timing_rules_is_refused(visits, monkeypatch):
+    monkeypatch.setattr(Overlap, "formulas", Estimator.formulas)
+    with pytest.raises(TypeError, match="formulas must list `propensity=`"):
+        sb.lag_effect(visits, **SMALL, estimator="overlap", propensity="future(minutes)")

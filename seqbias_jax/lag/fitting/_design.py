@@ -43,6 +43,7 @@ class Design:
     left_out: dict[str, int] = field(default_factory=dict)  # usable pairs, by the cause
     learned: bool = False  # whether any model's span depends on the data
     covariates: list[Column] = field(default_factory=list)  # of every model
+    formulas: list[Formula] = field(default_factory=list)  # those that `columns` was given
     facts: EstimatorFacts = field(default_factory=EstimatorFacts)  # those known before solving
     notes: list[str] = field(default_factory=list)  # warnings
 
@@ -146,10 +147,11 @@ class Design:
 
     def columns(self, formula: Formula) -> tuple[Column, ...]:
         """A formula's columns, which from now on count among the covariates."""
-        found = self.pairs.columns(formula)
-        self.learned |= found.learned
-        self.covariates += found.columns
-        return found.columns
+        coded = self.pairs.columns(formula)
+        self.formulas.append(formula)
+        self.learned |= coded.learned
+        self.covariates += coded.columns
+        return coded.columns
 
     def note_dropped(self, roles: Mapping[str, str], silent: Sequence[Column] = ()) -> None:
         """Name each redundant column once, unless the library added it. `roles` is by matrix."""

@@ -11,7 +11,7 @@ from seqbias_jax._keywords import Estimand
 from seqbias_jax._types import NamedBlocks
 from seqbias_jax.design import Pairs
 from seqbias_jax.engine import Stage
-from seqbias_jax.formulas import is_own_outcome
+from seqbias_jax.formulas import Formula, is_own_outcome
 from seqbias_jax.inference import Solution
 from seqbias_jax.jobs import Jobs
 from seqbias_jax.lag.fitting._design import Design
@@ -98,7 +98,14 @@ def sharing_a_design(chosen: Chosen) -> list[Chosen]:
 
 def build_design(estimator: Estimator, group: Chosen) -> Design:
     first, pairs = next(iter(group.items()))
-    return estimator.design(pairs, first.effect, tuple(estimand.outcome for estimand in group))
+    design = estimator.design(pairs, first.effect, tuple(estimand.outcome for estimand in group))
+    # A formula that was not declared has escaped the timing rules, and may read the outcome.
+    declared = [item for item in estimator.formulas(first.effect) if isinstance(item, Formula)]
+    checked = {product for formula in declared for product in formula.products}
+    for formula in design.formulas:
+        if not checked.issuperset(formula.products):
+            raise TypeError(f"{type(estimator).__name__}.formulas must list `{formula.role}=`.")
+    return design
 
 
 def solve_design(estimator: Estimator, design: Design, group: Chosen) -> list[LagSolution]:
