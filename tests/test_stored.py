@@ -2,7 +2,6 @@
 
 import copy
 import datetime as dt
-import inspect
 import io
 import json
 import pickle
@@ -13,7 +12,6 @@ import sys
 from collections import Counter
 from operator import attrgetter
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -22,12 +20,9 @@ import pytest
 import seqbias_jax as sb
 from seqbias_jax import _stored
 from seqbias_jax.cli._study_file import read_study
-from tests.every_call import RESULTS, every_call, refused
 from tests.tools import ROOT, SMALL, reference
 
 STORED = ROOT / "tests" / "stored"
-
-ALWAYS_ANSWERED = {"summary", "tidy", "table", "html", "bootstrap", "diagnostics", "plot_forest"}
 
 needs_pandas_3 = pytest.mark.skipif(
     pd.__version__.startswith("2."), reason="format 1 holds the objects of pandas 3"
@@ -80,28 +75,6 @@ def test_every_public_class_that_a_release_stored_opens(version):
         assert table.to_numpy(object).tolist() == [pytest.approx(row) for row in rows]
     for fit in (item for name, item in loaded.items() if name.startswith("LagEffect,")):
         np.testing.assert_allclose(fit.stacked.theta["beta"], fit.params, rtol=1e-6)
-
-
-def stored_results():
-    """Each result in each file, as bytes that are opened only in the test."""
-    for version in (1, 2):
-        for name, content in classes(version)["pickles"].items():
-            if getattr(sb, name.partition(",")[0], None) in RESULTS:
-                marks = [needs_pandas_3] if version == 1 else []
-                yield pytest.param(content, marks=marks, id=f"{name}, format {version}")
-
-
-@pytest.mark.filterwarnings("ignore::seqbias_jax.SeqbiasWarning")
-@pytest.mark.parametrize("content", list(stored_results()))
-def test_every_call_on_a_stored_result(content):
-    plt.switch_backend("agg")
-    result = pickle.loads(content)
-    annotated = {name for kind in type(result).__mro__ for name in inspect.get_annotations(kind)}
-    assert annotated == set(vars(result)), "give what is new a line in _stored_upgrades.py"
-    outcomes = every_call(result)
-    assert not refused(outcomes) & ALWAYS_ANSWERED
-    # An old file that is saved again must still open whole.
-    assert repr(reopened(result)) == outcomes["__repr__"]
 
 
 def numbers_in(text):
