@@ -140,6 +140,13 @@ def test_a_quotient_on_a_threshold_falls_as_in_numpy(wrapping):
     assert fit.bse.iloc[0] == pytest.approx(expected.std(ddof=1) / np.sqrt(N), rel=1e-6)
 
 
+def test_a_quotient_falls_so_while_jit_is_off():
+    above = sb.per_job(lambda share, job: (job["percent"] / 100 > 0.35) - share)
+    with jax.disable_jit():
+        fit = sb.solve(above, 0.0, {"percent": np.array([30.0, 35.0, 40.0] * 20)})
+    assert fit.theta == pytest.approx(1 / 3)
+
+
 @pytest.mark.filterwarnings("ignore:The decisions contradict")
 def test_a_quotient_falls_so_in_a_users_lag_equations(visits):
     class Subgroup(sb.equations.LagEquations):

@@ -43,7 +43,8 @@ def _exact(eqn: "JaxprEqn") -> "JaxprEqn":
         return eqn.replace(params={key: _in_bodies(value) for key, value in eqn.params.items()})
     types = [aval(atom) for atom in eqn.invars]
     examples = [jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in types]
-    [call] = jax.make_jaxpr(_divide)(*examples).eqns
+    with jax.disable_jit(False):  # a user who is debugging has it off, and it is then no one call
+        [call] = jax.make_jaxpr(_divide)(*examples).eqns
     return call.replace(invars=eqn.invars, outvars=eqn.outvars)
 
 
