@@ -5,7 +5,7 @@ are all read from here. Nothing heavy is imported, so `seqbias --help` is instan
 docs/new-estimators.md says how to add one.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import (
     TYPE_CHECKING,
@@ -18,7 +18,7 @@ from typing import (
     get_args,
 )
 
-from seqbias_jax._types import ColumnNames, Correction, Devices, Missing
+from seqbias_jax._types import ColumnNames, Correction, Devices, Missing, UserFunctions
 
 if TYPE_CHECKING:
     from seqbias_jax._known import Known
@@ -26,7 +26,6 @@ if TYPE_CHECKING:
 EstimatorName: TypeAlias = Literal["weighted", "efficient", "overlap", "within-panel"]
 Link: TypeAlias = Literal["identity", "log"]
 PropensityLink: TypeAlias = Literal["logit", "log"]
-Functions: TypeAlias = Mapping[str, Callable[..., object]]
 
 # What a value is, which says how to write it as a flag and in a study file.
 Kind: TypeAlias = Literal[
@@ -259,7 +258,7 @@ class OptionValues:
             for_every_estimator=True,
         ),
     ] = None
-    functions: Annotated[Functions | None, _of_the_process("python")] = None
+    functions: Annotated[UserFunctions | None, _of_the_process("python")] = None
     devices: Annotated[
         Devices | None, _of_the_process("devices", 'how many devices to use, or "all"')
     ] = None
@@ -295,7 +294,7 @@ class SelectionKeywords(TypedDict, total=False):
     cluster: ColumnNames | None
     missing: Missing
     propensity_link: PropensityLink
-    functions: Functions | None
+    functions: UserFunctions | None
     devices: Devices | None
     device_memory: float | None
     distributed: bool

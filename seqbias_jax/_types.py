@@ -1,6 +1,6 @@
 """Names for the types that many parts pass to each other. Importing this loads no library."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal, Protocol, TypeAlias
 
 if TYPE_CHECKING:
@@ -15,6 +15,9 @@ NamedBlocks: TypeAlias = dict[str, PyTree]
 
 Correction: TypeAlias = Literal["bell-mccaffrey", "mancl-derouen", "fay-graubard", "jackknife"]
 Missing: TypeAlias = Literal["drop", "raise"]
+
+# What `functions=` takes: the user's own, by the name that formulas call.
+UserFunctions: TypeAlias = Mapping[str, Callable[..., object]]
 
 # What `devices=` takes: every device, the first few, or these.
 Devices: TypeAlias = Literal["all"] | int | Sequence["jax.Device"]

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from seqbias_jax._errors import SpecificationError
+from seqbias_jax._types import UserFunctions
 from seqbias_jax.design._binding import Binder
 from seqbias_jax.design._coding import Coding, find_coding
 from seqbias_jax.design._columns import Columns, columns_of_terms, span_is_learned
@@ -21,7 +22,6 @@ from seqbias_jax.formulas import (
     Node,
     Term,
     Unfit,
-    UserFunctions,
     add_causes,
     blaming,
     is_basis,

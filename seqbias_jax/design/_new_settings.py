@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from seqbias_jax._errors import DataError, listing, suggestion
+from seqbias_jax._types import UserFunctions
 from seqbias_jax.design._factor_reader import Column, ColumnPart, FactorReader
 from seqbias_jax.design._needs import Leaf, Need
 from seqbias_jax.design._new_times import read_new_times
@@ -17,7 +18,6 @@ from seqbias_jax.formulas import (
     Operand,
     Transform,
     Unfit,
-    UserFunctions,
     blaming,
     call_function,
     categorize,

@@ -11,6 +11,7 @@ import pandas as pd
 
 from seqbias_jax._errors import DataError, listing
 from seqbias_jax._processes import gather, total
+from seqbias_jax._types import UserFunctions
 from seqbias_jax.design._evaluator import Evaluator
 from seqbias_jax.design._pairs import Pairs, make_pairs
 from seqbias_jax.formulas import (
@@ -18,7 +19,6 @@ from seqbias_jax.formulas import (
     Expression,
     Formula,
     Timing,
-    UserFunctions,
     check_timing,
     column_at,
 )

@@ -29,7 +29,7 @@ from seqbias_jax.engine._reading._trace import Constants, Given, Theta, trace
 from seqbias_jax.engine._roots._checks import check_mask, check_root, hidden_steps
 from seqbias_jax.engine._roots._explain import explain, history, not_finite, singular
 from seqbias_jax.engine._roots._implicit import implicit_root
-from seqbias_jax.engine._roots._newton import MOST_CONDITION, Guess, Status
+from seqbias_jax.engine._roots._newton import MOST_CONDITION, Bounds, Guess, Status
 from seqbias_jax.engine._roots._problem import Problem, Root, TracedSystem
 from seqbias_jax.engine._roots._search import Unsolved, find_roots
 from seqbias_jax.engine._roots._thresholds import (
@@ -62,6 +62,7 @@ __all__ = [
     "MOST_DISAGREEMENT",
     "UNSETTLED",
     "Advance",
+    "Bounds",
     "Chunk",
     "Constants",
     "Corrected",

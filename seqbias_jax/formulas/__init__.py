@@ -39,7 +39,7 @@ from seqbias_jax.formulas._refusals import MAX_COLUMNS, MAX_LEVELS, Misuse, Unfi
 from seqbias_jax.formulas._terms import Factor, Term, distinct, label
 from seqbias_jax.formulas._timing import Reading, Timing, check_timing, is_own_outcome, readings
 from seqbias_jax.formulas._transforms import Transform, learns, learns_span
-from seqbias_jax.formulas._user_functions import UserFunctions, call_function
+from seqbias_jax.formulas._user_functions import call_function
 
 __all__ = [
     "EDGE",
@@ -63,7 +63,6 @@ __all__ = [
     "Timing",
     "Transform",
     "Unfit",
-    "UserFunctions",
     "add_causes",
     "all_levels",
     "bind",

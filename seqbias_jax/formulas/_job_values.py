@@ -9,6 +9,7 @@ import numpy as np
 
 import seqbias_jax.formulas._along_panel as along_panel
 from seqbias_jax._processes import anywhere, concatenated
+from seqbias_jax._types import UserFunctions
 from seqbias_jax.formulas._elementwise import (
     Operand,
     compared_levels,
@@ -22,7 +23,7 @@ from seqbias_jax.formulas._levels import all_levels, categorize, is_missing, pre
 from seqbias_jax.formulas._nodes import Constant, Node, is_along_panel, unshift, walk
 from seqbias_jax.formulas._refusals import Misuse
 from seqbias_jax.formulas._transforms import BASES, Transform, learn
-from seqbias_jax.formulas._user_functions import UserFunctions, call_function
+from seqbias_jax.formulas._user_functions import call_function
 from seqbias_jax.jobs import Categories, Jobs, Values
 
 EDGE = "start of panel"  # the cause of a value that would come from before it

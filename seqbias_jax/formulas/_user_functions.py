@@ -1,7 +1,6 @@
 """Calling the functions that a user gives in `functions=`, and checking what they return."""
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import TypeAlias
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -10,8 +9,6 @@ from seqbias_jax.formulas._levels import is_missing
 from seqbias_jax.formulas._nodes import Node
 from seqbias_jax.formulas._refusals import Misuse
 from seqbias_jax.jobs import Categories, Values
-
-UserFunctions: TypeAlias = Mapping[str, Callable[..., object]]
 
 _PROBES = 32  # jobs on which a function is called again, apart from the others
 _SAME_WITHIN = 1e-6  # relative; an elementwise function may round differently on another array

@@ -6,13 +6,12 @@ from seqbias_jax._errors import warn
 from seqbias_jax._keywords import (
     Estimand,
     EstimatorName,
-    Functions,
     Link,
     PropensityLink,
 )
 from seqbias_jax._known import Known
 from seqbias_jax._threads import quiet_blas
-from seqbias_jax._types import ColumnNames, Correction, Devices, Missing, TableLike
+from seqbias_jax._types import ColumnNames, Correction, Devices, Missing, TableLike, UserFunctions
 from seqbias_jax.lag._result import LagEffect, summarise
 from seqbias_jax.lag.estimators import choose_estimator, estimator_class
 from seqbias_jax.lag.fitting import (
@@ -49,7 +48,7 @@ def lag_effect(
     trim: Sequence[float] | None = None,
     window: int | None = None,
     correction: Correction | None = None,
-    functions: Functions | None = None,
+    functions: UserFunctions | None = None,
     devices: Devices | None = None,
     device_memory: float | None = None,
     distributed: bool = False,

@@ -5,6 +5,7 @@ from typing import Any, SupportsFloat, TypeAlias
 
 import pandas as pd
 
+from seqbias_jax._keywords import Estimand, OptionValues
 from seqbias_jax.lag import check_keywords, refused_keywords
 from seqbias_jax.simulation._runs import StudyEstimator
 from seqbias_jax.simulation._system import System
@@ -15,7 +16,7 @@ TrueValues: TypeAlias = SupportsFloat | Mapping[str, SupportsFloat] | pd.Series 
 Truth: TypeAlias = TrueValues | Callable[[Any], TrueValues]
 
 # The keywords that decide what β is, with `lag_effect`'s defaults.
-_TARGET = {"outcome": None, "lag": 1, "effect": "1", "link": "identity"}
+_TARGET = {"outcome": None, **Estimand._field_defaults, "link": OptionValues.link}
 
 
 def completed(system: System, given: Mapping[str, Any]) -> dict[str, Any]:

@@ -10,10 +10,10 @@ import pandas as pd
 from seqbias_jax._arrays import Array
 from seqbias_jax._stored import packed, unpacked
 from seqbias_jax._types import Correction, PyTree
-from seqbias_jax.engine import Placement
+from seqbias_jax.engine import Bounds, Placement
 from seqbias_jax.inference import Estimates, Solution, Summary, describe_errors
 from seqbias_jax.solving._panels import Panels
-from seqbias_jax.solving._parameters import DeclaredStages, FlatBounds, Parameters
+from seqbias_jax.solving._parameters import DeclaredStages, Parameters
 from seqbias_jax.solving._pose import ClosedArrays, at_root, pose
 
 # What `solve` or `sandwich` was given: the equations, the panels and the stages. It is a plain
@@ -39,7 +39,7 @@ class Fit(Estimates):
     _correction: Correction | None
     _notes: tuple[str, ...]  # the warnings that the fit gave
     _source: _Given | _HasStack  # what its solution can be rebuilt from
-    _bounds: FlatBounds | None  # which its replicates keep to
+    _bounds: Bounds | None  # which its replicates keep to
     _closed: ClosedArrays | None  # in a pickle, the arrays that the equations closed over
 
     @property

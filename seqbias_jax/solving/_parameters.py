@@ -12,12 +12,10 @@ import pandas as pd
 from seqbias_jax._arrays import Array
 from seqbias_jax._errors import SpecificationError, listing, suggestion
 from seqbias_jax._types import PyTree
-from seqbias_jax.engine import Stage, Theta
+from seqbias_jax.engine import Bounds, Stage, Theta
 
 # What `stages=` takes: θ's keys, in groups that are solved one after another.
 DeclaredStages: TypeAlias = Sequence[Sequence[str]]
-# The low and the high bounds of the flat θ, in JAX's order.
-FlatBounds: TypeAlias = tuple[np.ndarray, np.ndarray]
 # JAX's keys from the top of a pytree to a leaf. Each kind of node has a class of key.
 _Path: TypeAlias = tuple[Any, ...]
 
@@ -73,7 +71,7 @@ class Parameters:
         ]
         return _as_written(jax.tree.unflatten(self.structure, leaves), self._written)
 
-    def bounds(self, bounds: tuple[PyTree, PyTree] | None) -> FlatBounds | None:
+    def bounds(self, bounds: tuple[PyTree, PyTree] | None) -> Bounds | None:
         """The user's `bounds=` as two flat vectors, in JAX's order."""
         if bounds is None:
             return None

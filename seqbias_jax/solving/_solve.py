@@ -12,6 +12,7 @@ from seqbias_jax._types import Correction, Devices, PyTree
 from seqbias_jax.engine import (
     MOST_DISAGREEMENT,
     UNSETTLED,
+    Bounds,
     Placement,
     Problem,
     Theta,
@@ -28,7 +29,7 @@ from seqbias_jax.inference import Spread, rests_on_one_unit
 from seqbias_jax.solving._call import Call, checked_call
 from seqbias_jax.solving._fit import Fit
 from seqbias_jax.solving._panels import PanelsLike
-from seqbias_jax.solving._parameters import DeclaredStages, FlatBounds, Parameters, flattened
+from seqbias_jax.solving._parameters import DeclaredStages, Parameters, flattened
 from seqbias_jax.solving._pose import AtRoot, at_root
 
 # Padding may change a panel's equations by this share of their terms' size, which is rounding. At
@@ -105,7 +106,7 @@ def sandwich(
     return _fit(call, parts)
 
 
-def _is_inside(theta: Theta, bounds: FlatBounds) -> bool:
+def _is_inside(theta: Theta, bounds: Bounds) -> bool:
     low, high = bounds
     flat = flattened(theta)
     return bool(((low < flat) & (flat < high)).all())
