@@ -23,7 +23,7 @@ from seqbias_jax._types import ColumnNames, Correction, Devices, Missing, UserFu
 if TYPE_CHECKING:
     from seqbias_jax._known import Known
 
-EstimatorName: TypeAlias = Literal["weighted", "efficient", "overlap", "within-panel"]
+EstimatorName: TypeAlias = Literal["weighted", "efficient", "overlap", "within-panel", "drift"]
 Link: TypeAlias = Literal["identity", "log"]
 PropensityLink: TypeAlias = Literal["logit", "log"]
 

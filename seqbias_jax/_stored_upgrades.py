@@ -11,7 +11,7 @@ from collections.abc import Mapping
 
 # The attributes that each class has gained, and what they are for an object saved without them.
 _ADDED_ATTRIBUTES: dict[str, dict[str, object]] = {
-    "Diagnostics": {"_effective_units": None, "_arms": None},
+    "Diagnostics": {"_effective_units": None, "_arms": None, "_drift": None},
     "Fit": {"_leverages": (), "_bounds": None, "_closed": None},
     "LagEffect": {"_leverages": ()},
     "LagEffects": {"_leverages": (), "_failures": ()},

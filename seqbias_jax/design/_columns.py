@@ -8,7 +8,7 @@ from functools import cached_property
 
 from seqbias_jax._errors import SpecificationError
 from seqbias_jax.design._coding import Coding, ScopedTerm, full_rank
-from seqbias_jax.design._factor_reader import Column, FactorReader
+from seqbias_jax.design._factor_reader import INTERCEPT, Column, FactorReader
 from seqbias_jax.design._new_settings import Encoder
 from seqbias_jax.formulas import (
     MAX_COLUMNS,
@@ -62,7 +62,7 @@ def columns_of_terms(
         intercept,
     )
     widths = [sum(_width(scoped, numbered) for scoped in of_term) for of_term in layout]
-    columns = [Column("Intercept", "Intercept", (), ())] if intercept else []
+    columns = [INTERCEPT] if intercept else []
     if (count := len(columns) + sum(widths)) > MAX_COLUMNS:
         widest = terms[widths.index(max(widths))]
         raise SpecificationError(

@@ -26,6 +26,7 @@ from seqbias_jax.formulas import (
     blaming,
     is_basis,
     label,
+    needs_later_job,
     truth,
     unshift,
     walk,
@@ -102,19 +103,45 @@ class Evaluator:
         """
         self.require_finite(formula, pairs)
         terms = self._bind(formula).terms
-        seen = {} if seen is None else seen
+        codings = self._codings(terms, formula.role, pairs, {} if seen is None else seen)
+        columns = columns_of_terms(terms, formula.intercept, formula.role, codings, self._readers)
+        make_encoder = partial(self._encoder, formula.role, terms, codings, columns, pairs)
+        learned = span_is_learned(terms, formula.intercept)
+        return Columns(columns, formula.intercept, learned, make_encoder)
+
+    # For an estimator that also models the jobs that start no pair.
+
+    def terms_through_job(self, formula: Formula) -> list[Term]:
+        """The formula's bound terms that read no job after k."""
+        terms = self._bind(formula).terms
+        return [term for term in terms if not any(needs_later_job(x.node) for x in term)]
+
+    def complete(self, terms: Sequence[Term]) -> np.ndarray:
+        """Which jobs have a finite value of every one of these bound terms."""
+        complete = np.ones(len(self._jobs), bool)
+        for term in terms:
+            for factor in term:
+                for lacking in self._values.causes(factor.node).values():
+                    complete &= ~lacking
+        return complete
+
+    def columns_of(self, terms: Sequence[Term], role: str, jobs: np.ndarray) -> tuple[Column, ...]:
+        """An intercept and the columns of bound terms, with the levels that these `jobs` have."""
+        codings = self._codings(terms, role, jobs, {})
+        return columns_of_terms(terms, True, role, codings, self._readers)
+
+    def _codings(
+        self, terms: Sequence[Term], role: str, pairs: np.ndarray, seen: dict[Node, Coding]
+    ) -> dict[Node, Coding]:
         codings: dict[Node, Coding] = {}
         for term in terms:
             for factor in term:
                 if (node := factor.node) not in seen:
-                    with blaming(factor.label, formula.role):
+                    with blaming(factor.label, role):
                         seen[node] = find_coding(node, self._reader(node), pairs)
                 codings[node] = seen[node]
-        columns = columns_of_terms(terms, formula.intercept, formula.role, codings, self._readers)
-        self._check_products(terms, codings, pairs, formula.role)
-        make_encoder = partial(self._encoder, formula.role, terms, codings, columns, pairs)
-        learned = span_is_learned(terms, formula.intercept)
-        return Columns(columns, formula.intercept, learned, make_encoder)
+        self._check_products(terms, codings, pairs, role)
+        return codings
 
     def _node(self, expression: Expression) -> Node:
         [[factor]] = self._bind(expression).terms

@@ -140,3 +140,6 @@ class Column:
             reader.write(part, jobs, factor)
             with np.errstate(over="ignore", invalid="ignore"):
                 out *= factor
+
+
+INTERCEPT = Column("Intercept", "Intercept", (), ())

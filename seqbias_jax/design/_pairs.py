@@ -1,15 +1,15 @@
 """A set of pairs, with each of its arrays built once for all the fits that share it."""
 
-import threading
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
 
 from seqbias_jax._errors import DataError
+from seqbias_jax._memory import Memory
 from seqbias_jax._processes import concatenated, everywhere, total
 from seqbias_jax.design._basis import Matrix, whiten
 from seqbias_jax.design._coding import Coding
@@ -21,14 +21,6 @@ from seqbias_jax.formulas import Expression, Formula, Node, Timing, blaming, col
 from seqbias_jax.jobs import Jobs
 
 T = TypeVar("T")
-
-
-class _Memory:
-    """Values that are each made once, even if several threads ask."""
-
-    def __init__(self) -> None:
-        self.kept: dict[Hashable, Any] = {}  # each key has a type of its own
-        self.locks: dict[Hashable, threading.Lock] = {}
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +39,7 @@ class Pairs:
     short_panels: int  # too short for any pair
     emptied_panels: int  # long enough, but all their pairs were dropped
     # Fits that use the same pairs have the same memory, and may differ in the fields after it.
-    memory: _Memory = field(default_factory=_Memory)
+    memory: Memory = field(default_factory=Memory)
     dropped: Mapping[str, int] = field(default_factory=dict)  # a pair may have several causes
     # Job k of each pair that was dropped for a missing value.
     incomplete: np.ndarray = field(default_factory=lambda: np.empty(0, np.intp))
@@ -59,15 +51,12 @@ class Pairs:
 
     def once(self, key: Hashable, make: Callable[[], T]) -> T:
         """What `make` gives, which is kept under `key` for every fit on these pairs."""
-        with self.memory.locks.setdefault(key, threading.Lock()):
-            if key not in self.memory.kept:
-                self.memory.kept[key] = make()
-            return self.memory.kept[key]
+        return self.memory.once(key, make)
 
     def forget(self, matrix: Matrix) -> None:
         """Free a matrix and the propensity model that was fitted to it."""
-        self.memory.kept.pop(("whitened", matrix.basis.given, matrix.wide is not None), None)
-        self.memory.kept.pop(("propensity", matrix.basis.given), None)
+        self.memory.forget(("whitened", matrix.basis.given, matrix.wide is not None))
+        self.memory.forget(("propensity", matrix.basis.given))
 
     def name_row(self, pair: int) -> str:
         return f"the pair that starts at {self.jobs.row_label(self.first[pair])}"

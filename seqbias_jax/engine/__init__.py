@@ -9,7 +9,7 @@ and belongs to one independent *unit*. A *pass* sums a *kernel* over the rows, a
 """
 
 from seqbias_jax.engine._passes._kernels import cross
-from seqbias_jax.engine._passes._layouts import bucket, pack, pad
+from seqbias_jax.engine._passes._layouts import Buckets, pack, pad
 from seqbias_jax.engine._passes._linear import inverse_of
 from seqbias_jax.engine._passes._placement import Placement, default_device
 from seqbias_jax.engine._passes._rows import (
@@ -63,6 +63,7 @@ __all__ = [
     "UNSETTLED",
     "Advance",
     "Bounds",
+    "Buckets",
     "Chunk",
     "Constants",
     "Corrected",
@@ -86,7 +87,6 @@ __all__ = [
     "Unsolved",
     "affordable",
     "allocate",
-    "bucket",
     "by_row",
     "check_mask",
     "check_root",

@@ -10,6 +10,12 @@ from seqbias_jax.equations._blocks import is_per_job as is_per_job
 from seqbias_jax.equations._blocks import per_job as per_job
 from seqbias_jax.equations._blocks import stack
 from seqbias_jax.equations._causal import aipw, g_formula, ipw
+from seqbias_jax.equations._drift import STATE_SPREAD as STATE_SPREAD
+from seqbias_jax.equations._drift import TYPICAL_STATE as TYPICAL_STATE
+from seqbias_jax.equations._drift import decision_score as decision_score
+from seqbias_jax.equations._drift import drift_equations as drift_equations
+from seqbias_jax.equations._drift import follow as follow
+from seqbias_jax.equations._drift import state_columns as state_columns
 from seqbias_jax.equations._gee import gee
 from seqbias_jax.equations._lag import LagEquations
 from seqbias_jax.equations._moments import mean, ratio, variance

@@ -37,7 +37,14 @@ from seqbias_jax.formulas._named import column_finder, open_table
 from seqbias_jax.formulas._nodes import Fill, Node, NodeOptions, bind, unshift, walk
 from seqbias_jax.formulas._refusals import MAX_COLUMNS, MAX_LEVELS, Misuse, Unfit, blaming
 from seqbias_jax.formulas._terms import Factor, Term, distinct, label
-from seqbias_jax.formulas._timing import Reading, Timing, check_timing, is_own_outcome, readings
+from seqbias_jax.formulas._timing import (
+    Reading,
+    Timing,
+    check_timing,
+    is_own_outcome,
+    needs_later_job,
+    readings,
+)
 from seqbias_jax.formulas._transforms import Transform, learns, learns_span
 from seqbias_jax.formulas._user_functions import call_function
 
@@ -82,6 +89,7 @@ __all__ = [
     "learns_span",
     "level_number",
     "matches",
+    "needs_later_job",
     "numbers",
     "numeric_fill",
     "open_table",

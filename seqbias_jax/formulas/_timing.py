@@ -126,6 +126,11 @@ def readings(node: Node, lag: int) -> tuple[Reading, ...]:
     return _reach(node, lag).read
 
 
+def needs_later_job(node: Node) -> bool:
+    """Whether a bound node has a value only if some job comes after job k."""
+    return _reach(node, 0).furthest > 0
+
+
 def _secrets(
     table: Table, lag: int, decision: str, outcome: str | None, late: list[str]
 ) -> list[_Secret]:

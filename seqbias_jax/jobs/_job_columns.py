@@ -1,12 +1,14 @@
 """Jobs in order within their panels, and their columns, each converted when it is first used."""
 
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from seqbias_jax._errors import DataError, SpecificationError
+from seqbias_jax._memory import Memory
 from seqbias_jax._processes import everywhere
 from seqbias_jax.jobs._categories import Categories, Values, with_codes
 from seqbias_jax.jobs._column_kinds import ColumnForm, convert
@@ -14,6 +16,8 @@ from seqbias_jax.jobs._decision import Decision, code_decision
 from seqbias_jax.jobs._measure import CATEGORY, NUMBER, Measure
 from seqbias_jax.jobs._raw_column import RawColumn, spread
 from seqbias_jax.jobs._table import Table
+
+T = TypeVar("T")
 
 
 class Sides(NamedTuple):
@@ -36,6 +40,7 @@ class _Converted:
 
     decision: Decision | None = None
     columns: dict[tuple[str, ColumnForm], tuple[Values, Measure]] = field(default_factory=dict)
+    memory: Memory = field(default_factory=Memory)  # what fits have made of it
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -64,6 +69,10 @@ class Jobs:
 
     def __len__(self) -> int:
         return len(self.rows)
+
+    def once(self, key: Hashable, make: Callable[[], T]) -> T:
+        """What `make` gives, which is kept under `key` for every fit on these jobs."""
+        return self._cache.memory.once(key, make)
 
     def column(
         self, name: str, *, categorical: bool = False, times: bool = False, wall_clock: bool = False

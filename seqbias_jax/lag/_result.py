@@ -13,7 +13,7 @@ from seqbias_jax._processes import several_processes
 from seqbias_jax._stored import packed, unpacked
 from seqbias_jax._threads import quiet_blas
 from seqbias_jax._types import TableLike
-from seqbias_jax.engine import UNSETTLED, deviations, passes_disagree
+from seqbias_jax.engine import UNSETTLED, passes_disagree
 from seqbias_jax.inference import Estimates, Hypothesis, Solution, Summary, describe_errors
 from seqbias_jax.jobs import Jobs
 from seqbias_jax.lag._shared_cause import SharedCauseTest, compare, within_panel_fits
@@ -232,19 +232,16 @@ class LagEffect(Estimates):
 def summarise(solutions: Sequence[LagSolution]) -> list[LagEffect]:
     """The labelled results of solutions that share a design. The caller issues their `_notes`."""
     model = solutions[0].model
-    plains = deviations(model.problem, [solution.root for solution in solutions])
     names = pd.Index(model.estimator.terms(model.design), name="term")
-    each = zip(solutions, examine(solutions), plains, strict=True)
-    results = [_result(solution, examined, plain, names) for solution, examined, plain in each]
+    each = zip(solutions, examine(solutions), strict=True)
+    results = [_result(solution, examined, names) for solution, examined in each]
     if several_processes():
         model.design.effect.encoder  # noqa: B018  (made now, while every process is taking part)
     return results
 
 
-def _result(
-    solution: LagSolution, examined: Examined, plain: np.ndarray, names: pd.Index
-) -> LagEffect:
-    """`plain` are the engine's deviations, before any correction."""
+def _result(solution: LagSolution, examined: Examined, names: pd.Index) -> LagEffect:
+    plain = solution.deviations
     model, design, outcome = solution.model, solution.design, solution.estimand.outcome
     pairs, usable, jobs = design.pairs, solution.pairs, design.pairs.jobs
     spread = spread_of(model, solution.root, plain, solution.to_user)

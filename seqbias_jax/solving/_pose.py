@@ -11,12 +11,12 @@ from seqbias_jax._errors import ConvergenceError, SpecificationError, suggestion
 from seqbias_jax._types import PyTree
 from seqbias_jax.engine import (
     MOST_CONDITION,
+    Buckets,
     Placement,
     Problem,
     Root,
     Theta,
     TracedSystem,
-    bucket,
     not_finite,
     pack,
     pieces,
@@ -85,7 +85,8 @@ def pose(
         buckets = [pack(panels._jobs, np.repeat(panels._unit, np.diff(panels._starts)))]
         name_row = panels._name_job
     else:
-        buckets, members = bucket(panels._jobs, panels._starts, panels._unit)
+        layout = Buckets.of(panels._starts[:-1], np.diff(panels._starts), panels._unit)
+        buckets, members = layout.rows(panels._jobs), layout.panels
 
         def name_row(number: int) -> str:
             return panels._name_panel(members[number])

@@ -190,30 +190,60 @@ def jacobian(traced: Traced, blocks: Stage, wrt: Stage, chunk: Chunk, theta: The
     """
     terms = _Terms(traced, blocks, chunk)
     form = terms.form
+    factors = list(terms.at(theta))
+    weights = [_weighted(chunk.weight, c) for _, c, _ in factors]
+    of_vectors: dict[tuple[int, int], jax.Array] = {}
+    for stage in traced.stages():
+        of_vectors |= _through_vectors(terms, weights, theta, [b for b in stage if b in wrt])
 
-    def derivative(term: Term, c: jax.Array, v: jax.Array, b: int) -> jax.Array:
+    def derivative(number: int, term: Term, v: jax.Array, b: int) -> jax.Array:
         """Of one term's sum, in block b."""
 
-        def factors(part: jax.Array, row: PyTree) -> tuple[jax.Array, jax.Array]:
-            return terms.of_row(_with(theta, (b,), [part]), row, [term])[0]
+        def scalar(part: jax.Array, row: PyTree) -> jax.Array:
+            return terms.of_row(_with(theta, (b,), [part]), row, [term])[0][0]
 
         result = jnp.zeros((v.shape[1], traced.sizes[b]))
         if b in form.needs(*term.times, *term.over):
-            result += _through_scalar(
-                lambda part, row: factors(part, row)[0], theta[b], v, chunk, form.uses_forward
-            )
-        if b in form.needs(term.vector):
-            weight = _weighted(chunk.weight, c)
-            vectors = jax.vmap(lambda part, row: factors(part, row)[1], (None, 0))
-            through_vector = jax.jacfwd(lambda part: weight @ vectors(part, chunk.data))
-            result += through_vector(theta[b]).reshape(result.shape)
+            result += _through_scalar(scalar, theta[b], v, chunk, form.uses_forward)
+        if (number, b) in of_vectors:
+            result += of_vectors[number, b]
         return result
 
     pieces = []
-    for term, c, v in terms.at(theta):
-        columns = [derivative(term, c, v, b) for b in wrt]
+    for number, (term, _, v) in enumerate(factors):
+        columns = [derivative(number, term, v, b) for b in wrt]
         pieces.append((term, jnp.concatenate(columns, axis=1)))
     return terms.joined(pieces)
+
+
+def _through_vectors(
+    terms: _Terms, weights: Sequence[jax.Array], theta: Theta, blocks: Sequence[int]
+) -> dict[tuple[int, int], jax.Array]:
+    """Σ c ∂v in some blocks of θ, by the term's number and the block. `weights` are each term's c.
+
+    The vectors of one stage usually share most of their work, as the parts of a gradient do. So
+    one `jacfwd` serves them all.
+    """
+    needs = [terms.form.needs(term.vector) for term in terms.terms]
+    numbers = [number for number, needed in enumerate(needs) if needed.intersection(blocks)]
+    read = tuple(b for b in blocks if any(b in needed for needed in needs))
+    if not read:
+        return {}
+    chosen = [terms.terms[number] for number in numbers]
+
+    def sums(flat: jax.Array) -> list[jax.Array]:
+        at = replaced(theta, read, flat)
+        by_term = jax.vmap(lambda row: terms.of_row(at, row, chosen))(terms.chunk.data)
+        return [weights[number] @ v for number, (_, v) in zip(numbers, by_term, strict=True)]
+
+    slopes = jax.jacfwd(sums)(jnp.asarray(flatten(theta, read)))
+    edges = np.cumsum([np.size(theta[b]) for b in read])[:-1]
+    return {
+        (number, b): part
+        for number, slope in zip(numbers, slopes, strict=True)
+        for b, part in zip(read, jnp.split(slope, edges, axis=1), strict=True)
+        if b in needs[number]
+    }
 
 
 def _through_scalar(

@@ -1,18 +1,21 @@
 """Laying jobs out as rows: packed for per-job equations, in length buckets for whole panels."""
 
 import itertools
-from functools import partial
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, Self
 
 import jax
 import numpy as np
 
 from seqbias_jax._types import PyTree
-from seqbias_jax.engine._passes._rows import LEAST_CAPACITY, Rows, seal, stored
+from seqbias_jax.engine._passes._rows import LEAST_CAPACITY, Rows, allocate, seal, stored
 
 # Padding up to this many slots, or to this share of all jobs, costs less than compiling one more
 # bucket.
 _FREE_SLOTS = 8192
 _FREE_SHARE = 1 / 8
+_MANY_SLOTS = 2**17  # a bucket between two powers of two must save this much padding
 
 
 def pack(jobs: PyTree, unit: np.ndarray) -> Rows:
@@ -34,30 +37,109 @@ def is_even(sizes: np.ndarray) -> bool:
     return bool(sizes.min() == sizes.max())
 
 
-def bucket(jobs: PyTree, starts: np.ndarray, unit: np.ndarray) -> tuple[list[Rows], np.ndarray]:
-    """Panels padded to a few powers of two, and the panel that each row holds.
+class _Bucket(NamedTuple):
+    """The panels that are padded to one length. Each array has a row for each."""
 
-    Panel i is jobs `starts[i]` to `starts[i + 1]`, and belongs to the independent unit `unit[i]`.
+    panels: np.ndarray  # their numbers
+    unit: np.ndarray
+    jobs: np.ndarray  # (panels, length): the job in each slot
+    mask: np.ndarray  # the same shape: false on padding
+
+
+@dataclass(frozen=True, eq=False)
+class Buckets:
+    """Where each job lies once the panels are padded to a few lengths.
+
+    An array over jobs becomes a list, with an array (panels, length, ...) for each bucket.
     """
-    sizes = np.diff(starts)
-    lengths = _padded_lengths(sizes)
-    buckets, members = [], []
-    for length in map(int, np.unique(lengths)):
-        panels = np.flatnonzero(lengths == length)
-        padded = pad(jobs, starts[panels], sizes[panels], length)
-        store = partial(stored, least=max(1, LEAST_CAPACITY // length))
-        buckets.append(seal(jax.tree.map(store, padded), unit[panels], length))
-        members.append(panels)
-    return buckets, np.concatenate(members)
+
+    _buckets: Sequence[_Bucket]
+
+    @classmethod
+    def of(
+        cls, starts: np.ndarray, sizes: np.ndarray, unit: np.ndarray, free_slots: int = _FREE_SLOTS
+    ) -> Self:
+        """Panel i is `sizes[i]` jobs from `starts[i]`, in the independent unit `unit[i]`.
+
+        Equations that are slow to compile should allow more `free_slots`.
+        """
+        lengths = _padded_lengths(sizes, free_slots)
+        every_job = np.arange((starts + sizes).max())
+        buckets = []
+        for length in map(int, np.unique(lengths)):
+            panels = np.flatnonzero(lengths == length)
+            jobs, mask = pad(every_job, starts[panels], sizes[panels], length)
+            buckets.append(_Bucket(panels, unit[panels], jobs, mask))
+        return cls(buckets)
+
+    def with_empty_panel(self, unit: int) -> Self:
+        """One more panel, whose mask is all false, in a `unit` that comes after the others."""
+        first, *others = self._buckets
+        added = _Bucket(
+            np.append(first.panels, first.panels[-1]),
+            np.append(first.unit, unit),
+            np.vstack([first.jobs, first.jobs[-1]]),
+            np.vstack([first.mask, np.zeros_like(first.mask[-1])]),
+        )
+        return type(self)([added, *others])
+
+    @property
+    def panels(self) -> np.ndarray:
+        """The panel that each row holds, counting through the buckets."""
+        return np.concatenate([bucket.panels for bucket in self._buckets])
+
+    def masks(self) -> list[np.ndarray]:
+        return [stored(bucket.mask, _least_rows(bucket)) for bucket in self._buckets]
+
+    def padded(self, values: np.ndarray, places: np.ndarray | None = None) -> list[np.ndarray]:
+        """`values` has a row for each job, or else `places` gives each job's row in it."""
+        arrays = []
+        for bucket in self._buckets:
+            count, length = bucket.jobs.shape
+            shape = length, *values.shape[1:]
+            room = allocate(count, *shape, dtype=values.dtype, least=_least_rows(bucket))
+            index = bucket.jobs if places is None else places[bucket.jobs]
+            # In its default mode, `take` would write to a second array as large.
+            values.take(index, axis=0, out=room[:count], mode="clip")
+            arrays.append(room)
+        return arrays
+
+    def unpadded(self, arrays: Sequence[np.ndarray], n_jobs: int) -> np.ndarray:
+        """The reverse of `padded`, with zeros for jobs that are in none of the panels."""
+        values = np.zeros((n_jobs, *arrays[0].shape[2:]))
+        for bucket, array in zip(self._buckets, arrays, strict=True):
+            values[bucket.jobs[bucket.mask]] = array[: len(bucket.mask)][bucket.mask]
+        return values
+
+    def sealed(self, data: Sequence[PyTree]) -> list[Rows]:
+        """Each bucket's `Rows`, from a pytree of its padded arrays."""
+        both = zip(data, self._buckets, strict=True)
+        return [seal(arrays, bucket.unit, bucket.jobs.shape[1]) for arrays, bucket in both]
+
+    def rows(self, jobs: PyTree) -> list[Rows]:
+        """Rows that are each a panel and its mask, from arrays over jobs."""
+        leaves, structure = jax.tree.flatten(jobs)
+        by_bucket = zip(*map(self.padded, leaves), strict=True)
+        panels = [jax.tree.unflatten(structure, arrays) for arrays in by_bucket]
+        return self.sealed(list(zip(panels, self.masks(), strict=True)))
 
 
-def _padded_lengths(sizes: np.ndarray) -> np.ndarray:
-    """Each panel's power of two. A small bucket joins the next."""
+def _least_rows(bucket: _Bucket) -> int:
+    return max(1, LEAST_CAPACITY // bucket.jobs.shape[1])
+
+
+def _padded_lengths(sizes: np.ndarray, free_slots: int) -> np.ndarray:
+    """Each panel's power of two. A small bucket joins the next, and a very large one is split."""
     if is_even(sizes):
         return sizes
     lengths = 2 ** np.ceil(np.log2(sizes)).astype(int)
-    free_slots = max(_FREE_SLOTS, _FREE_SHARE * sizes.sum())
+    affordable = max(free_slots, _FREE_SHARE * sizes.sum())
     for shorter, longer in itertools.pairwise(np.unique(lengths)):
-        if (lengths == shorter).sum() * longer <= free_slots:
+        if (lengths == shorter).sum() * longer <= affordable:
             lengths[lengths == shorter] = longer
+    for length in np.unique(lengths):
+        between = 3 * length // 4
+        fitting = (lengths == length) & (sizes <= between)
+        if fitting.sum() * (length - between) >= _MANY_SLOTS:
+            lengths[fitting] = between
     return lengths

@@ -31,6 +31,7 @@ _MOST_CPU_CHUNK = 512
 # From about 1,024 rows XLA copies a chunk on two threads, which pays only from main memory.
 _MAIN_MEMORY_CHUNK = 1024
 _MAIN_MEMORY_SLOTS = 2**17  # beyond this, the rows are taken to be read from there
+_LOOPING_CHUNK = 32  # with fewer rows, a loop's steps cost more to start than to compute
 _MOST_BATCH_CHUNK = 2048
 _BATCH_GROWTH = 4  # a batch's chunk, over a plain one
 _FEWEST_CHUNKS = 8  # in an array's slots, since the last chunk does a whole chunk's work
@@ -98,9 +99,14 @@ def affordable(row_bytes: int) -> int:
     return 2 ** (max(1, WORK_SPACE // row_bytes).bit_length() - 1)
 
 
-def chunked_for(rows: Rows, row_bytes: int, platform: str) -> Rows:
-    """Sealed rows, in the chunks that suit a platform and equations that need `row_bytes` a row."""
+def chunked_for(rows: Rows, row_bytes: int, platform: str, looping: bool = False) -> Rows:
+    """Sealed rows, in the chunks that suit a platform and equations that need `row_bytes` a row.
+
+    `looping` is whether the equations have a loop, such as a scan over a panel's jobs.
+    """
     chunk = rows.chunk if platform == "cpu" else chunk_size(len(rows.unit), platform)
+    if looping:
+        chunk = max(chunk, min(_LOOPING_CHUNK, len(rows.unit) // _FEWEST_CHUNKS))
     data = jax.tree.map(_contiguous, rows.data)
     result = replace(rows, data=data, chunk=min(chunk, affordable(row_bytes)), platform=platform)
     if result.chunk > rows.chunk:

@@ -8,6 +8,8 @@ their equations are ignored, so it has the same root and the same deviations.
 The twin serves only a plain solve and its sandwich. Replicates, which repay a program of their own,
 and all that looks into a doubt or a failure use the problem itself, and never meet a spare
 parameter.
+
+A spare column need not be zero. A second problem can then use it, and share the first one's arrays.
 """
 
 from collections.abc import Sequence

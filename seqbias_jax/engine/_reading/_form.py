@@ -29,6 +29,7 @@ _ROUNDED = {
     *("exp", "log", "sqrt", "logistic", "tanh", "erf", "sin", "cos", "digamma", "lgamma"),
     *("jit", "custom_jvp_call"),
 }
+_LOOPS = ("scan", "while")
 FLOAT_BYTES = 8
 
 
@@ -54,6 +55,7 @@ class Form:
         in_theta = Degrees(jaxpr, self.theta)
         self.in_row = Degrees(jaxpr, jaxpr.invars[n_blocks : n_blocks + n_arrays])
         self.has_step = has_step(jaxpr, in_theta)
+        self.has_loop = any(eqn.primitive.name in _LOOPS for eqn in operations(jaxpr, self.in_row))
         self.rounded_steps = rounded_steps(jaxpr, self.in_row)
         # A `custom_vjp` has a derivative only in reverse mode.
         self.allows_forward = not any(

@@ -98,6 +98,11 @@ class Traced:
         return any(form.has_step for form in self.forms)
 
     @property
+    def has_loop(self) -> bool:
+        """Whether the equations go through a row in steps."""
+        return any(form.has_loop for form in self.forms)
+
+    @property
     def has_rounded_step(self) -> bool:
         """Whether two programs could put a row on different sides of some threshold."""
         return any(form.rounded_steps for form in self.forms)

@@ -32,6 +32,8 @@ class TracedSystem(NamedTuple):
     # the θ that the sample's own constants were made for, it keeps close to that basis.
     rebase: Callable[..., Given] | None = None
     rebased: int | None = None  # that stage's number
+    # Stages whose equations are the gradient of an objective, and whose root must be its maximum.
+    maximised: tuple[Stage, ...] = ()
 
     def is_target(self, stage: Stage) -> np.ndarray:
         """Which of a stage's parameters are targets."""
@@ -51,13 +53,16 @@ class Problem:
     name_row: Callable[[int], str] = "row {}".format  # for messages, counting through the buckets
     bounds: Bounds | None = None  # of the flat θ, for replicates
     wide: "Problem | None" = None  # the same with spare columns, which `_spare.py` explains
+    # Whether rows of a further unit, numbered `n_units`, hold a penalty. They count once in every
+    # replicate and are in the bread, but they are no data and so are not in the meat.
+    penalised: bool = False
 
     @cached_property
     def chunked(self) -> list[Rows]:
         """The buckets, in chunks that suit the device and the equations."""
         traced, platform = self.system.traced, self.placement.platform
         return [
-            chunked_for(rows, traced.row_bytes(rows.data).jacobian, platform)
+            chunked_for(rows, traced.row_bytes(rows.data).jacobian, platform, traced.has_loop)
             for rows in self.buckets
         ]
 
@@ -81,19 +86,24 @@ class Problem:
         return placement.in_memory and not placement.distributed and placement.memory is None
 
     @property
+    def n_counted(self) -> int:
+        """The units that a replicate counts, which include any penalty's."""
+        return self.n_units + self.penalised
+
+    @property
     def unit_slots(self) -> int:
         """The length of a program's arrays over units, which other data then share."""
-        return capacity(self.n_units, least=_LEAST_UNIT_SLOTS)
+        return capacity(self.n_counted, least=_LEAST_UNIT_SLOTS)
 
     def sample(self, given: Mapping[str, Array] | None = None) -> Sample:
         """What passes read, with other given constants if any."""
         constants = self.constants if given is None else self.constants._replace(given=given)
         return Sample(self.parts, constants)
 
-    def with_twin(self, system: TracedSystem, constants: Constants, data: PyTree) -> "Problem":
-        """The problem with a `wide` twin, whose `data` are its own with any spare columns."""
-        [rows] = self.buckets
-        twin = replace(self, system=system, constants=constants, buckets=[replace(rows, data=data)])
+    def with_twin(self, system: TracedSystem, constants: Constants, *data: PyTree) -> "Problem":
+        """The problem with a `wide` twin. `data` are each bucket's, with any spare columns."""
+        buckets = [replace(rows, data=x) for rows, x in zip(self.buckets, data, strict=True)]
+        twin = replace(self, system=system, constants=constants, buckets=buckets)
         return replace(self, wide=twin)
 
     def replacing(self, **changes: Any) -> "Problem":

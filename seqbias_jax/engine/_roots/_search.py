@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 
 import numpy as np
@@ -14,6 +14,7 @@ from seqbias_jax.engine._passes._sample import Sample, driven, running, sum_rows
 from seqbias_jax.engine._passes._stage_equations import StageEquations
 from seqbias_jax.engine._reading._structure import Stage
 from seqbias_jax.engine._reading._trace import Given, Theta, Traced
+from seqbias_jax.engine._roots._ascent import climb
 from seqbias_jax.engine._roots._fallback import restarts
 from seqbias_jax.engine._roots._false_roots import Finding, Flaw, false_root
 from seqbias_jax.engine._roots._newton import (
@@ -103,7 +104,7 @@ def find_roots(
         index = equations.traced.index(equations.stage)
         its_bounds = None if bounds is None else (bounds[0][index], bounds[1][index])
         search = Search(guess=guesses.get(equations.stage), bounds=its_bounds)
-        return _confirmed(problem, equations, search, most_steps)
+        return _confirmed(problem, *_climbed(problem.system, equations, search), most_steps)
 
     return _in_stages(problem.system, problem.sample(), start, known, cases, confirmed)
 
@@ -124,6 +125,7 @@ def _plain_roots(
     def plain(equations: StageEquations) -> Solved:
         guess = guesses.get(equations.stage)
         search = Search(guess=None if guess is None else widening.guess(equations.stage, guess))
+        equations, search = _climbed(widening.wide.system, equations, search)
         end = _newton(equations, equations.theta, search, careful=False)
         if not _is_plain(end):
             raise _NotPlain
@@ -133,6 +135,17 @@ def _plain_roots(
     start = widening.theta(start)
     roots = _in_stages(widening.wide.system, widening.sample, start, known, cases, plain)
     return widening.narrow_roots(roots)
+
+
+def _climbed(
+    system: TracedSystem, equations: StageEquations, search: Search
+) -> tuple[StageEquations, Search]:
+    """A stage that is maximised, started from near its maximum. Any other, as it is."""
+    if equations.stage not in system.maximised:
+        return equations, search
+    assert search.guess is not None, "A climb needs a guess of the Jacobian."
+    top = equations.whole(climb(equations, search.guess.inverse))
+    return replace(equations, theta=top), search._replace(guess=None)
 
 
 def _is_plain(end: Solved) -> bool:

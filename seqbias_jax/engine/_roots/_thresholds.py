@@ -53,8 +53,8 @@ def settle_thresholds(problem: Problem, theta: Theta) -> Problem:
 
 def passes_disagree(problem: Problem, deviations: np.ndarray) -> bool:
     """Whether the sandwich saw other values than Newton, whose deviations would sum to zero."""
-    if not problem.system.traced.has_rounded_step:
-        return False
+    if problem.penalised or not problem.system.traced.has_rounded_step:
+        return False  # under a penalty they sum to its pull, and so show nothing
     errors = np.linalg.norm(deviations, axis=0)
     return bool((np.abs(deviations.sum(axis=0)) > MOST_DISAGREEMENT * errors).any())
 

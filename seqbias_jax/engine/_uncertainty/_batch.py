@@ -227,9 +227,16 @@ def solve_alone(
 
 
 def covariances(
-    system: TracedSystem, batch: tuple[Array, Batch], sample: Sample, guides: list[Guide]
+    system: TracedSystem,
+    batch: tuple[Array, Batch],
+    sample: Sample,
+    guides: list[Guide],
+    is_data: Array,
 ) -> Array:
-    """Each replicate's sandwich, (replicates, targets, targets), from its weights and its root."""
+    """Each replicate's sandwich, (replicates, targets, targets), from its weights and its root.
+
+    `is_data` marks the unit slots that are in the meat.
+    """
     xp = sample.control.xp
 
     def one(sample: Sample, each: tuple[Array, Batch]) -> Array:
@@ -237,7 +244,7 @@ def covariances(
         weighted = with_given(sample, replicate.given)._replace(weights=weight)
         root = root_at(system, replicate.theta, weighted, guides)
         deviations = deviations_by_shard(system, len(weight), [root], weighted)[0].sum(axis=0)
-        counted = xp.where(weight[:, None] > 0, deviations, 0.0)
+        counted = xp.where((is_data & (weight > 0))[:, None], deviations, 0.0)
         return counted.T @ (weight[:, None] * counted)
 
     return map_passes(sample, one, batch)

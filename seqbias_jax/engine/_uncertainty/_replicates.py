@@ -33,6 +33,7 @@ from seqbias_jax.engine._passes._stage_equations import StageEquations
 from seqbias_jax.engine._programs._compile import compiled
 from seqbias_jax.engine._reading._form import FLOAT_BYTES
 from seqbias_jax.engine._reading._structure import Stage
+from seqbias_jax.engine._roots._ascent import climb
 from seqbias_jax.engine._roots._false_roots import degenerate
 from seqbias_jax.engine._roots._newton import Guide
 from seqbias_jax.engine._roots._problem import Problem, Root
@@ -89,6 +90,8 @@ class Replicator:
         self._guides: list[list[Guide]] = []
         for root in roots:
             sums, errors = self._sums_and_errors(root)
+            if problem.penalised:  # at a root, its sum balances the units'
+                sums = np.vstack([sums, -sums.sum(axis=0)])
             self._sums.append(sums)
             self._guides.append(self._stage_guides(root, sums, errors))
 
@@ -157,8 +160,9 @@ class Replicator:
         index = problem.system.traced.index(stage)
         jacobians = None
         if FLOAT_BYTES * problem.unit_slots * len(index) ** 2 <= _MEMORY:
-            groups = [group for _, group in unit_jacobians(problem, self.roots[0], stage)]
-            jacobians = self._padded(np.concatenate(groups).reshape(problem.n_units, -1))
+            groups = unit_jacobians(problem, self.roots[0], stage, with_penalty=True)
+            by_unit = np.concatenate([group for _, group in groups])
+            jacobians = self._padded(by_unit.reshape(len(by_unit), -1))
         base = Base(
             guides=[guides[number] for guides in self._guides[:count]],
             sums=[self._padded(sums[:, index]) for sums in self._sums[:count]],
@@ -182,7 +186,7 @@ class Replicator:
     def _weights(self, weights: ReplicateWeights, numbers: range) -> np.ndarray:
         """(batch size, unit slots). A short batch is filled with the fit's own weights."""
         batch = np.zeros((self.batch_size, self.problem.unit_slots))
-        batch[:, : self.problem.n_units] = 1
+        batch[:, : self.problem.n_counted] = 1
         for i, number in enumerate(numbers):
             batch[i, : self.problem.n_units] = weights(number)
         return batch
@@ -282,10 +286,16 @@ class Replicator:
         sample = with_given(self.sample, fit.given)
         guides = self._guides[which]
 
-        root, solved, doubts = solve_alone(system, weight, fit.theta, sample, guides)
+        start = fit.theta
+        for stage, inverse in zip(system.stages, fit.inverses, strict=True):
+            if stage in system.maximised:
+                weighted = sample._replace(weights=weight)
+                equations = StageEquations(system.traced, stage, start, weighted)
+                start = equations.whole(climb(equations, inverse))
+        root, solved, doubts = solve_alone(system, weight, start, sample, guides)
         if not solved and not all(map(system.traced.is_affine, system.stages)):
             root = fit
-            fit_weight = np.arange(len(weight)) < self.problem.n_units
+            fit_weight = np.arange(len(weight)) < self.problem.n_counted
             for share in _PATH:
                 between = share * weight + (1 - share) * fit_weight
                 root, solved, doubts = solve_alone(system, between, root.theta, sample, guides)
@@ -304,13 +314,14 @@ class Replicator:
     ) -> np.ndarray:
         """Each replicate's own sandwich covariance of the targets, for one of the roots."""
         call = covariances, self.problem.system
+        is_data = np.arange(self.problem.unit_slots) < self.problem.n_units
         results = []
         for numbers in self._batches(len(replicates.solved)):
             # A short batch repeats its last replicate.
             filled = np.minimum(numbers.start + np.arange(self.batch_size), numbers.stop - 1)
             batch = self._weights(weights, numbers), select(replicates, filled)
             with running():
-                of_batch = self._run(call, batch, self.resident, self._guides[which])
+                of_batch = self._run(call, batch, self.resident, self._guides[which], is_data)
             results.append(of_batch[: len(numbers)])
             advance(len(numbers))
         return np.concatenate(results)

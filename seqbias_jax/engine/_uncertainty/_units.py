@@ -36,15 +36,16 @@ def unit_sums(problem: Problem, root: Root) -> np.ndarray:
 
 
 def unit_jacobians(
-    problem: Problem, root: Root, blocks: Stage
+    problem: Problem, root: Root, blocks: Stage, with_penalty: bool = False
 ) -> Iterator[tuple[slice, np.ndarray]]:
     """Bᵢ for some blocks, a bounded number of units at a time: which, and their (units, p, p)."""
+    count = problem.n_counted if with_penalty else problem.n_units
     traced, sample = problem.system.traced, problem.sample(root.given)
     on_cpu = problem.placement.platform == "cpu"
     most = _MOST_ON_CPU if on_cpu else min(_MOST_ON_ACCELERATOR, problem.unit_slots)
     unit_bytes = FLOAT_BYTES * len(traced.index(blocks)) ** 2
     width = int(np.clip(_MEMORY // unit_bytes, 1, most))
-    for first in range(0, problem.n_units, width):
+    for first in range(0, count, width):
         by_shard = _jacobians(traced, blocks, np.arange(first, first + width), root.theta, sample)
-        last = min(first + width, problem.n_units)
+        last = min(first + width, count)
         yield slice(first, last), by_shard[:, : last - first].sum(axis=0)

@@ -10,7 +10,7 @@ from seqbias_jax._processes import gather, total
 from seqbias_jax._stored import Stored
 from seqbias_jax.design import blocks
 from seqbias_jax.lag.checks._information import ARMS, examine
-from seqbias_jax.lag.fitting import Design, LagSolution, PairWeights
+from seqbias_jax.lag.fitting import Design, LagSolution, PairWeights, StateFacts
 
 _ARMS = pd.Index(ARMS, name="decision")
 _QUANTILES = {"min": 0, "1%": 0.01, "25%": 0.25, "median": 0.5, "75%": 0.75, "99%": 0.99, "max": 1}
@@ -27,6 +27,16 @@ class Diagnostics(Stored):
     _influence: pd.DataFrame
     _effective_units: pd.Series | None  # these two are None if an old pickle lacks them
     _arms: pd.DataFrame | None
+    _drift: pd.Series | None
+
+    @property
+    def drift(self) -> pd.Series | None:
+        """What the drift estimator found in the decisions, or None for any other estimator.
+
+        `level`, `walk` and `drift` are the standard deviations, on the probit scale, of a panel's
+        first level, of that level's steps and of the drift. `half_life` is the drift's, in jobs.
+        """
+        return None if self._drift is None else self._drift.copy()
 
     @property
     def effective_units(self) -> pd.Series:
@@ -96,6 +106,9 @@ class Diagnostics(Stored):
         if self._arms is not None:
             tables["Pairs by decision"] = self.arms
             tables["Effective independent units"] = self.effective_units.to_frame("units")
+        if self._drift is not None:
+            title = "Unrecorded state (spreads on the probit scale; half-life in jobs)"
+            tables[title] = self._drift.to_frame("estimate")
         if self._has_propensity:
             worst = self.balance["after"].abs().sort_values(ascending=False).index[:_SHOWN]
             tables["Propensity by decision"] = self.overlap
@@ -148,8 +161,16 @@ def diagnose(solution: LagSolution, plain: np.ndarray, errors: pd.Series) -> Dia
         _balance=None if weights is None else _balance(design, weights),
         _effective_units=pd.Series(counts.effective_units or np.nan, errors.index),
         _arms=pd.DataFrame(counts.arms, _ARMS),
+        _drift=_drift(design.facts.state),
         _influence=influence.sort_values("largest_in_se", ascending=False, kind="stable"),
     )
+
+
+def _drift(state: StateFacts | None) -> pd.Series | None:
+    if state is None:
+        return None
+    spreads = {"level": state.level, "walk": state.walk, "drift": state.drift}
+    return pd.Series(spreads | {"half_life": state.half_life})
 
 
 def _balance(design: Design, weights: PairWeights) -> pd.DataFrame:

@@ -139,12 +139,19 @@ def omitted_history(solution: LagSolution, weights: PairWeights) -> int:
 
 def next_earlier_decision(design: Design, pairs: Pairs) -> tuple[int, np.ndarray] | None:
     """How far back is the nearest decision that no model holds, and its value at each pair."""
-    jobs, held = pairs.jobs, decisions_held(design)
-    if (back := min(set(range(1, len(held) + 2)) - held)) > _MOST_HISTORY:
+    jobs = pairs.jobs
+    if (back := nearest_left_out(design)) is None:
         return None
     earlier = jobs.decisions[pairs.first - back]
     earlier[(jobs.position[pairs.first] < back) | np.isnan(earlier)] = pairs.rate
     return back, earlier
+
+
+def nearest_left_out(design: Design) -> int | None:
+    """How far back is the nearest decision that no model holds; None if they hold enough."""
+    held = decisions_held(design)
+    back = min(set(range(1, len(held) + 2)) - held)
+    return back if back <= _MOST_HISTORY else None
 
 
 def decisions_held(design: Design) -> set[int]:

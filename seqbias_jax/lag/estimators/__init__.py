@@ -2,6 +2,7 @@
 
 from seqbias_jax.lag.estimators._cross_fitted import CrossFitted
 from seqbias_jax.lag.estimators._custom import Custom
+from seqbias_jax.lag.estimators._drift import Drift
 from seqbias_jax.lag.estimators._registry import (
     ESTIMATORS,
     choose_estimator,
@@ -16,6 +17,7 @@ __all__ = [
     "ESTIMATORS",
     "CrossFitted",
     "Custom",
+    "Drift",
     "WithinPanel",
     "choose_estimator",
     "custom_estimator",

@@ -10,6 +10,7 @@ from seqbias_jax._stored import unpacked
 from seqbias_jax.lag.estimators._cross_fitted import CrossFitted
 from seqbias_jax.lag.estimators._custom import Custom
 from seqbias_jax.lag.estimators._doubly_robust import DoublyRobust
+from seqbias_jax.lag.estimators._drift import Drift
 from seqbias_jax.lag.estimators._efficient import Efficient
 from seqbias_jax.lag.estimators._overlap import Overlap
 from seqbias_jax.lag.estimators._weighted import Weighted
@@ -18,7 +19,7 @@ from seqbias_jax.lag.fitting import Estimator, Options
 
 # What `estimator=` offers. `EstimatorName`, in `_keywords.py`, repeats the names for type checkers.
 ESTIMATORS: dict[str, type[Estimator]] = {
-    kind.name: kind for kind in (Weighted, Efficient, Overlap, WithinPanel)
+    kind.name: kind for kind in (Weighted, Efficient, Overlap, WithinPanel, Drift)
 }
 
 

@@ -12,7 +12,6 @@ from seqbias_jax._errors import DataError, listing
 from seqbias_jax._processes import anywhere, total
 from seqbias_jax.design import Column, Matrix, Pairs, whiten
 from seqbias_jax.engine import allocate, shared_width
-from seqbias_jax.formulas import readings
 from seqbias_jax.lag.estimators._instruments import (
     canonical,
     is_singular,
@@ -22,7 +21,7 @@ from seqbias_jax.lag.estimators._instruments import (
     weakly_identified,
 )
 from seqbias_jax.lag.estimators._neighbours import Neighbours
-from seqbias_jax.lag.fitting import Design, Treated, unidentified
+from seqbias_jax.lag.fitting import Design, Treated, reads_column, unidentified
 
 _COLLINEAR = 1e-12  # the mean square of a combination of x's columns, each of which has 1
 
@@ -115,9 +114,8 @@ def baseline_within(
 def _reads_a_result(design: Design, column: Column) -> bool:
     """Whether a column reads the decision, an outcome or `after_decision`, at any job."""
     jobs = design.pairs.jobs
-    read = {name for part in column.parts for name, *_ in readings(part.node, design.pairs.lag)}
     results = [str(jobs.decision), *design.outcomes, *design.options.later_columns(jobs)]
-    return any(jobs.table.sources(name) <= read for name in results)
+    return any(reads_column(jobs, column, name) for name in results)
 
 
 def effect_within(design: Design, pairs: Pairs, neighbours: Neighbours) -> Instrumented:

@@ -3,9 +3,16 @@
 `Estimator` is the interface. Nothing here asks which one it has.
 """
 
-from seqbias_jax.lag.fitting._design import Design, unidentified, with_columns
+from seqbias_jax.lag.fitting._design import Design, reads_column, unidentified, with_columns
 from seqbias_jax.lag.fitting._estimator import Estimator, Shares, SolvedBlock
-from seqbias_jax.lag.fitting._facts import Counts, EffectScale, EstimatorFacts, Facts, Findings
+from seqbias_jax.lag.fitting._facts import (
+    Counts,
+    EffectScale,
+    EstimatorFacts,
+    Facts,
+    Findings,
+    StateFacts,
+)
 from seqbias_jax.lag.fitting._faults import Treated, inseparable_effect, separation
 from seqbias_jax.lag.fitting._links import OutcomeLink
 from seqbias_jax.lag.fitting._model import Model
@@ -15,6 +22,7 @@ from seqbias_jax.lag.fitting._propensity import (
     constant_fit,
     fit_propensity,
     fitted_probabilities,
+    limiting_propensities,
 )
 from seqbias_jax.lag.fitting._solution import (
     Chosen,
@@ -28,7 +36,13 @@ from seqbias_jax.lag.fitting._solution import (
 )
 from seqbias_jax.lag.fitting._spread import spread_of
 from seqbias_jax.lag.fitting._stacked import stacked_fit, stacked_solution
-from seqbias_jax.lag.fitting._tracing import PairEquations, block_keys, pair_of, traced_system
+from seqbias_jax.lag.fitting._tracing import (
+    PairEquations,
+    block_keys,
+    pair_of,
+    traced_rows,
+    traced_system,
+)
 from seqbias_jax.lag.fitting._weights import PairWeights
 
 __all__ = [
@@ -49,6 +63,7 @@ __all__ = [
     "Propensity",
     "Shares",
     "SolvedBlock",
+    "StateFacts",
     "Treated",
     "block_keys",
     "build_design",
@@ -58,8 +73,10 @@ __all__ = [
     "fit_propensity",
     "fitted_probabilities",
     "inseparable_effect",
+    "limiting_propensities",
     "naming",
     "pair_of",
+    "reads_column",
     "separation",
     "sharing_a_design",
     "solve_design",
@@ -67,6 +84,7 @@ __all__ = [
     "spread_of",
     "stacked_fit",
     "stacked_solution",
+    "traced_rows",
     "traced_system",
     "unidentified",
     "with_columns",

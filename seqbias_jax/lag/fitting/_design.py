@@ -9,8 +9,9 @@ import numpy as np
 from seqbias_jax._errors import DataError, listing
 from seqbias_jax._processes import extremes
 from seqbias_jax.design import Basis, Column, Columns, Matrix, Pairs
-from seqbias_jax.formulas import Expression, Formula
+from seqbias_jax.formulas import Expression, Formula, readings
 from seqbias_jax.inference import check_units
+from seqbias_jax.jobs import Jobs
 from seqbias_jax.lag.fitting._facts import EstimatorFacts
 from seqbias_jax.lag.fitting._options import Options
 
@@ -173,6 +174,12 @@ def with_columns(first: Sequence[Column], second: Sequence[Column]) -> tuple[Col
     """The first columns, and then those of the second that are new."""
     keys = {column.key for column in first}
     return (*first, *(column for column in second if column.key not in keys))
+
+
+def reads_column(jobs: Jobs, column: Column, name: str) -> bool:
+    """Whether a design column reads, at any job, all that makes the column or expression `name`."""
+    read = {reading.column for part in column.parts for reading in readings(part.node, 0)}
+    return jobs.table.sources(name) <= read
 
 
 def unidentified(effect_columns: Sequence[str], reason: str) -> DataError:

@@ -13,7 +13,16 @@ from seqbias_jax._errors import SeqbiasError, SpecificationError
 from seqbias_jax._keywords import OPTION_KEYWORDS
 from seqbias_jax._types import NamedBlocks, PyTree
 from seqbias_jax.design import Pairs
-from seqbias_jax.engine import Constants, TracedSystem, Unsolved, explain, resized, slopes_by_row
+from seqbias_jax.engine import (
+    Constants,
+    Problem,
+    TracedSystem,
+    Unsolved,
+    explain,
+    resized,
+    seal,
+    slopes_by_row,
+)
 from seqbias_jax.formulas import Expression, Formula
 from seqbias_jax.lag.fitting._design import Design
 from seqbias_jax.lag.fitting._facts import Facts, Findings
@@ -36,10 +45,10 @@ class Shares(NamedTuple):
 
 
 class SolvedBlock(NamedTuple):
-    """A block of θ that is a stage by itself, and was solved beforehand."""
+    """A block of θ whose whole stage was solved beforehand."""
 
     value: np.ndarray
-    inverse: Array  # of its equations' summed Jacobian
+    inverse: Array  # of that stage's summed Jacobian
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,6 +114,22 @@ class Estimator(ABC):
     def equations(self, design: Design) -> PairEquations:
         """Its equations for one pair. They are traced again unless they equal an earlier fit's."""
 
+    def problem(self, design: Design, start: NamedBlocks, labels: Sequence[str]) -> Problem:
+        """The equations with their data, a pair to a row. `labels` name the flat θ."""
+        pairs = design.pairs
+        problem = Problem(
+            *self.system(design, start),
+            [seal(design.arrays, pairs.unit)],
+            len(pairs.unit_ids),
+            self.options.placement,
+            labels,
+            pairs.name_row,
+        )
+        if (widened := self.widened(design, start)) is None:
+            return problem
+        wide, wide_start = widened
+        return problem.with_twin(*self.system(wide, wide_start), wide.arrays)
+
     def system(self, design: Design, start: NamedBlocks) -> tuple[TracedSystem, Constants]:
         """The equations as the engine takes them."""
         return traced_system(self.equations(design), design, start)
@@ -124,7 +149,7 @@ class Estimator(ABC):
         return {}
 
     def shared_blocks(self, design: Design) -> dict[str, Hashable]:
-        """Names for blocks that are a stage alone, and may be the same in a grid's other cells."""
+        """A name, by its first block, for each stage that a grid's other cells may have too."""
         return {}
 
     def explain(

@@ -5,7 +5,7 @@ may be renamed, and a new one needs a default or a line in `_stored_upgrades.py`
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import asdict, dataclass, field, fields
 from typing import Any, NamedTuple, Self
 
 
@@ -21,6 +21,22 @@ class Counts:
 
 
 @dataclass(frozen=True, kw_only=True)
+class StateFacts:
+    """What the drift estimator's first step found. The three spreads are on the probit scale."""
+
+    level: float  # τ
+    walk: float  # ω
+    drift: float  # σ
+    half_life: float  # of the drift, in jobs
+    clear_level: bool  # whether the data, and not just the penalty, keep each spread from zero
+    clear_walk: bool
+    clear_drift: bool
+    slope: float  # the mean change in the chance of treatment, for a unit of that scale
+    jobs: int  # that were followed
+    panels: int  # that hold those
+
+
+@dataclass(frozen=True, kw_only=True)
 class EstimatorFacts:
     """What only some estimators find. Each default means that there is nothing to say."""
 
@@ -31,6 +47,8 @@ class EstimatorFacts:
     omitted_history: int = 0  # how far back is a decision that matters and is in no model
     reweighted: bool = False  # whether the numerator reads more than the effect does
     own_instruments: tuple[str, ...] = ()  # terms that are assumed not to follow the decisions
+    state: StateFacts | None = None
+    inapplicable: str = ""  # why the data show that the estimator does not apply, as a clause
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,15 +73,18 @@ class Facts:
 
     def stored(self) -> dict[str, object]:
         plain = {name: x for name, x in vars(self).items() if name not in ("counts", "found")}
-        return plain | vars(self.counts) | vars(self.found)
+        return plain | vars(self.counts) | asdict(self.found)
 
     @classmethod
     def from_stored(cls, stored: Mapping[str, Any]) -> Self:
         def fields_of(record: type) -> dict[str, Any]:
             return {each.name: stored[each.name] for each in fields(record) if each.name in stored}
 
-        counts, found = Counts(**fields_of(Counts)), EstimatorFacts(**fields_of(EstimatorFacts))
-        return cls(**fields_of(cls), counts=counts, found=found)
+        found = fields_of(EstimatorFacts)
+        if found.get("state") is not None:
+            found["state"] = StateFacts(**found["state"])
+        counts = Counts(**fields_of(Counts))
+        return cls(**fields_of(cls), counts=counts, found=EstimatorFacts(**found))
 
 
 @dataclass(frozen=True)

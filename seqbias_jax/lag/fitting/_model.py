@@ -1,16 +1,17 @@
 """An estimator's equations on a design, as a problem for the engine."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import numpy as np
 
 from seqbias_jax._arrays import Array
+from seqbias_jax._memory import Memory
 from seqbias_jax._types import NamedBlocks
-from seqbias_jax.engine import Problem, Root, Stage, Theta, Unsolved, find_roots, seal
+from seqbias_jax.engine import Problem, Root, Stage, Theta, Unsolved, deviations, find_roots
 from seqbias_jax.lag.fitting._design import Design
 from seqbias_jax.lag.fitting._estimator import Estimator
 from seqbias_jax.lag.fitting._tracing import block_keys
@@ -24,13 +25,11 @@ class Model:
 
     estimator: Estimator
     design: Design
-    _made: dict[str, Any] = field(default_factory=dict, init=False)
+    _memory: Memory = field(default_factory=Memory, init=False)
 
-    def once(self, key: str, make: Callable[[], T]) -> T:
+    def once(self, key: Hashable, make: Callable[[], T]) -> T:
         """A value that all of its outcomes share."""
-        if key not in self._made:
-            self._made[key] = make()
-        return self._made[key]
+        return self._memory.once(key, make)
 
     @cached_property
     def starts(self) -> list[NamedBlocks]:
@@ -45,19 +44,9 @@ class Model:
 
     @cached_property
     def problem(self) -> Problem:
-        design, pairs, start = self.design, self.design.pairs, self.starts[0]
-        problem = Problem(
-            *self.estimator.system(design, start),
-            [seal(design.arrays, pairs.unit)],
-            len(pairs.unit_ids),
-            design.options.placement,
-            [label for key in sorted(start) for label in self.labels(key)],
-            pairs.name_row,
-        )
-        if (widened := self.estimator.widened(design, start)) is None:
-            return problem
-        wide, wide_start = widened
-        return problem.with_twin(*self.estimator.system(wide, wide_start), wide.arrays)
+        start = self.starts[0]
+        labels = [label for key in sorted(start) for label in self.labels(key)]
+        return self.estimator.problem(self.design, start, labels)
 
     def labels(self, key: str) -> list[str]:
         return self.estimator.labels(self.design, key, self.starts[0][key])
@@ -68,8 +57,10 @@ class Model:
 
     def blocks_reading(self, key: str) -> set[int]:
         """The engine's blocks whose equations depend on one of a pair's arrays."""
-        return self.problem.system.traced.blocks_reading(sorted(self.design.arrays).index(key))
+        arrays = sorted(self.problem.buckets[0].data)
+        return self.problem.system.traced.blocks_reading(arrays.index(key))
 
+    @cached_property
     def roots(self) -> list[Root]:
         """A root for each outcome."""
         try:
@@ -78,12 +69,19 @@ class Model:
             theta, block = self.theta(failure.theta), self.keys[failure.stage[0]]
             raise self.estimator.explain(self.design, failure, theta, block) from None
 
+    @cached_property
+    def deviations(self) -> list[np.ndarray]:
+        """β's for each outcome, with no correction. They share their passes."""
+        return deviations(self.problem, self.roots)
+
     def _search(self) -> list[Root]:
         problem = self.problem
         solved = self.estimator.solved_blocks(self.design)
         values = {key: block.value for key, block in solved.items()}
         known: dict[Stage, Array] = {
-            (self.keys.index(key),): block.inverse for key, block in solved.items()
+            stage: solved[self.keys[stage[0]]].inverse
+            for stage in problem.system.stages
+            if self.keys[stage[0]] in solved
         }
         starts = [jax.tree.leaves(start | values) for start in self.starts]
         cases = [{"outcome": selector} for selector in np.eye(len(starts))]

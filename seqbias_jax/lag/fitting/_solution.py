@@ -58,6 +58,11 @@ class LagSolution(Solution):
         return self.model.once("weights", lambda: self.model.estimator.weights(self))
 
     @property
+    def deviations(self) -> np.ndarray:
+        """The engine's, before any correction: units × β on the whitened columns."""
+        return self.model.deviations[self.design.outcomes.index(self.estimand.outcome)]
+
+    @property
     def beta(self) -> np.ndarray:
         """β in the user's own columns."""
         return self.estimate(self.root.theta)
@@ -115,7 +120,7 @@ def solve_design(estimator: Estimator, design: Design, group: Chosen) -> list[La
         to_user = np.eye(size)
     return [
         LagSolution(problem, root, to_user, np.arange(problem.n_units), estimand, pairs, model)
-        for (estimand, pairs), root in zip(group.items(), model.roots(), strict=True)
+        for (estimand, pairs), root in zip(group.items(), model.roots, strict=True)
     ]
 
 

@@ -1,6 +1,6 @@
-"""An estimator's equations for one pair, traced for the engine."""
+"""An estimator's equations for one pair, or for one padded panel, traced for the engine."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import lru_cache
 
 import jax
@@ -18,19 +18,31 @@ PairEquations = Callable[[NamedBlocks, Pair], NamedBlocks]
 def pair_of(row: Pair, given: Pair) -> Pair:
     """A stored row holds all of a grid's outcomes. The equations see only the one being fitted."""
     pair = row | given
-    pair["y"] = row["y"] @ pair.pop("outcome")
+    if "y" in row:
+        pair["y"] = row["y"] @ pair.pop("outcome")
     return pair
 
 
 def traced_system(
     equations: PairEquations, design: Design, start: NamedBlocks, anew: bool = False
 ) -> tuple[TracedSystem, Constants]:
-    """The equations are traced once for each shape, unless `anew`."""
-    row = {key: np.zeros(values.shape[1:]) for key, values in design.arrays.items()}
-    leaves, structure = jax.tree.flatten((start, row, design.given))
+    """The equations of a design's pairs. They are traced once for each shape, unless `anew`."""
+    return traced_rows(equations, start, [design.arrays], design.given, anew)
+
+
+def traced_rows(
+    equations: PairEquations,
+    start: NamedBlocks,
+    buckets: Sequence[dict[str, np.ndarray]],
+    given: dict[str, np.ndarray],
+    anew: bool = False,
+) -> tuple[TracedSystem, Constants]:
+    """The same for any arrays of rows. The target is β, or else the first block."""
+    rows = [{key: np.zeros(x.shape[1:]) for key, x in data.items()} for data in buckets]
+    leaves, structure = jax.tree.flatten((start, rows, given))
     make = _system.__wrapped__ if anew else _system
     system, constants = make(equations, structure, tuple(map(np.shape, leaves)))
-    return system, constants._replace(given=design.given)
+    return system, constants._replace(given=given)
 
 
 def block_keys(theta: NamedBlocks) -> list[str]:
@@ -45,8 +57,9 @@ def _system(
     def of_row(theta: NamedBlocks, row: Pair, given: Pair) -> NamedBlocks:
         return equations(theta, pair_of(row, given))
 
-    theta, row, given = jax.tree.unflatten(structure, [np.zeros(shape) for shape in shapes])
+    theta, rows, given = jax.tree.unflatten(structure, [np.zeros(shape) for shape in shapes])
     with jax.enable_x64(True):
-        traced, constants = trace(of_row, theta, [row], given)
-    targets = (block_keys(theta).index("beta"),)
+        traced, constants = trace(of_row, theta, rows, given)
+    keys = block_keys(theta)
+    targets = (keys.index("beta") if "beta" in keys else 0,)
     return TracedSystem(traced, traced.stages(), targets), constants

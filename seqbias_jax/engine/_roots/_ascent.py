@@ -1,0 +1,74 @@
+"""Climbing to a maximum, for a stage whose equations are the gradient of an objective.
+
+Newton takes any root, and where the objective is not concave it heads for a saddle or a minimum.
+So BFGS goes uphill first, and Newton then confirms the point. That also saves most Jacobians, which
+for equations that loop over a panel cost as much as twenty residuals each.
+
+The engine never sees the objective, which SciPy's optimisers would need. The slopes at the two ends
+of a step tell whether it rose (the approximate Wolfe test of Hager and Zhang).
+"""
+
+import numpy as np
+
+from seqbias_jax.engine._passes._stage_equations import StageEquations
+
+# The square of a step's length, in standard errors if the objective is a log-likelihood. It is a
+# little under Newton's tolerance, so that its first Jacobian is usually its last.
+_AT_THE_TOP = 1e-14
+_MOST_PASSES = 400  # Newton then goes on from wherever the climb has got to
+_STEPS_PER_JACOBIAN = 60  # BFGS learns one direction a step, so it is slow if many are far out
+_LONGEST_STEP = 1.0  # in any parameter
+_MOST_OVERSHOT = 0.5  # the downward slope at a step's end, over the upward one at its start
+_LEAST_CUT = 0.1  # of a step that is refused
+_LEAST_BEND = 0.2  # of the curvature that was expected along a step (Powell's damping)
+_LEAST_CURVATURE = 1e-12  # of the largest
+
+
+def climb(equations: StageEquations, inverse: np.ndarray) -> np.ndarray:
+    """The stage's parameters near a local maximum. `inverse` is roughly the summed Jacobian's.
+
+    The parameters should be on scales on which 1 is a long step.
+    """
+    x = equations.start
+    gradient = equations.residual(x)
+    metric = _positive(inverse)  # turns a gradient into a step
+    share, steps = 1.0, 0
+    for _ in range(_MOST_PASSES):
+        direction = metric @ gradient
+        slope = gradient @ direction
+        if not slope > _AT_THE_TOP:
+            break
+        share = min(share, _LONGEST_STEP / np.abs(direction).max())
+        ahead = equations.residual(x + share * direction)
+        slope_ahead = ahead @ direction
+        if not slope_ahead >= -_MOST_OVERSHOT * slope:
+            # To where the slope would be zero if it fell evenly. `fmax` passes over a NaN.
+            share *= np.fmax(_LEAST_CUT, slope / (slope - slope_ahead))
+            continue
+        metric = _updated(metric, share * direction, gradient - ahead, share * gradient)
+        x, gradient = x + share * direction, ahead
+        share, steps = 1.0, steps + 1
+        if steps % _STEPS_PER_JACOBIAN == 0:
+            metric = np.linalg.inv(_positive(equations.jacobian(x)))
+    return x
+
+
+def _positive(matrix: np.ndarray) -> np.ndarray:
+    """Its symmetric part with each eigenvalue made positive, so that every step goes uphill."""
+    values, vectors = np.linalg.eigh((matrix + matrix.T) / 2)
+    sizes = np.abs(values)
+    return (vectors * np.maximum(sizes, _LEAST_CURVATURE * sizes.max())) @ vectors.T
+
+
+def _updated(
+    metric: np.ndarray, step: np.ndarray, fall: np.ndarray, expected: np.ndarray
+) -> np.ndarray:
+    """BFGS's update, from the gradient's `fall` over a step and the fall that was `expected`."""
+    bend, expected_bend = step @ fall, step @ expected
+    if bend < _LEAST_BEND * expected_bend:
+        # The objective is straight or convex here. Half believing it keeps the metric positive.
+        belief = (1 - _LEAST_BEND) * expected_bend / (expected_bend - bend)
+        fall = belief * fall + (1 - belief) * expected
+        bend = step @ fall
+    projection = np.eye(len(step)) - np.outer(step, fall) / bend
+    return projection @ metric @ projection.T + np.outer(step, step) / bend

@@ -1,0 +1,146 @@
+"""The drift estimator, as shared code sees it."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from seqbias_jax._errors import SpecificationError
+from seqbias_jax._types import NamedBlocks, PyTree
+from seqbias_jax.design import Pairs
+from seqbias_jax.engine import Problem
+from seqbias_jax.equations import Pair, drift_equations
+from seqbias_jax.inference import Wald
+from seqbias_jax.lag.estimators._drift._design import DriftDesign
+from seqbias_jax.lag.estimators._drift._state import STATE_NAMES, fitted_state
+from seqbias_jax.lag.estimators._drift._words import state_facts, state_lines
+from seqbias_jax.lag.fitting import (
+    Design,
+    Estimator,
+    Facts,
+    Findings,
+    LagSolution,
+    Model,
+    Options,
+    PairEquations,
+    Shares,
+    SolvedBlock,
+)
+
+_MOVED = 0.01  # the P under which an earlier decision is said to move β
+
+
+def _equations(theta: NamedBlocks, panel: Pair) -> NamedBlocks:
+    return drift_equations(theta, panel, panel["mask"])
+
+
+@dataclass(frozen=True, eq=False)
+class Drift(Estimator):
+    """Its equations take a whole panel, where the other estimators' take a pair."""
+
+    name = "drift"
+    method = (
+        "an estimator that follows each panel's unrecorded level and drift through its decisions "
+        "with a probit filter, and then adjusts for them by least squares. It is an addition to "
+        "the lag-effect method"
+    )
+    accepts = ()
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.options.distributed:
+            raise SpecificationError(
+                "The drift estimator runs in one process. Fit without `distributed=`; `devices=` "
+                "and `device_memory=` work with it."
+            )
+
+    def design(self, pairs: Pairs, effect: str, outcomes: tuple[str, ...]) -> DriftDesign:
+        begun = Design.begin(self.options, pairs, effect, outcomes)
+        state = fitted_state(self.options, pairs)
+        rate = pairs.jobs.decisions[state.followed].mean()
+        begun.facts = replace(begun.facts, state=state_facts(state, rate))
+        return DriftDesign.of(begun, state)
+
+    def start(self, design: Design, y: np.ndarray) -> NamedBlocks:
+        matrices = {block: design.multiplies[block] for block in ("alpha", "gamma", "beta")}
+        zeros = {block: np.zeros(len(design.bases[key].columns)) for block, key in matrices.items()}
+        return _own(design).state.theta | zeros
+
+    def equations(self, design: Design) -> PairEquations:
+        return _equations
+
+    def problem(self, design: Design, start: NamedBlocks, labels: Sequence[str]) -> Problem:
+        design = _own(design)
+        return design.state.panels.problem(
+            _equations, start, design.padded, design.given, self.options.placement, labels
+        )
+
+    def solved_blocks(self, design: Design) -> dict[str, SolvedBlock]:
+        state = _own(design).state
+        return {block: SolvedBlock(value, state.inverse) for block, value in state.theta.items()}
+
+    def shared_blocks(self, design: Design) -> dict[str, Hashable]:
+        return {"eta": _own(design).state}
+
+    def labels(self, design: Design, block: str, value: PyTree) -> list[str]:
+        if block == "state":
+            return [f"state[{name}]" for name in STATE_NAMES]
+        return super().labels(design, block, value)
+
+    def shares(self, solution: LagSolution) -> Shares:
+        """By Frisch and Waugh, β is the regression of y on what the other columns leave of A·f."""
+        surprises = _own(solution.design).surprises
+        to_terms = np.linalg.solve(surprises.T @ surprises, solution.to_user.T)
+        return Shares(surprises @ to_terms, np.ones(len(surprises)))
+
+    def examine(self, solution: LagSolution) -> Findings:
+        design = _own(solution.design)
+        if design.extension is None or design.facts.inapplicable:
+            return Findings(design.facts)
+        back = design.extension.back if self._moves_when_extended(solution) else 0
+        return Findings(replace(design.facts, omitted_history=back))
+
+    def _moves_when_extended(self, solution: LagSolution) -> bool:
+        """Whether β changes, beyond chance, once step 2 also holds the next earlier decision."""
+        design = _own(solution.design)
+        assert design.extension is not None
+        extended = replace(design, bases=design.bases | {"g": design.extension.basis})
+        model = solution.model.once("extended", lambda: Model(self, extended))
+        place = design.outcomes.index(solution.estimand.outcome)
+        beta, of_refit = model.theta(model.roots[place].theta)["beta"], model.deviations[place]
+        df = len(solution.pairs.unit_ids) - len(beta)
+        change = Wald(beta - solution.theta["beta"], of_refit - solution.deviations, df)
+        return bool(change.mapped(solution.to_user).pvalues().min() < _MOVED / len(beta))
+
+    @classmethod
+    def population(cls, facts: Facts, options: Options) -> str:
+        return (
+            "It is averaged over the usable pairs, with more weight on those whose decision was "
+            "uncertain."
+        )
+
+    @classmethod
+    def assumptions(cls, facts: Facts, options: Options) -> list[str]:
+        return [
+            "Each panel may have an unrecorded level and an unrecorded drift, which change slowly "
+            "and show in its decisions. It has no straight trend of its own, and no quota.",
+            "The baseline holds any earlier decisions and outcomes that still matter: an effect "
+            "that lingers and is left out is taken for drift.",
+            "Given the level and the drift, the baseline and effect models are right, so this "
+            "estimator is not doubly robust.",
+        ]
+
+    @classmethod
+    def remarks(cls, facts: Facts, outcome: str, options: Options) -> list[str]:
+        added = "The drift estimator is an addition to the paper's method."
+        return [" ".join([added, "Assumed:", *cls.assumptions(facts, options)])]
+
+    @classmethod
+    def summary_facts(cls, facts: Facts, options: Options) -> list[tuple[str, str]]:
+        assert facts.found.state is not None
+        return state_lines(facts.found.state)
+
+
+def _own(design: Design) -> DriftDesign:
+    assert isinstance(design, DriftDesign)
+    return design

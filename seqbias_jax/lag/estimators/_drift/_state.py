@@ -1,0 +1,145 @@
+"""Step 1: a panel's level and drift, as far as its decisions reveal them. Fits share it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import jax
+import numpy as np
+
+from seqbias_jax._errors import ConvergenceError, DataError
+from seqbias_jax._types import NamedBlocks
+from seqbias_jax.design import Basis, Column, Pairs, whiten
+from seqbias_jax.engine import (
+    Chunk,
+    Guess,
+    Problem,
+    Unsolved,
+    by_row,
+    find_roots,
+    resized,
+    running,
+    stored,
+)
+from seqbias_jax.equations import STATE_SPREAD, TYPICAL_STATE, Pair, decision_score, follow
+from seqbias_jax.jobs import Jobs
+from seqbias_jax.lag.estimators._drift._columns import (
+    Added,
+    earlier_decision,
+    histories,
+    known_decisions,
+)
+from seqbias_jax.lag.estimators._drift._panels import FollowedPanels, Padded
+from seqbias_jax.lag.fitting import Options, reads_column
+
+STATE_NAMES = ("log(level)", "log(walk)", "log(drift)", "log(half_life - 1)")
+
+# Roughly what one job tells of a coefficient on a whitened column, and of the log of a spread.
+_INFORMATION = 0.5
+_STATE_INFORMATION = 0.01
+
+
+@dataclass(frozen=True, eq=False)
+class FittedState:
+    """Step 1 on one table. The jobs keep it, so it must hold nothing that leads back to them."""
+
+    followed: np.ndarray  # (jobs,) bool
+    panels: FollowedPanels
+    running_means: Sequence[Added]  # of the covariates, which step 2 reads too
+    basis: Basis  # of r
+    padded: Padded  # all that step 1's equations read
+    theta: NamedBlocks  # the root
+    inverse: np.ndarray  # of its summed Jacobian
+    level: np.ndarray  # (jobs,): the mean of each, once the job's own decision is seen
+    drift: np.ndarray
+
+
+def fitted_state(options: Options, pairs: Pairs) -> FittedState:
+    """It depends only on x, the baseline's terms that read no later job, and not on the pairs."""
+    evaluator, jobs = pairs.evaluator, pairs.jobs
+    terms = evaluator.terms_through_job(options.baseline_formula)
+
+    def fit() -> FittedState:
+        followed = np.isfinite(known_decisions(jobs)) & evaluator.complete(terms)
+        _check_switches(jobs, followed)
+        x = evaluator.columns_of(terms, "baseline", np.flatnonzero(followed))
+        return _fit(options, jobs, followed, x)
+
+    nodes = tuple(tuple(factor.node for factor in term) for term in terms)
+    return jobs.once(("state", nodes), fit)
+
+
+def _check_switches(jobs: Jobs, followed: np.ndarray) -> None:
+    steps = np.diff(jobs.decisions[followed])[np.diff(jobs.panel[followed]) == 0]
+    for step, direction in ((-1, "treated to untreated"), (1, "untreated to treated")):
+        if not (steps == step).any():
+            raise DataError(
+                f"The decision '{jobs.decision}' never switches from {direction} within a panel, "
+                "so the drift estimator cannot follow a panel's state. Check `panel=` and "
+                "`order=`, or change `estimator=`."
+            )
+
+
+def _fit(options: Options, jobs: Jobs, followed: np.ndarray, x: Sequence[Column]) -> FittedState:
+    covariates = [column for column in x if not reads_column(jobs, column, str(jobs.decision))]
+    means, previous = histories(jobs, followed, covariates)
+    panels = FollowedPanels.of(jobs, followed)
+    buckets = panels.buckets
+    basis, r = _padded_r(panels, followed, [*x, *means, *previous, *earlier_decision(jobs, 1)])
+    padded = {
+        "mask": [stored(mask.astype(float), len(mask)) for mask in buckets.masks()],
+        "a": buckets.padded(np.where(followed, jobs.decisions, 0.0)),
+        "followed": buckets.padded(followed.astype(float)),
+        "r": r,
+    }
+    start = {"eta": np.zeros(len(basis.columns)), "state": np.log(TYPICAL_STATE)}
+    labels = [*basis.names, *STATE_NAMES]
+    problem = panels.problem(_equations, start, padded, {}, options.placement, labels)
+    [stage] = problem.system.stages
+    guess = _rough_guess(len(basis.columns), np.count_nonzero(followed))
+    try:
+        [root] = find_roots(problem, jax.tree.leaves(start), guesses={stage: guess})
+    except Unsolved:
+        raise ConvergenceError(
+            f"The drift estimator found no best fit to the decisions '{jobs.decision}'. Remove the "
+            "terms of `baseline=` that all but determine the decision, or change `estimator=`."
+        ) from None
+    theta = dict(zip(start, root.theta, strict=True))
+    level, drift = (buckets.unpadded(each, len(jobs)) for each in _means(problem, theta))
+    inverse = np.asarray(root.inverses[0])
+    return FittedState(followed, panels, means, basis, padded, theta, inverse, level, drift)
+
+
+def _padded_r(
+    panels: FollowedPanels, followed: np.ndarray, columns: Sequence[Column | Added]
+) -> tuple[Basis, list[np.ndarray]]:
+    """A job that is not followed gets a neighbour's row, which the equations give no weight."""
+    r = whiten(columns, np.flatnonzero(followed), wide=True)
+    assert r.wide is not None
+    return r.basis, panels.buckets.padded(r.wide, np.cumsum(followed) - 1)
+
+
+def _equations(theta: NamedBlocks, panel: Pair) -> NamedBlocks:
+    return decision_score(theta, panel, panel["mask"])
+
+
+def _rough_guess(n_columns: int, n_jobs: int) -> Guess:
+    of_state = _STATE_INFORMATION * n_jobs + 1 / STATE_SPREAD**2
+    information = np.repeat([_INFORMATION * n_jobs, of_state], [n_columns, len(TYPICAL_STATE)])
+    return Guess(-np.diag(1 / information), information**-0.5)
+
+
+def _means(problem: Problem, theta: NamedBlocks) -> list[tuple[np.ndarray, ...]]:
+    """The level's and the drift's, each with an array for every bucket."""
+    wide = problem.wide  # whose program other formulas share
+    assert wide is not None
+    theta = theta | {"eta": resized(theta["eta"], wide.buckets[0].data["r"].shape[2:])}
+    with running():
+        samples = (replace(wide, buckets=[rows]).sample() for rows in wide.buckets)
+        by_bucket = [by_row(sample, (_means_in_chunk,), theta) for sample in samples]
+    return list(zip(*by_bucket, strict=True))
+
+
+def _means_in_chunk(chunk: Chunk, theta: NamedBlocks) -> tuple[jax.Array, jax.Array]:
+    found = jax.vmap(partial(follow, theta))(chunk.data, chunk.data["mask"])
+    return found.level, found.drift

@@ -1,0 +1,54 @@
+"""What step 1 found, in a reader's words."""
+
+import numpy as np
+from scipy import special
+
+from seqbias_jax.lag.estimators._drift._state import FittedState
+from seqbias_jax.lag.fitting import StateFacts
+
+# The standard error of a log spread under which the variance is two errors from zero. With nothing
+# to find, the penalty alone leaves it at about three times this.
+_CLEAR = 0.25
+
+
+def state_facts(state: FittedState, rate: float) -> StateFacts:
+    """`rate` is the share of decisions that are 1."""
+    level, walk, drift, beyond_one = np.exp(state.theta["state"]).tolist()
+    errors = np.sqrt(np.abs(np.diag(state.inverse)[len(state.theta["eta"]) :]))
+    # Covariates and state together are taken to be normal, which gives Φ's mean slope.
+    index_variance = np.sum(state.theta["eta"] ** 2) - (state.theta["eta"] @ state.basis.means) ** 2
+    density = np.exp(-(special.ndtri(rate) ** 2) / 2) / np.sqrt(2 * np.pi)
+    return StateFacts(
+        level=level,
+        walk=walk,
+        drift=drift,
+        half_life=1 + beyond_one,
+        clear_level=bool(errors[0] < _CLEAR),
+        clear_walk=bool(errors[1] < _CLEAR),
+        clear_drift=bool(errors[2] < _CLEAR),
+        slope=float(density / np.sqrt(1 + level**2 + drift**2 + index_variance)),
+        jobs=int(np.count_nonzero(state.followed)),
+        panels=state.panels.count,
+    )
+
+
+def state_lines(found: StateFacts) -> list[tuple[str, str]]:
+    """A summary's lines."""
+
+    def points(spread: float) -> str:
+        size = 100 * found.slope * spread
+        return f"{size:.{1 if size < 2 else 0}f} points"
+
+    level = f"panels differ by about {points(found.level)} in the chance of treatment"
+    if not found.clear_level:
+        level = "no clear difference between panels"
+    if found.clear_walk:
+        level += f"; it wanders by about {points(found.walk)} a job"
+    drift = f"swings of about {points(found.drift)}, which halve in {found.half_life:,.1f} jobs"
+    if not found.clear_drift:
+        drift = "none that is clear; it is allowed for all the same"
+    return [
+        ("Jobs followed", f"{found.jobs:,} in {found.panels:,} panels"),
+        ("Level", level),
+        ("Drift", drift),
+    ]
