@@ -39,9 +39,19 @@ def in_blocks(
 
     If `ordered`, each call ends before the next begins. With no rows there is one empty block.
     """
-    blocks = [slice(first, min(first + _BLOCK, count)) for first in range(0, count or 1, _BLOCK)]
+    blocks = _blocks(count, _BLOCK)
     threads = 1 if ordered or len(blocks) < _FEWEST_BLOCKS else cores()
     return list(_mapped(function, blocks, threads))
+
+
+def in_slow_blocks(function: Callable[[slice], _Result], count: int, size: int) -> list[_Result]:
+    """`in_blocks` for work on which a block of `size` rows already repays a thread."""
+    blocks = _blocks(count, size)
+    return list(_mapped(function, blocks, min(cores(), len(blocks))))
+
+
+def _blocks(count: int, size: int) -> list[slice]:
+    return [slice(first, min(first + size, count)) for first in range(0, count or 1, size)]
 
 
 def sum_blocks(function: Callable[[slice], Sequence[Any]], count: int) -> list[Any]:

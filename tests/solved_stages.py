@@ -28,12 +28,12 @@ def checking(find_roots):
 
 def sums(problem, stage, theta):
     """On the wide twin if there is one, so that the check compiles no more often than the fit."""
-    size = len(problem.system.traced.index(stage))
-    traced, sample = problem.system.traced, problem.sample()
-    if (widening := Widening.of(problem)) is not None:
-        traced, sample, theta = widening.wide.system.traced, widening.sample, widening.theta(theta)
-    residual, jacobian = one_pass(traced, stage, theta, sample)
-    return residual[:size], jacobian[:size, :size]
+    if (widening := Widening.of(problem)) is None:
+        return one_pass(problem.system.traced, stage, theta, problem.sample())
+    traced, sample = widening.wide.system.traced, widening.sample
+    residual, jacobian = one_pass(traced, stage, widening.theta(theta), sample)
+    real = ~sample.spare[traced.index(stage)]
+    return residual[real], jacobian[np.ix_(real, real)]
 
 
 @driven(static=2)

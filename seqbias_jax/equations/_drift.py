@@ -14,12 +14,12 @@ for each slot:
     y, g, f   that pair's outcome, the columns that are adjusted for, and the effect's columns
 """
 
+import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.scipy.special import log_ndtr
-from jax.scipy.stats import norm
 
 from seqbias_jax._types import NamedBlocks
 
@@ -124,7 +124,7 @@ def _after_decision(
     variance = 1 + level_gain + drift_gain
     z = sign * (index + belief.level + belief.drift) / jnp.sqrt(variance)
     log_chance = log_ndtr(z)
-    mills = jnp.exp(norm.logpdf(z) - log_chance)  # φ(z)/Φ(z)
+    mills = jnp.exp(-(z**2) / 2 - log_chance) / math.sqrt(2 * math.pi)  # φ(z)/Φ(z)
     # The log chance's slope in the state, and how fast that falls.
     slope = followed * sign * mills / jnp.sqrt(variance)
     bend = followed * mills * (mills + z) / variance

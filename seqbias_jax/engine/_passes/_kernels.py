@@ -173,7 +173,7 @@ def pullback(
     traced: Traced, blocks: Stage, wrt: Stage, chunk: Chunk, theta: Theta, onto: jax.Array
 ) -> Array:
     """`jacobian(...).T @ onto`, by one reverse pass for each column of `onto`."""
-    if traced.forms[traced.form_of(chunk.data)].uses_forward:
+    if traced.forms[traced.form_of(chunk.data)].needs_forward_for(blocks):
         return jacobian(traced, blocks, wrt, chunk, theta).T @ onto
     _, transpose = jax.vjp(
         lambda part: residual(traced, blocks, chunk, _with(theta, wrt, part)),

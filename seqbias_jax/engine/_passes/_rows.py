@@ -54,6 +54,8 @@ class Rows:
     stop: Any
     chunk: int = field(metadata={"static": True})  # rows in each step of a loop
     platform: str = field(default="cpu", metadata={"static": True})  # where they will be read
+    # Whether the equations loop over each row, which makes a few rows worth a thread.
+    looping: bool = field(default=False, metadata={"static": True})
 
     def example(self) -> PyTree:
         """The shape of one row."""
@@ -108,7 +110,8 @@ def chunked_for(rows: Rows, row_bytes: int, platform: str, looping: bool = False
     if looping:
         chunk = max(chunk, min(_LOOPING_CHUNK, len(rows.unit) // _FEWEST_CHUNKS))
     data = jax.tree.map(_contiguous, rows.data)
-    result = replace(rows, data=data, chunk=min(chunk, affordable(row_bytes)), platform=platform)
+    chunk = min(chunk, affordable(row_bytes))
+    result = replace(rows, data=data, chunk=chunk, platform=platform, looping=looping)
     if result.chunk > rows.chunk:
         _fill(result)
     return result

@@ -18,7 +18,7 @@ from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 
 from seqbias_jax._arrays import Array
-from seqbias_jax._threads import in_blocks, quiet_blas
+from seqbias_jax._threads import in_blocks, in_slow_blocks, quiet_blas
 from seqbias_jax.engine._passes._control import COMPILED, ON_HOST, Control
 from seqbias_jax.engine._passes._rows import Chunk, Rows, map_rows, of_unit, sum_by_unit, sum_chunks
 from seqbias_jax.engine._programs._compile import compiled
@@ -30,6 +30,7 @@ AXIS = "shards"  # the name of a mesh's one axis
 # When single units are summed, a whole chunk would be mostly their neighbours' rows.
 _CPU_UNIT_SPLIT = 32  # a CPU takes this many steps for the rows of one chunk
 _ACCELERATOR_UNIT_CHUNK = 64  # rows of each unit a step, as it takes many units at once
+_LOOPING_BLOCK = 2  # chunks that a thread takes at a time, where the equations have a loop
 
 # A function and then its static arguments, to be called as function(*static, *others). Unlike a
 # `partial`, equal ones hash alike, so it can key a program. A *kernel* is one whose other arguments
@@ -247,4 +248,7 @@ def _on_cores(loop: StaticCall, part: Part, sample: Sample, args: Sequence[objec
         with jax.enable_x64(True):  # each thread has its own setting
             return _on_host(loop, some, sample, args)
 
-    return in_blocks(piece, int(part.stop - part.start))
+    count = int(part.stop - part.start)
+    if part.looping:
+        return in_slow_blocks(piece, count, _LOOPING_BLOCK * part.chunk)
+    return in_blocks(piece, count)

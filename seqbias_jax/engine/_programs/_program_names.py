@@ -29,7 +29,7 @@ _FORMAT = 1  # of an entry
 _PACKAGE = "seqbias_jax"
 _CPU_FIELDS = {"vendor_id", "cpu family", "model", "stepping", "flags", "CPU part", "Features"}
 # JAX's own operations that `jax.lax` does not list.
-_UNLISTED_PRIMITIVES = {"jit", "custom_jvp_call", "add_any"}
+_UNLISTED_PRIMITIVES = {"jit", "custom_jvp_call", "add_any", "remat2", "checkpoint"}
 _PLAIN_DIGITS = 2  # a number with more may have been computed from the data
 # Those that JAX's densities and special functions are written with.
 _MATHEMATICAL = np.array(

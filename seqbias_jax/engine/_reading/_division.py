@@ -38,13 +38,13 @@ def _is_division(eqn: "JaxprEqn") -> bool:
 
 
 def _exact(eqn: "JaxprEqn") -> "JaxprEqn":
-    """The operation, with `_divide` for each division in it."""
+    """The operation, with `_divide_exactly` for each division in it."""
     if not _is_division(eqn):
         return eqn.replace(params={key: _in_bodies(value) for key, value in eqn.params.items()})
     types = [aval(atom) for atom in eqn.invars]
     examples = [jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in types]
     with jax.disable_jit(False):  # a user who is debugging has it off, and it is then no one call
-        [call] = jax.make_jaxpr(_divide)(*examples).eqns
+        [call] = jax.make_jaxpr(_divide_exactly)(*examples).eqns
     return call.replace(invars=eqn.invars, outvars=eqn.outvars)
 
 
@@ -61,7 +61,7 @@ def _throughout(body: "Jaxpr") -> "Jaxpr":
 
 
 @jax.jit
-def _divide(above: jax.Array, below: jax.Array) -> jax.Array:
+def _divide_exactly(above: jax.Array, below: jax.Array) -> jax.Array:
     """Each side takes on the other's NaN. That changes no result, but hides it from XLA's rules."""
     opaque_above = jnp.where(jnp.isnan(below), below, above)
     opaque_below = jnp.where(jnp.isnan(above), above, below)

@@ -71,6 +71,13 @@ class Form:
         present = [atom for atom in atoms if atom is not None]
         return {b for b, degrees in enumerate(self._in_block) if any(map(degrees.of, present))}
 
+    def needs_forward_for(self, blocks: Stage) -> bool:
+        """`uses_forward`, for some blocks' equations alone."""
+        if not self.uses_forward:
+            return False
+        part = self._part([self.jaxpr.outvars[b] for b in blocks])
+        return needs_forward(part, Degrees(part, self.theta))
+
     def arrays_read(self) -> set[int]:
         """Which of a row's arrays enter any operation."""
         atoms = (*self.jaxpr.outvars, *(atom for eqn in self.jaxpr.eqns for atom in eqn.invars))
@@ -87,12 +94,15 @@ class Form:
                 wanted.update(atom for atom in eqn.invars if not is_literal(atom))
         return eqns[::-1]
 
+    def _part(self, atoms: Sequence[Atom]) -> "Jaxpr":
+        """The jaxpr that gives some variables, with only the operations that they need."""
+        return self.jaxpr.replace(outvars=list(atoms), eqns=self._making(atoms))
+
     def evaluate(
         self, atoms: Sequence[Atom], closed: Sequence[Array], *inputs: object
     ) -> list[jax.Array]:
         """The values of some variables, computing only what they need."""
-        part = self.jaxpr.replace(outvars=list(atoms), eqns=self._making(atoms))
-        return jax.core.eval_jaxpr(part, closed, *jax.tree.leaves(inputs))
+        return jax.core.eval_jaxpr(self._part(atoms), closed, *jax.tree.leaves(inputs))
 
     def factors(
         self, terms: Sequence[Term], closed: Sequence[Array], *inputs: object

@@ -145,6 +145,8 @@ def _branches_or_loops(eqn: "JaxprEqn") -> bool:
     name = eqn.primitive.name
     if name == "custom_jvp_call":  # its rule is differentiated, not its body
         return False
+    if eqn.params.get("name") == "_divide_exactly":  # it picks a NaN only if the result is one
+        return False
     inside = [each for body in inner_jaxprs(eqn) for each in body.eqns]
     return name in ("while", "cond", "select_n") or any(map(_branches_or_loops, inside))
 

@@ -108,6 +108,7 @@ class Search(NamedTuple):
     guess: Guess | None = None
     bounds: Bounds | None = None  # each (p,)
     most_steps: int = MOST_STEPS  # of trials, refused ones included; it is traced, not static
+    penalised: bool = False  # θ then cannot run off, so the first Jacobian may confirm a root
 
 
 class State(NamedTuple):
@@ -201,6 +202,7 @@ def _after_jacobian(
 
     # Under separation the residual vanishes as θ runs off, but the variance keeps growing.
     settled = xp.all(variance <= _MOST_VARIANCE_GROWTH * state.computed_inverse**2 @ spread)
+    settled |= search.penalised
     # A rough scale overstates the errors when B is ill-conditioned, so terms must cancel too.
     # Those that a ridge holds still need not.
     slack = 0.0 if guide is None else (xp.abs(guide.ridge) @ guide.scale) ** 2

@@ -33,6 +33,7 @@ class TracedSystem(NamedTuple):
     rebase: Callable[..., Given] | None = None
     rebased: int | None = None  # that stage's number
     # Stages whose equations are the gradient of an objective, and whose root must be its maximum.
+    # A penalty must keep that finite.
     maximised: tuple[Stage, ...] = ()
 
     def is_target(self, stage: Stage) -> np.ndarray:
@@ -143,7 +144,7 @@ def solve_stages(
     for i, stage in enumerate(system.stages):
         if system.rebase is not None and i == system.rebased:
             sample = with_given(sample, sample.constants.given | system.rebase(theta, sample))
-        search = Search(guide=None if guides is None else guides[i])
+        search = Search(None if guides is None else guides[i], penalised=stage in system.maximised)
         end = solve_stage(system.traced, stage, careful, theta, sample, search)
         theta = end.theta
         inverses.append(end.inverse)

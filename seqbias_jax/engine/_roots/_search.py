@@ -145,7 +145,7 @@ def _climbed(
         return equations, search
     assert search.guess is not None, "A climb needs a guess of the Jacobian."
     top = equations.whole(climb(equations, search.guess.inverse))
-    return replace(equations, theta=top), search._replace(guess=None)
+    return replace(equations, theta=top), search._replace(guess=None, penalised=True)
 
 
 def _is_plain(end: Solved) -> bool:

@@ -4,7 +4,9 @@ import math
 from typing import Any, ClassVar
 
 import jax
+import jax.numpy as jnp
 
+from seqbias_jax._errors import SpecificationError
 from seqbias_jax._types import PyTree
 from seqbias_jax.simulation._noise import Noise
 from seqbias_jax.simulation._scenarios._base import Scenario, until
@@ -12,18 +14,35 @@ from seqbias_jax.simulation._system import ByColumn, Clock
 
 
 def judge(
-    *, effect: float = -0.05, leniency: float = 0.0, jobs: float = 40.0, drift: float = 0.0
+    *,
+    effect: float = -0.05,
+    leniency: float = 0.0,
+    jobs: float = 40.0,
+    drift: float = 0.0,
+    reversion: float = 0.0,
+    quitting: float = 0.0,
 ) -> Scenario:
     """Sittings of `jobs` cases on average, each granted or refused.
 
-    A grant, against a refusal, adds `effect` to the next case's chance of a grant; a negative
-    value is the gambler's fallacy. `leniency` is the standard deviation, on the scale of merit, of
-    an unrecorded shift shared by a sitting. `drift` is that of a step that the shift takes after
-    each case. Either one biases `analysis`, but not the within-panel estimator.
+    Args:
+        effect: What a grant, against a refusal, adds to the next case's chance of a grant. A
+            negative value is the gambler's fallacy.
+        leniency: The standard deviation, on the scale of merit, of an unrecorded shift that a
+            sitting's cases share. It biases `analysis`.
+        jobs: The mean number of cases in a sitting that does not end early.
+        drift: The standard deviation of a step that the shift takes after each case.
+        reversion: The share of the way back to the sitting's own mean that the shift goes at each
+            step. At 0 it is a random walk, which the within-panel estimator allows for. Above 0
+            it comes and goes, which needs the drift estimator.
+        quitting: The chance that a sitting ends after two refusals in a row. That biases the
+            within-panel estimator.
     """
-    if drift:
-        return DriftingJudge(effect=effect, leniency=leniency, jobs=jobs, drift=drift)
-    return Judge(effect=effect, leniency=leniency, jobs=jobs)
+    if reversion and not drift:
+        raise SpecificationError("`reversion=` pulls back the steps of `drift=`. Set that too.")
+    steady = {"effect": effect, "leniency": leniency, "jobs": jobs}
+    if reversion or quitting:
+        return RestlessJudge(**steady, drift=drift, reversion=reversion, quitting=quitting)
+    return DriftingJudge(**steady, drift=drift) if drift else Judge(**steady)
 
 
 class Judge(Scenario):
@@ -72,3 +91,30 @@ class DriftingJudge(Judge):
         key, step = jax.random.split(jax.random.wrap_key_data(state["key"], impl="threefry2x32"))
         leniency = state["leniency"] + self.drift * jax.random.normal(step)
         return {"leniency": leniency, "last": a, "key": jax.random.key_data(key)}
+
+
+class RestlessJudge(DriftingJudge):
+    """A class of its own, so that the other judges' tables and checkpoints stay as they are."""
+
+    reversion: float
+    quitting: float
+
+    _ranges: ClassVar = DriftingJudge._ranges | {"reversion": (0, 1), "quitting": (0, 1)}
+
+    def start(self, noise: Noise) -> PyTree:
+        state = super().start(noise)
+        # A shift that reverts starts with the spread that it will keep. A random walk starts at 0.
+        lost = jnp.where(self.reversion > 0, 1 - (1 - self.reversion) ** 2, jnp.inf)
+        away = self.drift / jnp.sqrt(lost) * noise.normal()
+        mean = state["leniency"]
+        return state | {"leniency": mean + away, "mean": mean, "refusals": 0}
+
+    def arrival(self, clock: Clock, state: PyTree, noise: Noise) -> jax.Array:
+        time = super().arrival(clock, state, noise)
+        quits = (state["refusals"] >= 2) & (noise.uniform() < self.quitting)
+        return jnp.where(quits, jnp.inf, time)
+
+    def update(self, state: PyTree, x: ByColumn, a: jax.Array, y: ByColumn) -> PyTree:
+        pulled = state["leniency"] + self.reversion * (state["mean"] - state["leniency"])
+        stepped = super().update(state | {"leniency": pulled}, x, a, y)
+        return stepped | {"mean": state["mean"], "refusals": (state["refusals"] + 1) * (1 - a)}

@@ -36,7 +36,7 @@ STATE_NAMES = ("log(level)", "log(walk)", "log(drift)", "log(half_life - 1)")
 
 # Roughly what one job tells of a coefficient on a whitened column, and of the log of a spread.
 _INFORMATION = 0.5
-_STATE_INFORMATION = 0.01
+_STATE_INFORMATION = 0.002
 
 
 @dataclass(frozen=True, eq=False)
