@@ -62,7 +62,7 @@ class Keyword:
     # Whether a study that sets it may build one design for many simulated tables. That is safe
     # only if no table's rows can then affect another's fit.
     safe_in_batches: bool = False
-    # Whether the test for a shared cause may leave it out of its within-panel fit, and still
+    # Whether the test for a shared cause may leave it out of its adjusted fits, and still
     # compare like with like.
     dropped_within_panels: bool = False
     # Whether it is plain data that defines the answer. Only those are in results and study files.
@@ -213,6 +213,7 @@ class OptionValues:
             get_args(Link),
             refusal="The {} score is defined for differences only. Change `link=` or `estimator=`.",
             safe_in_batches=True,
+            dropped_within_panels=True,  # the pooled fit is then made again without it
         ),
     ] = "identity"
     propensity_link: Annotated[

@@ -8,6 +8,9 @@ records, whose fields have defaults.
 """
 
 from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
 
 # The attributes that each class has gained, and what they are for an object saved without them.
 _ADDED_ATTRIBUTES: dict[str, dict[str, object]] = {
@@ -33,4 +36,21 @@ def upgraded(kind: str, state: Mapping[str, object]) -> dict[str, object]:
     whole = _ADDED_ATTRIBUTES.get(kind, {}) | dict(state)
     if isinstance(facts := whole.get("_about"), dict):
         whole["_about"] = _ADDED_FACTS | facts
+    if kind == "SharedCauseTest" and "drift" not in whole:
+        whole |= _without_a_conclusion(whole)
     return whole
+
+
+def _without_a_conclusion(test: Mapping[str, Any]) -> dict[str, object]:
+    """A test that compared only two fits keeps its numbers, and counts as unchecked."""
+    count = len(test["_difference"])
+    unknown = "an earlier release made this test, and did not check that it applies. Test again"
+    return {
+        "drift": None,
+        "_tested": test["_pooled"],
+        "_drift_p": np.full(count, np.nan),
+        "_between_p": np.full(count, np.nan),
+        "_reasons": [[reason] * count for reason in ("", unknown, "it was not fitted")],
+        "_tried_drift": False,
+        "_uses_drift_p": np.zeros(count, bool),
+    }

@@ -16,7 +16,7 @@ from seqbias_jax._keywords import ESTIMAND_KEYWORDS, OPTION_KEYWORDS
 from seqbias_jax._output import csv_text
 from seqbias_jax.cli._main import spelled
 from seqbias_jax.cli._parser import READING
-from seqbias_jax.lag import Cell
+from seqbias_jax.lag import Cell, compared_terms
 
 JSON_FORMAT = 1
 
@@ -28,15 +28,14 @@ def run(arguments: Namespace, warnings: Collection[str]) -> None:
         reading["names"] = reading["names"][0].split(",")
     data = sb.read_table(arguments.file, **reading)
     keywords = _keywords(given)
-    # With the test, a window is for its within-panel fit.
-    window = keywords.pop("window", None) if arguments.shared_cause else None
+    window = window_for_the_test(keywords) if arguments.shared_cause else None
     fit = sb.lag_effect(data, **keywords)
     comparison = fit.shared_cause_test(window) if arguments.shared_cause else None
     test = fit.shuffle_test(arguments.shuffle, seed=arguments.seed) if arguments.shuffle else None
     if arguments.format == "table":
-        said_already = _warnings_go_with_results()
-        summary = Cell(fit).summary_without_warnings() if said_already else fit.summary()
-        print(spelled(summary), *(x for x in (comparison, test) if x is not None), sep="\n\n")
+        summary = Cell(fit).summary(not _warnings_go_with_results(), comparison is not None)
+        parts = (spelled(str(x)) for x in (summary, comparison, test) if x is not None)
+        print(*parts, sep="\n\n")
     elif arguments.format == "csv":
         sys.stdout.write(csv_text(_table(fit, comparison, test)))
     else:
@@ -60,14 +59,19 @@ def _keywords(given: dict[str, Any]) -> dict[str, Any]:
 def _table(
     fit: sb.LagEffect, comparison: sb.SharedCauseTest | None, test: sb.ShuffleTest | None
 ) -> pd.DataFrame:
+    """Columns keep their places, since programs read them: any new one goes last."""
     table = fit.tidy()
     if comparison is not None:
-        table["within_panel"] = comparison.within.params.to_numpy()
-        table["within_panel_std_error"] = comparison.within.bse.to_numpy()
+        within = [term.comparison.within for term in compared_terms(comparison)]
+        table["within_panel"] = [estimate.value for estimate in within]
+        table["within_panel_std_error"] = [estimate.error for estimate in within]
         table["shared_cause_p_value"] = comparison.p_value.to_numpy()
     if test is not None:
         table["null_mean"] = test.null_mean.to_numpy()
         table["shuffle_p_value"] = test.p_value.to_numpy()
+    if comparison is not None:
+        columns = ["drift", "drift_std_error", "drift_p_value", "conclusion"]
+        table[columns] = comparison.tidy()[columns]
     return table
 
 
@@ -83,6 +87,11 @@ def _json(fit: sb.LagEffect, table: pd.DataFrame, warnings: Collection[str]) -> 
         "warnings": list(warnings),
     }
     return json.dumps(content, indent=2)
+
+
+def window_for_the_test(keywords: dict[str, Any]) -> int | None:
+    """Take `window` from the keywords, unless it is the fit's own, which the test then uses too."""
+    return None if keywords.get("estimator") == "within-panel" else keywords.pop("window", None)
 
 
 def with_known(keywords: dict[str, Any]) -> dict[str, Any]:

@@ -93,7 +93,7 @@ def _fit_flags(parser: argparse.ArgumentParser) -> None:
     _keyword_flags(parser, "the question")
     _keyword_flags(parser, "the models")
     add = _keyword_flags(parser, "inference and output")
-    add("--shared-cause", action="store_true", help="compare with a within-panel estimate")
+    add("--shared-cause", action="store_true", help="test whether the effect survives one")
     add("--shuffle", type=int, nargs="?", const=999, metavar="N", help="shuffle test (999 times)")
     add("--seed", type=int, default=0, help="for the shuffles (default: 0)")
     add("--format", choices=["table", "csv", "json"], default="table", help="default: table")

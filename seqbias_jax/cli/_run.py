@@ -12,7 +12,7 @@ import pandas as pd
 import seqbias_jax as sb
 from seqbias_jax._extras import require
 from seqbias_jax._output import csv_text, refuse_input, write_whole
-from seqbias_jax.cli._fit import with_known
+from seqbias_jax.cli._fit import window_for_the_test, with_known
 from seqbias_jax.cli._process import SOME_FAILED
 from seqbias_jax.cli._study_file import Study, read_study
 from seqbias_jax.files import find_files
@@ -40,9 +40,7 @@ def run(arguments: Namespace, warnings: Collection[str]) -> int:
     data = sb.read_table(study.data, **study.read)
     file_warnings = list(warnings)
     keywords = with_known(study.keywords)
-    window = None
-    if keywords.get("estimator") != "within-panel":
-        window = keywords.pop("window", None)  # it is for the test of a shared cause
+    window = window_for_the_test(keywords)
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:

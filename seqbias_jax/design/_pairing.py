@@ -120,6 +120,7 @@ class Pairing:
                 decision=self.jobs.decision,
                 outcome=outcome,
                 results=self._results,
+                numbering=None if self.jobs.numbering is None else self.jobs.numbering.column,
             )
         return self._timing[item, outcome]
 

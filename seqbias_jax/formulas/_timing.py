@@ -65,10 +65,12 @@ def check_timing(
     decision: str,
     outcome: str | None,
     results: Collection[str],
+    numbering: str | None = None,
 ) -> Timing:
     """Refuse a term that reads job k's decision, job k + lag's results or any later job.
 
-    The names are resolved. One that is an expression is read when all its columns are.
+    The names are resolved. One that is an expression is read when all its columns are. No decision
+    can change the column `numbering`, which only numbers the jobs.
     """
     resolve = column_finder(table, item.role)
     late = list(dict.fromkeys([outcome, *results] if outcome else results))
@@ -108,7 +110,7 @@ def check_timing(
     following = tuple(
         term
         for term, reads in by_term.items()
-        if term in read_results or any(reading.last > 0 for reading in reads)
+        if term in read_results or any(x.last > 0 and x.column != numbering for x in reads)
     )
     return Timing(following, read_results, read_decisions)
 
@@ -124,6 +126,13 @@ def is_own_outcome(table: Table, decision: str, outcome: str, lag: int) -> bool:
 def readings(node: Node, lag: int) -> tuple[Reading, ...]:
     """Each column that a node reads, with the first and last job at which it does."""
     return _reach(node, lag).read
+
+
+def columns_read(expression: Expression, table: Table) -> set[str]:
+    """The table's columns that an expression reads, at any job."""
+    resolve = column_finder(table, expression.role)
+    [[factor]] = terms_of(expression, resolve)
+    return {resolve(reading.column) for reading in readings(factor.node, 0)}
 
 
 def needs_later_job(node: Node) -> bool:

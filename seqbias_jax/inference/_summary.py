@@ -32,7 +32,7 @@ class Summary(str):
             for row in shown.itertuples(index=False)
         ]
         left = [not pd.api.types.is_float_dtype(dtype) for dtype in shown.dtypes]
-        label = max(len(name) for name, _ in facts) + 2
+        label = max((len(name) for name, _ in facts), default=0) + 2
         parts = [
             textwrap.fill(lead, _WIDTH),
             aligned(cells, left),

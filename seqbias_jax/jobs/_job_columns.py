@@ -14,6 +14,7 @@ from seqbias_jax.jobs._categories import Categories, Values, with_codes
 from seqbias_jax.jobs._column_kinds import ColumnForm, convert
 from seqbias_jax.jobs._decision import Decision, code_decision
 from seqbias_jax.jobs._measure import CATEGORY, NUMBER, Measure
+from seqbias_jax.jobs._order_checks import Numbering
 from seqbias_jax.jobs._raw_column import RawColumn, spread
 from seqbias_jax.jobs._table import Table
 
@@ -62,8 +63,8 @@ class Jobs:
     order: frozenset[str]  # the table's columns that give the order
     fixed: frozenset[str]  # columns that a permutation leaves in their slots
     _in_row_order: bool  # whether `rows` is 0, 1, 2 and so on, so that no column need be gathered
+    numbering: Numbering | None = None
     _sides: Sides = field(default_factory=Sides)
-    _layout_facts: tuple[tuple[str, str], ...] = ()
     _cache: _Converted = field(default_factory=_Converted)
     _origin: _Origin | None = None
 
@@ -111,12 +112,10 @@ class Jobs:
         """The values that count as 1, in words."""
         return None if self.decision is None else " or ".join(self.coded_decision.treated)
 
-    @property
-    def facts(self) -> tuple[tuple[str, str], ...]:
-        """Labelled lines for a summary."""
-        if self.decision is None:
-            return self._layout_facts
-        return (*self._layout_facts, *self.coded_decision.facts())
+    def facts(self, first: np.ndarray, lag: int) -> tuple[tuple[str, str], ...]:
+        """Labelled lines for the summary of a fit, whose pairs start at the jobs `first`."""
+        of_numbers = [] if self.numbering is None else self.numbering.facts(first, lag)
+        return (*of_numbers, *self.coded_decision.facts())
 
     def row_label(self, job: int) -> str:
         """How a message names this job's row."""

@@ -78,7 +78,7 @@ def arrange(
             _side(table, decision, treated, "treated"),
             _side(table, decision, untreated, "untreated"),
         ),
-        _layout_facts=tuple(layout.facts),
+        numbering=layout.numbering,
     )
     if decision is None:
         return jobs

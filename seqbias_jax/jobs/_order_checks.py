@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from seqbias_jax._processes import total
+from seqbias_jax._processes import anywhere, total
 from seqbias_jax.jobs._measure import DAY
 from seqbias_jax.jobs._night_shifts import (
     TimesOfDay,
@@ -28,6 +28,30 @@ class _Steps(NamedTuple):
     others: int = 0
 
 
+class Numbering(NamedTuple):
+    """A key of the order that numbers each panel's jobs, as a trial number does."""
+
+    column: str
+    written: str  # as an expression would have it
+    gaps: int  # places at which numbers are skipped
+    numbers: np.ndarray | None  # each job's, if there are gaps
+
+    def facts(self, first: np.ndarray, lag: int) -> list[tuple[str, str]]:
+        """A summary's line on any gaps, for the pairs that start at the jobs `first`."""
+        if self.numbers is None:
+            return []
+        text = f"{self.gaps:,} {'gaps' if self.gaps > 1 else 'gap'} in {self.column}"
+        if anywhere((self.numbers[first + lag] - self.numbers[first] > lag).any()):
+            rule = f"future({self.written}) == {self.written} + {lag}"
+            text += (
+                ", whose two sides count as neighbours. To skip such pairs, set `eligible=` to "
+                f'"{rule}"'
+            )
+        else:
+            text += "; no pair spans one"
+        return [("Job numbers", text)]
+
+
 class SortedKeys:
     """The order's keys under the sort that they gave. `written` spells a key for an expression."""
 
@@ -47,19 +71,14 @@ class SortedKeys:
         )  # whether a job's panel is the next job's
         self._steps = self._count_steps()
 
-    def gap_facts(self) -> list[tuple[str, str]]:
-        """A summary's line, if the last key numbers the jobs and some numbers are skipped."""
+    def numbering(self) -> Numbering | None:
+        """The last key, if it numbers the jobs."""
         ones, gaps, others = total(np.array(self._steps))
-        if not gaps or gaps > _MOST_GAPS_PER_ONE * ones or ones < _FEWEST_ONES_PER_OTHER * others:
-            return []
-        name = self._keys[-1].name
-        rule = f"future({self._written(name)}) == {self._written(name)} + 1"
-        noun = "gaps" if gaps > 1 else "gap"
-        text = (
-            f"{gaps:,} {noun} in {name}, whose two sides count as neighbours. To "
-            f'skip such pairs, set `eligible=` to "{rule}" (+ 2 at lag 2)'
-        )
-        return [("Job numbers", text)]
+        if not ones or gaps > _MOST_GAPS_PER_ONE * ones or ones < _FEWEST_ONES_PER_OTHER * others:
+            return None
+        key = self._keys[-1]
+        numbers = self._sorted(key.readings[0]) if gaps else None
+        return Numbering(key.name, self._written(key.name), int(gaps), numbers)
 
     def clock_doubts(self, dated: bool) -> list[str]:
         """A warning that a clock does not give the true order. `dated` panels have a date."""

@@ -10,7 +10,7 @@ from seqbias_jax._errors import DataError, listing
 from seqbias_jax._processes import anywhere, union
 from seqbias_jax.jobs._ids import Ids, has_date, id_texts, number_ids
 from seqbias_jax.jobs._order import Key, needs_parsing, sort_jobs, text_key, typed_key
-from seqbias_jax.jobs._order_checks import SortedKeys
+from seqbias_jax.jobs._order_checks import Numbering, SortedKeys
 from seqbias_jax.jobs._table import Table
 
 
@@ -25,7 +25,7 @@ class Layout:
     unit_ids: pd.Index
     notes: list[str]  # warnings, for the caller to issue
     excluded: dict[str, int]  # rows left out, by cause
-    facts: list[tuple[str, str]]  # labelled lines for a summary
+    numbering: Numbering | None
 
 
 def sort_into_panels(
@@ -109,7 +109,6 @@ class _Sieve:
         order = sort_jobs(codes, keys, self.notes)
         checks = SortedKeys(codes, keys, order, self.table.written)
         self.notes += checks.clock_doubts(has_date(chosen.panel_ids))
-        facts = checks.gap_facts()
         if order is None:  # the codes are sorted, so a search spares a pass over them
             sizes = np.diff(np.searchsorted(codes, np.arange(count + 1, dtype=codes.dtype)))
         else:
@@ -123,7 +122,7 @@ class _Sieve:
             unit_ids=chosen.unit_ids,
             notes=self.notes,
             excluded=self.excluded,
-            facts=facts,
+            numbering=checks.numbering(),
         )
 
     def _with_whole_order(self, panels: Ids, keys: list[Key]) -> np.ndarray:

@@ -5,6 +5,7 @@ Below this, `estimators` has a file for each estimator, `checks` asks whether to
 """
 
 from seqbias_jax.lag._cells import Cell, LagResult, cells_of, failures_of
+from seqbias_jax.lag._conclusion import LEVEL, Comparison, Estimate
 from seqbias_jax.lag._crossfit import cross_fit
 from seqbias_jax.lag._effect import (
     can_share_cores,
@@ -14,11 +15,18 @@ from seqbias_jax.lag._effect import (
     refused_keywords,
 )
 from seqbias_jax.lag._extend import LagDesign, lag_design
-from seqbias_jax.lag._grid import Failure, LagEffects, grid_of, lag_effects
+from seqbias_jax.lag._grid import Failure, LagEffects, compare_silently, grid_of, lag_effects
 from seqbias_jax.lag._pooled import fit_pooled
 from seqbias_jax.lag._result import LagEffect
 from seqbias_jax.lag._selection import SELECTION_KEYWORDS, select_propensity
-from seqbias_jax.lag._shared_cause import SharedCauseTest, least_adjusted_p, pooled_fit
+from seqbias_jax.lag._shared_cause import (
+    ON_DIFFERENCES,
+    ComparedTerm,
+    SharedCauseTest,
+    compared_fits,
+    compared_terms,
+    doubts_of,
+)
 from seqbias_jax.lag._summary import by_cause, history_remark, later_job
 from seqbias_jax.lag.checks import (
     FEWEST_EFFECTIVE_UNITS,
@@ -36,9 +44,14 @@ __all__ = [
     "FEWEST_EVENTS",
     "LARGE_WEIGHT",
     "LEAST_EFFECTIVE",
+    "LEVEL",
+    "ON_DIFFERENCES",
     "SELECTION_KEYWORDS",
     "Cell",
+    "ComparedTerm",
+    "Comparison",
     "Diagnostics",
+    "Estimate",
     "Failure",
     "LagDesign",
     "LagEffect",
@@ -51,7 +64,11 @@ __all__ = [
     "can_share_cores",
     "cells_of",
     "check_keywords",
+    "compare_silently",
+    "compared_fits",
+    "compared_terms",
     "cross_fit",
+    "doubts_of",
     "failures_of",
     "fit_pooled",
     "fit_silently",
@@ -61,8 +78,6 @@ __all__ = [
     "lag_effect",
     "lag_effects",
     "later_job",
-    "least_adjusted_p",
-    "pooled_fit",
     "propensities_by_arm",
     "refused_keywords",
     "select_propensity",

@@ -5,6 +5,7 @@ from functools import cached_property
 
 from seqbias_jax._errors import SpecificationError
 from seqbias_jax._keywords import Estimand
+from seqbias_jax.design import Columns
 from seqbias_jax.inference import Summary
 from seqbias_jax.jobs import Jobs
 from seqbias_jax.lag._grid import Failure, LagEffects
@@ -59,10 +60,15 @@ class Cell:
         """It has the estimator's words."""
         return stored_class(self.facts.estimator)
 
-    def summary_without_warnings(self) -> Summary:
-        return self.fit._summary(warnings=())
+    def summary(self, with_warnings: bool, tested: bool) -> Summary:
+        """`tested` is whether the test for a shared cause is shown with it."""
+        return self.fit._summary(self.warnings if with_warnings else (), tested)
 
-    # For a loaded result, these two read its table again, and the second solves it.
+    # For a loaded result, these read its table again, and the last solves it.
+
+    @property
+    def effect(self) -> Columns:
+        return self.fit._effect_columns
 
     @property
     def jobs(self) -> Jobs:

@@ -77,8 +77,8 @@ def lag_effect(
         after_decision: Columns recorded after a job's decision, for the timing check.
         cluster: An independent unit that is coarser than the panel, such as the physician.
         missing: "drop" pairs that lack a value, with a warning, or "raise".
-        estimator: "weighted", "overlap" or "efficient"; or "within-panel", if a panel's jobs may
-            share an unrecorded cause.
+        estimator: "weighted", "overlap" or "efficient"; or "within-panel" or "drift", if a panel's
+            jobs may share an unrecorded cause.
         variance: The formula for the efficient estimator's log variances.
         link: "identity" for differences, or "log" for log ratios.
         propensity_link: "logit" or "log".

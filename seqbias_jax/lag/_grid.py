@@ -18,19 +18,19 @@ from seqbias_jax.inference import Estimates, Solution, Summary, describe_errors
 from seqbias_jax.jobs import Jobs
 from seqbias_jax.lag._effect import issue_notes
 from seqbias_jax.lag._result import LagEffect, summarise
-from seqbias_jax.lag._shared_cause import SharedCauseTest, compare, within_panel_fits
+from seqbias_jax.lag._rival_fits import Fitted, rival_fits
+from seqbias_jax.lag._shared_cause import SharedCauseTest, compare, warned_of
 from seqbias_jax.lag._summary import direct_effect, remarks, treatment, units_fact
 from seqbias_jax.lag.checks import ShuffleTest, shuffle_test
 from seqbias_jax.lag.estimators import choose_estimator, stored_class
 from seqbias_jax.lag.fitting import (
     Chosen,
     Estimator,
-    build_design,
     choose_pairs,
     estimand_of,
     naming,
     sharing_a_design,
-    solve_design,
+    solve_group,
 )
 
 
@@ -101,8 +101,9 @@ class LagEffects(Estimates):
             *_distinct(remarks(fit._facts, fit._estimand, options) for fit in cells),
             *_distinct(fit._notes for fit in cells),
             *(failure.message for failure in self._failed),
-            "Each P stands alone. tidy(simultaneous=True) allows for their number.",
         ]
+        if len(self._names) > 1:
+            notes.append("Each P stands alone. tidy(simultaneous=True) allows for their number.")
         population = stored_class(facts.estimator).population(facts, options)
         lead = f"Effects of {treatment(facts)}, as {options.outcome_link.plural}. "
         lead += population.replace("It is", "Each is", 1)
@@ -113,19 +114,13 @@ class LagEffects(Estimates):
     ) -> ShuffleTest:
         """The shuffle test of every cell, on the same permutations."""
         terms = {fit._estimand: list(fit._names) for fit in self._cells}
-        estimator, jobs = self._cells[0]._estimator, self._cells[0]._jobs
+        first, *_ = [fit._solution for fit in self._cells]  # a stored fit may refuse
+        estimator, jobs = first.model.estimator, self._cells[0]._jobs
         return shuffle_test(estimator, jobs, terms, self.params, replicates, seed, progress)
 
-    def shared_cause_test(self, window: int | None = None) -> SharedCauseTest:
-        """Compare every cell with its within-panel fit, which a shared cause does not fool."""
-        first = self._cells[0]
-
-        def refit(estimator: Estimator, estimands: list[Estimand]) -> Sequence[LagEffect]:
-            return fit_grid(estimator, first._jobs, estimands, progress=True)._cells
-
-        with quiet_blas(), first._estimator.options.placement.in_step():
-            within = within_panel_fits(self._cells, window, refit)
-        return compare(self, grid_of(within))
+    def shared_cause_test(self, window: int | None = None, drift: bool = True) -> SharedCauseTest:
+        """`LagEffect.shared_cause_test` for every cell. One that fails does not stop the others."""
+        return warned_of(compare_silently(self, window, drift))
 
     @property
     def _effective_units(self) -> np.ndarray:
@@ -174,21 +169,43 @@ def lag_effects(
             dict.fromkeys(names), _several("lags", lags), _several("effects", effects)
         )
         estimands = [estimand_of(Estimand(*cell)._asdict()) for cell in cells]
-        grid = fit_grid(estimator, jobs, estimands, progress, skip=on_error == "skip")
+        fitted = _fit_cells(estimator, jobs, estimands, progress, skip=on_error == "skip")
+        if (grid := _gathered(estimands, fitted)) is None:
+            with naming(estimands[:1], len(estimands) > 1):
+                raise cast(SeqbiasError, fitted[estimands[0]])
     issue_notes(grid._cells)
     for failure in grid._failed:
         warn(failure.message)
     return grid
 
 
-def fit_grid(
-    estimator: Estimator,
-    jobs: Jobs,
-    estimands: Sequence[Estimand],
-    progress: bool,
-    skip: bool = False,
-) -> LagEffects:
-    """With `skip`, a cell that fails is left out, unless they all do."""
+def compare_silently(
+    grid: LagEffects, window: int | None, drift: bool = True, progress: bool = True
+) -> SharedCauseTest:
+    """A grid's test for a shared cause, whose doubts are left to the caller."""
+    first = grid._cells[0]
+
+    def refit(estimator: Estimator, estimands: Sequence[Estimand]) -> Fitted:
+        return _fit_cells(estimator, first._jobs, estimands, progress, skip=True)
+
+    with quiet_blas(), first._estimator.options.placement.in_step():
+        rivals = rival_fits(grid._cells, window, drift, refit)
+        order = [fit._estimand for fit in grid._cells]
+        return compare(grid, rivals, lambda fitted: _gathered(order, fitted))
+
+
+def _gathered(order: Sequence[Estimand], fitted: Fitted) -> LagEffects | None:
+    """The grid of the cells that were fitted, or None if none was."""
+    results = [(estimand, fitted[estimand]) for estimand in order if estimand in fitted]
+    fits = [fit for _, fit in results if isinstance(fit, LagEffect)]
+    failures = [Failure(each, str(x)) for each, x in results if isinstance(x, SeqbiasError)]
+    return grid_of(fits, failures) if fits else None
+
+
+def _fit_cells(
+    estimator: Estimator, jobs: Jobs, estimands: Sequence[Estimand], progress: bool, skip: bool
+) -> Fitted:
+    """Each cell's fit. With `skip`, one that fails has its error in place of that."""
     in_grid = len(estimands) > 1
     failed: dict[Estimand, SeqbiasError] = {}
 
@@ -206,7 +223,7 @@ def fit_grid(
 
     def fit(group: Chosen) -> list[LagEffect]:
         with guard(group):
-            return summarise(solve_design(estimator, build_design(estimator, group), group))
+            return [fit for each in solve_group(estimator, group) for fit in summarise(each)]
         if len(group) == 1:
             return []
         # One outcome may have failed a design that would serve the others.
@@ -219,11 +236,7 @@ def fit_grid(
         for results in overlapped(fit, sharing_a_design(chosen), together, first_alone=False):
             fitted.update({result._estimand: result for result in results})
             bar.update(len(results))
-    if not fitted:
-        with naming(estimands[:1], in_grid):
-            raise failed[estimands[0]]
-    failures = [Failure(each, str(failed[each])) for each in estimands if each in failed]
-    return grid_of([fitted[each] for each in chosen if each in fitted], failures)
+    return {**failed, **fitted}
 
 
 def grid_of(fits: Sequence[LagEffect], failures: Sequence[Failure] = ()) -> LagEffects:

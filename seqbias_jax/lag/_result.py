@@ -13,10 +13,12 @@ from seqbias_jax._processes import several_processes
 from seqbias_jax._stored import packed, unpacked
 from seqbias_jax._threads import quiet_blas
 from seqbias_jax._types import TableLike
+from seqbias_jax.design import Columns
 from seqbias_jax.engine import UNSETTLED, passes_disagree
 from seqbias_jax.inference import Estimates, Hypothesis, Solution, Summary, describe_errors
 from seqbias_jax.jobs import Jobs
-from seqbias_jax.lag._shared_cause import SharedCauseTest, compare, within_panel_fits
+from seqbias_jax.lag._rival_fits import Fitted, rival_fits
+from seqbias_jax.lag._shared_cause import SharedCauseTest, compare, warned_of
 from seqbias_jax.lag._summary import (
     data_facts,
     direct_effect,
@@ -41,6 +43,7 @@ from seqbias_jax.lag.fitting import (
     Facts,
     LagSolution,
     Options,
+    choose_pairs,
     solve_estimands,
     spread_of,
     stacked_fit,
@@ -50,6 +53,9 @@ from seqbias_jax.solving import Fit
 
 # Values of an effect's moderators: a table, or a mapping from each name to its values.
 Settings = TableLike | Mapping[str, object]
+
+_SAME = 1e-3  # standard errors, within which a refit is the fit that was stored
+_ROUNDING = 1e-9  # of the outcome's size, for a fit that is exact and so has no errors
 
 
 class _Sources(NamedTuple):
@@ -78,7 +84,7 @@ class LagEffect(Estimates):
         """The estimand in words, the estimates, the counts and any doubts."""
         return self._summary(self._notes)
 
-    def _summary(self, warnings: Sequence[str]) -> Summary:
+    def _summary(self, warnings: Sequence[str], tested: bool = False) -> Summary:
         facts, estimand, options = self._facts, self._estimand, self._options
         lines = [
             *data_facts(facts, options, self.n_panels),
@@ -86,7 +92,11 @@ class LagEffect(Estimates):
             ("Errors", describe_errors(options.correction, self.n_clusters, self._df)),
             *units_fact(facts.counts.effective_units),
         ]
-        notes = [*direct_effect(facts.following), *remarks(facts, estimand, options), *warnings]
+        notes = [
+            *direct_effect(facts.following),
+            *remarks(facts, estimand, options, tested),
+            *warnings,
+        ]
         return Summary.of(estimand_sentence(facts, estimand, options), self.tidy(), lines, notes)
 
     def effect_at(
@@ -132,18 +142,35 @@ class LagEffect(Estimates):
     ) -> ShuffleTest:
         """Test that order within a panel carries no information, by refitting shuffled jobs."""
         terms = {self._estimand: list(self._names)}
-        estimator, jobs = self._estimator, self._jobs
+        estimator, jobs = self._solution.model.estimator, self._jobs  # a stored fit may refuse
         return shuffle_test(estimator, jobs, terms, self.params, replicates, seed, progress)
 
-    def shared_cause_test(self, window: int | None = None) -> SharedCauseTest:
-        """Compare this estimate with a within-panel one, which a shared cause does not fool."""
+    def shared_cause_test(self, window: int | None = None, drift: bool = True) -> SharedCauseTest:
+        """Whether the effect survives something unrecorded that a panel's jobs share.
 
-        def refit(estimator: Estimator, estimands: list[Estimand]) -> list[LagEffect]:
-            return summarise(solve_estimands(estimator, self._jobs, estimands))
+        It compares the pooled, within-panel and drift estimates, and draws one `conclusion`.
+
+        Args:
+            window: For the within-panel fit. By default, this fit's own or none.
+            drift: False skips the drift fit, which takes the longest. No effect is then
+                "supported".
+        """
+
+        def refit(estimator: Estimator, _: Sequence[Estimand]) -> Fitted:
+            try:
+                with estimator.options.placement.in_step():
+                    [fit] = summarise(solve_estimands(estimator, self._jobs, [self._estimand]))
+            except SeqbiasError as error:
+                return {self._estimand: error}
+            return {self._estimand: fit}
+
+        def gathered(fitted: Fitted) -> LagEffect | None:
+            fit = fitted.get(self._estimand)
+            return fit if isinstance(fit, LagEffect) else None
 
         with quiet_blas(), self._estimator.options.placement.in_step():
-            [within] = within_panel_fits([self], window, refit)
-        return compare(self, within)
+            test = compare(self, rival_fits([self], window, drift, refit), gathered)
+        return warned_of(test)
 
     def sensitivity(
         self, confounding: ArrayLike | None = None, *, term: str | None = None, alpha: float = 0.05
@@ -165,10 +192,10 @@ class LagEffect(Estimates):
 
     def _effect(self, frame: Settings) -> tuple[np.ndarray, np.ndarray]:
         """The effect at each row of `frame`, and its derivative in β."""
-        f = self._solution.design.effect.encoder.matrix(frame)
+        f = self._effect_columns.encoder.matrix(frame)
         return self._estimator.effect(f, self._estimate)
 
-    # A loaded result makes these three again, when they are first needed.
+    # A loaded result makes these again, when they are first needed.
 
     @property
     def _estimator(self) -> Estimator:
@@ -191,8 +218,29 @@ class LagEffect(Estimates):
     def _solution(self) -> LagSolution:
         if "solution" not in self._cache:
             [solution] = solve_estimands(self._estimator, self._jobs, [self._estimand])
+            self._check_unchanged(solution)
             self._cache["solution"] = solution
         return self._cache["solution"]
+
+    @property
+    def _effect_columns(self) -> Columns:
+        """They need no root, so a stored fit has them even if its refit would differ."""
+        if "solution" in self._cache:
+            return self._solution.design.effect
+        if "effect" not in self._cache:
+            [pairs] = choose_pairs(self._estimator, self._jobs, [self._estimand]).values()
+            formula = self._estimator.options.formula(self._estimand.effect, "effect")
+            self._cache["effect"] = pairs.columns(formula)
+        return self._cache["effect"]
+
+    def _check_unchanged(self, solution: LagSolution) -> None:
+        """Resampling a corrected fit beside the stored numbers would mix two estimators."""
+        rounding = _ROUNDING * np.nanmax(np.abs(solution.y)) * np.abs(solution.to_user).sum(axis=1)
+        if (np.abs(solution.beta - self._estimate) > _SAME * self._wald.errors + rounding).any():
+            raise SeqbiasError(
+                "This result was stored by an earlier release, and a correction since then changes "
+                "its estimate. It keeps its old numbers, but this needs the fit itself. Fit again."
+            )
 
     def _solutions(self) -> list[Solution]:
         return [self._solution]
@@ -257,7 +305,7 @@ def _result(solution: LagSolution, examined: Examined, names: pd.Index) -> LagEf
         treated=jobs.treated,
         binary=binary,
         outcome_unit=jobs.unit_of(outcome),
-        job_facts=jobs.facts,
+        job_facts=jobs.facts(usable.first, usable.lag),
         excluded=dict(jobs.excluded),
         dropped={**usable.dropped, **design.left_out},
         short_panels=pairs.short_panels,

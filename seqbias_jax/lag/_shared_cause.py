@@ -1,181 +1,285 @@
-"""The test for a shared cause: does the estimate survive comparing jobs only within panels?"""
+"""The test for a shared cause: does an estimate survive allowing for what a panel's jobs share?"""
 
-import textwrap
-from collections.abc import Callable, Sequence
-from html import escape
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Iterator, Sequence
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from seqbias_jax._errors import SpecificationError, warn
-from seqbias_jax._keywords import OPTION_KEYWORDS, Estimand, OptionValues
-from seqbias_jax._processes import total
+from seqbias_jax._errors import SeqbiasError, listing, warn
+from seqbias_jax._keywords import Estimand
 from seqbias_jax._stored import Stored
-from seqbias_jax.formulas import Formula
-from seqbias_jax.inference import Wald
-from seqbias_jax.lag.checks import decisions_held
-from seqbias_jax.lag.estimators import WithinPanel
-from seqbias_jax.lag.fitting import LagSolution
+from seqbias_jax.inference import Summary, Wald
+from seqbias_jax.lag._conclusion import Comparison, Estimate
+from seqbias_jax.lag._rival_fits import Fitted, Rivals
 
 if TYPE_CHECKING:
     from seqbias_jax.lag._grid import LagEffects
     from seqbias_jax.lag._result import LagEffect
 
-_MOST_HISTORY = 6  # with three, an effect that halves at each job still biases the test
-_JOBS_FOR_EACH = 6  # a panel must be this long for each earlier decision to be affordable
-_SIGNIFICANT = 0.05
+Result: TypeAlias = "LagEffect | LagEffects"
 
-# Fits estimands with an estimator, on the jobs of the fits that are tested.
-Refit = Callable[[WithinPanel, list[Estimand]], Sequence["LagEffect"]]
+ESTIMATORS = ("pooled", "within-panel", "drift")
+_USELESS = 10  # times the pooled estimate's error, beyond which an adjusted one checks nothing
+ON_DIFFERENCES = "The estimates are compared as differences, and not on the scale of the link."
+
+
+class ComparedTerm(NamedTuple):
+    """One row of a test."""
+
+    estimand: Estimand
+    term: str
+    comparison: Comparison
 
 
 class SharedCauseTest(Stored):
-    """The usual, pooled estimates beside within-panel ones. `within` is the second fit.
+    """The pooled estimates beside two that allow for a shared cause, and what follows from them.
 
-    If nothing unrecorded is shared by a panel's jobs, the two differ only by chance.
+    `within` and `drift` are those two fits, or None if they could not be made. In a grid, each
+    lists the cells that it lacks in its `failures`.
     """
 
-    within: "LagEffect | LagEffects"
-    _pooled: "LagEffect | LagEffects"
+    within: "Result | None"
+    drift: "Result | None"
+    _tested: Result
+    _pooled: "Result | None"  # the same, unless that is an adjusted fit or has a link
     _difference: np.ndarray  # pooled minus within-panel
     _deviations: np.ndarray  # of that difference, units × terms
     _df: np.ndarray
+    _drift_p: np.ndarray  # of pooled minus drift
+    _between_p: np.ndarray  # of within-panel minus drift
+    _reasons: Sequence[Sequence[str]]  # for each of `ESTIMATORS` and each term, as in `Estimate`
+    _tried_drift: bool
+    _uses_drift_p: np.ndarray  # for each term, whether `p_value` is that
 
     @property
     def _wald(self) -> Wald:
         return Wald(self._difference, self._deviations, self._df)
 
     @property
+    def _fits(self) -> tuple["Result | None", ...]:
+        return self._pooled, self.within, self.drift
+
+    @property
+    def _terms(self) -> list[ComparedTerm]:
+        keys = [(fit._estimand, term) for fit in self._tested._cells for term in fit._names]
+        found = [_numbers(fit) for fit in self._fits]
+        p_values = zip(self._wald.pvalues(), self._drift_p, self._between_p, strict=True)
+        terms = []
+        for row, (key, three_p) in enumerate(zip(keys, p_values, strict=True)):
+            pooled, within, drift = (
+                Estimate(name, *numbers.get(key, (np.nan, np.nan, np.nan)), reasons[row])
+                for name, numbers, reasons in zip(ESTIMATORS, found, self._reasons, strict=True)
+            )
+            comparison = Comparison(pooled, within, drift, *three_p, self._tried_drift)
+            terms.append(ComparedTerm(*key, comparison))
+        return terms
+
+    @property
+    def conclusion(self) -> pd.Series:
+        """For each term, what the three estimates support.
+
+        "supported": every adjusted estimate is clear, on the same side. "depends": the two differ,
+        and one is clear. "shared-cause": only the pooled one is clear, and it differs from them.
+        "unclear": the data are too few. "no-effect": none is clear. "unchecked": none applies.
+        """
+        conclusions = [term.comparison.conclusion for term in self._terms]
+        return pd.Series(conclusions, self._tested._names.copy())
+
+    @property
     def p_value(self) -> pd.Series:
-        """For each term, the two-sided P of the difference."""
-        return pd.Series(self._wald.pvalues(), self._pooled._names.copy())
+        """For each term, the two-sided P of the pooled estimate's difference from an adjusted one.
+
+        That is the within-panel estimate where it applies, and else the drift estimate.
+        """
+        values = np.where(self._uses_drift_p, self._drift_p, self._wald.pvalues())
+        return pd.Series(values, self._tested._names.copy())
 
     def tidy(self) -> pd.DataFrame:
-        """A row for each term: `pooled`, `within_panel`, `difference`, `std_error`, `p_value`."""
+        """A row for each term, with NaN for what could not be fitted.
+
+        `pooled`, `within_panel` and `drift` are the estimates. `difference` and `std_error` are
+        those of the first two, and `p_value` is the attribute. `drift_std_error` is the drift
+        estimate's own, and `drift_p_value` is for its difference from the pooled one.
+        """
+        rows = [term.comparison for term in self._terms]
         columns = {
-            "pooled": self._pooled._estimate,
-            "within_panel": self.within._estimate,
+            "pooled": [row.pooled.value for row in rows],
+            "within_panel": [row.within.value for row in rows],
             "difference": self._difference,
             "std_error": self._wald.errors,
-            "p_value": self._wald.pvalues(),
+            "p_value": self.p_value.to_numpy(),
+            "drift": [row.drift.value for row in rows],
+            "drift_std_error": [row.drift.error for row in rows],
+            "drift_p_value": self._drift_p,
+            "conclusion": [row.conclusion for row in rows],
         }
-        return pd.DataFrame(columns, self._pooled._names.copy()).reset_index()
+        return pd.DataFrame(columns, self._tested._names.copy()).reset_index()
 
-    @property
-    def _verdict(self) -> str:
-        p = self._wald.pvalues(simultaneous=True)
-        which = allowing = ""
-        if len(p) > 1:
-            which = f" in {(p < _SIGNIFICANT).sum()} of the {len(p)} rows"
-            allowing = ", allowing for their number"
-        if p.min() >= _SIGNIFICANT:
-            return (
-                f"The two estimates differ no more than chance allows{allowing}, so there is no "
-                "sign of a shared cause. One that is small beside the standard error of the "
-                "difference would go unseen."
-            )
-        return (
-            f"The two estimates differ more than chance allows{which}{allowing}. The likely reason "
-            "is something unrecorded that a panel's jobs share, such as a lenient rater or a busy "
-            "day. That biases the pooled estimate, so prefer the within-panel one. They can also "
-            "differ if decisions have a longer memory than the baseline holds, or if the effect "
-            "varies, since they weight the pairs differently."
-        )
+    def _summary(self) -> Summary:
+        def shown(estimate: Estimate) -> str:
+            return "not used" if estimate.reason else f"{estimate.value:.4g} ({estimate.error:.2g})"
 
-    @property
-    def _adjustment(self) -> str:
-        baselines = dict.fromkeys(fit._options.baseline for fit in self.within._cells)
-        return f"The within-panel fit has the baseline {'; or '.join(baselines)}."
+        table = self._tested._names.to_frame(index=False)
+        labels = [", ".join(f"{k} {v}" for k, v in row.items()) for row in table.to_dict("records")]
+        rows = [term.comparison for term in self._terms]
+        for name, place in zip(ESTIMATORS, ("pooled", "within", "drift"), strict=True):
+            table[name] = [shown(getattr(row, place)) for row in rows]
+        table["conclusion"] = [row.conclusion for row in rows]
+        notes = [f"{row.headline} {row.explanation('{:.3g}'.format)}" for row in rows]
+        if len(rows) > 1:
+            notes = [f"For {label}: {note}" for label, note in zip(labels, notes, strict=True)]
+        lead = "Test for a shared cause: each estimate, with its standard error."
+        if self._tested._cells[0]._options.is_set("link"):
+            lead += f" {ON_DIFFERENCES}"
+        return Summary.of(lead, table, list(self._baselines()), notes)
+
+    def _baselines(self) -> Iterator[tuple[str, str]]:
+        for label, fit in (("Within-panel baseline", self.within), ("Drift baseline", self.drift)):
+            if fit is not None:
+                yield label, "; or ".join(dict.fromkeys(x._options.baseline for x in fit._cells))
 
     def __repr__(self) -> str:
-        table = self.tidy().to_string(index=False, float_format="{:.4g}".format)
-        notes = "\n\n".join(textwrap.fill(text, 88) for text in (self._verdict, self._adjustment))
-        return f"Test for a shared cause\n{table}\n\n{notes}"
+        return str(self._summary())
 
     def _repr_html_(self) -> str:
-        table = self.tidy().to_html(index=False, float_format="{:.4g}".format, border=0)
-        notes = escape(f"{self._verdict} {self._adjustment}")
-        return f"<h4>Test for a shared cause</h4>{table}<p>{notes}</p>"
+        return self._summary()._repr_html_()
 
 
-def pooled_fit(test: SharedCauseTest) -> "LagEffect | LagEffects":
-    """The fit that was tested."""
-    return test._pooled
-
-
-def least_adjusted_p(test: SharedCauseTest) -> float:
-    """The smallest P of a difference, allowing for their number."""
-    return float(test._wald.pvalues(simultaneous=True).min())
-
-
-def within_panel_fits(
-    fits: Sequence["LagEffect"], window: int | None, refit: Refit
-) -> list["LagEffect"]:
-    """The within-panel fit that each of these is compared with."""
-    estimator = fits[0]._estimator
-    estimator.check_comparable()
-    for name in WithinPanel.refused():
-        if estimator.options.is_set(name) and not OPTION_KEYWORDS[name].dropped_within_panels:
-            raise SpecificationError(
-                "The test for a shared cause does not apply: the within-panel estimator takes no "
-                f"`{name}=`."
-            )
-    defaults = {name: getattr(OptionValues, name) for name in WithinPanel.refused()}
-    by_baseline: dict[str, list[Estimand]] = {}
-    for fit in fits:
-        by_baseline.setdefault(_baseline(fit._solution), []).append(fit._estimand)
-    refitted: dict[Estimand, LagEffect] = {}
-    for baseline, estimands in by_baseline.items():
-        options = estimator.options.changed(
-            **defaults, estimator=WithinPanel.name, baseline=baseline, window=window
+def _numbers(result: "Result | None") -> dict[tuple[Estimand, str], tuple[float, float, float]]:
+    """Each estimate with its error and degrees of freedom, by its cell and term."""
+    return {
+        (fit._estimand, term): (float(value), float(error), float(df))
+        for fit in (() if result is None else result._cells)
+        for term, value, error, df in zip(
+            fit._names, fit._estimate, fit.bse, np.broadcast_to(fit._df, len(fit.bse)), strict=True
         )
-        within = WithinPanel(options, names_redundant_columns=False)
-        refitted.update(zip(estimands, refit(within, estimands), strict=True))
-    return [refitted[fit._estimand] for fit in fits]
+    }
 
 
-def compare(pooled: "LagEffect | LagEffects", within: "LagEffect | LagEffects") -> SharedCauseTest:
-    """The test of two fits, or of two grids with the same cells."""
+def compare(
+    tested: Result, rivals: Rivals, gathered: Callable[[Fitted], "Result | None"]
+) -> SharedCauseTest:
+    """The test of a fit or a grid. `gathered` makes a result of its kind from one rival's cells."""
+    cells = tested._cells
+    pooled, within, drift = (_with_the_same_terms(cells, fitted) for fitted in rivals[:3])
+    against_within = _differences(cells, pooled, within)
+    reasons = [
+        [reason for cell in cells for reason in _reasons(cell, fitted, pooled, rivals.why_no_drift)]
+        for fitted in (pooled, within, drift)
+    ]
 
-    def unit_places(fit: "LagEffect") -> np.ndarray:
-        return fit._solution.design.pairs.unit_places
+    def result_of(fitted: Fitted) -> "Result | None":
+        is_tested = all(fitted.get(cell._estimand) is cell for cell in cells)
+        return tested if is_tested else gathered(fitted)
 
-    units = np.unique(np.concatenate([unit_places(x) for x in (*pooled._cells, *within._cells)]))
-    blocks = []
-    for fit, other in zip(pooled._cells, within._cells, strict=True):
-        # A unit that one fit lacks has no share in its error.
-        block = np.zeros((len(units), len(fit._names)))
-        block[np.searchsorted(units, unit_places(fit))] = fit._deviations
-        block[np.searchsorted(units, unit_places(other))] -= other._deviations
-        blocks.append(block)
-    said = {note for fit in pooled._cells for note in fit._notes}
-    for note in dict.fromkeys(note for fit in within._cells for note in fit._notes):
-        if note not in said:
-            warn(f"In the within-panel fit: {note}")
     return SharedCauseTest(
-        within=within,
-        _pooled=pooled,
-        _difference=pooled._estimate - within._estimate,
-        _deviations=np.hstack(blocks),
-        _df=np.minimum(pooled._df, within._df),
+        within=result_of(within),
+        drift=result_of(drift),
+        _tested=tested,
+        _pooled=result_of(pooled),
+        _difference=against_within.estimate,
+        _deviations=against_within.deviations,
+        _df=against_within.df,
+        _drift_p=_differences(cells, pooled, drift).pvalues(),
+        _between_p=_differences(cells, within, drift).pvalues(),
+        _reasons=reasons,
+        _tried_drift=not rivals.why_no_drift,
+        _uses_drift_p=np.array([bool(reason) for reason in reasons[1]]),
     )
 
 
-def _baseline(solution: LagSolution) -> str:
-    """The baseline's and the propensity's terms, and some history.
+def _with_the_same_terms(cells: Sequence["LagEffect"], fitted: Fitted) -> Fitted:
+    """A fit that uses other pairs may lack a level of a moderator, or have one more."""
+    checked = dict(fitted)
+    for cell in cells:
+        fit = _fit_of(fitted, cell)
+        if fit is not None and list(fit._names) != list(cell._names):
+            checked[cell._estimand] = SeqbiasError(f"It has other terms: {listing(fit._names)}.")
+    return checked
 
-    Without the history, an effect that lingers would be taken for a shared cause.
+
+def _fit_of(fitted: Fitted, cell: "LagEffect") -> "LagEffect | None":
+    fit = fitted.get(cell._estimand)
+    return None if isinstance(fit, SeqbiasError) else fit
+
+
+def _differences(cells: Sequence["LagEffect"], first: Fitted, second: Fitted) -> Wald:
+    """First minus second, for every term. All is NaN for a cell that either lacks."""
+
+    def places(fit: "LagEffect") -> np.ndarray:
+        return fit._solution.design.pairs.unit_places
+
+    both = [(_fit_of(first, cell), _fit_of(second, cell)) for cell in cells]
+    last_places = (places(fit).max() for pair in both for fit in pair if fit is not None)
+    n_units = 1 + max(last_places, default=0)
+    estimates, blocks, dfs = [], [], []
+    for cell, (one, other) in zip(cells, both, strict=True):
+        size = len(cell._names)
+        block = np.zeros((n_units, size))  # a unit that one fit lacks has no share in its error
+        if one is None or other is None:
+            estimate = df = np.full(size, np.nan)
+            block[:] = np.nan
+        else:
+            estimate = one._estimate - other._estimate
+            df = np.broadcast_to(np.minimum(one._df, other._df), size)
+            block[places(one)] = one._deviations
+            block[places(other)] -= other._deviations
+        estimates.append(estimate)
+        blocks.append(block)
+        dfs.append(df)
+    return Wald(np.concatenate(estimates), np.hstack(blocks), np.concatenate(dfs))
+
+
+def _reasons(cell: "LagEffect", fitted: Fitted, pooled: Fitted, untried: str) -> Iterator[str]:
+    """For each of a cell's terms, why one rival's estimate does not apply, or else nothing."""
+    fit, reference = fitted.get(cell._estimand), _fit_of(pooled, cell)
+    for place, term in enumerate(cell._names):
+        if fit is None:
+            yield untried
+        elif isinstance(fit, SeqbiasError):
+            yield f"it cannot be fitted. {fit}"
+        elif fit._facts.found.inapplicable:
+            yield fit._facts.found.inapplicable
+        elif term in fit._facts.found.weak_terms:
+            yield "its instruments are weak"
+        elif reference is not None and fit.bse.iloc[place] > _USELESS * reference.bse.iloc[place]:
+            yield "its standard error is over ten times the pooled estimate's"
+        else:
+            yield ""
+
+
+# What other parts may know of a test.
+
+
+def compared_terms(test: SharedCauseTest) -> list[ComparedTerm]:
+    return test._terms
+
+
+def compared_fits(test: SharedCauseTest) -> dict[str, Result]:
+    """Those that could be made, by their estimator's name in `ESTIMATORS`."""
+    return {name: fit for name, fit in zip(ESTIMATORS, test._fits, strict=True) if fit is not None}
+
+
+def warned_of(test: SharedCauseTest) -> SharedCauseTest:
+    """The test, once the user is warned of all its fits' doubts. Its tables hold every number."""
+    for note in doubts_of(test, of_unused=True):
+        warn(note)
+    return test
+
+
+def doubts_of(test: SharedCauseTest, of_unused: bool) -> dict[str, list[Estimand]]:
+    """The other fits' warnings that the tested one does not have, each with its cells.
+
+    A reader who is not shown the estimates that do not apply needs none `of_unused`.
     """
-    options, jobs = solution.design.options, solution.pairs.jobs
-    formula = options.baseline_formula
-    if isinstance(propensity := options.probability("propensity"), Formula):
-        formula = formula.union(propensity, "baseline")
-    # The median pair's panel length, from counts that several processes can add up.
-    longest = _MOST_HISTORY * _JOBS_FOR_EACH
-    lengths = np.minimum(np.diff(jobs.starts), longest)[jobs.panel[solution.pairs.first]]
-    shorter = np.cumsum(total(np.bincount(lengths, minlength=longest + 1)))
-    median = int(np.searchsorted(shorter, shorter[-1] / 2))
-    wanted = set(range(1, median // _JOBS_FOR_EACH + 1)) - decisions_held(solution.design)
-    name = jobs.table.written(str(jobs.decision))
-    return " + ".join([formula.text, *(f"past({name}, {i}, fill=0)" for i in sorted(wanted))])
+    first_said_by = {note: "" for cell in test._tested._cells for note in cell._notes}
+    doubts: dict[str, list[Estimand]] = {}
+    for name, result, reasons in zip(ESTIMATORS, test._fits, test._reasons, strict=True):
+        used = {x.estimand for x, reason in zip(test._terms, reasons, strict=True) if not reason}
+        fits = () if result is None else result._cells
+        for fit in (fit for fit in fits if of_unused or fit._estimand in used):
+            for note in fit._notes:
+                if first_said_by.setdefault(note, name) == name:
+                    doubts.setdefault(f"In the {name} fit: {note}", []).append(fit._estimand)
+    return doubts

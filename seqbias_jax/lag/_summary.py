@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 
 from seqbias_jax._errors import listing
 from seqbias_jax._keywords import Estimand
+from seqbias_jax._known import Known
 from seqbias_jax.lag.estimators import stored_class
 from seqbias_jax.lag.fitting import Facts, Options
 
@@ -29,10 +30,30 @@ def estimand_sentence(facts: Facts, estimand: Estimand, options: Options) -> str
     ).strip()
 
 
-def remarks(facts: Facts, estimand: Estimand, options: Options) -> list[str]:
-    """The notes at the foot of a summary that are not warnings."""
-    estimators = stored_class(facts.estimator).remarks(facts, estimand.outcome, options)
-    return estimators + history_remark(facts) + _later_decision_remark(facts)
+def remarks(facts: Facts, estimand: Estimand, options: Options, tested: bool = False) -> list[str]:
+    """The notes at the foot of a summary that are not warnings.
+
+    `tested` is whether the test for a shared cause is shown with it.
+    """
+    return [
+        *stored_class(facts.estimator).remarks(facts, options),
+        *([] if tested else _shared_cause_remark(facts, estimand, options)),
+        *history_remark(facts),
+        *_later_decision_remark(facts),
+    ]
+
+
+def _shared_cause_remark(facts: Facts, estimand: Estimand, options: Options) -> list[str]:
+    if not facts.found.panels_differ or isinstance(options.propensity, Known):
+        return []
+    rates = "Decision rates" + ("" if estimand.outcome == facts.decision else " and outcomes")
+    advice = "Run shared_cause_test(), or --shared-cause, to see whether the effect survives it."
+    if stored_class(facts.estimator).why_not_comparable(options):
+        advice = "Run shared_cause_test() on the lag_effect fit."
+    return [
+        f"{rates} differ between panels more than chance allows. Something unrecorded that a "
+        f"panel's jobs share would look like sequential bias. {advice}"
+    ]
 
 
 def _later_decision_remark(facts: Facts) -> list[str]:
@@ -61,11 +82,8 @@ def history_remark(facts: Facts) -> list[str]:
 def direct_effect(following: Sequence[str]) -> list[str]:
     if not following:
         return []
-    return [
-        "This is a direct effect. It leaves out whatever passes through terms that follow the "
-        f"decision: {listing(following, _MOST_LISTED)}. That also needs no unrecorded cause to be "
-        "shared by such a term and the outcome."
-    ]
+    terms = listing(following, 1)
+    return [f"A direct effect; that matters only if the decision can change {terms}."]
 
 
 def data_facts(facts: Facts, options: Options, n_panels: int) -> list[tuple[str, str]]:

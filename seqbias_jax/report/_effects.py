@@ -101,7 +101,7 @@ def plot_effect(
     """The effect over a moderator's observed range, with its band. `at` fixes any others."""
     cell = one_cell(fit)
     at = dict(at or {})
-    encoder = cell.design.effect.encoder
+    encoder = cell.effect.encoder
     # A moderator may be named as in the formula, or by its plain column.
     names = {need.plain: need.spellings[0] for need in encoder.needs.values()}
     names |= {name: name for name in encoder.inputs}

@@ -29,6 +29,7 @@ from seqbias_jax.lag.estimators._doubly_robust import DoublyRobust
 from seqbias_jax.lag.fitting import (
     Design,
     LagSolution,
+    Options,
     PairWeights,
     SolvedBlock,
     pair_of,
@@ -147,7 +148,8 @@ class Custom(DoublyRobust):
                 "settings alone. Use `delta` on `stacked` instead."
             ) from error
 
-    def _why_not_comparable(self) -> str:
+    @classmethod
+    def why_not_comparable(cls, options: Options) -> str:
         return "what your own equations estimate is not known. Run it on the lag_effect fit."
 
     @property

@@ -218,12 +218,13 @@ class DoublyRobust(Estimator, abstract=True):
             design.facts,
             propensity_range=found.propensity_range,
             largest_weight=found.largest,
-            comparable=self._why_not_comparable() is None,
         )
         warnings = found.warnings + lone_unit(design)
         explains_small_counts = bool(warnings)
         if isinstance(self.options.propensity, Known):
-            warnings += contradicted_probability(design, weights)
+            contradictions = contradicted_probability(design, weights)
+            facts = replace(facts, contradicted=bool(contradictions))
+            warnings += contradictions
         return Findings(facts, warnings, explains_small_counts)
 
     def constants_for_corrections(self, given: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
@@ -233,16 +234,11 @@ class DoublyRobust(Estimator, abstract=True):
     def confounded(self) -> Self:
         return replace(self, allows_for_confounding=True)
 
-    def check_comparable(self) -> None:
-        if reason := self._why_not_comparable():
-            raise SpecificationError(f"The test for a shared cause does not apply: {reason}")
-
-    def _why_not_comparable(self) -> str | None:
-        if isinstance(self.options.propensity, Known):
+    @classmethod
+    def why_not_comparable(cls, options: Options) -> str:
+        if isinstance(options.propensity, Known):
             return "a known `propensity=` says that nothing unrecorded moves the decision."
-        if self.options.is_set("link"):
-            return "the within-panel estimator gives differences, and not ratios."
-        return None
+        return ""
 
     @classmethod
     def population(cls, facts: Facts, options: Options) -> str:
@@ -255,27 +251,9 @@ class DoublyRobust(Estimator, abstract=True):
     def assumptions(cls, facts: Facts, options: Options) -> list[str]:
         return [
             "Nothing unrecorded affects both a decision and the later outcome, given the terms "
-            "adjusted for. Something that a whole panel shares, such as a lenient rater or a busy "
-            "day, breaks this.",
+            "adjusted for. Anything unrecorded that a whole panel shares breaks this.",
             "Every pair could have had either decision.",
             cls.models_needed,
-        ]
-
-    @classmethod
-    def remarks(cls, facts: Facts, outcome: str, options: Options) -> list[str]:
-        if not facts.found.panels_differ:
-            return []
-        rates = "Decision rates" if outcome == facts.decision else "Decision rates and outcomes"
-        advice = "Run the shuffle test: shuffle_test(), or --shuffle."
-        if facts.found.comparable:
-            advice = (
-                "Run shared_cause_test(), or --shared-cause, for an estimate that this does "
-                "not fool. The shuffle test is a further check: shuffle_test(), or --shuffle."
-            )
-        return [
-            f"{rates} differ between panels more than chance allows. Something unrecorded that "
-            "a panel's jobs share (a lenient rater, a busy day) would look like sequential "
-            f"bias, as would part of a real effect. {advice}"
         ]
 
     @classmethod

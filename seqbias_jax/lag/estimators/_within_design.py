@@ -10,18 +10,18 @@ from scipy.linalg import block_diag
 
 from seqbias_jax._errors import DataError, listing
 from seqbias_jax._processes import anywhere, total
-from seqbias_jax.design import Column, Matrix, Pairs, whiten
+from seqbias_jax.design import Column, Matrix, Pairs, raw, whiten
 from seqbias_jax.engine import allocate, shared_width
 from seqbias_jax.lag.estimators._instruments import (
     canonical,
     is_singular,
     main_columns,
-    own_instruments,
     weak_directions,
     weakly_identified,
 )
 from seqbias_jax.lag.estimators._neighbours import Neighbours
-from seqbias_jax.lag.fitting import Design, Treated, reads_column, unidentified
+from seqbias_jax.lag.estimators._steps import find_steps
+from seqbias_jax.lag.fitting import Design, OutcomesDiffer, Treated, unidentified
 
 _COLLINEAR = 1e-12  # the mean square of a combination of x's columns, each of which has 1
 
@@ -72,6 +72,8 @@ def _instrumented(
     for column in columns:
         column.fill(pairs.first, values)
         z[len(varying)], star = neighbours.deviations(values)
+        if isinstance(column, Treated):
+            z[len(varying)] = _effect_instrument(pairs, neighbours, column)
         if anywhere(star.any()):
             varying.append(_Deviations(column, star))
     if not varying:
@@ -88,6 +90,22 @@ def _instrumented(
     return Instrumented(x._replace(basis=basis), instruments)
 
 
+def _effect_instrument(pairs: Pairs, neighbours: Neighbours, treated: Treated) -> np.ndarray:
+    """A less its mean before, times f.
+
+    A·f less its own mean before would carry the panel's level times f. A level also changes the
+    slope in f on the scale of probabilities, so that would show as a moderator.
+    """
+    surprise, _ = _decision_within(pairs, neighbours)
+    return surprise * raw([treated.column], neighbours.inner.first)[:, 0]
+
+
+def _decision_within(pairs: Pairs, neighbours: Neighbours) -> tuple[np.ndarray, np.ndarray]:
+    return pairs.once(
+        "decision within", lambda: neighbours.deviations(pairs.decision[: len(pairs)])
+    )
+
+
 def baseline_within(
     design: Design, pairs: Pairs, neighbours: Neighbours, g: Sequence[Column]
 ) -> Instrumented | None:
@@ -95,33 +113,23 @@ def baseline_within(
     if (block := _instrumented(pairs, neighbours, g, wide=True)) is None:
         return None
     basis, count = block.x.basis, len(neighbours.places)
-    exogenous = np.array([not _reads_a_result(design, column) for column in basis.columns])
-    if not exogenous.any():
-        return block
     x = block.x.values[:count]
     z = block.z[:count, : len(basis.columns)]
-    raw = np.linalg.inv(basis.transform)
     zz = total(z.T @ z) / design.pairs.count
     zx = total(z.T @ x) / design.pairs.count
-    from_z, from_x = own_instruments(zz, zx, raw, exogenous)
-    if not from_x.any():
+    found = [find_steps(design.options, pairs, name, basis, zz, zx) for name in design.outcomes]
+    if len({steps and steps.exogenous for steps in found}) > 1:
+        raise OutcomesDiffer
+    if (steps := found[0]) is None:
         return block
-    z[:] = z @ from_z + x @ from_x
-    steps = main_columns(from_x[:, from_x.any(axis=0)], raw)
-    return block._replace(own_instruments=_terms(basis.columns, steps))
-
-
-def _reads_a_result(design: Design, column: Column) -> bool:
-    """Whether a column reads the decision, an outcome or `after_decision`, at any job."""
-    jobs = design.pairs.jobs
-    results = [str(jobs.decision), *design.outcomes, *design.options.later_columns(jobs)]
-    return any(reads_column(jobs, column, name) for name in results)
+    z[:] = z @ steps.from_z + x @ steps.from_x
+    return block._replace(own_instruments=_terms(basis.columns, steps.columns))
 
 
 def effect_within(design: Design, pairs: Pairs, neighbours: Neighbours) -> Instrumented:
     """A·f, of which every column must vary within panels."""
     jobs = pairs.jobs
-    _, decision_star = neighbours.deviations(pairs.decision[: len(pairs)])
+    _, decision_star = _decision_within(pairs, neighbours)
     if not anywhere(decision_star.any()):
         raise DataError(
             f"The decision '{jobs.decision}' never varies within a panel, so the within-panel "
@@ -180,8 +188,10 @@ def check_instruments(design: Design) -> None:
             f"{culprits}, so the within-panel equations are singular. {remedy}"
         )
     if (spoilt := weakly_identified(paired, count, to_raw[-n_f:])).any():
+        terms = tuple(compress(design.effect.names, spoilt))
+        design.facts = replace(design.facts, weak_terms=terms)
         design.notes.append(
-            f"The within-panel estimate of {listing(compress(design.effect.names, spoilt))} is "
+            f"The within-panel estimate of {listing(terms)} is "
             f"unreliable, and so is its interval: the instruments for {culprits} are weak. {remedy}"
         )
 
@@ -191,8 +201,8 @@ def _refuse_collinear(design: Design, xx: np.ndarray) -> None:
     if values[0] >= _COLLINEAR:
         return
     names = design.effect.names
-    raw = np.linalg.inv(design.bases["f"].transform)
-    lost = list(compress(names, main_columns(vectors[-len(names) :, :1], raw)))
+    in_x = np.linalg.inv(design.bases["f"].transform)
+    lost = list(compress(names, main_columns(vectors[-len(names) :, :1], in_x)))
     raise unidentified(lost, "within panels, the decision is a function of the baseline's terms")
 
 

@@ -24,6 +24,7 @@ from seqbias_jax.lag.estimators._within_design import (
     matrix_keys,
     outcomes_within,
 )
+from seqbias_jax.lag.estimators._within_limits import why_inapplicable
 from seqbias_jax.lag.fitting import (
     Design,
     Estimator,
@@ -108,14 +109,23 @@ class WithinPanel(Estimator):
 
     def examine(self, solution: LagSolution) -> Findings:
         design = solution.design
+        if reason := why_inapplicable(self.options, design.pairs.jobs, solution.estimand.outcome):
+            warning = (
+                f"The within-panel estimator does not apply, and may be badly biased: {reason}. "
+                "The drift estimator allows for that (`estimator=` 'drift')."
+            )
+            return Findings(replace(design.facts, inapplicable=reason), [warning])
+        return Findings(replace(design.facts, omitted_history=self._omitted_history(solution)))
+
+    def _omitted_history(self, solution: LagSolution) -> int:
+        design = solution.design
         earlier = solution.model.once("history", lambda: self._earlier_decision(solution))
         if earlier is None:
-            return Findings(design.facts)
+            return 0
         blocks = zip(matrix_keys(design), solution.root.theta, strict=True)
         residual = solution.y - sum(design.real(key) @ block for key, block in blocks)
         panel = design.pairs.jobs.panel[design.pairs.first]
-        predicts = abs(association(earlier.instrument, residual, panel)) > HINT
-        return Findings(replace(design.facts, omitted_history=earlier.back if predicts else 0))
+        return earlier.back if abs(association(earlier.instrument, residual, panel)) > HINT else 0
 
     def _earlier_decision(self, solution: LagSolution) -> _EarlierDecision | None:
         design = solution.design
@@ -144,6 +154,7 @@ class WithinPanel(Estimator):
             "Given that level, the baseline and effect models are right, and the baseline holds "
             "any earlier decisions that still matter. There is no propensity model, so this "
             "estimator is not doubly robust.",
+            "Decisions and outcomes do not decide when a panel ends, or which pairs are used.",
         ]
         if steps := facts.found.own_instruments:
             sentences.append(
@@ -153,7 +164,11 @@ class WithinPanel(Estimator):
         return sentences
 
     @classmethod
-    def remarks(cls, facts: Facts, outcome: str, options: Options) -> list[str]:
+    def why_not_comparable(cls, options: Options) -> str:
+        return ""
+
+    @classmethod
+    def remarks(cls, facts: Facts, options: Options) -> list[str]:
         return ["Assumed: " + " ".join(cls.assumptions(facts, options))]
 
     @classmethod

@@ -4,7 +4,7 @@
 """
 
 from seqbias_jax.lag.fitting._design import Design, reads_column, unidentified, with_columns
-from seqbias_jax.lag.fitting._estimator import Estimator, Shares, SolvedBlock
+from seqbias_jax.lag.fitting._estimator import Estimator, OutcomesDiffer, Shares, SolvedBlock
 from seqbias_jax.lag.fitting._facts import (
     Counts,
     EffectScale,
@@ -33,6 +33,7 @@ from seqbias_jax.lag.fitting._solution import (
     sharing_a_design,
     solve_design,
     solve_estimands,
+    solve_group,
 )
 from seqbias_jax.lag.fitting._spread import spread_of
 from seqbias_jax.lag.fitting._stacked import stacked_fit, stacked_solution
@@ -58,6 +59,7 @@ __all__ = [
     "Model",
     "Options",
     "OutcomeLink",
+    "OutcomesDiffer",
     "PairEquations",
     "PairWeights",
     "Propensity",
@@ -81,6 +83,7 @@ __all__ = [
     "sharing_a_design",
     "solve_design",
     "solve_estimands",
+    "solve_group",
     "spread_of",
     "stacked_fit",
     "stacked_solution",

@@ -37,6 +37,10 @@ if TYPE_CHECKING:
 _NEVER_INHERITED = ("name", "method", "accepts")  # a parent's would pass for true of its child
 
 
+class OutcomesDiffer(Exception):
+    """Raised by a `design` that would be another for some of its outcomes. Each then gets one."""
+
+
 class Shares(NamedTuple):
     """How the estimate draws on the pairs that are used, from which its counts are made."""
 
@@ -206,14 +210,6 @@ class Estimator(ABC):
     def check_refitting(self) -> None:  # noqa: B027
         """Raise if it cannot be fitted to other jobs, as a shuffle test must."""
 
-    def check_comparable(self) -> None:
-        """Raise unless the test for a shared cause applies to it."""
-        raise SpecificationError(
-            "The test for a shared cause compares one of the built-in pooled estimators with the "
-            f"within-panel one, so it does not apply to this fit, whose estimator is {self.title}. "
-            "Run it on a fit with `estimator=` 'weighted'."
-        )
-
     # Its words. A stored result has only the class, so these take no data.
 
     @property
@@ -231,7 +227,12 @@ class Estimator(ABC):
         """Sentences on what a causal reading needs."""
 
     @classmethod
-    def remarks(cls, facts: Facts, outcome: str, options: Options) -> list[str]:
+    def why_not_comparable(cls, options: Options) -> str:
+        """Why the test for a shared cause does not apply to it, or nothing if it does."""
+        return f"it knows nothing of the {cls.name} estimator. Run it on a fit of the default one."
+
+    @classmethod
+    def remarks(cls, facts: Facts, options: Options) -> list[str]:
         """Its notes at the foot of a summary, which are not warnings."""
         return []
 

@@ -43,10 +43,11 @@ class EstimatorFacts:
     propensity_range: tuple[float, float] | None = None  # None if there is no propensity
     largest_weight: float | None = None
     panels_differ: bool = False  # in both decision and outcome, as under a shared cause
-    comparable: bool = False  # whether the test for a shared cause applies
+    contradicted: bool = False  # whether the decisions contradict a known propensity
     omitted_history: int = 0  # how far back is a decision that matters and is in no model
     reweighted: bool = False  # whether the numerator reads more than the effect does
     own_instruments: tuple[str, ...] = ()  # terms that are assumed not to follow the decisions
+    weak_terms: tuple[str, ...] = ()  # of the effect, whose estimates rest on weak instruments
     state: StateFacts | None = None
     inapplicable: str = ""  # why the data show that the estimator does not apply, as a clause
 

@@ -15,7 +15,7 @@ from seqbias_jax.formulas import Formula, is_own_outcome
 from seqbias_jax.inference import Solution
 from seqbias_jax.jobs import Jobs
 from seqbias_jax.lag.fitting._design import Design
-from seqbias_jax.lag.fitting._estimator import Estimator
+from seqbias_jax.lag.fitting._estimator import Estimator, OutcomesDiffer
 from seqbias_jax.lag.fitting._model import Model
 from seqbias_jax.lag.fitting._weights import PairWeights
 
@@ -124,6 +124,15 @@ def solve_design(estimator: Estimator, design: Design, group: Chosen) -> list[La
     ]
 
 
+def solve_group(estimator: Estimator, group: Chosen) -> list[list[LagSolution]]:
+    """The solutions of a group from `sharing_a_design`, in a list for each design that it took."""
+    try:
+        return [solve_design(estimator, build_design(estimator, group), group)]
+    except OutcomesDiffer:
+        alone = [{estimand: pairs} for estimand, pairs in group.items()]
+        return [solutions for each in alone for solutions in solve_group(estimator, each)]
+
+
 def solve_estimands(
     estimator: Estimator, jobs: Jobs, estimands: Sequence[Estimand]
 ) -> list[LagSolution]:
@@ -132,7 +141,8 @@ def solve_estimands(
     found = {
         solution.estimand: solution
         for group in sharing_a_design(chosen)
-        for solution in solve_design(estimator, build_design(estimator, group), group)
+        for solutions in solve_group(estimator, group)
+        for solution in solutions
     }
     return [found[estimand] for estimand in chosen]
 

@@ -87,7 +87,7 @@ def _lag_plots(page: Page, analysis: Analysis) -> None:
 
 def _has_curve(cell: Cell) -> bool:
     """Whether it has one moderator, and that takes enough values for a plot."""
-    encoder = cell.design.effect.encoder
+    encoder = cell.effect.encoder
     if len(encoder.inputs) != 1 or encoder.two_valued:
         return False
     return not encoder.categorical or len(encoder.ranges[encoder.inputs[0]]) >= _FEWEST_POINTS

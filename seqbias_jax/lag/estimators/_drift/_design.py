@@ -49,7 +49,7 @@ class DriftDesign(Design):
     extension: Extension | None  # None if the pairs could not tell its effect from β
 
     @classmethod
-    def of(cls, design: Design, state: FittedState) -> Self:
+    def of(cls, design: Design, state: FittedState, names_redundant_columns: bool) -> Self:
         """From a design that is just begun."""
         pairs = design.pairs
         design.put_effect()
@@ -63,7 +63,8 @@ class DriftDesign(Design):
 
         design.bases["g"] = matrix.basis.leading(g)
         n_own = len(design.bases["g"].columns)
-        design.note_dropped({"g": "baseline"}, silent=g[len(baseline) :])
+        if names_redundant_columns:
+            design.note_dropped({"g": "baseline"}, silent=g[len(baseline) :])
         basis = matrix.basis.leading(adjusted)
         left = _left_over(design, state, values[:, : len(basis.columns)])
         _check_left_over(design, left, values[:, :n_own])

@@ -45,6 +45,7 @@ class Drift(Estimator):
         "the lag-effect method"
     )
     accepts = ()
+    names_redundant_columns: bool = True  # False where the library wrote the baseline
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -59,7 +60,7 @@ class Drift(Estimator):
         state = fitted_state(self.options, pairs)
         rate = pairs.jobs.decisions[state.followed].mean()
         begun.facts = replace(begun.facts, state=state_facts(state, rate))
-        return DriftDesign.of(begun, state)
+        return DriftDesign.of(begun, state, self.names_redundant_columns)
 
     def start(self, design: Design, y: np.ndarray) -> NamedBlocks:
         matrices = {block: design.multiplies[block] for block in ("alpha", "gamma", "beta")}
@@ -131,7 +132,11 @@ class Drift(Estimator):
         ]
 
     @classmethod
-    def remarks(cls, facts: Facts, outcome: str, options: Options) -> list[str]:
+    def why_not_comparable(cls, options: Options) -> str:
+        return ""
+
+    @classmethod
+    def remarks(cls, facts: Facts, options: Options) -> list[str]:
         added = "The drift estimator is an addition to the paper's method."
         return [" ".join([added, "Assumed:", *cls.assumptions(facts, options)])]
 
