@@ -9,10 +9,12 @@ from seqbias_jax.lag.checks._cautions import (
 )
 from seqbias_jax.lag.checks._diagnostics import Diagnostics, diagnose, propensities_by_arm
 from seqbias_jax.lag.checks._evidence import (
+    FOR_STREAKS,
     HINT,
     association,
     contradicted_probability,
     decisions_held,
+    left_out_by_other_jobs,
     nearest_left_out,
     next_earlier_decision,
     omitted_history,
@@ -30,6 +32,7 @@ from seqbias_jax.lag.checks._shuffle import ShuffleTest, shuffle_test
 __all__ = [
     "FEWEST_EFFECTIVE_UNITS",
     "FEWEST_EVENTS",
+    "FOR_STREAKS",
     "HINT",
     "LARGE_WEIGHT",
     "LEAST_EFFECTIVE",
@@ -43,6 +46,7 @@ __all__ = [
     "diagnose",
     "examine",
     "examine_weights",
+    "left_out_by_other_jobs",
     "lone_unit",
     "nearest_left_out",
     "next_earlier_decision",

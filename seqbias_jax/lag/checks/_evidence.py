@@ -7,9 +7,10 @@ import numpy as np
 from scipy import special
 
 from seqbias_jax._errors import listing
-from seqbias_jax._processes import total
+from seqbias_jax._processes import anywhere, total
 from seqbias_jax.design import Pairs, raw
 from seqbias_jax.formulas import readings
+from seqbias_jax.jobs import Jobs
 from seqbias_jax.lag.fitting import Design, LagSolution, PairWeights
 
 _LEVEL = 1e-4  # of a test that leads to a warning
@@ -19,6 +20,7 @@ _BINS = 20  # of a known propensity
 _LEAST_VARIANCE = 10  # of a count, for the normal approximation
 _CONSTANT = 1e-6  # a known propensity's variance, under which it has no trend to test
 _MOST_HISTORY = 3  # decisions; a baseline that holds these is not asked for more
+FOR_STREAKS = "To ask about a streak, keep each job's own decision and put its past() in `effect=`."
 
 
 def association(first: np.ndarray, second: np.ndarray, panel: np.ndarray) -> float:
@@ -114,6 +116,19 @@ def _predictive_terms(design: Design, surprise: np.ndarray) -> list[str]:
         "estimate may be neither the direct nor the total effect. Remove the term, or give "
         "`propensity=` a formula that includes it."
     ]
+
+
+def left_out_by_other_jobs(jobs: Jobs) -> str:
+    """A clause, if `untreated=` leaves jobs out by a decision that reads other jobs.
+
+    Comparing two yeses in a row with two noes does that, and so selects on earlier results.
+    """
+    definition = jobs.table.definition(str(jobs.decision))
+    set_aside = jobs.coded_decision.set_aside
+    is_across_jobs = definition is not None and definition.along_panel
+    if is_across_jobs and anywhere(set_aside is not None and set_aside.any()):
+        return "a job is left out of the comparison by what happened at other jobs"
+    return ""
 
 
 def omitted_history(solution: LagSolution, weights: PairWeights) -> int:

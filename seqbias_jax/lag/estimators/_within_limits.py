@@ -8,9 +8,10 @@ from functools import partial
 
 import numpy as np
 
-from seqbias_jax._processes import anywhere, extremes, total
+from seqbias_jax._processes import extremes, total
 from seqbias_jax.formulas import columns_read, numbers
 from seqbias_jax.jobs import Jobs
+from seqbias_jax.lag.checks import left_out_by_other_jobs
 from seqbias_jax.lag.fitting import Options
 
 _ENDINGS = 3.5  # a normal score; up to four are looked at, and together they pass it 0.2% of times
@@ -34,12 +35,7 @@ def _selection(options: Options, jobs: Jobs, results: list[str]) -> str:
         for name in results:
             if jobs.table.sources(name) <= read:
                 return f"the pairs are chosen by '{name}' at other jobs"
-    definition = jobs.table.definition(str(jobs.decision))
-    set_aside = jobs.coded_decision.set_aside
-    is_across_jobs = definition is not None and definition.along_panel
-    if is_across_jobs and anywhere(set_aside is not None and set_aside.any()):
-        return "a job is left out of the comparison by what happened at other jobs"
-    return ""
+    return left_out_by_other_jobs(jobs)
 
 
 def _predicts_endings(jobs: Jobs, name: str) -> bool:

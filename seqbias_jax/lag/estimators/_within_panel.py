@@ -15,7 +15,13 @@ from seqbias_jax._processes import total
 from seqbias_jax._types import NamedBlocks
 from seqbias_jax.design import Pairs
 from seqbias_jax.equations import Pair
-from seqbias_jax.lag.checks import HINT, association, next_earlier_decision
+from seqbias_jax.lag.checks import (
+    FOR_STREAKS,
+    HINT,
+    association,
+    left_out_by_other_jobs,
+    next_earlier_decision,
+)
 from seqbias_jax.lag.estimators._neighbours import Neighbours
 from seqbias_jax.lag.estimators._within_design import (
     baseline_within,
@@ -110,9 +116,12 @@ class WithinPanel(Estimator):
     def examine(self, solution: LagSolution) -> Findings:
         design = solution.design
         if reason := why_inapplicable(self.options, design.pairs.jobs, solution.estimand.outcome):
+            advice = "The drift estimator allows for that (`estimator=` 'drift')."
+            if left_out_by_other_jobs(design.pairs.jobs):
+                advice = f"The drift estimator is biased by that too. {FOR_STREAKS}"
             warning = (
                 f"The within-panel estimator does not apply, and may be badly biased: {reason}. "
-                "The drift estimator allows for that (`estimator=` 'drift')."
+                + advice
             )
             return Findings(replace(design.facts, inapplicable=reason), [warning])
         return Findings(replace(design.facts, omitted_history=self._omitted_history(solution)))

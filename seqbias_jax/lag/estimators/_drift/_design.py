@@ -10,7 +10,7 @@ import numpy as np
 from seqbias_jax._errors import DataError
 from seqbias_jax.design import INTERCEPT, Basis, Column, Matrix, whiten
 from seqbias_jax.equations import state_columns
-from seqbias_jax.lag.checks import nearest_left_out
+from seqbias_jax.lag.checks import FOR_STREAKS, left_out_by_other_jobs, nearest_left_out
 from seqbias_jax.lag.estimators._drift._columns import Added, earlier_decision, rates_so_far
 from seqbias_jax.lag.estimators._drift._panels import Padded
 from seqbias_jax.lag.estimators._drift._state import FittedState
@@ -147,16 +147,19 @@ def _check_left_over(design: Design, left: _LeftOver, own: np.ndarray) -> None:
             "The drift estimator has nothing to compare: the panel's state, which it adjusts for, "
             f"determines every decision. {_CAUSES}"
         )
-    if (share := (left.decision @ left.decision) / (given_g @ given_g)) < _LEAST_LEFT:
-        reason = (
-            f"adjusting for the panel's state leaves only {share:.1%} of the variation in the "
-            "decision"
-        )
-        design.facts = replace(design.facts, inapplicable=reason)
-        design.notes.append(
-            f"The drift estimator does not apply: {reason}, so its estimate may be badly biased. "
-            f"{_CAUSES}"
-        )
+    share = (left.decision @ left.decision) / (given_g @ given_g)
+    if reason := left_out_by_other_jobs(design.pairs.jobs):
+        _does_not_apply(design, reason, FOR_STREAKS)
+    elif share < _LEAST_LEFT:
+        reason = f"the panel's state explains all but {share:.1%} of the variation in the decision"
+        _does_not_apply(design, reason, _CAUSES)
+
+
+def _does_not_apply(design: Design, reason: str, advice: str) -> None:
+    design.facts = replace(design.facts, inapplicable=reason)
+    design.notes.append(
+        f"The drift estimator does not apply, and may be badly biased: {reason}. {advice}"
+    )
 
 
 def _state_basis(design: Design, kept: np.ndarray) -> Basis:
