@@ -18,7 +18,7 @@ from seqbias_jax.cli._study_file import Study, read_study
 from seqbias_jax.files import find_files
 from seqbias_jax.formulas import open_table
 from seqbias_jax.lag import SELECTION_KEYWORDS
-from seqbias_jax.report import Analysis, written
+from seqbias_jax.report import Analysis, Nouns, written
 
 _TABLES: dict[Literal["text", "markdown", "latex", "csv"], str] = {
     "text": "table.txt",
@@ -32,6 +32,7 @@ _OTHERS = ("estimates.csv", "selection.csv", "shuffle.csv", "failures.csv", "rep
 def run(arguments: Namespace, warnings: Collection[str]) -> int:
     path, folder = Path(arguments.study).expanduser(), Path(arguments.out).expanduser()
     study = read_study(path)
+    nouns = Nouns.of(study.nouns)
     require("matplotlib", extra="plot", package="matplotlib", purpose="The report").use("svg")
     inputs = [Path(file.path) for file in find_files(study.data)]
     for name in (*_TABLES.values(), *_OTHERS):
@@ -58,6 +59,7 @@ def run(arguments: Namespace, warnings: Collection[str]) -> int:
         study.shuffle,
         study.seed,
         window,
+        nouns=nouns,
         selection=selection,
         record=_record(study, inputs, keywords, len(data)),
         file_warnings=file_warnings,
@@ -122,7 +124,7 @@ def _record(
     for path in inputs:
         with open(path, "rb") as file:
             hashlib.file_digest(file, lambda: digest)
-    settings = {**study.read, **keywords, "shuffle": study.shuffle, "seed": study.seed}
+    settings = {**study.read, **keywords}
     settings |= {"candidates": study.candidates} if study.candidates else {}
     return {
         "data": f"{_described(inputs)} ({rows:,} rows)",

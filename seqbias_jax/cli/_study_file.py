@@ -60,6 +60,7 @@ _SETTINGS = {
     "data": _TEXTS,
     "read": _TABLE,
     "labels": _TABLE,
+    "nouns": _TABLE,
     "candidates": _TEXT_LIST,
     "simultaneous": _Wanted("true or false", (bool,)),
     "shuffle": _COUNT,
@@ -73,6 +74,7 @@ _READ = {
     "source": _TEXT,
     "na_values": _Wanted("a list of text or numbers", item_types=(str, int, float)),
 }
+_NOUNS = dict.fromkeys(("job", "panel"), _Wanted("a word, or a list of two", (str,), (str,)))
 _REQUIRED = ("data", *REQUIRED_OPTIONS, "outcomes")
 
 
@@ -86,8 +88,9 @@ class Study(NamedTuple):
     labels: Mapping[str, str] = {}
     candidates: list[str] | None = None
     simultaneous: bool = False
-    shuffle: int = 199
+    shuffle: int | None = None  # the report chooses
     seed: int = 0
+    nouns: Mapping[str, Any] = {}
 
 
 def read_study(path: Path) -> Study:
@@ -114,6 +117,7 @@ def read_study(path: Path) -> Study:
     _check(given.get("read", {}), _READ, f"The [read] {last}")
     labels = given.get("labels", {})
     _check(labels, dict.fromkeys(labels, _TEXT), f"The [labels] {last}")
+    _check(given.get("nouns", {}), _NOUNS, f"The [nouns] {last}")
     for key in _REQUIRED:
         if key not in given:
             raise SpecificationError(f"'{path}' lacks the key '{key}'.")

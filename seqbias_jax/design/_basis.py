@@ -11,7 +11,6 @@ import numpy as np
 
 from seqbias_jax._processes import concatenated, total, union
 from seqbias_jax._threads import sum_blocks
-from seqbias_jax.design._factor_reader import Column
 from seqbias_jax.design._rank import independent
 from seqbias_jax.design._tiles import Fillable, Tiles, blocks
 
@@ -44,7 +43,7 @@ class Basis:
         matrix[0] -= self.shift @ self.transform  # only a model with an intercept is shifted
         return matrix
 
-    def leading(self, columns: Sequence[Column]) -> "Basis":
+    def leading(self, columns: Sequence[Any]) -> "Basis":
         """The basis of `columns`, which came first among this one's."""
         keys = {column.key for column in columns}
         k = sum(column.key in keys for column in self.columns)

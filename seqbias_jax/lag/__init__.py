@@ -5,7 +5,7 @@ Below this, `estimators` has a file for each estimator, `checks` asks whether to
 """
 
 from seqbias_jax.lag._cells import Cell, LagResult, cells_of, failures_of
-from seqbias_jax.lag._conclusion import LEVEL, Comparison, Estimate
+from seqbias_jax.lag._conclusion import LEVEL, Comparison, Conclusion, Estimate
 from seqbias_jax.lag._crossfit import cross_fit
 from seqbias_jax.lag._effect import (
     can_share_cores,
@@ -21,11 +21,13 @@ from seqbias_jax.lag._result import LagEffect
 from seqbias_jax.lag._selection import SELECTION_KEYWORDS, select_propensity
 from seqbias_jax.lag._shared_cause import (
     ON_DIFFERENCES,
+    RIVALS,
     ComparedTerm,
     SharedCauseTest,
     compared_fits,
     compared_terms,
     doubts_of,
+    tested_result,
 )
 from seqbias_jax.lag._summary import by_cause, history_remark, later_job
 from seqbias_jax.lag.checks import (
@@ -38,6 +40,7 @@ from seqbias_jax.lag.checks import (
     ShuffleTest,
     propensities_by_arm,
 )
+from seqbias_jax.lag.fitting import EffectScale
 
 __all__ = [
     "FEWEST_EFFECTIVE_UNITS",
@@ -46,11 +49,14 @@ __all__ = [
     "LEAST_EFFECTIVE",
     "LEVEL",
     "ON_DIFFERENCES",
+    "RIVALS",
     "SELECTION_KEYWORDS",
     "Cell",
     "ComparedTerm",
     "Comparison",
+    "Conclusion",
     "Diagnostics",
+    "EffectScale",
     "Estimate",
     "Failure",
     "LagDesign",
@@ -81,4 +87,5 @@ __all__ = [
     "propensities_by_arm",
     "refused_keywords",
     "select_propensity",
+    "tested_result",
 ]

@@ -10,8 +10,9 @@ from seqbias_jax.inference import Summary
 from seqbias_jax.jobs import Jobs
 from seqbias_jax.lag._grid import Failure, LagEffects
 from seqbias_jax.lag._result import LagEffect
+from seqbias_jax.lag._shared_cause import RIVALS
 from seqbias_jax.lag.estimators import stored_class
-from seqbias_jax.lag.fitting import Design, EffectScale, Estimator, Facts, Options
+from seqbias_jax.lag.fitting import Design, EffectScale, Estimator, Facts, Options, OutcomeLink
 
 LagResult = LagEffect | LagEffects
 
@@ -54,6 +55,21 @@ class Cell:
     @property
     def scale(self) -> EffectScale:
         return self.options.outcome_link.scale(self.facts.binary, self.facts.outcome_unit)
+
+    @property
+    def difference_scale(self) -> EffectScale:
+        """That of the test for a shared cause, whatever the link."""
+        return OutcomeLink().scale(self.facts.binary, self.facts.outcome_unit)
+
+    @property
+    def rival(self) -> str:
+        """Which of the three estimators of that test it is."""
+        return self.facts.estimator if self.facts.estimator in RIVALS else RIVALS[0]
+
+    @property
+    def applies(self) -> bool:
+        """False if the fit itself found that its estimator does not apply, or is too weak."""
+        return not (self.facts.found.inapplicable or self.facts.found.weak_terms)
 
     @property
     def estimator_class(self) -> type[Estimator]:

@@ -13,7 +13,7 @@ Conclusion = Literal["unchecked", "supported", "depends", "shared-cause", "uncle
 
 LEVEL = 0.05
 
-HEADLINES: dict[Conclusion, str] = {
+_HEADLINES: dict[Conclusion, str] = {
     "unchecked": "It could not be checked for a shared cause.",
     "supported": "The effect survives a shared cause that changes slowly.",
     "depends": "The answer depends on whether the slow pattern is drift or a lingering effect.",
@@ -53,13 +53,17 @@ class Comparison:
     widening: float = 1.0  # of each interval
 
     @property
+    def estimates(self) -> tuple[Estimate, Estimate, Estimate]:
+        return self.pooled, self.within, self.drift
+
+    @property
     def adjusted(self) -> list[Estimate]:
         """Those that allow for a shared cause, and apply."""
         return [each for each in (self.within, self.drift) if not each.reason]
 
     @property
     def applying(self) -> list[Estimate]:
-        return self.adjusted if self.pooled.reason else [self.pooled, *self.adjusted]
+        return [each for each in self.estimates if not each.reason]
 
     def interval(self, estimate: Estimate) -> tuple[float, float]:
         return estimate.interval(widening=self.widening)
@@ -105,10 +109,10 @@ class Comparison:
             return "Allowing for a shared cause reverses the sign of the pooled estimate."
         if self.conclusion == "supported" and self.drift.reason:
             return "The effect survives a shared cause that is constant or wanders."
-        return HEADLINES[self.conclusion]
+        return _HEADLINES[self.conclusion]
 
-    def explanation(self, show: Callable[[float], str], unit: str = "") -> str:
-        """What follows the headline. `show` writes a number, and `unit` follows the last."""
+    def explanation(self, show: Callable[[float], str], unit: str = "") -> list[str]:
+        """The sentences that follow the headline. `show` writes a number."""
 
         def span(low: float, high: float) -> str:
             ends = dict.fromkeys([show(low), show(high)])
@@ -116,10 +120,10 @@ class Comparison:
 
         reasons = [
             f"The {each.name} estimate is not used: {each.reason.rstrip('.')}."
-            for each in (self.pooled, self.within, self.drift)
+            for each in self.estimates
             if each.reason
         ]
-        return " ".join([*self._details(span), *reasons])
+        return [*self._details(span), *reasons]
 
     def _details(self, span: Callable[[float, float], str]) -> Iterator[str]:
         adjusted = self.adjusted

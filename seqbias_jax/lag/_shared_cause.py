@@ -12,6 +12,7 @@ from seqbias_jax._stored import Stored
 from seqbias_jax.inference import Summary, Wald
 from seqbias_jax.lag._conclusion import Comparison, Estimate
 from seqbias_jax.lag._rival_fits import Fitted, Rivals
+from seqbias_jax.lag._summary import history_remark
 
 if TYPE_CHECKING:
     from seqbias_jax.lag._grid import LagEffects
@@ -19,7 +20,7 @@ if TYPE_CHECKING:
 
 Result: TypeAlias = "LagEffect | LagEffects"
 
-ESTIMATORS = ("pooled", "within-panel", "drift")
+RIVALS = ("pooled", "within-panel", "drift")
 _USELESS = 10  # times the pooled estimate's error, beyond which an adjusted one checks nothing
 ON_DIFFERENCES = "The estimates are compared as differences, and not on the scale of the link."
 
@@ -48,7 +49,7 @@ class SharedCauseTest(Stored):
     _df: np.ndarray
     _drift_p: np.ndarray  # of pooled minus drift
     _between_p: np.ndarray  # of within-panel minus drift
-    _reasons: Sequence[Sequence[str]]  # for each of `ESTIMATORS` and each term, as in `Estimate`
+    _reasons: Sequence[Sequence[str]]  # for each of `RIVALS` and each term, as in `Estimate`
     _tried_drift: bool
     _uses_drift_p: np.ndarray  # for each term, whether `p_value` is that
 
@@ -69,7 +70,7 @@ class SharedCauseTest(Stored):
         for row, (key, three_p) in enumerate(zip(keys, p_values, strict=True)):
             pooled, within, drift = (
                 Estimate(name, *numbers.get(key, (np.nan, np.nan, np.nan)), reasons[row])
-                for name, numbers, reasons in zip(ESTIMATORS, found, self._reasons, strict=True)
+                for name, numbers, reasons in zip(RIVALS, found, self._reasons, strict=True)
             )
             comparison = Comparison(pooled, within, drift, *three_p, self._tried_drift)
             terms.append(ComparedTerm(*key, comparison))
@@ -123,16 +124,18 @@ class SharedCauseTest(Stored):
         table = self._tested._names.to_frame(index=False)
         labels = [", ".join(f"{k} {v}" for k, v in row.items()) for row in table.to_dict("records")]
         rows = [term.comparison for term in self._terms]
-        for name, place in zip(ESTIMATORS, ("pooled", "within", "drift"), strict=True):
-            table[name] = [shown(getattr(row, place)) for row in rows]
+        for place, name in enumerate(RIVALS):
+            table[name] = [shown(row.estimates[place]) for row in rows]
         table["conclusion"] = [row.conclusion for row in rows]
-        notes = [f"{row.headline} {row.explanation('{:.3g}'.format)}" for row in rows]
+        notes = [" ".join([row.headline, *row.explanation("{:.3g}".format)]) for row in rows]
         if len(rows) > 1:
             notes = [f"For {label}: {note}" for label, note in zip(labels, notes, strict=True)]
+        for fit in () if self.drift is None else self.drift._cells:
+            notes += [f"In the drift fit: {x}" for x in history_remark(fit._facts)]
         lead = "Test for a shared cause: each estimate, with its standard error."
         if self._tested._cells[0]._options.is_set("link"):
             lead += f" {ON_DIFFERENCES}"
-        return Summary.of(lead, table, list(self._baselines()), notes)
+        return Summary.of(lead, table, list(self._baselines()), list(dict.fromkeys(notes)))
 
     def _baselines(self) -> Iterator[tuple[str, str]]:
         for label, fit in (("Within-panel baseline", self.within), ("Drift baseline", self.drift)):
@@ -252,13 +255,17 @@ def _reasons(cell: "LagEffect", fitted: Fitted, pooled: Fitted, untried: str) ->
 # What other parts may know of a test.
 
 
+def tested_result(test: SharedCauseTest) -> Result:
+    return test._tested
+
+
 def compared_terms(test: SharedCauseTest) -> list[ComparedTerm]:
     return test._terms
 
 
 def compared_fits(test: SharedCauseTest) -> dict[str, Result]:
-    """Those that could be made, by their estimator's name in `ESTIMATORS`."""
-    return {name: fit for name, fit in zip(ESTIMATORS, test._fits, strict=True) if fit is not None}
+    """Those that could be made, by their estimator's name in `RIVALS`."""
+    return {name: fit for name, fit in zip(RIVALS, test._fits, strict=True) if fit is not None}
 
 
 def warned_of(test: SharedCauseTest) -> SharedCauseTest:
@@ -275,7 +282,7 @@ def doubts_of(test: SharedCauseTest, of_unused: bool) -> dict[str, list[Estimand
     """
     first_said_by = {note: "" for cell in test._tested._cells for note in cell._notes}
     doubts: dict[str, list[Estimand]] = {}
-    for name, result, reasons in zip(ESTIMATORS, test._fits, test._reasons, strict=True):
+    for name, result, reasons in zip(RIVALS, test._fits, test._reasons, strict=True):
         used = {x.estimand for x, reason in zip(test._terms, reasons, strict=True) if not reason}
         fits = () if result is None else result._cells
         for fit in (fit for fit in fits if of_unused or fit._estimand in used):

@@ -38,7 +38,7 @@ def remarks(facts: Facts, estimand: Estimand, options: Options, tested: bool = F
     return [
         *stored_class(facts.estimator).remarks(facts, options),
         *([] if tested else _shared_cause_remark(facts, estimand, options)),
-        *history_remark(facts),
+        *history_remark(facts, tested),
         *_later_decision_remark(facts),
     ]
 
@@ -66,8 +66,9 @@ def _later_decision_remark(facts: Facts) -> list[str]:
     ]
 
 
-def history_remark(facts: Facts) -> list[str]:
-    if not (back := facts.found.omitted_history):
+def history_remark(facts: Facts, tested: bool = False) -> list[str]:
+    """Once it is `tested` for a shared cause, the drift fit tells that from an omitted decision."""
+    if not (back := facts.found.omitted_history) or (tested and facts.found.panels_differ):
         return []
     which = "The previous decision" if back == 1 else f"The decision {back} jobs earlier"
     advice = "Consider"

@@ -7,9 +7,8 @@ import numpy as np
 
 from seqbias_jax._arguments import choice
 from seqbias_jax._errors import SpecificationError, listing
-from seqbias_jax.lag import LagResult, SharedCauseTest, pooled_fit
+from seqbias_jax.lag import LagResult
 from seqbias_jax.report._axes import (
-    COLOURS,
     SomeAxes,
     axes,
     axes_for_each,
@@ -78,7 +77,10 @@ def plot_lags(
     intervals(ax, table["lag"], table, fmt="o-", capsize=3)
     zero(ax.axhline)
     ax.set_xticks(table["lag"])
-    ax.set(xlabel="Lag (jobs later)", ylabel=f"Effect ({level(alpha, simultaneous)})")
+    ax.set(
+        xlabel=f"Lag ({words_for(result, labels).nouns.jobs} later)",
+        ylabel=f"Effect ({level(alpha, simultaneous)})",
+    )
     first = table.iloc[0]
     title = first["heading"]
     if first["effect"] != "1":
@@ -128,43 +130,4 @@ def plot_effect(
     zero(ax.axhline)
     ax.set(xlabel=plain(words.term(name)), ylabel=f"Effect ({level(alpha, simultaneous)})")
     ax.set_title(plain(heading(cell, words.column(cell.estimand.outcome))), fontsize="medium")
-    return ax
-
-
-def plot_shared_cause(
-    test: SharedCauseTest,
-    *,
-    alpha: float = 0.05,
-    labels: Mapping[str, str] | None = None,
-    ax: "SomeAxes | None" = None,
-) -> Any:
-    """The pooled estimates beside the within-panel ones, from `shared_cause_test`.
-
-    Outcomes and terms differ in scale, so each has its own axes. For several, `ax` is a list.
-    """
-    both = {"Pooled": pooled_fit(test), "Within-panel": test.within}
-    tables = [estimates(fit, alpha, False, labels) for fit in both.values()]
-    pooled = tables[0]
-    # With no average effect, the first model's intercept is where a shared cause would show.
-    intercepts = pooled[pooled["term"] == "Intercept"]
-    intercepts = intercepts.sort_values("shown", ascending=False, kind="stable")
-    kept = pooled["shown"] | pooled.index.isin(intercepts.drop_duplicates(["outcome", "lag"]).index)
-    groups = list(pooled[kept].groupby(["heading", "label"], sort=False))
-    lags = sorted(pooled["lag"].unique())
-    names = [f"{name}, lag {lag}" if len(lags) > 1 else name for lag in lags for name in both]
-    ax = axes_for_each(ax, len(groups), 2 * len(lags) + 1)
-    for panel, ((outcome, label), rows) in zip(map(axes, listed(ax)), groups, strict=True):
-        for j, table in enumerate(tables):
-            places = 2 * rows["lag"].map(lags.index) + j
-            intervals(panel, places, table.loc[rows.index], across=True, color=COLOURS[1 - j])
-        zero(panel.axvline)
-        panel.set_yticks(range(len(names)), names)
-        panel.set(ylim=(len(names) - 0.4, -0.6), xlabel=f"Estimate ({level(alpha, False)})")
-        title = outcome
-        if rows["term"].iloc[0] != "Intercept":
-            title += f"\n{label}"
-        if not rows["shown"].iloc[0]:
-            title += "\nEffect with the moderators at zero"
-        panel.set_title(plain(title), fontsize="medium")
-        panel.locator_params(axis="x", nbins=5)
     return ax

@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterable, Iterator, Mapping
 
 from seqbias_jax._errors import SpecificationError
+from seqbias_jax.report._nouns import Nouns
 
 AVERAGE_EFFECT = "Average effect"
 _CALL = re.compile(r"([\w.]+)\((.*)\)", re.DOTALL)
@@ -11,22 +12,39 @@ _LEVEL = re.compile(r"(.*?[\w)`])\[(?:T\.)?(.*)\]", re.DOTALL)
 _OPENERS, _CLOSERS = "([{", ")]}"
 
 
-class Labels:
+class Labels(Mapping[str, str]):
     """The user's `labels=`, with plain words for whatever they leave out.
 
-    `lags` are those that are shown together, and say which job `future` means.
+    `lags` are those that are shown together, and say which job `future` means. As a mapping it is
+    the labels that were given, so a report can pass it to a plot, and its `nouns` go along.
     """
 
-    def __init__(self, given: Mapping[str, str] | None, lags: Iterable[int] = (1,)) -> None:
+    def __init__(
+        self,
+        given: Mapping[str, str] | None,
+        lags: Iterable[int] = (1,),
+        nouns: Nouns | None = None,
+    ) -> None:
         given = {} if given is None else given
         if not isinstance(given, Mapping) or not all(isinstance(x, str) for x in given.values()):
             raise SpecificationError(
                 '`labels=` maps names to text, like {"los": "Length of stay"}.'
             )
+        self._as_given = dict(given)
         self._given = {_folded(str(name)): text for name, text in given.items()}
+        self.nouns: Nouns = nouns or (given.nouns if isinstance(given, Labels) else Nouns())
         # What goes before a term that is read at the later job.
         by_lags = {frozenset([0]): "", frozenset([1]): "next job's "}
-        self._later = by_lags.get(frozenset(lags), "later job's ")
+        self._later = self.nouns.say(by_lags.get(frozenset(lags), "later job's "))
+
+    def __getitem__(self, name: str) -> str:
+        return self._as_given[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._as_given)
+
+    def __len__(self) -> int:
+        return len(self._as_given)
 
     def given(self, name: str) -> str | None:
         """The user's label, whatever its key's case, spaces and backticks."""
@@ -68,23 +86,24 @@ class Labels:
         first, *others = _split(call[2], ",")
         steps = others[0] if others and others[0].isdecimal() else ""
         inner = in_words(map(self._factor, _split(first, "+")))
+        job, jobs = self.nouns.job, self.nouns.jobs
         match call[1], steps:
             case "future", "":
                 return self._later + inner
             case "future", _:
-                return f"next job's {inner}" if steps == "1" else f"{inner} {steps} jobs later"
+                return f"next {job}'s {inner}" if steps == "1" else f"{inner} {steps} {jobs} later"
             case "past", "" | "1":
-                return f"previous job's {inner}"
+                return f"previous {job}'s {inner}"
             case "past", _:
-                return f"{inner} {steps} jobs earlier"
+                return f"{inner} {steps} {jobs} earlier"
             case "history", _:
-                return f"{inner} of the last {steps} jobs"
+                return f"{inner} of the last {steps} {jobs}"
             case "past_mean", _:
                 return f"mean {inner} so far"
             case "streak", _:
                 return f"length of the run of {inner}"
             case "position", _:
-                return "position in the panel"
+                return f"position in the {self.nouns.panel}"
             case "C" | "I", _:
                 return self._factor(first)
             case "bs" | "cr" | "cc" | "poly", _:

@@ -8,8 +8,9 @@ import pandas as pd
 
 from seqbias_jax._errors import SpecificationError, listing
 from seqbias_jax._keywords import ESTIMAND_KEYWORDS
-from seqbias_jax.lag import Cell, LagResult, cells_of
+from seqbias_jax.lag import Cell, EffectScale, LagResult, cells_of
 from seqbias_jax.report._labels import Labels
+from seqbias_jax.report._moderators import main_effect_label
 
 _MOST_DIGITS = 12
 
@@ -21,9 +22,9 @@ def one_cell(result: LagResult) -> Cell:
     return first
 
 
-def heading(cell: Cell, name: str) -> str:
+def heading(cell: Cell, name: str, scale: EffectScale | None = None) -> str:
     """An outcome's name, with the unit in which its effects are shown."""
-    unit = cell.scale.unit
+    unit = (scale or cell.scale).unit
     said = f"({unit})" in name or name.startswith(f"{unit}(")
     return f"{name} ({unit})" if unit and not said else name
 
@@ -42,7 +43,8 @@ def estimates(
 ) -> pd.DataFrame:
     """`tidy`, scaled, with each row's `heading` (its outcome) and `label` (its moderator).
 
-    `shown` leaves out the intercept of a moderated effect, as the paper's tables do.
+    `shown` leaves out the intercept of a moderated effect, as the paper's tables do, if another
+    row gives the average effect.
     """
     owners = [cell for cell in cells_of(result) for _ in cell.terms]  # of each row
     words = words_for(result, labels)
@@ -52,8 +54,15 @@ def estimates(
     for column in ("estimate", "std_error", "conf_low", "conf_high"):
         table[column] *= [cell.scale.factor for cell in owners]
     table["heading"] = [heading(cell, words.column(cell.estimand.outcome)) for cell in owners]
-    table["shown"] = (table["term"] != "Intercept") | np.array([cell.is_average for cell in owners])
-    table["label"] = table["term"].map(words.term)
+    averaged = {cell.estimand[:2] for cell in owners if cell.is_average}
+    is_needed = np.array([x.is_average or x.estimand[:2] not in averaged for x in owners])
+    table["shown"] = (table["term"] != "Intercept") | is_needed
+    table["label"] = [
+        main_effect_label(cell, words)
+        if term == "Intercept" and shown and not cell.is_average
+        else words.term(term)
+        for cell, term, shown in zip(owners, table["term"], table["shown"], strict=True)
+    ]
     repeated = table.groupby("term")["effect"].transform("nunique") > 1
     table.loc[repeated & (table["term"] != "Intercept"), "label"] += " in " + table["effect"]
     for column, source in (("heading", "outcome"), ("label", "term")):

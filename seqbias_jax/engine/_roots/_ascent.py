@@ -10,6 +10,7 @@ of a step tell whether it rose (the approximate Wolfe test of Hager and Zhang).
 
 import numpy as np
 
+from seqbias_jax._arrays import Array
 from seqbias_jax.engine._passes._stage_equations import StageEquations
 
 # The square of a step's length, in standard errors if the objective is a log-likelihood. It is a
@@ -24,14 +25,14 @@ _LEAST_BEND = 0.2  # of the curvature that was expected along a step (Powell's d
 _LEAST_CURVATURE = 1e-12  # of the largest
 
 
-def climb(equations: StageEquations, inverse: np.ndarray) -> np.ndarray:
+def climb(equations: StageEquations, inverse: Array) -> np.ndarray:
     """The stage's parameters near a local maximum. `inverse` is roughly the summed Jacobian's.
 
     The parameters should be on scales on which 1 is a long step.
     """
     x = equations.start
     gradient = equations.residual(x)
-    metric = _positive(inverse)  # turns a gradient into a step
+    metric = _positive(np.asarray(inverse))  # turns a gradient into a step
     share, steps = 1.0, 0
     for _ in range(_MOST_PASSES):
         direction = metric @ gradient

@@ -1,15 +1,18 @@
 """All that a report shows, worked out before any of it is written."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import compress
 from typing import Generic, NamedTuple, TypeVar
 
 import pandas as pd
 
 from seqbias_jax._errors import SeqbiasError, collected_warnings
 from seqbias_jax.lag import (
+    LEVEL,
     Cell,
+    Comparison,
     Diagnostics,
     Failure,
     LagResult,
@@ -17,14 +20,17 @@ from seqbias_jax.lag import (
     SharedCauseTest,
     ShuffleTest,
     cells_of,
+    compare_silently,
+    compared_fits,
+    compared_terms,
+    doubts_of,
     failures_of,
     grid_of,
-    least_adjusted_p,
 )
 from seqbias_jax.report._labels import Labels
-from seqbias_jax.report._rows import words_for
+from seqbias_jax.report._nouns import Nouns
 
-LEVEL = 0.05  # of the report's tests
+SHUFFLES = 199
 
 T = TypeVar("T")
 
@@ -53,7 +59,6 @@ class Checked:
 
     cell: Cell
     diagnostics: Diagnostics
-    comparison: Attempt[SharedCauseTest]
     sensitivity: Attempt[Sensitivity]
     shuffle: pd.DataFrame | None = None  # its rows of the shuffle test
 
@@ -65,10 +70,11 @@ class Analysis:
     result: LagResult
     labels: Mapping[str, str] | None = None
     simultaneous: bool = False
-    shuffles: int = 199
+    shuffles_asked: int | None = None
     seed: int = 0
     window: int | None = None  # of the test for a shared cause
     progress: bool = True
+    nouns: Nouns = field(default_factory=Nouns)
     # What only the command knows: its choice of propensity, the file and its warnings.
     selection: pd.DataFrame | None = None
     record: Mapping[str, str] = field(default_factory=dict)
@@ -90,7 +96,15 @@ class Analysis:
 
     @cached_property
     def words(self) -> Labels:
-        return words_for(self.result, self.labels)
+        return Labels(self.labels, {cell.estimand.lag for cell in self.cells}, self.nouns)
+
+    def say(self, text: str, *own_words: object) -> str:
+        """Our text in the reader's nouns."""
+        return self.nouns.say(text, *own_words)
+
+    @property
+    def interval_name(self) -> str:
+        return "simultaneous 95% CI" if self.simultaneous else "95% CI"
 
     @cached_property
     def adjusted(self) -> pd.DataFrame:
@@ -114,6 +128,23 @@ class Analysis:
             if question_of(cell) not in by_question or cell.is_average:
                 by_question[question_of(cell)] = cell
         return list(by_question.values())
+
+    @cached_property
+    def moderators_that_matter(self) -> list[Cell]:
+        """The cells with a clear slope, allowing for the number of parameters."""
+        if all(len(cell.terms) == 1 for cell in self.cells):
+            return []
+        clear = (self.adjusted["term"] != "Intercept") & (self.adjusted["p_value"] < LEVEL)
+        # Without an intercept, a term is a level's own effect and not a slope.
+        cells = (cell for cell in compress(self.owners, clear) if "Intercept" in cell.terms)
+        return list(dict.fromkeys(cells))
+
+    @property
+    def shuffles(self) -> int:
+        """Each shuffle of a drift fit takes as long as many of another, so none is made unasked."""
+        if self.shuffles_asked is not None:
+            return self.shuffles_asked
+        return 0 if self.cells[0].rival == "drift" else SHUFFLES
 
     @cached_property
     def shuffle(self) -> Attempt[ShuffleTest]:
@@ -140,18 +171,72 @@ class Analysis:
         return Checked(
             cell,
             cell.fit.diagnostics(),
-            self._comparison(cell),
             self._attempt([cell], lambda: cell.fit.sensitivity([0.0])),
             rows,
         )
 
-    def _comparison(self, cell: Cell) -> Attempt[SharedCauseTest]:
-        return self._attempt([cell], lambda: cell.fit.shared_cause_test(self.window))
+    @cached_property
+    def tested(self) -> list[Cell]:
+        """The cells that the findings speak of."""
+        return list(dict.fromkeys([*self.main, *self.moderators_that_matter]))
 
-    def differs_within_panels(self, cell: Cell) -> bool:
-        """The test for a shared cause on a moderated fit; True if it cannot be made."""
-        test = self._comparison(cell).value
-        return test is None or least_adjusted_p(test) < LEVEL
+    @cached_property
+    def test(self) -> Attempt[SharedCauseTest]:
+        """One test for a shared cause on all of those, whose fits then share their work."""
+        grid = grid_of([cell.fit for cell in self.tested])
+        attempt = self._attempt(
+            self.tested, lambda: compare_silently(grid, self.window, progress=self.progress)
+        )
+        if attempt.value is not None:
+            for note, estimands in doubts_of(attempt.value, of_unused=False).items():
+                self.check_warnings[note] = [x for x in self.tested if x.estimand in estimands]
+        return attempt
+
+    @cached_property
+    def _comparisons(self) -> dict[Cell, list[Comparison]]:
+        if self.test.value is None:
+            return {}
+        count = sum(len(cell.terms) for cell in self.main)
+        terms = iter(compared_terms(self.test.value))
+        comparisons = {}
+        for cell in self.tested:
+            plain, shown = cell.fit.tidy(), self.rows_of(cell)
+            widths = [(x["conf_high"] - x["conf_low"]).to_numpy() for x in (plain, shown)]
+            widenings = widths[1] / widths[0] if self.simultaneous else [1.0] * len(plain)
+            comparisons[cell] = [
+                replace(next(terms).comparison, differ_level=LEVEL / count, widening=widening)
+                for widening in widenings
+            ]
+        return comparisons
+
+    def comparisons(self, cell: Cell) -> list[Comparison]:
+        """For each term, allowing for the report's number of them. Empty if there is no test."""
+        return self._comparisons.get(cell, [])
+
+    def rival_cell(self, name: str, cell: Cell) -> Cell | None:
+        """The test's fit of a cell by one of its estimators, if some term of that applies."""
+        estimates = (x for comparison in self.comparisons(cell) for x in comparison.applying)
+        if self.test.value is None or name not in {estimate.name for estimate in estimates}:
+            return None
+        cells = cells_of(compared_fits(self.test.value)[name])
+        return next(each for each in cells if each.estimand == cell.estimand)
+
+    def is_shown(self, cell: Cell) -> bool:
+        """Whether the findings may give a fit's own numbers: all its terms must apply."""
+        estimates = (x for comparison in self.comparisons(cell) for x in comparison.estimates)
+        is_adjusted = cell.rival != "pooled"
+        is_unused = is_adjusted and any(x.reason for x in estimates if x.name == cell.rival)
+        return cell.applies and not is_unused
+
+    def shown_fit(self, cell: Cell) -> Cell | None:
+        """The cell itself, or else the first of the test's fits of which every term applies."""
+        if self.is_shown(cell):
+            return cell
+        for name in ("drift", "within-panel", "pooled"):
+            applying = [{x.name for x in each.applying} for each in self.comparisons(cell)]
+            if applying and all(name in names for names in applying):
+                return self.rival_cell(name, cell)
+        return None
 
     def _attempt(self, cells: Sequence[Cell], check: Callable[[], T]) -> Attempt[T]:
         """A check that cannot be made is reported, and costs the report nothing else."""

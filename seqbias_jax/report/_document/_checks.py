@@ -1,20 +1,20 @@
 """The checks on each outcome: a shared cause, order, unrecorded confounding and diagnostics."""
 
-from collections.abc import Callable, Iterator
-from typing import TypeVar
+from collections.abc import Iterator
 
 from seqbias_jax.inference import p_text
-from seqbias_jax.lag import Sensitivity, SharedCauseTest, ShuffleTest, cells_of
+from seqbias_jax.lag import LEVEL, Cell, Comparison, Estimate
 from seqbias_jax.report._checks import plot_balance, plot_overlap
-from seqbias_jax.report._document._analysis import LEVEL, Analysis, Attempt, Checked, question_of
+from seqbias_jax.report._document._advice import statements
+from seqbias_jax.report._document._analysis import Analysis, Checked, question_of
 from seqbias_jax.report._document._html import Flagged, Page
 from seqbias_jax.report._document._limits import gauges
-from seqbias_jax.report._document._numbers import amount, interval
+from seqbias_jax.report._document._numbers import amount, difference
+from seqbias_jax.report._moderators import term_label
 from seqbias_jax.report._rows import heading
 
-T = TypeVar("T")
-
 _FEWEST_PLOTTED = 3  # distinct propensities, or covariates; fewer say nothing in a plot
+_NEW = 0.25  # standard errors: a tipping point nearer than this to the interval's end repeats it
 
 
 def checks(page: Page, analysis: Analysis) -> None:
@@ -25,107 +25,110 @@ def checks(page: Page, analysis: Analysis) -> None:
     _diagnostics(page, analysis)
 
 
-def _name(analysis: Analysis, checked: Checked, place: int | None = None) -> str:
+def _name(analysis: Analysis, cell: Cell, place: int, as_difference: bool = False) -> str:
     """A row's label: the question, and the term at `place` if there are moderators."""
-    cell = checked.cell
-    name = heading(cell, analysis.name_of(question_of(cell)))
-    if place is None or cell.is_average:
-        return name
-    term = cell.terms[place]
-    return f"{name}: {'at zero' if term == 'Intercept' else analysis.words.term(term)}"
-
-
-def _table_or_reasons(
-    page: Page,
-    analysis: Analysis,
-    attempt_of: Callable[[Checked], Attempt[T]],
-    rows_of: Callable[[Checked, T], Iterator[list[str]]],
-    caption: str,
-    headings: list[str],
-) -> None:
-    """A check's rows. Where it could be made for no outcome, just why not."""
-    attempts = [attempt_of(checked) for checked in analysis.checked]
-    if all(attempt.value is None for attempt in attempts):
-        for reason in dict.fromkeys(attempt.reason for attempt in attempts):
-            page.message(f"This check was not made. {reason}")
-        return
-    rows = [headings]
-    for checked, attempt in zip(analysis.checked, attempts, strict=True):
-        if attempt.value is None:
-            rows.append([_name(analysis, checked), f"Not made. {attempt.reason}"])
-        else:
-            rows += rows_of(checked, attempt.value)
-    page.table(caption, rows)
+    scale = cell.difference_scale if as_difference else cell.scale
+    name = heading(cell, analysis.name_of(question_of(cell)), scale)
+    return name if cell.is_average else f"{name}. {term_label(cell, place, analysis.words)}"
 
 
 def _shared_cause(page: Page, analysis: Analysis) -> None:
-    def rows(checked: Checked, test: SharedCauseTest) -> Iterator[list[str]]:
-        cell, [within] = checked.cell, cells_of(test.within)
-        tables = cell.fit.tidy(), within.fit.tidy()
-        for j, p in enumerate(test.p_value):
-            estimates = (interval(cell, table.iloc[j], j) for table in tables)
-            yield [_name(analysis, checked, j), *estimates, f"{within.fit.nobs:,}", p_text(p)]
+    """If there is no test, the findings say why."""
+    if analysis.test.value is None:
+        return
 
-    page.heading("Do a panel's jobs share an unrecorded cause?", 3)
+    def shown(cell: Cell, comparison: Comparison, estimate: Estimate) -> str:
+        if estimate.reason:
+            return "not used"
+        numbers = estimate.value, *comparison.interval(estimate)
+        return "{} ({} to {})".format(*(difference(cell, comparison, x) for x in numbers))
+
+    rows = [["Outcome", "Pooled", analysis.say("Within-panel"), "Drift", "P"]]
+    for cell in analysis.tested:
+        for place, comparison in enumerate(analysis.comparisons(cell)):
+            estimates = (shown(cell, comparison, each) for each in comparison.estimates)
+            p = comparison.drift_p if comparison.within.reason else comparison.within_p
+            is_compared = comparison.adjusted and not comparison.pooled.reason
+            name = _name(analysis, cell, place, as_difference=True)
+            rows.append([name, *estimates, p_text(p) if is_compared else ""])
+    page.heading(analysis.say("Do a panel's jobs share an unrecorded cause?"), 3)
     page.paragraph(
-        "A lenient rater or a busy day makes one job resemble the next with no effect between "
-        "them. The pooled estimate counts that as an effect. The within-panel estimate compares "
-        "jobs only with others in the same panel, and does not."
+        analysis.say(
+            "Anything unrecorded that a panel's jobs share makes one job resemble the next, with "
+            "no effect between them. The pooled estimate counts that as an effect. The "
+            "within-panel estimate compares jobs only with others in the same panel. The drift "
+            "estimate follows the shared cause through the decisions, and adjusts for it."
+        )
     )
-    headings = [
-        "Outcome",
-        "Pooled (95% CI)",
-        "Within-panel (95% CI)",
-        "Within-panel pairs",
-        "P of the difference",
-    ]
-    _table_or_reasons(
-        page, analysis, lambda x: x.comparison, rows, "The test for a shared cause.", headings
+    page.table(
+        analysis.say(
+            f"The three estimates, each with its {analysis.interval_name}. P is for the pooled "
+            "estimate's difference from the within-panel one, or from the drift one where that is "
+            "not used."
+        ),
+        rows,
     )
+    # Fits with the same baseline share what was found in the decisions.
+    if drift := next(filter(None, (analysis.rival_cell("drift", x) for x in analysis.main)), None):
+        _, *lines = drift.estimator_class.summary_facts(drift.facts, drift.options)
+        page.paragraph("The drift estimator found this in the decisions.")
+        page.bullets(analysis.say(f"{label}: {text}.") for label, text in lines)
 
 
 def _shuffle(page: Page, analysis: Analysis) -> None:
     test, reason = analysis.shuffle
     if test is None and not reason:
         return
-
-    def rows(checked: Checked, _: ShuffleTest) -> Iterator[list[str]]:
-        if checked.shuffle is None:  # at lag 0
-            return
-        for j, row in enumerate(checked.shuffle.itertuples()):
-            numbers = row.estimate, row.null_mean, row.null_sd
-            values = (amount(checked.cell, number, j) for number in numbers)
-            yield [_name(analysis, checked, j), *values, p_text(row.p_value)]
-
+    page.heading(analysis.say("Does the order of the jobs matter?"), 3)
+    if test is None:
+        page.paragraph(f"This check was not made. {analysis.say(statements(reason))}")
+        return
     least = 2 / (analysis.shuffles + 1)
+
+    def rows(checked: Checked) -> Iterator[list[str]]:
+        for j, row in enumerate(() if checked.shuffle is None else checked.shuffle.itertuples()):
+            values = (amount(checked.cell, number, j) for number in (row.null_mean, row.null_sd))
+            floor = " (the smallest possible)" if row.p_value <= least else ""
+            yield [_name(analysis, checked.cell, j), *values, p_text(row.p_value) + floor]
+
     too_few = f" With so few shuffles, P cannot be under {least:.2g}." if least >= LEVEL else ""
-    page.heading("Does the order of the jobs matter?", 3)
     page.paragraph(
-        f"Whole jobs were shuffled within their panels {analysis.shuffles:,} times, and the model "
-        "was fitted again. What a panel shares survives a shuffle, and a sequential effect does "
-        "not. A small P shows that order matters, which a drift through the panel can also cause."
-        + too_few
+        analysis.say(
+            f"Whole jobs were shuffled within their panels {analysis.shuffles:,} times, and the "
+            "model was fitted again. A small P shows that order matters, which a drift can also "
+            "cause. In short panels a shuffle keeps part of a true effect too, so the findings do "
+            "not rest on this test." + too_few
+        )
     )
-    headings = ["Outcome", "Estimate", "Shuffled mean", "Shuffled SD", "P"]
-    _table_or_reasons(
-        page, analysis, lambda _: analysis.shuffle, rows, "The shuffle test.", headings
-    )
+    headings = ["Outcome", "Shuffled mean", "Shuffled SD", "P"]
+    body = [row for checked in analysis.checked for row in rows(checked)]
+    page.table("The shuffle test.", [headings, *body])
 
 
 def _sensitivity(page: Page, analysis: Analysis) -> None:
-    def rows(checked: Checked, curve: Sensitivity) -> Iterator[list[str]]:
-        points = (amount(checked.cell, x) for x in (curve.tipping_point, curve.null_point))
-        yield [_name(analysis, checked, 0), *points]
-
-    page.heading("How much unrecorded confounding would change the conclusion?", 3)
+    """For a plain difference the tipping point is just the interval's end, and is left out."""
+    rows = []
+    for checked in analysis.checked:
+        if (curve := checked.sensitivity.value) is None:
+            continue
+        row = checked.cell.fit.tidy().iloc[0]
+        end = row.conf_low if row.estimate > 0 else row.conf_high
+        if abs(curve.tipping_point - end) > _NEW * row.std_error:
+            rows.append(
+                [_name(analysis, checked.cell, 0), amount(checked.cell, curve.tipping_point)]
+            )
+    if not rows:
+        return
+    page.heading("How much unrecorded confounding would change the pooled estimate?", 3)
     page.paragraph(
-        "Suppose that the outcome after a treated job would have been higher anyway, for reasons "
-        "that nobody recorded. Judge the amounts below against the differences that the recorded "
-        "covariates make."
+        analysis.say(
+            "Suppose that the outcome after a treated job would have been higher anyway, for "
+            "reasons that nobody recorded. Judge the amounts below against the differences that "
+            "the recorded covariates make."
+        )
     )
-    headings = ["Outcome", "An end of the interval is zero at", "The estimate is zero at"]
-    _table_or_reasons(
-        page, analysis, lambda x: x.sensitivity, rows, "The sensitivity analysis.", headings
+    page.table(
+        "The sensitivity analysis.", [["Outcome", "An end of the interval is zero at"], *rows]
     )
 
 
@@ -166,5 +169,5 @@ def _plots(page: Page, analysis: Analysis, checked: Checked) -> None:
         page.figure(
             f"Covariate balance among the pairs for {name}. After weighting, each point should be "
             "left of the dashed line.",
-            plot_balance(checked.cell.fit, labels=analysis.labels),
+            plot_balance(checked.cell.fit, labels=analysis.words),
         )

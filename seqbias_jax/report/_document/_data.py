@@ -7,6 +7,7 @@ import numpy as np
 from seqbias_jax.formulas import readings
 from seqbias_jax.jobs import Categories
 from seqbias_jax.lag import Cell, by_cause
+from seqbias_jax.report._document._advice import statements
 from seqbias_jax.report._document._analysis import Analysis, question_of
 from seqbias_jax.report._document._html import Page
 from seqbias_jax.report._document._numbers import amount, short
@@ -24,23 +25,26 @@ def data(page: Page, analysis: Analysis) -> None:
     clusters = "" if cell.options.cluster is None else f", in {len(jobs.unit_ids):,} clusters"
     excluded = "".join(f" Rows left out for {why}: {n:,}." for why, n in facts.excluded.items())
     page.heading("Data")
-    page.paragraph(
-        f"There are {len(jobs):,} jobs in {len(jobs.panel_ids):,} panels{clusters}. A panel has "
-        f"from {low:,.0f} to {high:,.0f} jobs, and the median is {median:,.0f}. The decision is "
-        f"{analysis.decision}. The {np.nanmean(jobs.decisions):.1%} of jobs that had it are called "
-        "treated. A pair is a job together with the later job whose outcome it may affect."
-        + excluded
+    sizes = f"A panel has from {low:,.0f} to {high:,.0f} jobs, and the median is {median:,.0f}."
+    if low == high:
+        sizes = f"Every panel has {low:,.0f} jobs."
+    counts = f"There are {len(jobs):,} jobs in {len(jobs.panel_ids):,} panels{clusters}. {sizes}"
+    treated = (
+        f"The {np.nanmean(jobs.decisions):.1%} of jobs that had it are called treated. A pair is a "
+        "job together with the later job whose outcome it may affect."
     )
+    say = analysis.say
+    page.paragraph(f"{say(counts)} The decision is {analysis.decision}. {say(treated)}{excluded}")
     if facts.job_facts:
-        page.bullets(f"{label}: {text}." for label, text in facts.job_facts)
+        page.bullets(f"{say(label)}: {statements(text + '.')}" for label, text in facts.job_facts)
     if rows := list(_covariates(analysis, cell)):
-        untreated, treated = analysis.checked[0].diagnostics.arms["pairs"]
+        n_untreated, n_treated = analysis.checked[0].diagnostics.arms["pairs"]
         page.table(
             f"Covariates by decision, among the pairs for {analysis.name(cell)}: the mean and "
             "standard deviation, or the share.",
-            [["Covariate", f"Untreated ({untreated:,})", f"Treated ({treated:,})"], *rows],
+            [["Covariate", f"Untreated ({n_untreated:,})", f"Treated ({n_treated:,})"], *rows],
         )
-    caption = (
+    caption = say(
         "The later job's outcome by the earlier job's decision, with no adjustment. The last "
         "column counts the pairs that could not be used, by cause."
     )
@@ -95,6 +99,12 @@ def _mean(cell: Cell, value: float) -> str:
     return short(value) if cell.scale.is_log_ratio else amount(cell, value)
 
 
+def _left_out(analysis: Analysis, cell: Cell) -> str:
+    """The counts by cause. A cause that names a column keeps the user's own spelling."""
+    causes = cell.facts.dropped.items()
+    return by_cause({x if x.startswith("missing") else analysis.say(x): n for x, n in causes})
+
+
 def _outcomes(analysis: Analysis) -> Iterator[list[str]]:
     for checked in analysis.checked:
         cell = checked.cell
@@ -106,5 +116,5 @@ def _outcomes(analysis: Analysis) -> Iterator[list[str]]:
             f"{cell.fit.nobs:,}",
             *(_mean(cell, mean) for mean in means),
             amount(cell, difference),
-            by_cause(cell.facts.dropped) or "none",
+            _left_out(analysis, cell) or "none",
         ]

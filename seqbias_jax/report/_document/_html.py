@@ -6,12 +6,9 @@ import re
 from collections import Counter
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from html import escape
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
-from seqbias_jax.report._axes import pyplot
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from seqbias_jax.report._axes import SomeAxes, listed, pyplot
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STYLE = """
@@ -60,6 +57,7 @@ class Verdict(NamedTuple):
     conclusion: str
     reasons: str
     doubt: bool  # whether it is shown as a warning
+    about: str = ""  # goes before it, if the finding has several terms
 
 
 class Page:
@@ -92,11 +90,14 @@ class Page:
     def bullets(self, items: Iterable[str]) -> None:
         self._parts.append(_list(items))
 
-    def finding(self, title: str, text: str, verdict: Verdict) -> None:
-        style = "finding doubt" if verdict.doubt else "finding"
+    def finding(self, title: str, text: str, verdicts: Sequence[Verdict]) -> None:
+        style = "finding doubt" if any(verdict.doubt for verdict in verdicts) else "finding"
+        lines = (
+            f"<p>{escape(x.about)} {_tag('strong', x.conclusion)} {escape(x.reasons.strip())}</p>"
+            for x in verdicts
+        )
         self._parts.append(
-            f'<div class="{style}">{_tag("h4", title)}{_tag("p", text)}'
-            f"<p>{_tag('strong', verdict.conclusion)} {escape(verdict.reasons.strip())}</p></div>"
+            f'<div class="{style}">{_tag("h4", title)}{_tag("p", text)}{"".join(lines)}</div>'
         )
 
     def grouped(self, messages: Mapping[str, Sequence[str]]) -> None:
@@ -128,10 +129,10 @@ class Page:
         lines = (f"<tr>{_tag('th', name)}{_tag('td', text)}</tr>" for name, text in rows.items())
         self._parts.append(f'<table class="record">{"".join(lines)}</table>')
 
-    def figure(self, caption: str, ax: "Axes") -> None:
+    def figure(self, caption: str, ax: SomeAxes) -> None:
         """The axes' figure as an inline image. The figure is closed."""
         plt = pyplot()
-        whole = ax.get_figure()
+        whole = listed(ax)[0].get_figure()
         assert isinstance(whole, plt.Figure)
         buffer = io.BytesIO()
         # With a fixed salt and no date, the same analysis gives the same file.

@@ -8,7 +8,8 @@ import pandas as pd
 
 from seqbias_jax._keywords import ESTIMAND_KEYWORDS
 from seqbias_jax._version import __version__
-from seqbias_jax.lag import later_job
+from seqbias_jax.lag import ON_DIFFERENCES, RIVALS, Cell, later_job
+from seqbias_jax.report._document._advice import statements
 from seqbias_jax.report._document._analysis import Analysis
 from seqbias_jax.report._document._html import Page
 from seqbias_jax.report._document._numbers import short
@@ -29,25 +30,67 @@ _ERRORS = {
 
 
 def methods(page: Page, analysis: Analysis) -> None:
-    cell = analysis.main[0]
     page.heading("Methods")
     page.message(" ".join([*_question(analysis), *_models(analysis), *_inference(analysis)]))
-    page.paragraph("The estimates are causal effects under these assumptions.")
-    assumptions = list(cell.estimator_class.assumptions(cell.facts, cell.options))
-    if _is_direct(analysis):
-        assumptions.append(
-            "No unrecorded cause is shared by the outcome and a term that follows the decision."
-        )
-    assumptions.append(
-        "Different units are independent, and each panel's jobs are complete and in order."
-    )
-    page.bullets(assumptions)
+    if comparison := " ".join(_comparison(analysis)):
+        page.paragraph(comparison)
+    _assumptions(page, analysis)
     if analysis.selection is not None:
         _selection(page, analysis.selection)
     page.heading("Reference", 3)
     page.paragraph(f"[1] {_PAPER}")
     page.heading("Record")
     page.facts(_record(analysis))
+
+
+def _shown_fits(analysis: Analysis) -> dict[str, Cell]:
+    """A fit by each estimator whose numbers are in the report, the main one first."""
+    fits = {analysis.main[0].rival: analysis.main[0]}
+    for name in RIVALS:
+        for cell in analysis.tested:
+            if (rival := analysis.rival_cell(name, cell)) is not None:
+                fits.setdefault(name, rival)
+    return fits
+
+
+def _assumptions(page: Page, analysis: Analysis) -> None:
+    fits = _shown_fits(analysis)
+    common = ["Different units are independent, and each panel's jobs are complete and in order."]
+    if _is_direct(analysis):
+        common.append(
+            "If the decision can change a term that follows it, no unrecorded cause is shared by "
+            "that term and the outcome."
+        )
+    own = {name: x.estimator_class.assumptions(x.facts, x.options) for name, x in fits.items()}
+    if len(own) == 1:
+        page.paragraph("The estimates are causal effects under these assumptions.")
+        page.bullets(map(analysis.say, [*own.popitem()[1], *common]))
+        return
+    page.paragraph("An estimate is a causal effect only under assumptions. All of them need these.")
+    page.bullets(map(analysis.say, common))
+    for name, sentences in own.items():
+        page.paragraph(analysis.say(f"The {name} estimates also need these."))
+        page.bullets(map(analysis.say, sentences))
+
+
+def _comparison(analysis: Analysis) -> Iterator[str]:
+    if analysis.test.value is None:
+        return
+    yield analysis.say(
+        "To allow for an unrecorded cause that a panel's jobs share, we compared a pooled "
+        "estimate, which assumes that there is none, with a within-panel and a drift estimate."
+    )
+    if analysis.main[0].scale.is_log_ratio:
+        yield ON_DIFFERENCES
+    for name, cell in list(_shown_fits(analysis).items())[1:]:
+        yield analysis.say(f"The {name} one came from {cell.estimator_class.method}.")
+    if isinstance(analysis.main[0].options.propensity, str):
+        yield "The two adjusted fits also held the propensity model's terms."
+    yield analysis.say(
+        "The within-panel fit of this comparison also adjusted for up to six earlier decisions. An "
+        "effect was called supported if every adjusted estimate that applied had a 95% interval "
+        "on the same side of zero."
+    )
 
 
 def _is_direct(analysis: Analysis) -> bool:
@@ -66,16 +109,21 @@ def _question(analysis: Analysis) -> Iterator[str]:
     lags = dict.fromkeys(each.estimand.lag for each in analysis.cells)
     order = "as recorded" if options.order is None else f"by {_columns(analysis, options.order)}"
     later = in_words(map(later_job, lags)) + (" in the same panel" if any(lags) else "")
-    yield (
-        f"Jobs were grouped into panels by {_columns(analysis, options.panel)}, and ordered "
-        f"{order}. We estimated the effect of {analysis.decision} on "
-        f"{_columns(analysis, outcomes)} of {later}, with {estimator.method} [1]."
+    yield analysis.say(
+        "Jobs were grouped into panels by {}, and ordered {}.",
+        _columns(analysis, options.panel),
+        order,
+    )
+    yield analysis.say(
+        f"We estimated the effect of {{}} on {{}} of {later}, with {estimator.method} [1].",
+        analysis.decision,
+        _columns(analysis, outcomes),
     )
     if cell.scale.is_log_ratio:
         yield "Effects are logs of ratios of means, so their exponentials are the ratios."
     if any(each.is_average for each in analysis.main):
         population = estimator.population(cell.facts, options)
-        yield population.replace("It is", "Each overall effect is", 1)
+        yield analysis.say(population.replace("It is", "Each overall effect is", 1))
 
 
 def _models(analysis: Analysis) -> Iterator[str]:
@@ -98,24 +146,21 @@ def _models(analysis: Analysis) -> Iterator[str]:
         also = ", and any moderators" if moderators else ""
         yield f"The propensity model used the same terms{also}."
     if _is_direct(analysis):
-        yield "Some terms follow the decision, so these are direct effects, with those terms held."
+        yield (
+            "Some terms follow the decision. If it can change them, these are direct effects, "
+            "which leave out whatever passes through them."
+        )
     if any(cause.startswith("missing") for cell in analysis.cells for cause in cell.facts.dropped):
         yield "A pair that lacked a value was left out of the fits that needed it."
 
 
 def _inference(analysis: Analysis) -> Iterator[str]:
     options = analysis.main[0].options
-    unit = "panel" if options.cluster is None else _columns(analysis, options.cluster)
+    unit = analysis.nouns.panel if options.cluster is None else _columns(analysis, options.cluster)
     yield f"Standard errors came from {_ERRORS[options.correction]}, clustered by {unit}."
-    if any(checked.comparison.value for checked in analysis.checked):
-        yield (
-            "To test for a cause shared by a panel's jobs, we compared each estimate with a "
-            "within-panel one, which takes each pair's deviation from the later pairs of its panel "
-            "and uses its deviation from the earlier ones as an instrument. That fit also "
-            "adjusted for the propensity model's terms, and for up to six earlier decisions."
-        )
     if analysis.shuffle.value is not None:
-        yield f"We also refitted the models on {analysis.shuffles:,} shuffles of each panel's jobs."
+        shuffles = f"{analysis.shuffles:,} shuffles of each panel's jobs"
+        yield analysis.say(f"We also refitted the models on {shuffles}.")
     yield f"The analysis used seqbias_jax {__version__}."
 
 
@@ -126,7 +171,7 @@ def _selection(page: Page, ranked: pd.DataFrame) -> None:
             above = short(row["qicu"] - ranked["qicu"][0])
             rows.append([row["propensity"], str(row["n_params"]), above])
         else:
-            rows.append([row["propensity"], f"Not fitted. {row['error']}"])
+            rows.append([row["propensity"], f"Not fitted. {statements(row['error'])}"])
     page.table(
         f"The propensity models, compared on the {ranked['nobs'][0]:,} pairs that all could use. "
         "The first was chosen. The intervals do not allow for this choice.",

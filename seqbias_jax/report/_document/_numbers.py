@@ -5,24 +5,35 @@ import math
 import pandas as pd
 
 from seqbias_jax.inference import p_text
-from seqbias_jax.lag import Cell
+from seqbias_jax.lag import Cell, Comparison
 from seqbias_jax.report._labels import Labels
 from seqbias_jax.report._rows import digits
 
 
 def amount(cell: Cell, value: float, place: int = 0) -> str:
     """Rounded as the estimate of the term at `place` is."""
+    return _rounded(cell.scale.factor * value, cell.scale.factor * cell.fit.bse.iloc[place])
+
+
+def difference(cell: Cell, comparison: Comparison, value: float) -> str:
+    """A number of the test for a shared cause, rounded as its most precise estimate is."""
+    factor = cell.difference_scale.factor
+    return _rounded(factor * value, factor * min(each.error for each in comparison.applying))
+
+
+def _rounded(value: float, error: float) -> str:
     if not math.isfinite(value):
         return "none"
-    factor = cell.scale.factor
-    text = f"{factor * value:z,.{digits(factor * cell.fit.bse.iloc[place])}f}"
-    return text.replace("-", "−")
+    return f"{value:z,.{digits(error)}f}".replace("-", "−")
 
 
-def with_unit(cell: Cell, value: float, words: Labels) -> str:
-    if cell.scale.is_log_ratio:
-        return f"{amount(cell, value)} on the log scale"
-    return f"{amount(cell, value)} {cell.scale.unit or words.unit(cell.estimand.outcome)}".strip()
+def difference_unit(cell: Cell, words: Labels) -> str:
+    return cell.difference_scale.unit or words.unit(cell.estimand.outcome)
+
+
+def with_unit(cell: Cell, value: float, words: Labels, place: int = 0) -> str:
+    unit = "on the log scale" if cell.scale.is_log_ratio else difference_unit(cell, words)
+    return f"{amount(cell, value, place)} {unit}".strip()
 
 
 def limits(cell: Cell, row: pd.Series, place: int = 0) -> str:

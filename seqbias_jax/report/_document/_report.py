@@ -7,7 +7,7 @@ from seqbias_jax._arguments import whole_number
 from seqbias_jax._output import write_whole
 from seqbias_jax.lag import LagResult
 from seqbias_jax.report._axes import pyplot
-from seqbias_jax.report._document._analysis import Analysis
+from seqbias_jax.report._document._analysis import SHUFFLES, Analysis
 from seqbias_jax.report._document._checks import checks
 from seqbias_jax.report._document._data import data
 from seqbias_jax.report._document._findings import findings
@@ -15,6 +15,14 @@ from seqbias_jax.report._document._html import Page
 from seqbias_jax.report._document._methods import methods
 from seqbias_jax.report._document._results import results
 from seqbias_jax.report._document._warnings import warnings
+from seqbias_jax.report._nouns import GivenNouns, Nouns
+
+
+class _Unasked(int):
+    """The default number of shuffles, told apart from the same number when a user gives it."""
+
+
+_DEFAULT_SHUFFLES = _Unasked(SHUFFLES)
 
 
 def html(
@@ -24,18 +32,34 @@ def html(
     title: str = "Sequential bias",
     labels: Mapping[str, str] | None = None,
     simultaneous: bool = False,
-    shuffle: int = 199,
+    shuffle: int = _DEFAULT_SHUFFLES,
     seed: int = 0,
     progress: bool = True,
+    nouns: GivenNouns | None = None,
 ) -> str:
-    """The report that `seqbias run` writes, for a grid or one fit, as one self-contained page.
+    """The report that `seqbias run` writes, as one self-contained page, which is returned.
 
-    It runs the checks on every outcome, with `shuffle` shuffles, or none if that is 0. `labels`
-    maps columns and terms to the words to show. The page is returned, and written to any `path`.
+    It runs the checks on every outcome. Its findings follow the conclusion of `shared_cause_test`.
+
+    Args:
+        result: A grid or one fit.
+        path: A file to write the page to.
+        title: The page's heading.
+        labels: The words to show for columns and terms.
+        simultaneous: Whether intervals allow for reading all the parameters at once.
+        shuffle: The number of shuffles, or 0 for none. A drift fit gets none unless this is given.
+        seed: For the shuffles.
+        progress: Whether to show progress bars.
+        nouns: The words for a "job" and a "panel". Each is one word, or its singular and its
+            plural: `{"job": "foul", "panel": ["match", "matches"]}`.
     """
     pyplot()  # a missing extra should not cost the checks' time
-    shuffle, seed = whole_number("shuffle", shuffle, 0), whole_number("seed", seed, 0)
-    text = written(title, Analysis(result, labels, simultaneous, shuffle, seed, progress=progress))
+    asked = None if shuffle is _DEFAULT_SHUFFLES else whole_number("shuffle", shuffle, 0)
+    seed = whole_number("seed", seed, 0)
+    analysis = Analysis(
+        result, labels, simultaneous, asked, seed, progress=progress, nouns=Nouns.of(nouns)
+    )
+    text = written(title, analysis)
     if path is not None:
         write_whole(path, text)
     return text

@@ -5,11 +5,12 @@ from collections.abc import Iterator
 
 from seqbias_jax.inference import p_text
 from seqbias_jax.lag import Cell
+from seqbias_jax.report._document._advice import statements
 from seqbias_jax.report._document._analysis import Analysis, Question, question_of
-from seqbias_jax.report._document._findings import moderators_that_matter
-from seqbias_jax.report._document._html import Page
+from seqbias_jax.report._document._html import Flagged, Page
 from seqbias_jax.report._document._numbers import interval
 from seqbias_jax.report._effects import plot_effect, plot_lags
+from seqbias_jax.report._moderators import term_label
 from seqbias_jax.report._rows import heading
 
 _MOST_FIGURES = 8  # of one kind
@@ -24,18 +25,24 @@ def results(page: Page, analysis: Analysis) -> None:
         rows += _rows(analysis, question)
     page.table(_caption(analysis), rows)
     _lag_plots(page, analysis)
-    for cell in list(filter(_has_curve, moderators_that_matter(analysis)))[:_MOST_FIGURES]:
+    varying = [cell for cell in analysis.moderators_that_matter if analysis.is_shown(cell)]
+    for cell in list(filter(_has_curve, varying))[:_MOST_FIGURES]:
         caption = f"The effect on {analysis.name(cell)}, with its 95% interval at each value."
-        page.figure(caption, plot_effect(cell.fit, labels=analysis.labels))
+        page.figure(caption, plot_effect(cell.fit, labels=analysis.words))
 
 
 def _caption(analysis: Analysis) -> str:
-    caption = f"The effect of {analysis.decision}."
+    by = (
+        f", by the {analysis.say(analysis.cells[0].rival)} estimator" if analysis.test.value else ""
+    )
+    caption = f"The effect of {analysis.decision}{by}."
+    if not all(cell.applies for cell in analysis.cells):
+        caption += " Estimates marked ⚠ are unreliable, for the reasons among the warnings."
     moderated = [cell for cell in analysis.cells if len(cell.terms) > 1]
     if any("Intercept" in cell.terms for cell in moderated):
         caption += (
-            " A moderator's row is the change in the effect for one unit of it, or against the "
-            "level that is not listed."
+            " A moderator's row is the change in the effect for one unit of it, or from the "
+            "level that it is set against."
         )
     if any("Intercept" not in cell.terms for cell in moderated):
         caption += " In a model with no intercept, a level's row is that level's own effect."
@@ -56,22 +63,22 @@ def _rows(analysis: Analysis, question: Question) -> Iterator[list[str]]:
     for cell in cells:
         moderators, table = analysis.words.formula(cell.estimand.effect), analysis.rows_of(cell)
         for j, term in enumerate(cell.terms):
-            label = analysis.words.term(term)
-            if term == "Intercept" and not cell.is_average:
-                if has_average:
-                    continue
-                label = f"Effect with {moderators} at zero, or at the unlisted level"
-            elif term != "Intercept" and models_with[term] > 1:
+            if term == "Intercept" and has_average and not cell.is_average:
+                continue
+            label = term_label(cell, j, analysis.words)
+            if term != "Intercept" and models_with[term] > 1:
                 label += f" (in the model with {moderators})"
             row = table.iloc[j]
-            yield [label, interval(cell, row, j), p_text(row.p_value), f"{cell.fit.nobs:,}"]
+            estimate = interval(cell, row, j) if cell.applies else Flagged(interval(cell, row, j))
+            yield [label, estimate, p_text(row.p_value), f"{cell.fit.nobs:,}"]
     for failure in analysis.failures:
         if question_of(failure) == question:
-            yield [analysis.words.effect(failure.estimand.effect), f"Not fitted. {failure.reason}"]
+            reason = analysis.say(statements(failure.reason)) or "The warnings say why."
+            yield [analysis.words.effect(failure.estimand.effect), f"Not fitted. {reason}"]
 
 
 def _lag_plots(page: Page, analysis: Analysis) -> None:
-    averages = [cell.estimand for cell in analysis.main if cell.is_average]
+    averages = [cell.estimand for cell in analysis.main if cell.is_average and cell.applies]
     for outcome in list(dict.fromkeys(each.outcome for each in averages))[:_MOST_FIGURES]:
         by_lag = [each for each in averages if each.outcome == outcome]
         if len(by_lag) >= _FEWEST_POINTS:
@@ -80,7 +87,7 @@ def _lag_plots(page: Page, analysis: Analysis) -> None:
                 outcome,
                 effect=by_lag[0].effect,
                 simultaneous=analysis.simultaneous,
-                labels=analysis.labels,
+                labels=analysis.words,
             )
             page.figure(f"The average effect on {analysis.words.column(outcome)}, by lag.", ax)
 

@@ -5,7 +5,8 @@ import re
 from collections.abc import Iterator, Sequence
 
 from seqbias_jax.lag import Cell, history_remark
-from seqbias_jax.report._document._analysis import Analysis
+from seqbias_jax.report._document._advice import has_advice
+from seqbias_jax.report._document._analysis import Analysis, question_of
 from seqbias_jax.report._document._html import Page
 from seqbias_jax.report._labels import in_words
 
@@ -17,23 +18,37 @@ def warnings(page: Page, analysis: Analysis) -> None:
     # The findings come first in a report, so the checks have added their warnings by now.
     concerned: dict[str, list[Cell]] = {}
     for cell in analysis.cells:
-        for note in (*cell.warnings, *history_remark(cell.facts)):
+        for note in (*cell.warnings, *_advice(analysis, cell)):
             concerned.setdefault(note, []).append(cell)
     groups = {"Reading the data": [x for x in analysis.file_warnings if _matters(analysis, x)]}
     for note, cells in (concerned | analysis.check_warnings).items():
         title = _whose(analysis, list(dict.fromkeys(cells)))
         groups.setdefault(title, []).append(_reworded(analysis, note))
+    for failure in analysis.failures:
+        if has_advice(failure.reason):
+            title = f"Not fitted: {analysis.name_of(question_of(failure))}"
+            if (reason := analysis.say(failure.reason)) not in groups.setdefault(title, []):
+                groups[title].append(reason)
     groups["Labels"] = list(_misspelt_labels(analysis))
     if any(groups.values()):
         page.heading("Warnings")
         page.grouped({title: notes for title, notes in groups.items() if notes})
 
 
+def _advice(analysis: Analysis, cell: Cell) -> Iterator[str]:
+    """The notes of a fit's summary that ask for something to be done."""
+    yield from (f"{label}: {text}." for label, text in cell.facts.job_facts if has_advice(text))
+    drift = analysis.rival_cell("drift", cell)
+    yield from history_remark(cell.facts, tested=drift is not None)
+    if drift is not None and drift != cell:
+        yield from (f"In the drift fit: {note}" for note in history_remark(drift.facts))
+
+
 def _reworded(analysis: Analysis, message: str) -> str:
-    """With the effect's terms in the reader's words."""
+    """With the effect's terms and our nouns in the reader's words."""
     for term in {term for cell in analysis.cells for term in cell.terms}:
         message = message.replace(f"'{term}'", f"'{analysis.words.term(term)}'")
-    return message
+    return analysis.say(message)
 
 
 def _misspelt_labels(analysis: Analysis) -> Iterator[str]:

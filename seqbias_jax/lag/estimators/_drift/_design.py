@@ -92,7 +92,7 @@ def _added(design: Design, state: FittedState, g: Sequence[Column]) -> list[Adde
     moderated["propensity"] = np.zeros(len(pairs.jobs))
     moderated["propensity"][pairs.first] = limiting_propensities(design.options, pairs, r)
     products = product(moderated.items(), design.effect.columns)
-    return [*state.running_means, *(Added(*each, times) for each, times in products)]
+    return [*state.running_means, *(Added(name, x, times) for (name, x), times in products)]
 
 
 class _LeftOver(NamedTuple):

@@ -96,7 +96,7 @@ def _fit(options: Options, jobs: Jobs, followed: np.ndarray, x: Sequence[Column]
     labels = [*basis.names, *STATE_NAMES]
     problem = panels.problem(_equations, start, padded, {}, options.placement, labels)
     [stage] = problem.system.stages
-    guess = _rough_guess(len(basis.columns), np.count_nonzero(followed))
+    guess = _rough_guess(len(basis.columns), int(followed.sum()))
     try:
         [root] = find_roots(problem, jax.tree.leaves(start), guesses={stage: guess})
     except Unsolved:
