@@ -14,14 +14,13 @@ for each slot:
     y, g, f   that pair's outcome, the columns that are adjusted for, and the effect's columns
 """
 
-import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import log_ndtr
 
 from seqbias_jax._types import NamedBlocks
+from seqbias_jax.equations._probit import inverse_mills, log_probit
 
 Panel = dict[str, jax.Array]
 
@@ -122,12 +121,12 @@ def _after_decision(
     level_gain = belief.level_variance + belief.covariance
     drift_gain = belief.drift_variance + belief.covariance
     variance = 1 + level_gain + drift_gain
-    z = sign * (index + belief.level + belief.drift) / jnp.sqrt(variance)
-    log_chance = log_ndtr(z)
-    mills = jnp.exp(-(z**2) / 2 - log_chance) / math.sqrt(2 * math.pi)  # φ(z)/Φ(z)
+    scale = jax.lax.rsqrt(variance)
+    z = sign * (index + belief.level + belief.drift) * scale
+    mills = inverse_mills(z)
     # The log chance's slope in the state, and how fast that falls.
-    slope = followed * sign * mills / jnp.sqrt(variance)
-    bend = followed * mills * (mills + z) / variance
+    slope = followed * sign * mills * scale
+    bend = followed * mills * (mills + z) * scale**2
     updated = _Belief(
         level=belief.level + level_gain * slope,
         drift=belief.drift + drift_gain * slope,
@@ -135,4 +134,4 @@ def _after_decision(
         drift_variance=belief.drift_variance - drift_gain**2 * bend,
         covariance=belief.covariance - level_gain * drift_gain * bend,
     )
-    return updated, followed * log_chance
+    return updated, followed * log_probit(z)

@@ -20,7 +20,16 @@ from jax.sharding import Mesh, PartitionSpec
 from seqbias_jax._arrays import Array
 from seqbias_jax._threads import in_blocks, in_slow_blocks, quiet_blas
 from seqbias_jax.engine._passes._control import COMPILED, ON_HOST, Control
-from seqbias_jax.engine._passes._rows import Chunk, Rows, map_rows, of_unit, sum_by_unit, sum_chunks
+from seqbias_jax.engine._passes._kernels import residual
+from seqbias_jax.engine._passes._rows import (
+    Chunk,
+    Rows,
+    lengthened,
+    map_rows,
+    of_unit,
+    sum_by_unit,
+    sum_chunks,
+)
 from seqbias_jax.engine._programs._compile import compiled
 from seqbias_jax.engine._reading._trace import Constants, Given
 
@@ -30,7 +39,7 @@ AXIS = "shards"  # the name of a mesh's one axis
 # When single units are summed, a whole chunk would be mostly their neighbours' rows.
 _CPU_UNIT_SPLIT = 32  # a CPU takes this many steps for the rows of one chunk
 _ACCELERATOR_UNIT_CHUNK = 64  # rows of each unit a step, as it takes many units at once
-_LOOPING_BLOCK = 2  # chunks that a thread takes at a time, where the equations have a loop
+_LOOPING_BLOCK = 4  # chunks that a thread takes at a time, where the equations have a loop
 
 # A function and then its static arguments, to be called as function(*static, *others). Unlike a
 # `partial`, equal ones hash alike, so it can key a program. A *kernel* is one whose other arguments
@@ -242,6 +251,8 @@ def _on_cores(loop: StaticCall, part: Part, sample: Sample, args: Sequence[objec
     if not in_memory or sample.weights is not None or loop[0] is not _sum:
         return [_on_host(loop, part, sample, args)]
     assert isinstance(part, Rows)
+    if part.looping and loop[1][0] is residual:
+        part = lengthened(part)  # with no derivatives to hold, more rows fit in the cache
 
     def piece(rows: slice) -> object:
         some = replace(part, start=part.start + rows.start, stop=part.start + rows.stop)
