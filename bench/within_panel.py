@@ -73,7 +73,8 @@ def estimates(call: dict[str, Any], variants: dict[str, Any], table: pd.DataFram
 
 
 def difference(call: dict[str, Any], table: pd.DataFrame) -> pd.DataFrame:
-    _, _, _, value, error, _ = sb.lag_effect(table, **call).shared_cause_test().tidy().iloc[0]
+    test = sb.lag_effect(table, **call).shared_cause_test(drift=False)
+    value, error = test.tidy().loc[0, ["difference", "std_error"]]
     row = ["difference", value, error, value - 1.96 * error, value + 1.96 * error]
     return pd.DataFrame([row], columns=COLUMNS)
 

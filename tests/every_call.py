@@ -40,7 +40,7 @@ REPORTS = {
 RESULTS = *FITS, sb.Fit, sb.Bootstrap, sb.Diagnostics, sb.Sensitivity, sb.SharedCauseTest
 RESULTS += (sb.ShuffleTest,)
 # These lead to a whole fit again, which is tried for its numbers alone.
-NOT_FOLLOWED = "cell", "within", "stacked"
+NOT_FOLLOWED = "cell", "within", "drift", "stacked"
 
 
 def every_call(result, path=""):
@@ -98,7 +98,9 @@ def assert_alike(outcomes, expected):
     assert list(outcomes) == list(expected)
     for path, value in outcomes.items():
         other = expected[path]
-        if isinstance(other, pd.DataFrame):
+        if other is None:
+            assert value is None, path
+        elif isinstance(other, pd.DataFrame):
             pd.testing.assert_frame_equal(value, other, rtol=1e-5, atol=1e-6, obj=path)
         elif isinstance(other, pd.Series):
             pd.testing.assert_series_equal(value, other, rtol=1e-5, atol=1e-6, obj=path)

@@ -9,10 +9,15 @@ from seqbias_jax.engine._roots._wide import Widening
 
 
 def checking(find_roots):
-    """`find_roots`, once each `known` stage is seen to have that root and that inverse."""
+    """`find_roots`, once each `known` stage is seen to have that root and that inverse.
+
+    A filter's Jacobian takes seconds to compile, so `test_drift.py` checks that stage just once.
+    """
 
     def checked(problem, start, known, *arguments):
         for stage, inverse in known.items():
+            if stage in problem.system.maximised:
+                continue
             residual, jacobian = sums(problem, stage, start)
             said = f"{problem.labels[problem.system.traced.index(stage)[0]]} was taken as solved"
             # On whitened columns the inverse is about the covariance.

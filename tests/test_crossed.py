@@ -87,7 +87,8 @@ def check_alone_and_reloaded(fit, may_refuse):
 
 def check_estimator(estimator, keywords):
     call = CALL | keywords | {"estimator": estimator}
-    may_refuse = {"shared_cause_test"}
+    is_built_in = ESTIMATORS[estimator].__module__.startswith("seqbias_jax")
+    may_refuse = set() if is_built_in and "propensity" not in keywords else {"shared_cause_test"}
     if ESTIMATORS[estimator].weights is Estimator.weights:
         may_refuse |= NEEDS_A_PROPENSITY
     if ESTIMATORS[estimator].confounded is Estimator.confounded:

@@ -20,7 +20,6 @@ from seqbias_jax._processes import in_step
 ROOT = Path(__file__).parents[1]
 REFERENCE = ROOT / "tests" / "reference"
 REAL = ROOT.parent / "shared" / "data"
-_CASES = ("cases", "within")
 
 VISITS = {"panel": "day", "order": "k", "decision": "vertical"}
 # Tests keep to a few shapes, so that they share compiled programs.
@@ -31,16 +30,14 @@ def reference(name):
     return json.loads((REFERENCE / f"{name}.json").read_text())
 
 
-def cases():
+def cases(files=("cases", "within")):
     """The reference calls, and those on real data if they are at hand."""
     found = [
-        pytest.param(REFERENCE, case, id=case["name"])
-        for name in _CASES
-        for case in reference(name)
+        pytest.param(REFERENCE, case, id=case["name"]) for name in files for case in reference(name)
     ]
     if not REAL.exists():
         return [*found, pytest.param(None, None, marks=pytest.mark.skip("no real data"), id="real")]
-    real = [case for name in _CASES for case in json.loads((REAL / f"{name}.json").read_text())]
+    real = [case for name in files for case in json.loads((REAL / f"{name}.json").read_text())]
     return found + [pytest.param(REAL, case, id=case["name"]) for case in real]
 
 

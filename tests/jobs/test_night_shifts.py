@@ -91,7 +91,8 @@ def test_gaps_in_job_numbers_are_counted_with_the_rule_that_skips_them(name):
     frame = LOG[np.random.default_rng(0).random(len(LOG)) > 0.3]
     steps = frame.groupby("day").k.diff()
     frame = frame.rename(columns={"k": name})
-    [(_, text)] = pairs_of(frame, order=name).jobs.facts
+    pairs = pairs_of(frame, order=name)
+    [(_, text)] = pairs.jobs.facts(pairs.first, 1)
     assert text.startswith(f"{(steps > 1).sum()} gaps")
     rule = re.search('"(.*)"', text)[1]
     assert pairs_of(frame, order=name, eligible=rule).count == (steps == 1).sum()
@@ -99,4 +100,5 @@ def test_gaps_in_job_numbers_are_counted_with_the_rule_that_skips_them(name):
 
 def test_times_and_whole_runs_have_no_gaps():
     for order in ("k", "arrival", "minute", "10 * k"):
-        assert not pairs_of(MIXED[MIXED.day % 3 > 0], order=order).jobs.facts
+        pairs = pairs_of(MIXED[MIXED.day % 3 > 0], order=order)
+        assert not pairs.jobs.facts(pairs.first, 1)

@@ -33,3 +33,24 @@ def fit_and_warnings(frame, **keywords):
 
 def summary_text(fit):
     return " ".join(fit.summary().split())
+
+
+def coin_flips(panels, jobs, chance=0.5, seed=0):
+    return np.random.default_rng(seed).random((panels, jobs)) < chance
+
+
+def gives_up(a, draws):
+    """Half the time, after two noes in a row."""
+    return ~a & (before(~a) == 1) & (draws < 0.5)
+
+
+def game_is_won(a, _):
+    won, lost = a.cumsum(axis=1), (~a).cumsum(axis=1)
+    return (np.maximum(won, lost) >= 4) & (np.abs(won - lost) >= 2)
+
+
+def until(ends, panels, chance=0.6):
+    """Up to 40 independent decisions in each panel, which `ends` after some job."""
+    a = coin_flips(panels, 40, chance)
+    has_ended = before(ends(a, np.random.default_rng(1).random(a.shape)).cumsum(axis=1)) > 0
+    return table(a=a)[~has_ended.ravel()]

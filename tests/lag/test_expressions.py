@@ -150,7 +150,8 @@ def test_a_job_on_neither_side_keeps_its_place_and_starts_no_pair():
     assert_array_equal(pairs.outcomes(("disposition",))[: len(pairs), 0], LOG.a[pairs.first + 1])
     assert pairs.dropped == {"neither treated nor untreated": (aside & (LOG.k < 12)).sum()}
     assert (pairs.jobs.treated, pairs.notes) == ("admit or icu", ())
-    assert pairs.jobs.facts[0][1].endswith("untreated: 'home'; neither: 'left', 'transfer'")
+    [(_, sides)] = pairs.jobs.facts(pairs.first, 1)
+    assert sides.endswith("untreated: 'home'; neither: 'left', 'transfer'")
     moved = pairs.jobs.permuted(np.arange(len(LOG)).reshape(-1, 12)[:, ::-1].ravel())
     assert_array_equal(moved.coded_decision.set_aside[:12], aside[11::-1])
 
@@ -197,7 +198,7 @@ def test_a_comparison_with_the_decisions_own_values_is_questioned():
 def test_processes_agree_on_expressions():
     def work(share):
         pairs = pairs_of(share, **AS_SAVED | {"untreated": "home", "baseline": "hour(arrival)"})
-        return pairs.count, pairs.jobs.facts, pairs.jobs.unit_of(STAY)
+        return pairs.count, pairs.jobs.facts(pairs.first, 1), pairs.jobs.unit_of(STAY)
 
     one = RAW[:360].replace({"disposition": {"icu": "admit"}})
     assert in_processes(work, [one, RAW[360:]]) == [work(RAW)] * 2

@@ -101,7 +101,7 @@ def test_hartford_stops_are_mostly_a_shared_cause():
             outcome="citation_issued",
             baseline="subject_age + subject_sex + future(subject_age + subject_sex)",
         )
-    assert "shuffle_test" in fit.summary()
+    assert "shared_cause_test" in fit.summary()
     test = fit.shuffle_test(60, seed=0)
     assert test.null_mean["Intercept"] == pytest.approx(0.587, abs=0.003)
     assert test.p_value["Intercept"] == pytest.approx(2 / 61)

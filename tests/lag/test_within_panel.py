@@ -94,9 +94,9 @@ def test_the_summary_and_diagnostics_give_what_applies(plain):
     assert found.arms.pairs.sum() == len(found.pairs) == plain.nobs
     assert len(found.influence) == 120
     assert "Propensity" not in repr(found) + text
-    refused = plain.sensitivity, plain.shared_cause_test, lambda: found.overlap
     for call in (
-        *refused,
+        plain.sensitivity,
+        lambda: found.overlap,
         lambda: sb.report.plot_overlap(plain),
         lambda: sb.report.plot_balance(plain),
     ):

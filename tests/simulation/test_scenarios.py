@@ -126,6 +126,7 @@ def test_early_closing_shortens_treated_shifts():
     ("name", "parameters", "message"),
     [
         ("judge", {"effect": 0.3}, "from -0.2 to 0.2"),
+        ("judge", {"reversion": 0.1}, "`drift=`"),
         ("judge", {"effect": "big"}, "finite number"),
         ("early-closing", {"effect": np.nan}, "finite number"),
         ("judge", {"lenency": 1}, "Did you mean 'leniency'"),
@@ -138,3 +139,21 @@ def test_parameters_that_would_falsify_the_truth_are_refused(name, parameters, m
 
 def test_the_type_lists_the_scenarios():
     assert set(get_args(ScenarioName)) == set(SCENARIOS)
+
+
+def test_a_reverting_leniency_is_stationary_and_fades_at_its_rate():
+    """Rulings k cases apart have a covariance that is nearly in proportion to 0.8^k."""
+    system = judge(effect=0, drift=0.6, reversion=0.2, jobs=30)
+    cases = simulate(system, panels=20_000, seed=0)
+    surprise = cases.granted - np.polyval(np.polyfit(cases.merit, cases.granted, 5), cases.merit)
+    products = {k: surprise * surprise.groupby(cases.sitting).shift(-k) for k in (1, 4)}
+    assert products[4].mean() / products[1].mean() == pytest.approx(0.8**3, abs=0.05)
+    assert products[1][cases.k == 1].mean() == pytest.approx(products[1].mean(), rel=0.2)
+
+
+def test_a_sitting_is_given_up_only_after_two_refusals():
+    cases = simulate(judge(quitting=0.3, jobs=2000), panels=2000, seed=0)
+    twice = (cases.granted == 0) & (cases.groupby("sitting").granted.shift() == 0)
+    is_last = cases.sitting != cases.sitting.shift(-1)
+    assert not is_last[~twice].any()
+    assert is_last[twice].mean() == pytest.approx(0.3, abs=0.02)

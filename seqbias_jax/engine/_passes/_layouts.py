@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import jax
@@ -15,6 +15,10 @@ from seqbias_jax.engine._passes._rows import LEAST_CAPACITY, Rows, allocate, sea
 # bucket.
 _FREE_SLOTS = 8192
 _FREE_SHARE = 1 / 8
+# For equations that take seconds to compile: the free slots, which are also the least capacity, and
+# the length to which a small sample is padded, so that all such samples share their programs.
+_SLOW_SLOTS = 2**15
+_SMALL_LENGTH = 64
 _MANY_SLOTS = 2**17  # a bucket between two powers of two must save this much padding
 
 
@@ -54,23 +58,26 @@ class Buckets:
     """
 
     _buckets: Sequence[_Bucket]
+    _least_slots: int  # in a bucket's arrays
 
     @classmethod
     def of(
-        cls, starts: np.ndarray, sizes: np.ndarray, unit: np.ndarray, free_slots: int = _FREE_SLOTS
+        cls, starts: np.ndarray, sizes: np.ndarray, unit: np.ndarray, slow: bool = False
     ) -> Self:
         """Panel i is `sizes[i]` jobs from `starts[i]`, in the independent unit `unit[i]`.
 
-        Equations that are slow to compile should allow more `free_slots`.
+        Equations that are `slow` to compile get more padding, and so fewer shapes.
         """
-        lengths = _padded_lengths(sizes, free_slots)
+        lengths = _padded_lengths(sizes, _SLOW_SLOTS if slow else _FREE_SLOTS)
+        if slow and sizes.max() <= _SMALL_LENGTH and 2 * len(sizes) * _SMALL_LENGTH <= _SLOW_SLOTS:
+            lengths = np.full(len(sizes), _SMALL_LENGTH)
         every_job = np.arange((starts + sizes).max())
         buckets = []
         for length in map(int, np.unique(lengths)):
             panels = np.flatnonzero(lengths == length)
             jobs, mask = pad(every_job, starts[panels], sizes[panels], length)
             buckets.append(_Bucket(panels, unit[panels], jobs, mask))
-        return cls(buckets)
+        return cls(buckets, _SLOW_SLOTS if slow else LEAST_CAPACITY)
 
     def with_empty_panel(self, unit: int) -> Self:
         """One more panel, whose mask is all false, in a `unit` that comes after the others."""
@@ -81,7 +88,7 @@ class Buckets:
             np.vstack([first.jobs, first.jobs[-1]]),
             np.vstack([first.mask, np.zeros_like(first.mask[-1])]),
         )
-        return type(self)([added, *others])
+        return replace(self, _buckets=[added, *others])
 
     @property
     def panels(self) -> np.ndarray:
@@ -89,7 +96,7 @@ class Buckets:
         return np.concatenate([bucket.panels for bucket in self._buckets])
 
     def masks(self) -> list[np.ndarray]:
-        return [stored(bucket.mask, _least_rows(bucket)) for bucket in self._buckets]
+        return [stored(bucket.mask, self._least_rows(bucket)) for bucket in self._buckets]
 
     def padded(self, values: np.ndarray, places: np.ndarray | None = None) -> list[np.ndarray]:
         """`values` has a row for each job, or else `places` gives each job's row in it."""
@@ -97,7 +104,7 @@ class Buckets:
         for bucket in self._buckets:
             count, length = bucket.jobs.shape
             shape = length, *values.shape[1:]
-            room = allocate(count, *shape, dtype=values.dtype, least=_least_rows(bucket))
+            room = allocate(count, *shape, dtype=values.dtype, least=self._least_rows(bucket))
             index = bucket.jobs if places is None else places[bucket.jobs]
             # In its default mode, `take` would write to a second array as large.
             values.take(index, axis=0, out=room[:count], mode="clip")
@@ -123,9 +130,8 @@ class Buckets:
         panels = [jax.tree.unflatten(structure, arrays) for arrays in by_bucket]
         return self.sealed(list(zip(panels, self.masks(), strict=True)))
 
-
-def _least_rows(bucket: _Bucket) -> int:
-    return max(1, LEAST_CAPACITY // bucket.jobs.shape[1])
+    def _least_rows(self, bucket: _Bucket) -> int:
+        return max(1, self._least_slots // bucket.jobs.shape[1])
 
 
 def _padded_lengths(sizes: np.ndarray, free_slots: int) -> np.ndarray:

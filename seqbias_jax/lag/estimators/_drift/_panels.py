@@ -15,8 +15,6 @@ from seqbias_jax.lag.fitting import PairEquations, traced_rows
 
 Padded = Mapping[str, Sequence[np.ndarray]]  # by the key in a panel, an array for each bucket
 
-# A filter's passes take seconds to compile for each bucket, and this much padding far less to run.
-_FREE_SLOTS = 2**15
 _MULTIPLIES = {"eta": "r", "alpha": "g"}  # the blocks whose matrices may have spare columns
 
 
@@ -33,7 +31,7 @@ class FollowedPanels:
     def of(cls, jobs: Jobs, followed: np.ndarray) -> Self:
         panels = np.flatnonzero(np.bincount(jobs.panel[followed]))
         unit_places, unit = np.unique(jobs.unit_of_panel[panels], return_inverse=True)
-        buckets = Buckets.of(jobs.starts[panels], np.diff(jobs.starts)[panels], unit, _FREE_SLOTS)
+        buckets = Buckets.of(jobs.starts[panels], np.diff(jobs.starts)[panels], unit, slow=True)
         buckets = buckets.with_empty_panel(len(unit_places))
         return cls(buckets, jobs.panel_ids[panels[buckets.panels]], unit_places, len(panels))
 
