@@ -134,9 +134,13 @@ class Comparison:
         left = span(min(lows), max(highs))
         match self.conclusion:
             case "supported":
+                size = span(values[0], values[-1])
                 if self.is_reversed:
-                    yield "The reversed effect is clear."
-                yield f"Allowing for a shared cause, it is about {span(values[0], values[-1])}."
+                    yield f"The effect is then clear, and is about {size}."
+                else:
+                    yield f"Allowing for such a cause, it is about {size}."
+                if self.pooled_differs and not self.is_reversed:
+                    yield "The pooled estimate differs from that by more than chance allows."
                 yield "A cause that changes from one job to the next is not ruled out."
             case "depends":
                 yield (

@@ -22,7 +22,7 @@ Result: TypeAlias = "LagEffect | LagEffects"
 
 RIVALS = ("pooled", "within-panel", "drift")
 _USELESS = 10  # times the pooled estimate's error, beyond which an adjusted one checks nothing
-ON_DIFFERENCES = "The estimates are compared as differences, and not on the scale of the link."
+ON_DIFFERENCES = "The estimates are compared as differences, and not as ratios."
 
 
 class ComparedTerm(NamedTuple):

@@ -123,8 +123,8 @@ def test_a_factor_has_a_number_for_each_level_and_names_its_reference():
     call = {"panel": "day", "decision": "a", "outcome": "y"}
     fit = sb.lag_effect(frame, **call, baseline="transition", effect="transition")
     text = text_of(sb.report.html(fit, shuffle=0))
-    found = re.findall(r"where transition is (\w+), (−?[\d.]+) \(95% CI", text)
-    assert {level: round(float(x.replace("−", "-"))) for level, x in found} == {
+    found = re.findall(r"(−?[\d.]+) \(95% CI [^)]*\) where transition is (\w+)", text)
+    assert {level: round(float(x.replace("−", "-"))) for x, level in found} == {
         "common": 20,
         "rare": 0,
     }

@@ -184,13 +184,18 @@ class Analysis:
     def test(self) -> Attempt[SharedCauseTest]:
         """One test for a shared cause on all of those, whose fits then share their work."""
         grid = grid_of([cell.fit for cell in self.tested])
-        attempt = self._attempt(
+        return self._attempt(
             self.tested, lambda: compare_silently(grid, self.window, progress=self.progress)
         )
-        if attempt.value is not None:
-            for note, estimands in doubts_of(attempt.value, of_unused=False).items():
-                self.check_warnings[note] = [x for x in self.tested if x.estimand in estimands]
-        return attempt
+
+    @cached_property
+    def doubts_of_rivals(self) -> dict[str, list[Cell]]:
+        """The warnings of the test's fits that are shown, with the cells that each concerns."""
+        doubts = {} if self.test.value is None else doubts_of(self.test.value, of_unused=False)
+        return {
+            note: [cell for cell in self.tested if cell.estimand in estimands]
+            for note, estimands in doubts.items()
+        }
 
     @cached_property
     def _comparisons(self) -> dict[Cell, list[Comparison]]:

@@ -34,7 +34,7 @@ def data(page: Page, analysis: Analysis) -> None:
         "job together with the later job whose outcome it may affect."
     )
     say = analysis.say
-    page.paragraph(f"{say(counts)} The decision is {analysis.decision}. {say(treated)}{excluded}")
+    page.paragraph(f"{say(counts)} The decision is {analysis.decision}. {say(treated + excluded)}")
     if facts.job_facts:
         page.bullets(f"{say(label)}: {statements(text + '.')}" for label, text in facts.job_facts)
     if rows := list(_covariates(analysis, cell)):

@@ -133,7 +133,7 @@ def _moderated(analysis: Analysis, cell: Cell) -> Iterator[str]:
     if len(numbers) > _MOST_NUMBERS:
         yield "The results give each term."
     else:
-        yield f"The {kind}estimates are: {'; '.join(numbers)}."
+        yield f"The {kind}estimates are {'; '.join(numbers)}."
     if cell.scale.is_log_ratio and analysis.comparisons(cell):
         yield ON_DIFFERENCES
 
@@ -153,8 +153,8 @@ def _by_level(analysis: Analysis, cell: Cell) -> list[str]:
     [(name, levels)] = encoder.ranges.items()
     table = cell.fit.effect_at({name: list(levels)})
     return [
-        f"where {analysis.words.term(name)} is {level_text(level)}, "
-        + _number(analysis, cell, table.iloc[place], "95% CI")
+        _number(analysis, cell, table.iloc[place], "95% CI")
+        + f" where {analysis.words.term(name)} is {level_text(level)}"
         for place, level in enumerate(levels)
     ]
 
@@ -164,8 +164,8 @@ def _by_term(analysis: Analysis, source: Cell, main: Cell) -> list[str]:
     table = analysis.rows_of(main) if is_main else source.fit.tidy()
     interval_name = analysis.interval_name if is_main else "95% CI"
     return [
-        f"{_term(analysis, source, place)}, "
-        + _number(analysis, source, table.iloc[place], interval_name, place)
+        _number(analysis, source, table.iloc[place], interval_name, place)
+        + f" for {_term(analysis, source, place)}"
         for place in range(len(source.terms))
     ]
 
@@ -174,7 +174,7 @@ def _term(analysis: Analysis, cell: Cell, place: int) -> str:
     label = term_label(cell, place, analysis.words)
     if cell.terms[place] == "Intercept":
         return f"the e{label[1:]}"
-    return f"its change with {label}" if "Intercept" in cell.terms else f"the effect for {label}"
+    return f"the {'change in the ' if 'Intercept' in cell.terms else ''}effect ({label})"
 
 
 # What follows from them
@@ -265,6 +265,10 @@ def _untested(analysis: Analysis, cell: Cell) -> Verdict:
 
 
 def _diagnosis(analysis: Analysis, checked: Checked) -> Iterator[Verdict]:
+    reasons = []
     if faults := [gauge.fault for gauge in gauges(checked, analysis.words) if gauge.fault]:
-        reasons = f"The diagnostics show that {in_words(faults)}."
-        yield Verdict("Read this with care.", reasons, doubt=True)
+        reasons.append(f"The diagnostics show that {in_words(faults)}.")
+    if any(checked.cell in cells for cells in analysis.doubts_of_rivals.values()):
+        reasons.append("An estimate that it is compared with has a warning of its own.")
+    if reasons:
+        yield Verdict("Read this with care.", " ".join(reasons), doubt=True)

@@ -74,21 +74,25 @@ def _assumptions(page: Page, analysis: Analysis) -> None:
 
 
 def _comparison(analysis: Analysis) -> Iterator[str]:
-    if analysis.test.value is None:
+    fits = _shown_fits(analysis)
+    if len(fits) == 1:
         return
     yield analysis.say(
-        "To allow for an unrecorded cause that a panel's jobs share, we compared a pooled "
-        "estimate, which assumes that there is none, with a within-panel and a drift estimate."
+        f"We compared the {in_words(fits)} estimates. A pooled estimate assumes that a panel's "
+        "jobs share nothing unrecorded, and an adjusted one allows for such a cause."
     )
     if analysis.main[0].scale.is_log_ratio:
         yield ON_DIFFERENCES
-    for name, cell in list(_shown_fits(analysis).items())[1:]:
+    for name, cell in list(fits.items())[1:]:
         yield analysis.say(f"The {name} one came from {cell.estimator_class.method}.")
     if isinstance(analysis.main[0].options.propensity, str):
-        yield "The two adjusted fits also held the propensity model's terms."
-    yield analysis.say(
-        "The within-panel fit of this comparison also adjusted for up to six earlier decisions. An "
-        "effect was called supported if every adjusted estimate that applied had a 95% interval "
+        yield "The adjusted fits also held the propensity model's terms."
+    if any(analysis.rival_cell("within-panel", cell) for cell in analysis.tested):
+        yield analysis.say(
+            "In this comparison, the within-panel fit also held up to six earlier decisions."
+        )
+    yield (
+        "An effect was called supported if every adjusted estimate that applied had a 95% interval "
         "on the same side of zero."
     )
 

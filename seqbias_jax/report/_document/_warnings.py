@@ -21,7 +21,7 @@ def warnings(page: Page, analysis: Analysis) -> None:
         for note in (*cell.warnings, *_advice(analysis, cell)):
             concerned.setdefault(note, []).append(cell)
     groups = {"Reading the data": [x for x in analysis.file_warnings if _matters(analysis, x)]}
-    for note, cells in (concerned | analysis.check_warnings).items():
+    for note, cells in (concerned | analysis.check_warnings | analysis.doubts_of_rivals).items():
         title = _whose(analysis, list(dict.fromkeys(cells)))
         groups.setdefault(title, []).append(_reworded(analysis, note))
     for failure in analysis.failures:
