@@ -7,6 +7,7 @@ seqbias_jax is first on the path. FOLDER holds the tables, so that every commit 
 import json
 import sys
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -34,6 +35,18 @@ def case_study(folder: Path) -> Run:
     return lambda number: grid(frames[number % TABLES]).tidy().estimate[0]
 
 
+def report(folder: Path, shuffle: int = 199) -> Run:
+    """Each run fits the grid anew, so that no report is helped by an earlier one."""
+    frames = tables(folder)
+
+    def run(number: int) -> float:
+        fitted = grid(frames[number % TABLES])
+        sb.report.html(fitted, shuffle=shuffle, progress=False)
+        return fitted.tidy().estimate[0]
+
+    return run
+
+
 def bootstrap(folder: Path) -> Run:
     fitted = ours(tables(folder)[0])
     return lambda seed: fitted.bootstrap(1000, seed=seed, progress=False).draws.std().iloc[0]
@@ -58,6 +71,8 @@ class Work(NamedTuple):
 WORK = {
     "fit": Work("A repeated fit", fit, 36),
     "case_study": Work("A repeated case study", case_study, 24),
+    "report": Work("A repeated case study and its report", report, 1),
+    "bare_report": Work("The same with no shuffles", partial(report, shuffle=0), 2),
     "bootstrap": Work("A bootstrap of 1,000", bootstrap, 4),
     "study": Work("1,000 simulated runs", study, 4),
     "million": Work("One million jobs", million, 4),

@@ -17,8 +17,9 @@ from seqbias_jax.design import Columns
 from seqbias_jax.engine import UNSETTLED, passes_disagree
 from seqbias_jax.inference import Estimates, Hypothesis, Solution, Summary, describe_errors
 from seqbias_jax.jobs import Jobs
+from seqbias_jax.lag._compare import compare
 from seqbias_jax.lag._rival_fits import Fitted, rival_fits
-from seqbias_jax.lag._shared_cause import SharedCauseTest, compare, warned_of
+from seqbias_jax.lag._shared_cause import SharedCauseTest, warned_of
 from seqbias_jax.lag._summary import (
     data_facts,
     direct_effect,

@@ -79,9 +79,13 @@ def plot_shared_cause(
 
 
 def side_by_side(
-    rows: Sequence[Compared], words: Labels, alpha: float = LEVEL, ax: "SomeAxes | None" = None
+    rows: Sequence[Compared],
+    words: Labels,
+    alpha: float = LEVEL,
+    ax: "SomeAxes | None" = None,
+    simultaneous: bool = False,
 ) -> SomeAxes:
-    """Axes for each outcome and term, with the estimates at each lag."""
+    """Axes for each outcome and term, with the estimates at each lag. `simultaneous` is a label."""
     groups: dict[tuple[str, str, str], list[Compared]] = {}
     for row in rows:
         outcome, _, effect = row.cell.estimand
@@ -95,7 +99,7 @@ def side_by_side(
             _draw(panel, row, len(names) * lags.index(row.cell.estimand.lag), alpha)
         zero(panel.axvline)
         panel.set_yticks(range(len(ticks)), [plain(tick) for tick in ticks])
-        interval = level(alpha, simultaneous=group[0].comparison.widening > 1)
+        interval = level(alpha, simultaneous)
         panel.set(ylim=(len(ticks) - 0.4, -0.6), xlabel=f"Estimate ({interval})")
         panel.set_title(plain(_title(group, words, len(lags) > 1)), fontsize="medium")
         panel.locator_params(axis="x", nbins=5)

@@ -1,6 +1,7 @@
 """A moderated effect in words: where its main effect holds, and what each level is set against."""
 
 from seqbias_jax._errors import SeqbiasError
+from seqbias_jax.design import Columns
 from seqbias_jax.lag import Cell
 from seqbias_jax.report._labels import Labels, in_words
 
@@ -18,11 +19,28 @@ def term_label(cell: Cell, place: int, words: Labels) -> str:
     term = cell.terms[place]
     if term == "Intercept":
         return words.term(term) if cell.is_average else main_effect_label(cell, words)
-    references = _references(cell)
-    if len(cell.effect.columns) != len(cell.terms):  # a user's own β has no columns
+    if (effect := effect_columns(cell)) is None:
         return words.term(term)
-    reference = references.get(cell.effect.columns[place].term)
+    reference = _references(effect).get(effect.columns[place].term)
     return words.term(term) + ("" if reference is None else f", against {reference}")
+
+
+def term_in_sentence(cell: Cell, place: int, words: Labels) -> str:
+    """The same as a noun phrase."""
+    label = term_label(cell, place, words)
+    if cell.terms[place] == "Intercept":
+        return f"the {label[0].lower()}{label[1:]}"
+    is_slope = "Intercept" in cell.terms
+    return f"the change in the effect ({label})" if is_slope else f"the effect ({label})"
+
+
+def effect_columns(cell: Cell) -> Columns | None:
+    """None for a user's own β, and for a fit stored without its table or the user's functions."""
+    try:
+        effect = cell.effect
+    except SeqbiasError:
+        return None
+    return effect if len(effect.columns) == len(cell.terms) else None
 
 
 def level_text(level: object) -> str:
@@ -30,10 +48,9 @@ def level_text(level: object) -> str:
 
 
 def _reference_setting(cell: Cell, words: Labels) -> str:
-    try:
-        columns, references = cell.effect.columns, _references(cell)
-    except SeqbiasError:  # it was stored without its table, or without the user's functions
+    if (effect := effect_columns(cell)) is None:
         return _UNNAMED
+    columns, references = effect.columns, _references(effect)
     settings = {}
     for column in columns:
         if len(column.parts) == 1 and column.parts[0].weights is None:
@@ -47,9 +64,8 @@ def _reference_setting(cell: Cell, words: Labels) -> str:
     return in_words(f"{words.term(term)} is {value}" for term, value in settings.items())
 
 
-def _references(cell: Cell) -> dict[str, str]:
+def _references(effect: Columns) -> dict[str, str]:
     """By the term of each factor, the one level at which all its columns are 0."""
-    effect = cell.effect
     unused: dict[str, list[object]] = {}
     for column in effect.columns:
         if len(column.parts) == 1 and (part := column.parts[0]).weights is not None:

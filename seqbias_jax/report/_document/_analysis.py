@@ -6,6 +6,7 @@ from functools import cached_property
 from itertools import compress
 from typing import Generic, NamedTuple, TypeVar
 
+import numpy as np
 import pandas as pd
 
 from seqbias_jax._errors import SeqbiasError, collected_warnings
@@ -207,7 +208,7 @@ class Analysis:
         for cell in self.tested:
             plain, shown = cell.fit.tidy(), self.rows_of(cell)
             widths = [(x["conf_high"] - x["conf_low"]).to_numpy() for x in (plain, shown)]
-            widenings = widths[1] / widths[0] if self.simultaneous else [1.0] * len(plain)
+            widenings = np.divide(widths[1], widths[0], np.ones(len(plain)), where=widths[0] > 0)
             comparisons[cell] = [
                 replace(next(terms).comparison, differ_level=LEVEL / count, widening=widening)
                 for widening in widenings
