@@ -211,7 +211,7 @@ class OptionValues:
             "the models",
             "differences (default) or log ratios",
             get_args(Link),
-            refusal="The {} score is defined for differences only. Change `link=` or `estimator=`.",
+            refusal="The {} estimator gives differences only. Change `link=` or `estimator=`.",
             safe_in_batches=True,
             dropped_within_panels=True,  # the pooled fit is then made again without it
         ),

@@ -21,6 +21,7 @@ _HEADLINES: dict[Conclusion, str] = {
     "unclear": "The data do not settle it.",
     "no-effect": "There is no clear effect.",
 }
+_POOLED_DIFFERS = "Allowing for a shared cause moves the pooled estimate by more than chance."
 
 
 class Estimate(NamedTuple):
@@ -86,11 +87,15 @@ class Comparison:
             return "unchecked"
         if self._all_agree:
             return "supported" if self.tried_drift else "unclear"
-        if clear and len(adjusted) == 2 and self.between_p < self.differ_level:
+        if clear and self._adjusted_differ:
             return "depends"
         if not clear and self.is_clear(self.pooled) and self.pooled_differs:
             return "shared-cause"
         return "unclear" if clear or self.is_clear(self.pooled) else "no-effect"
+
+    @property
+    def _adjusted_differ(self) -> bool:
+        return len(self.adjusted) == 2 and self.between_p < self.differ_level
 
     @property
     def _all_agree(self) -> bool:
@@ -135,12 +140,14 @@ class Comparison:
         match self.conclusion:
             case "supported":
                 size = span(values[0], values[-1])
-                if self.is_reversed:
-                    yield f"The effect is then clear, and is about {size}."
-                else:
-                    yield f"Allowing for such a cause, it is about {size}."
+                found = f"the estimate is {size}, with an interval of {left}"
+                if len(adjusted) > 1:
+                    found = f"the estimates are {size}, and their intervals reach from {left}"
+                yield f"{'Then' if self.is_reversed else 'Allowing for such a cause,'} {found}."
+                if self._adjusted_differ:
+                    yield "The two differ by more than chance, so the effect's size is uncertain."
                 if self.pooled_differs and not self.is_reversed:
-                    yield "The pooled estimate differs from that by more than chance allows."
+                    yield _POOLED_DIFFERS
                 yield "A cause that changes from one job to the next is not ruled out."
             case "depends":
                 yield (
@@ -148,6 +155,8 @@ class Comparison:
                     "that lingers, and the drift estimate takes it for a shared cause. These data "
                     "cannot tell which it is, and the truth may lie between the two."
                 )
+                if self.pooled_differs:
+                    yield _POOLED_DIFFERS
             case "shared-cause":
                 yield f"Allowing for one leaves no clear effect, and an interval of {left}."
             case "unclear" if self._all_agree:

@@ -57,7 +57,7 @@ def rival_fits(
         within |= refit(WithinPanel(with_history, names_redundant_columns=False), some)
 
     if not drift:
-        return Rivals(pooled, within, {}, "it was not asked for")
+        return Rivals(pooled, within, {}, "it was skipped, as was asked")
     if isinstance(estimator, Drift):
         return Rivals(pooled, within, tested, "")
     try:

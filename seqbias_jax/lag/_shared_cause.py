@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
-from seqbias_jax._errors import warn
+from seqbias_jax._errors import SpecificationError, warn
 from seqbias_jax._keywords import Estimand
 from seqbias_jax._stored import Stored
 from seqbias_jax.inference import Summary, Wald
@@ -162,6 +162,10 @@ def _numbers(result: "Result | None") -> dict[tuple[Estimand, str], tuple[float,
 
 
 def tested_result(test: SharedCauseTest) -> Result:
+    if not isinstance(test, SharedCauseTest):
+        raise SpecificationError(
+            f"This takes the result of shared_cause_test(), not {type(test).__name__}."
+        )
     return test._tested
 
 

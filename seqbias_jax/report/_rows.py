@@ -54,6 +54,7 @@ def estimates(
     for column in ("estimate", "std_error", "conf_low", "conf_high"):
         table[column] *= [cell.scale.factor for cell in owners]
     table["heading"] = [heading(cell, words.column(cell.estimand.outcome)) for cell in owners]
+    table["applies"] = [cell.applies for cell in owners]
     averaged = {cell.estimand[:2] for cell in owners if cell.is_average}
     is_needed = np.array([x.is_average or x.estimand[:2] not in averaged for x in owners])
     table["shown"] = (table["term"] != "Intercept") | is_needed

@@ -51,6 +51,7 @@ def table(
 
     A row holds the main effect, or a moderator's interaction with the decision. Effects on 0/1
     outcomes are in percentage points. `simultaneous` adjusts for every parameter of the grid.
+    An estimator that warned that it does not apply has "unreliable" in place of P, except in CSV.
     `labels` maps columns and terms to the words to show.
 
     >>> import seqbias_jax as sb
@@ -106,7 +107,7 @@ def _texts(row: pd.Series) -> list[str]:
         return ["not fitted", ""]
     places = digits(row.std_error)
     value, low, high = (f"{x:z.{places}f}" for x in (row.estimate, row.conf_low, row.conf_high))
-    return [f"{value} ({low}, {high})", p_text(row.p_value)]
+    return [f"{value} ({low}, {high})", p_text(row.p_value) if row.applies else "unreliable"]
 
 
 def _text(block: _Block) -> str:

@@ -50,7 +50,7 @@ def test_the_words_promise_only_what_was_checked():
     assert "reverses the sign" in comparison(5, -3, -2).headline
     assert "changes slowly" in comparison(5, 3, 2).headline
     assert "changes slowly" not in comparison(5, 3, None).headline
-    assert "about 2 to 3 points" in comparison(5, 3, 2).explanation("{:g}".format, "points")[0]
+    assert "are 2 to 3 points" in comparison(5, 3, 2).explanation("{:g}".format, "points")[0]
 
 
 def compared(frame, **changes):

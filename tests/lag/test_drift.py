@@ -1,6 +1,7 @@
 """The drift estimator. Its tables are small, so that they all share their programs."""
 
 import pickle
+import re
 
 import jax
 import numpy as np
@@ -151,7 +152,7 @@ def test_a_term_may_be_undefined_where_no_pair_is_eligible():
 @pytest.mark.parametrize(
     ("level", "drift", "words"),
     [
-        (0.0, 0.0, ["no clear difference between panels", "none that is clear"]),
+        (0.0, 0.0, ["too small to measure", "none that can be measured"]),
         (0.8, 0.8, ["panels differ by about", "which halve in"]),
     ],
 )
@@ -176,6 +177,38 @@ def test_it_does_not_apply_beside_a_running_tally():
     _, said = fit_and_warnings(frame, estimator="drift", baseline="tally")
     assert "does not apply" in said
     assert "running tally" in said
+
+
+def own_effect(size):
+    """A decision moves only its own job's outcome, and a level moves both."""
+    rng = np.random.default_rng(0)
+    level, x = rng.normal(size=(250, 1)), rng.normal(size=(250, 40))
+    a = x + level / 2 + rng.normal(size=x.shape) > 0
+    y = size * a + level + rng.normal(size=x.shape) / 2
+    return table(a=a, x=x, y=y, last_y=before(y))
+
+
+@pytest.mark.parametrize("term", ["past(y)", "last_y"])
+@pytest.mark.parametrize("size", [0, 2])
+def test_it_does_not_apply_if_running_means_carry_earlier_decisions(term, size):
+    """With a size of 2 the estimate is ten standard errors from the true 0."""
+    _, said = fit_and_warnings(own_effect(size), estimator="drift", baseline=f"x + {term}")
+    assert (f"running means of '{term}'" in said) == bool(size)
+
+
+def test_pairs_that_are_chosen_by_their_own_result_support_nothing():
+    with quietly():
+        test = sb.lag_effect(own_effect(2), **CALL, eligible="y < 1").shared_cause_test()
+    assert test.conclusion.iloc[0] == "unchecked"
+
+
+def test_an_outlier_does_not_change_the_level_in_points():
+    frame = table(**simulated(250, 60, 0.8, 0.8))
+    lines = [
+        re.search(r"differ by about (\d+) points", summary_text(sb.lag_effect(each, **DRIFT)))
+        for each in (frame, frame.assign(x=frame.x.mask(frame.index == frame.a.idxmax(), 9999)))
+    ]
+    assert abs(int(lines[0][1]) - int(lines[1][1])) <= 1
 
 
 def test_it_does_not_apply_to_a_decision_that_is_a_streak():

@@ -32,6 +32,17 @@ def test_endings_that_depend_on_the_decisions(ends, options):
     assert "'drift'" in said
 
 
+def test_blank_rows_after_a_panels_end_do_not_hide_it():
+    wide = until(gives_up, 1000).set_index(["day", "k"]).unstack()
+    fit, said = fit_and_warnings(wide.stack(future_stack=True).reset_index(), **NEXT)
+    assert "when a panel ends" in said
+    assert "unreliable" in sb.report.table(fit)
+
+
+def test_an_outcome_that_each_first_job_lacks_is_no_trouble():
+    assert not fit_and_warnings(COINS, **NEXT | {"outcome": "x > past(x)"})[1]
+
+
 def test_endings_that_depend_on_the_outcome():
     frame = until(gives_up, 1000).rename(columns={"a": "y"})
     frame["a"] = coin_flips(1, len(frame), seed=5)[0]

@@ -34,7 +34,7 @@ def _selection(options: Options, jobs: Jobs, results: list[str]) -> str:
         read = columns_read(options.expression(options.eligible, "eligible"), jobs.table)
         for name in results:
             if jobs.table.sources(name) <= read:
-                return f"the pairs are chosen by '{name}' at other jobs"
+                return f"the pairs are chosen by values of '{name}'"
     return left_out_by_other_jobs(jobs)
 
 
@@ -43,22 +43,23 @@ def _predicts_endings(jobs: Jobs, name: str) -> bool:
     values = numbers(jobs.column(name))
     known = np.isfinite(values)
     centred = np.where(known, values - total(values[known].sum()) / total(known.sum()), np.nan)
-    with np.errstate(invalid="ignore"):
-        earlier_mean = _earlier_sum(jobs, np.nan_to_num(centred)) / _earlier_sum(jobs, known)
+    earlier = _earlier_sum(jobs, known)  # how many values there are
+    earlier_mean = _earlier_sum(jobs, np.nan_to_num(centred)) / np.where(earlier, earlier, np.nan)
+    # A panel ends at its last value. A table that was reshaped from wide has blank rows after it.
+    ends = earlier + known == np.bincount(jobs.panel, known)[jobs.panel]
     # A rule that treats both sides alike, as in a fair game, shows only in the second: whether
     # this job went the way of the panel's lead.
     surprise = centred - earlier_mean
     with_the_lead = (centred - _previous(jobs, centred)) * _previous(jobs, earlier_mean)
-    scores = [_ending_score(jobs, number) for number in (surprise, with_the_lead)]
+    scores = [_ending_score(jobs, number, ends) for number in (surprise, with_the_lead)]
     return max(scores) > _ENDINGS
 
 
-def _ending_score(jobs: Jobs, number: np.ndarray) -> float:
+def _ending_score(jobs: Jobs, number: np.ndarray, ends: np.ndarray) -> float:
     """The size of a normal score for whether a number goes with "the panel ends here"."""
     known = np.isfinite(number)
     position, panel = jobs.position[known], jobs.panel[known]
-    ends = (jobs.remaining[known] == 0).astype(float)
-    products = by_position(number[known], position) * by_position(ends, position)
+    products = by_position(number[known], position) * by_position(ends[known] * 1.0, position)
     sums = np.bincount(panel, products)
     score, variance = total(np.array([sums.sum(), sums @ sums]))
     return abs(score) / np.sqrt(variance) if variance else 0.0

@@ -119,6 +119,8 @@ class WithinPanel(Estimator):
             advice = "The drift estimator allows for that (`estimator=` 'drift')."
             if left_out_by_other_jobs(design.pairs.jobs):
                 advice = f"The drift estimator is biased by that too. {FOR_STREAKS}"
+            elif solution.pairs.timing.results:
+                advice = "No estimator allows for choosing by a result that follows the decision."
             warning = (
                 f"The within-panel estimator does not apply, and may be badly biased: {reason}. "
                 + advice

@@ -8,7 +8,7 @@ import numpy as np
 
 from seqbias_jax._errors import DataError, listing
 from seqbias_jax._processes import extremes
-from seqbias_jax.design import Basis, Column, Columns, Matrix, Pairs
+from seqbias_jax.design import INTERCEPT, Basis, Column, Columns, Matrix, Pairs
 from seqbias_jax.formulas import Expression, Formula, readings
 from seqbias_jax.inference import check_units
 from seqbias_jax.jobs import Jobs
@@ -183,6 +183,8 @@ def reads_column(jobs: Jobs, column: Column, name: str) -> bool:
 
 
 def unidentified(effect_columns: Sequence[str], reason: str) -> DataError:
+    if list(effect_columns) == [INTERCEPT.name]:
+        return DataError(f"The effect cannot be identified: {reason}.")
     return DataError(
         f"The effect column {listing(effect_columns)} cannot be identified: "
         f"{reason}. Remove it from `effect=`, or merge its levels."

@@ -234,11 +234,9 @@ class Analysis:
         is_unused = is_adjusted and any(x.reason for x in estimates if x.name == cell.rival)
         return cell.applies and not is_unused
 
-    def shown_fit(self, cell: Cell) -> Cell | None:
-        """The cell itself, or else the first of the test's fits of which every term applies."""
-        if self.is_shown(cell):
-            return cell
-        for name in ("drift", "within-panel", "pooled"):
+    def fit_that_applies(self, cell: Cell, estimators: Sequence[str]) -> Cell | None:
+        """The test's fit of a cell by the first of these estimators of which every term applies."""
+        for name in estimators:
             applying = [{x.name for x in each.applying} for each in self.comparisons(cell)]
             if applying and all(name in names for names in applying):
                 return self.rival_cell(name, cell)

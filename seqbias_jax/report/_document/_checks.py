@@ -62,7 +62,7 @@ def _shared_cause(page: Page, analysis: Analysis) -> None:
     )
     page.table(
         analysis.say(
-            f"The three estimates, each with its {analysis.interval_name}. P is for the pooled "
+            f"The estimates, each with its {analysis.interval_name}. P is for the pooled "
             "estimate's difference from the within-panel one, or from the drift one where that is "
             "not used."
         ),
@@ -140,13 +140,14 @@ def _diagnostics(page: Page, analysis: Analysis) -> None:
     for checked, each in measured.items():
         texts = {x.name: Flagged(x.value) if x.fault else x.value for x in each}
         rows.append([analysis.name(checked.cell), *(texts.get(name, "") for name in limits)])
-    page.table(
+    caption = (
         "Diagnostics, with ⚠ on any past its limit. Effective units count the independent units "
-        "by how much each informs the estimate. Imbalance is a covariate's standardized difference "
-        "after weighting. Influence is how many standard errors the estimate would move without "
-        "one unit.",
-        rows,
+        "by how much each informs the estimate. Influence is how many standard errors the estimate "
+        "would move without one unit."
     )
+    if "Largest imbalance" in limits:
+        caption += " Imbalance is a covariate's standardized difference after weighting."
+    page.table(caption, rows)
     # Fits on the same pairs have the same propensities.
     first_on_its_pairs: dict[object, Checked] = {}
     for checked in analysis.checked:

@@ -5,7 +5,7 @@ from functools import partial
 
 import pandas as pd
 
-from seqbias_jax.lag import ON_DIFFERENCES, Cell, Comparison, Estimate, later_job
+from seqbias_jax.lag import ON_DIFFERENCES, RIVALS, Cell, Comparison, Estimate, later_job
 from seqbias_jax.report._comparisons import Compared, side_by_side
 from seqbias_jax.report._document._analysis import Analysis, question_of
 from seqbias_jax.report._document._html import Page
@@ -106,7 +106,9 @@ def _rival(
     low, high = map(show, comparison.interval(estimate))
     value = f"{show(estimate.value)} {difference_unit(cell, analysis.words)}".strip()
     lead = "The"
-    if estimate.name == cell.rival == "within-panel":
+    if estimate.name == "pooled" and cell.scale.is_log_ratio:
+        lead = "As a difference, the"
+    elif estimate.name == cell.rival == "within-panel":
         lead = "With earlier decisions added, as the check has it, the"
     return (
         f"{lead} {analysis.say(estimate.name)} estimate{subject} is {value} "
@@ -118,7 +120,8 @@ def _moderated(analysis: Analysis, cell: Cell) -> Iterator[str]:
     """A number for each level or term, by the main fit or else by the first that applies."""
     moderators = analysis.words.formula(cell.estimand.effect)
     subject = _subject(analysis, cell)
-    if (source := analysis.shown_fit(cell)) is None:
+    source = cell if analysis.is_shown(cell) else analysis.fit_that_applies(cell, RIVALS[::-1])
+    if source is None:
         yield f"No estimate of the {subject} by {moderators} applies."
         return
     numbers = _by_level(analysis, source) or _by_term(analysis, source, cell)
@@ -128,6 +131,12 @@ def _moderated(analysis: Analysis, cell: Cell) -> Iterator[str]:
         yield "The results give each term."
     else:
         yield f"The {kind}estimates are {'; '.join(numbers)}."
+        # The verdicts are on the terms, and would leave a level's confounded number unanswered.
+        is_moved = any(each.pooled_differs for each in analysis.comparisons(cell))
+        adjusted = analysis.fit_that_applies(cell, ("drift", "within-panel"))
+        if source.rival == "pooled" and is_moved and adjusted is not None:
+            numbers = _by_level(analysis, adjusted) or _by_term(analysis, adjusted, cell)
+            yield f"The {analysis.say(adjusted.rival)} estimates are {'; '.join(numbers)}."
     if cell.scale.is_log_ratio and analysis.comparisons(cell):
         yield ON_DIFFERENCES
 

@@ -109,5 +109,8 @@ def diagnosis(analysis: Analysis, checked: Checked) -> Iterator[Verdict]:
         reasons.append(f"The diagnostics show that {in_words(faults)}.")
     if any(checked.cell in cells for cells in analysis.doubts_of_rivals.values()):
         reasons.append("An estimate that it is compared with has a warning of its own.")
+    drift = analysis.rival_cell("drift", checked.cell)
+    if drift is not None and drift.facts.found.omitted_history:
+        reasons.append("The drift estimate moves once an earlier decision is adjusted for too.")
     if reasons:
         yield Verdict("Read this with care.", " ".join(reasons), doubt=True)

@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from seqbias_jax.design import Column, raw
+from seqbias_jax.design import INTERCEPT, Column, raw, whiten
 from seqbias_jax.jobs import Jobs
+from seqbias_jax.lag.checks import HINT, association
 
 # The share of its weight that an earlier job keeps at each step of a running mean, by that mean's
 # name. The first has a half-life of four jobs.
@@ -42,31 +43,77 @@ class Added:
             out *= self.values[jobs]
 
 
+class Carried(NamedTuple):
+    """The part of a covariate's running mean that is made of earlier decisions."""
+
+    term: str  # the covariate's
+    mean: Added
+    values: np.ndarray  # (jobs,)
+    response: float  # of the covariate to the previous decision; it multiplies `values`
+
+
 class Histories(NamedTuple):
     """What the covariates v were before each job."""
 
     running_means: list[Added]
     previous: list[Added]
+    carried: list[Carried]  # for the covariates that the previous decision predicts
 
 
 def histories(jobs: Jobs, followed: np.ndarray, columns: Sequence[Column]) -> Histories:
     """Of the `columns` that vary within some panel, each centred and 0 where not `followed`."""
     places = np.flatnonzero(followed)
     in_one_panel = np.diff(jobs.panel[places]) == 0
-    centred: dict[str, np.ndarray] = {}
+    centred: dict[Column, np.ndarray] = {}
     for column in columns:
         values = raw([column], places)[:, 0]
         if np.diff(values)[in_one_panel].any():
-            centred[column.name] = np.zeros(len(jobs))
-            centred[column.name][places] = values - values.mean()
+            centred[column] = np.zeros(len(jobs))
+            centred[column][places] = values - values.mean()
+    previous = [Added(f"previous {x.name}", _back(jobs, v, 1)) for x, v in centred.items()]
+    means = _running_means(jobs, followed, {x.name: v for x, v in centred.items()})
+    return Histories(means, previous, _carried(jobs, followed, centred, means, previous))
+
+
+def _carried(
+    jobs: Jobs,
+    followed: np.ndarray,
+    centred: dict[Column, np.ndarray],
+    means: Sequence[Added],
+    previous: Sequence[Added],
+) -> list[Carried]:
+    decisions = np.where(followed, jobs.decisions - jobs.decisions[followed].mean(), 0.0)
+    last = Added("last decision", _back(jobs, decisions, 1) * followed)
+    predicted = [
+        x for x, v in centred.items() if abs(association(last.values, v, jobs.panel)) > HINT
+    ]
+    if not predicted:
+        return []
+    of_decisions = _running_means(jobs, followed, {"decisions": last.values})
+    # A covariate that only tracks the state goes with the last decision too, but hardly at all
+    # once the panel's earlier covariates and decisions are held.
+    places = np.flatnonzero(followed)
+    held = whiten([INTERCEPT, *means, *previous, *of_decisions, last], places)
+    if held.basis.columns[-1] is not last:
+        return []
+    to_response = held.values[: len(places), -1] * held.basis.transform[-1, -1] / len(places)
+    carried = []
+    for column in predicted:
+        response = float(to_response @ centred[column][places])
+        own_means = means[list(centred).index(column) :: len(centred)]
+        for mean, part in zip(own_means, of_decisions, strict=True):
+            carried.append(Carried(column.term, mean, part.values, response))
+    return carried
+
+
+def _running_means(jobs: Jobs, followed: np.ndarray, columns: dict[str, np.ndarray]) -> list[Added]:
     means = []
     for label, kept in _RUNNING_MEANS.items():
         # The 1 draws a mean of few jobs toward the overall one.
         weights = 1 + _earlier_sum(jobs, followed.astype(float), kept)
-        for name, values in centred.items():
+        for name, values in columns.items():
             means.append(Added(f"{label} of {name}", _earlier_sum(jobs, values, kept) / weights))
-    previous = [Added(f"previous {name}", _back(jobs, v, 1)) for name, v in centred.items()]
-    return Histories(means, previous)
+    return means
 
 
 def known_decisions(jobs: Jobs) -> np.ndarray:

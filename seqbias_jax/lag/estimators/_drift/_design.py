@@ -7,13 +7,18 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from seqbias_jax._errors import DataError
+from seqbias_jax._errors import DataError, listing
 from seqbias_jax.design import INTERCEPT, Basis, Column, Matrix, whiten
 from seqbias_jax.equations import state_columns
 from seqbias_jax.lag.checks import FOR_STREAKS, left_out_by_other_jobs, nearest_left_out
-from seqbias_jax.lag.estimators._drift._columns import Added, earlier_decision, rates_so_far
+from seqbias_jax.lag.estimators._drift._columns import (
+    Added,
+    earlier_decision,
+    rates_so_far,
+)
 from seqbias_jax.lag.estimators._drift._panels import Padded
 from seqbias_jax.lag.estimators._drift._state import FittedState
+from seqbias_jax.lag.estimators._drift._words import not_applying
 from seqbias_jax.lag.fitting import (
     Design,
     inseparable_effect,
@@ -27,8 +32,8 @@ _STATE_COLUMNS = ("level", "drift", "(level + drift)²")  # as `state_columns` g
 _REDUNDANT = 1e-4
 _LEAST_LEFT = 0.03  # of the decision's variance given g
 _CAUSES = (
-    "The usual causes are a running tally of the decisions in `baseline=`, and panels of two or "
-    "three jobs."
+    "The usual causes are a running tally of the decisions in `baseline=`, and pairs that start "
+    "only at a panel's first two or three jobs."
 )
 
 
@@ -151,15 +156,19 @@ def _check_left_over(design: Design, left: _LeftOver, own: np.ndarray) -> None:
     if reason := left_out_by_other_jobs(design.pairs.jobs):
         _does_not_apply(design, reason, FOR_STREAKS)
     elif share < _LEAST_LEFT:
-        reason = f"the panel's state explains all but {share:.1%} of the variation in the decision"
+        reason = (
+            f"the panel's state explains over {1 - _LEAST_LEFT:.0%} of the decision's variation"
+        )
         _does_not_apply(design, reason, _CAUSES)
+    elif results := design.pairs.timing.results:
+        # Under a shared cause that makes an effect from nothing. The pairs carry the warning.
+        reason = f"it holds fixed {listing(results)}, which the decision may have changed"
+        design.facts = replace(design.facts, inapplicable=reason)
 
 
 def _does_not_apply(design: Design, reason: str, advice: str) -> None:
     design.facts = replace(design.facts, inapplicable=reason)
-    design.notes.append(
-        f"The drift estimator does not apply, and may be badly biased: {reason}. {advice}"
-    )
+    design.notes.append(not_applying(reason, advice))
 
 
 def _state_basis(design: Design, kept: np.ndarray) -> Basis:

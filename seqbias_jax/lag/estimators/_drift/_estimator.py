@@ -1,19 +1,20 @@
 """The drift estimator, as shared code sees it."""
 
+from collections import defaultdict
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from seqbias_jax._errors import SpecificationError
+from seqbias_jax._errors import SpecificationError, listing
 from seqbias_jax._types import NamedBlocks, PyTree
 from seqbias_jax.design import Pairs
 from seqbias_jax.engine import Problem
 from seqbias_jax.equations import Pair, drift_equations
 from seqbias_jax.inference import Wald
-from seqbias_jax.lag.estimators._drift._design import DriftDesign
+from seqbias_jax.lag.estimators._drift._design import DriftDesign, Extension
 from seqbias_jax.lag.estimators._drift._state import STATE_NAMES, fitted_state
-from seqbias_jax.lag.estimators._drift._words import state_facts, state_lines
+from seqbias_jax.lag.estimators._drift._words import not_applying, state_facts, state_lines
 from seqbias_jax.lag.fitting import (
     Design,
     Estimator,
@@ -28,6 +29,7 @@ from seqbias_jax.lag.fitting import (
 )
 
 _MOVED = 0.01  # the P under which an earlier decision is said to move β
+_MOST_BIAS = 1.0  # standard errors
 
 
 def _equations(theta: NamedBlocks, panel: Pair) -> NamedBlocks:
@@ -58,8 +60,7 @@ class Drift(Estimator):
     def design(self, pairs: Pairs, effect: str, outcomes: tuple[str, ...]) -> DriftDesign:
         begun = Design.begin(self.options, pairs, effect, outcomes)
         state = fitted_state(self.options, pairs)
-        rate = pairs.jobs.decisions[state.followed].mean()
-        begun.facts = replace(begun.facts, state=state_facts(state, rate))
+        begun.facts = replace(begun.facts, state=state_facts(state))
         return DriftDesign.of(begun, state, self.names_redundant_columns)
 
     def start(self, design: Design, y: np.ndarray) -> NamedBlocks:
@@ -96,16 +97,44 @@ class Drift(Estimator):
 
     def examine(self, solution: LagSolution) -> Findings:
         design = _own(solution.design)
-        if design.extension is None or design.facts.inapplicable:
+        if design.facts.inapplicable:
             return Findings(design.facts)
-        back = design.extension.back if self._moves_when_extended(solution) else 0
-        return Findings(replace(design.facts, omitted_history=back))
+        if terms := self._biased_by(solution):
+            reason = (
+                f"it adjusts for running means of {listing(terms)}, which hold earlier decisions"
+            )
+            advice = "Leave that out of `baseline=`, or use the within-panel estimator."
+            facts = replace(design.facts, inapplicable=reason)
+            return Findings(facts, [not_applying(reason, advice)])
+        if design.extension is None or not self._moves_when_extended(solution, design.extension):
+            return Findings(design.facts)
+        return Findings(replace(design.facts, omitted_history=design.extension.back))
 
-    def _moves_when_extended(self, solution: LagSolution) -> bool:
-        """Whether β changes, beyond chance, once step 2 also holds the next earlier decision."""
+    def _biased_by(self, solution: LagSolution) -> list[str]:
+        """The covariates whose running means bring earlier decisions into β, if that matters.
+
+        Step 2 takes those decisions off the outcome with the rest of each mean, and so makes a
+        lingering effect that no formula holds. What that does to β follows from the shares.
+        """
         design = _own(solution.design)
-        assert design.extension is not None
-        extended = replace(design, bases=design.bases | {"g": design.extension.basis})
+        if not design.state.carried:
+            return []
+        g, shares = design.bases["g"], self.shares(solution).of_terms
+        coefficients = dict(zip(g.columns, g.to_raw @ solution.theta["alpha"], strict=True))
+        errors = np.linalg.norm(solution.deviations @ solution.to_user.T, axis=0)
+        by_term: dict[str, np.ndarray] = defaultdict(lambda: np.zeros(len(errors)))
+        for term, mean, values, response in design.state.carried:
+            size = coefficients.get(mean, 0.0) * response
+            by_term[term] += size * (values[design.pairs.first] @ shares) / errors
+        if np.abs(sum(by_term.values())).max() < _MOST_BIAS:
+            return []
+        sizes = {term: np.abs(bias).max() for term, bias in by_term.items()}
+        return [term for term, size in sizes.items() if size >= max(sizes.values()) / 2]
+
+    def _moves_when_extended(self, solution: LagSolution, extension: Extension) -> bool:
+        """Whether β changes, beyond chance, once step 2 also holds the next earlier decision."""
+        design = solution.design
+        extended = replace(design, bases=design.bases | {"g": extension.basis})
         model = solution.model.once("extended", lambda: Model(self, extended))
         place = design.outcomes.index(solution.estimand.outcome)
         beta, of_refit = model.theta(model.roots[place].theta)["beta"], model.deviations[place]

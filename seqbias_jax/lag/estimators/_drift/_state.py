@@ -25,6 +25,7 @@ from seqbias_jax.equations import STATE_SPREAD, TYPICAL_STATE, Pair, decision_sc
 from seqbias_jax.jobs import Jobs
 from seqbias_jax.lag.estimators._drift._columns import (
     Added,
+    Carried,
     earlier_decision,
     histories,
     known_decisions,
@@ -46,10 +47,12 @@ class FittedState:
     followed: np.ndarray  # (jobs,) bool
     panels: FollowedPanels
     running_means: Sequence[Added]  # of the covariates, which step 2 reads too
+    carried: Sequence[Carried]  # what those hold of earlier decisions
     basis: Basis  # of r
     padded: Padded  # all that step 1's equations read
     theta: NamedBlocks  # the root
     inverse: np.ndarray  # of its summed Jacobian
+    index: np.ndarray  # (jobs,): r′η
     level: np.ndarray  # (jobs,): the mean of each, once the job's own decision is seen
     drift: np.ndarray
 
@@ -82,7 +85,7 @@ def _check_switches(jobs: Jobs, followed: np.ndarray) -> None:
 
 def _fit(options: Options, jobs: Jobs, followed: np.ndarray, x: Sequence[Column]) -> FittedState:
     covariates = [column for column in x if not reads_column(jobs, column, str(jobs.decision))]
-    means, previous = histories(jobs, followed, covariates)
+    means, previous, carried = histories(jobs, followed, covariates)
     panels = FollowedPanels.of(jobs, followed)
     buckets = panels.buckets
     basis, r = _padded_r(panels, followed, [*x, *means, *previous, *earlier_decision(jobs, 1)])
@@ -105,9 +108,11 @@ def _fit(options: Options, jobs: Jobs, followed: np.ndarray, x: Sequence[Column]
             "terms of `baseline=` that all but determine the decision, or change `estimator=`."
         ) from None
     theta = dict(zip(start, root.theta, strict=True))
-    level, drift = (buckets.unpadded(each, len(jobs)) for each in _means(problem, theta))
+    index, level, drift = (buckets.unpadded(each, len(jobs)) for each in _paths(problem, theta))
     inverse = np.asarray(root.inverses[0])
-    return FittedState(followed, panels, means, basis, padded, theta, inverse, level, drift)
+    return FittedState(
+        followed, panels, means, carried, basis, padded, theta, inverse, index, level, drift
+    )
 
 
 def _padded_r(
@@ -129,17 +134,17 @@ def _rough_guess(n_columns: int, n_jobs: int) -> Guess:
     return Guess(-np.diag(1 / information), information**-0.5)
 
 
-def _means(problem: Problem, theta: NamedBlocks) -> list[tuple[np.ndarray, ...]]:
-    """The level's and the drift's, each with an array for every bucket."""
+def _paths(problem: Problem, theta: NamedBlocks) -> list[tuple[np.ndarray, ...]]:
+    """r′η, the level and the drift, each with an array for every bucket."""
     wide = problem.wide  # whose program other formulas share
     assert wide is not None
     theta = theta | {"eta": resized(theta["eta"], wide.buckets[0].data["r"].shape[2:])}
     with running():
         samples = (replace(wide, buckets=[rows]).sample() for rows in wide.buckets)
-        by_bucket = [by_row(sample, (_means_in_chunk,), theta) for sample in samples]
+        by_bucket = [by_row(sample, (_paths_in_chunk,), theta) for sample in samples]
     return list(zip(*by_bucket, strict=True))
 
 
-def _means_in_chunk(chunk: Chunk, theta: NamedBlocks) -> tuple[jax.Array, jax.Array]:
+def _paths_in_chunk(chunk: Chunk, theta: NamedBlocks) -> tuple[jax.Array, ...]:
     found = jax.vmap(partial(follow, theta))(chunk.data, chunk.data["mask"])
-    return found.level, found.drift
+    return chunk.data["r"] @ theta["eta"], found.level, found.drift

@@ -1,7 +1,6 @@
 """What step 1 found, in a reader's words."""
 
 import numpy as np
-from scipy import special
 
 from seqbias_jax.lag.estimators._drift._state import FittedState
 from seqbias_jax.lag.fitting import StateFacts
@@ -11,13 +10,14 @@ from seqbias_jax.lag.fitting import StateFacts
 _CLEAR = 0.25
 
 
-def state_facts(state: FittedState, rate: float) -> StateFacts:
-    """`rate` is the share of decisions that are 1."""
+def state_facts(state: FittedState) -> StateFacts:
     level, walk, drift, beyond_one = np.exp(state.theta["state"]).tolist()
     errors = np.sqrt(np.abs(np.diag(state.inverse)[len(state.theta["eta"]) :]))
-    # Covariates and state together are taken to be normal, which gives Φ's mean slope.
-    index_variance = np.sum(state.theta["eta"] ** 2) - (state.theta["eta"] @ state.basis.means) ** 2
-    density = np.exp(-(special.ndtri(rate) ** 2) / 2) / np.sqrt(2 * np.pi)
+    # Φ's slope at each job, averaged over a normal state.
+    spread = np.sqrt(1 + level**2 + drift**2)
+    slopes = (
+        np.exp(-((state.index[state.followed] / spread) ** 2) / 2) / np.sqrt(2 * np.pi) / spread
+    )
     return StateFacts(
         level=level,
         walk=walk,
@@ -26,7 +26,7 @@ def state_facts(state: FittedState, rate: float) -> StateFacts:
         clear_level=bool(errors[0] < _CLEAR),
         clear_walk=bool(errors[1] < _CLEAR),
         clear_drift=bool(errors[2] < _CLEAR),
-        slope=float(density / np.sqrt(1 + level**2 + drift**2 + index_variance)),
+        slope=float(slopes.mean()),
         jobs=int(np.count_nonzero(state.followed)),
         panels=state.panels.count,
     )
@@ -41,14 +41,18 @@ def state_lines(found: StateFacts) -> list[tuple[str, str]]:
 
     level = f"panels differ by about {points(found.level)} in the chance of treatment"
     if not found.clear_level:
-        level = "no clear difference between panels"
+        level = "too small to measure, or not told apart from the drift"
     if found.clear_walk:
         level += f"; it wanders by about {points(found.walk)} a job"
     drift = f"swings of about {points(found.drift)}, which halve in {found.half_life:,.1f} jobs"
     if not found.clear_drift:
-        drift = "none that is clear; it is allowed for all the same"
+        drift = "none that can be measured; it is allowed for all the same"
     return [
         ("Jobs followed", f"{found.jobs:,} in {found.panels:,} panels"),
         ("Level", level),
         ("Drift", drift),
     ]
+
+
+def not_applying(reason: str, advice: str) -> str:
+    return f"The drift estimator does not apply, and may be badly biased: {reason}. {advice}"
