@@ -37,16 +37,19 @@ REPORTS = {
     "plot_shuffle": sb.ShuffleTest,
     "plot_study": (),  # it takes a frame
 }
+DRAWN = {name for name in REPORTS if name != "table"}  # the slowest calls, after a bootstrap
 RESULTS = *FITS, sb.Fit, sb.Bootstrap, sb.Diagnostics, sb.Sensitivity, sb.SharedCauseTest
 RESULTS += (sb.ShuffleTest,)
 # These lead to a whole fit again, which is tried for its numbers alone.
 NOT_FOLLOWED = "cell", "within", "drift", "stacked"
 
 
-def every_call(result, path=""):
+def every_call(result, path="", but=()):
     """Each call's path, such as `diagnostics.overlap`, with its value or its `SeqbiasError`."""
     outcomes = {}
     for name, call in _calls(result).items():
+        if name in but:
+            continue
         try:
             value = call()
         except sb.SeqbiasError as error:
@@ -54,7 +57,7 @@ def every_call(result, path=""):
         if name in NOT_FOLLOWED and isinstance(value, RESULTS):
             value = value.tidy()
         if isinstance(value, RESULTS):
-            outcomes |= every_call(value, f"{path}{name}.")
+            outcomes |= every_call(value, f"{path}{name}.", but)
         else:
             outcomes[path + name] = _comparable(value)
         plt.close("all")
@@ -93,8 +96,9 @@ def refused(outcomes):
     return {path for path, value in outcomes.items() if isinstance(value, sb.SeqbiasError)}
 
 
-def assert_alike(outcomes, expected):
+def assert_alike(outcomes, expected, but=()):
     """Two results gave the same, to well within the tolerance of a replicate."""
+    expected = {path: x for path, x in expected.items() if set(path.split(".")).isdisjoint(but)}
     assert list(outcomes) == list(expected)
     for path, value in outcomes.items():
         other = expected[path]

@@ -18,7 +18,7 @@ from seqbias_jax._keywords import OPTION_KEYWORDS
 from seqbias_jax.lag.estimators import ESTIMATORS, CrossFitted
 from seqbias_jax.lag.fitting import Estimator
 from seqbias_jax.lag.fitting._links import OUTCOME_LINKS, PROBABILITY_LINKS
-from tests.every_call import assert_alike, every_call, refused
+from tests.every_call import DRAWN, assert_alike, every_call, refused
 from tests.tools import ROOT, code_blocks
 
 pytestmark = pytest.mark.filterwarnings("ignore::seqbias_jax.SeqbiasWarning")
@@ -78,10 +78,11 @@ def reloaded(result):
     return pickle.loads(pickle.dumps(result))
 
 
-def check_alone_and_reloaded(fit, may_refuse):
+def check_alone_and_reloaded(fit, may_refuse, but=DRAWN):
+    """Plots and pages are made from calls that are compared, so few fits draw them twice."""
     outcomes = every_call(fit)
     assert refused(outcomes) <= may_refuse
-    assert_alike(every_call(reloaded(fit)), outcomes)
+    assert_alike(every_call(reloaded(fit), but=but), outcomes, but)
     return outcomes
 
 
@@ -94,14 +95,17 @@ def check_estimator(estimator, keywords):
     if ESTIMATORS[estimator].confounded is Estimator.confounded:
         may_refuse.add("sensitivity")
     fit = sb.lag_effect(JOBS, **call, outcome="y", effect="s")
-    outcomes = check_alone_and_reloaded(fit, may_refuse)
+    outcomes = check_alone_and_reloaded(fit, may_refuse, DRAWN if keywords else ())
 
     # The wanted outcome comes second, so that taking the first by mistake would show.
     grid = sb.lag_effects(JOBS, **call, outcomes=["other", "y"], effects="s")
-    assert_alike(every_call(grid.cell("y")), outcomes)
-    of_the_grid = every_call(reloaded(grid))
+    # A grid's replicates compile anew, so only each estimator's plain form and the default
+    # estimator's others make them.
+    but = {*DRAWN, *([] if estimator == "weighted" else ["bootstrap"])} if keywords else set()
+    assert_alike(every_call(grid.cell("y"), but=but), outcomes, but)
+    of_the_grid = every_call(reloaded(grid), but=but)
     assert refused(of_the_grid) <= NEEDS_ONE_CELL | refused(outcomes)
-    for path in ("bootstrap.draws", "shuffle_test.draws"):
+    for path in (f"{name}.draws" for name in {"bootstrap", "shuffle_test"} - but):
         np.testing.assert_allclose(of_the_grid[path]["y"], outcomes[path], atol=1e-4)
     return fit
 
@@ -145,7 +149,8 @@ def test_a_keyword_that_is_accepted_is_not_ignored(estimator, name):
     assert (abs(changed.params - without.params) > 1e-5 * without.bse).any()
 
 
-@pytest.mark.parametrize("estimator", ESTIMATORS)
+# Copies would halve the weight of the drift estimator's penalty. It is checked against loops.
+@pytest.mark.parametrize("estimator", [name for name in ESTIMATORS if name != "drift"])
 def test_an_estimator_reads_no_spare_rows(estimator):
     """Copies of every panel fill another share of the arrays, and must change no estimate."""
     call = CALL | {"estimator": estimator, "outcome": "y", "effect": "s"}

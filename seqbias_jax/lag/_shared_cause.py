@@ -116,24 +116,39 @@ class SharedCauseTest(Stored):
         return pd.DataFrame(columns, self._tested._names.copy()).reset_index()
 
     def _summary(self) -> Summary:
-        def shown(estimate: Estimate) -> str:
-            return "not used" if estimate.reason else f"{estimate.value:.4g} ({estimate.error:.2g})"
-
         table = self._tested._names.to_frame(index=False)
         labels = [", ".join(f"{k} {v}" for k, v in row.items()) for row in table.to_dict("records")]
+        leads = [f"For {label}: " if len(labels) > 1 else "" for label in labels]
         rows = [term.comparison for term in self._terms]
+        # A stored test's within-panel estimate was never checked, and still keeps its number.
+        unused = [[bool(reason) for reason in reasons] for reasons in self._reasons]
+        unused[1] = self._uses_drift_p.tolist()
         for place, name in enumerate(RIVALS):
-            table[name] = [shown(row.estimates[place]) for row in rows]
+            estimates = (row.estimates[place] for row in rows)
+            table[name] = [
+                "not used" if is_unused else f"{each.value:.4g} ({each.error:.2g})"
+                for each, is_unused in zip(estimates, unused[place], strict=True)
+            ]
         table["conclusion"] = [row.conclusion for row in rows]
-        notes = [" ".join([row.headline, *row.explanation("{:.3g}".format)]) for row in rows]
-        if len(rows) > 1:
-            notes = [f"For {label}: {note}" for label, note in zip(labels, notes, strict=True)]
+        notes = [
+            lead + " ".join([row.headline, *row.explanation("{:.3g}".format)])
+            for lead, row in zip(leads, rows, strict=True)
+        ]
         for fit in () if self.drift is None else self.drift._cells:
             notes += [f"In the drift fit: {x}" for x in history_remark(fit._facts)]
-        lead = "Test for a shared cause: each estimate, with its standard error."
+        opening = "Test for a shared cause: each estimate, with its standard error."
         if self._tested._cells[0]._options.is_set("link"):
-            lead += f" {ON_DIFFERENCES}"
-        return Summary.of(lead, table, list(self._baselines()), list(dict.fromkeys(notes)))
+            opening += f" {ON_DIFFERENCES}"
+        lines = [*self._differences(leads), *self._baselines()]
+        return Summary.of(opening, table, lines, list(dict.fromkeys(notes)))
+
+    def _differences(self, leads: Sequence[str]) -> Iterator[tuple[str, str]]:
+        for lead, row, uses_drift in zip(
+            leads, self.tidy().itertuples(), self._uses_drift_p, strict=True
+        ):
+            if not uses_drift and np.isfinite(row.difference):
+                text = f"{row.difference:.4g} ({row.std_error:.4g}), P = {row.p_value:.4g}"
+                yield "Pooled minus within", lead + text
 
     def _baselines(self) -> Iterator[tuple[str, str]]:
         for label, fit in (("Within-panel baseline", self.within), ("Drift baseline", self.drift)):

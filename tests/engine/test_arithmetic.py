@@ -244,13 +244,3 @@ def test_a_fitted_propensity_on_the_edge_of_the_trimming_is_kept(visits, rate, d
     np.testing.assert_allclose(trimmed.params, whole.params, rtol=1e-7)
     draws = [fit.bootstrap(5, seed=0, method="multiplier").draws for fit in (trimmed, whole)]
     np.testing.assert_allclose(*draws, rtol=1e-6)
-
-
-def test_a_grids_bootstrap_equals_each_cells_own(visits):
-    call = {key: value for key, value in SMALL.items() if key != "outcome"}
-    grid = sb.lag_effects(visits, **call, outcomes=["minutes", "tests"], effects=["1", "hcc"])
-    together = grid.bootstrap(70, seed=1).draws
-    for outcome, lag, effect in together.columns.droplevel("term").unique():
-        fit = sb.lag_effect(visits, **call, outcome=outcome, effect=effect, devices=1)
-        own = together.xs((outcome, lag, effect), axis=1)
-        assert (abs(own - fit.bootstrap(70, seed=1).draws) < 2e-3 * fit.bse).all(axis=None)

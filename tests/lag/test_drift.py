@@ -18,7 +18,7 @@ from seqbias_jax.lag.estimators._drift import _state
 from seqbias_jax.lag.fitting import Options
 from tests.lag import drift_by_hand
 from tests.lag.tables import CALL, before, fit_and_warnings, summary_text, table
-from tests.tools import assert_same, cases, quietly, repeated
+from tests.tools import assert_same, cases, quietly
 
 DRIFT = CALL | {"estimator": "drift"}
 
@@ -126,9 +126,7 @@ def test_a_replicate_is_the_fit_of_its_panels():
     frame = FRAME[FRAME.day < 12]
     fit = sb.lag_effect(frame, **call, correction="jackknife")
     with quietly():
-        refits = [
-            sb.lag_effect(repeated(frame, "day", np.arange(12) != i), **call) for i in range(12)
-        ]
+        refits = [sb.lag_effect(frame[frame.day != i], **call) for i in range(12)]
     spread = np.std([each.params.iloc[0] for each in refits]) * np.sqrt(11)
     assert fit.bse.iloc[0] == pytest.approx(spread, rel=2e-3)
 
@@ -167,7 +165,7 @@ def test_the_summary_says_what_step_one_found(level, drift, words):
 def test_a_lingering_effect_is_noted_until_it_is_in_the_baseline():
     frame, call = table(**simulated(250, 40, lingering=-0.6)), DRIFT | {"outcome": "a"}
     assert "history(a, 1, fill=0)" in summary_text(sb.lag_effect(frame, **call))
-    followed = sb.lag_effect(frame, **call | {"baseline": "x + history(a, 1, fill=0)"})
+    followed = sb.lag_effect(frame, **call | {"baseline": "x + history(a, 2, fill=0)"})
     assert "in no formula" not in summary_text(followed)
 
 

@@ -32,7 +32,7 @@ def test_a_direct_effect_takes_one_line():
 def test_the_command_does_not_advise_a_flag_that_it_was_given(tmp_path, capsys):
     rng = np.random.default_rng(107)
     table(a=rng.random((100, 30)) < rng.uniform(0.2, 0.8, (100, 1))).to_csv(tmp_path / "a.csv")
-    command = ["fit", str(tmp_path / "a.csv"), *flags(NEXT), "--no-cache"]
+    command = ["fit", str(tmp_path / "a.csv"), *flags(NEXT)]
     main(command)
     assert "Run shared_cause_test()" in " ".join(capsys.readouterr().out.split())
     main([*command, "--shared-cause"])

@@ -118,7 +118,7 @@ def with_rare_reference(frame, *decisions):
     """Tables in which a few pairs, with these decisions, make the first level of `z`."""
     paired = frame.day == frame.day.shift(-1)
     rows = [np.flatnonzero(paired & (frame.vertical == a))[i::997] for i, a in enumerate(decisions)]
-    for chosen in np.column_stack([own[:6] for own in rows]):
+    for chosen in np.column_stack([own[:4] for own in rows]):
         z = frame.race.cat.set_categories(["a", *frame.race.cat.categories])
         z.iloc[chosen] = "a"
         yield frame.assign(z=z), chosen

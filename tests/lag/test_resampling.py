@@ -145,10 +145,20 @@ def test_the_shuffle_test_holds_its_level_under_a_shared_cause_and_finds_an_effe
     naive, shuffled, fits = zip(*(run(number, 0.0) for number in range(40)), strict=True)
     assert np.mean(np.array(naive) <= 0.1) > 0.7
     assert np.sum(np.array(shuffled) <= 0.1) <= stats.binom.ppf(0.995, 40, 0.1)
-    assert all("shuffle_test" in fit.summary() for fit in fits)
+    assert all("shared_cause_test" in fit.summary() for fit in fits)
     assert all(run(number, 0.2)[1] <= 0.1 for number in range(5))
 
 
 def test_the_shuffle_test_needs_a_lag():
     with pytest.raises(sb.SpecificationError, match="1 or more"):
         sb.lag_effect(FRAME, **SMALL | {"baseline": "age"}, lag=0).shuffle_test(seed=0)
+
+
+def test_a_grids_bootstrap_equals_each_cells_own(visits):
+    call = {key: value for key, value in SMALL.items() if key != "outcome"}
+    grid = sb.lag_effects(visits, **call, outcomes=["minutes", "tests"], effects=["1", "hcc"])
+    together = grid.bootstrap(70, seed=1).draws
+    for outcome, lag, effect in together.columns.droplevel("term").unique():
+        fit = sb.lag_effect(visits, **call, outcome=outcome, effect=effect, devices=1)
+        own = together.xs((outcome, lag, effect), axis=1)
+        assert (abs(own - fit.bootstrap(70, seed=1).draws) < 2e-3 * fit.bse).all(axis=None)

@@ -200,11 +200,11 @@ def test_processes_build_the_design_of_one():
 )
 def test_it_finds_the_truth_that_a_shared_cause_hides(system):
     pooled = sb.lag_effect(sim.simulate(system, panels=700, seed=0), **system.analysis)
-    test = pooled.shared_cause_test()
+    test = pooled.shared_cause_test(drift=False)
     assert pooled.params.iloc[0] > system.effect + 4 * pooled.bse.iloc[0]
     assert abs(test.within.params.iloc[0] - system.effect) < 3 * test.within.bse.iloc[0]
     assert test.p_value.iloc[0] < 0.001
-    assert "prefer the within-panel" in " ".join(repr(test).split())
+    assert "drift could have caused that" in " ".join(repr(test).split())
     assert "shared_cause_test()" in summary_text(pooled)
 
 
