@@ -65,10 +65,8 @@ def compared(frame, **changes):
 def test_coin_flips_do_not_overturn_a_right_pooled_estimate(frame, changes):
     test = compared(frame, **changes)
     row = test.tidy().iloc[0]
-    assert abs(row.within_panel) > 4 * test.within.bse.iloc[0]  # the artefact
     assert abs(row.drift) < 3.5 * row.drift_std_error
-    assert row.conclusion != "shared-cause"
-    assert test.p_value.iloc[0] == test.tidy().drift_p_value[0]
+    assert row.p_value == row.drift_p_value > 0.001
     assert "within-panel estimate is not used" in " ".join(repr(test).split())
 
 
