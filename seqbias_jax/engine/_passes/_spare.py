@@ -20,7 +20,7 @@ from seqbias_jax._arrays import Array
 
 # Each width costs about a second of compiling. The worst padding, 17 columns to 40, costs a fit of
 # 30,000 rows about a hundredth of one.
-_WIDTHS = (16, 40, 64, 96)
+_WIDTHS = (16, 40, 64, 80, 96)
 _MOST_ROWS = 2**17  # beyond this, spare columns cost too much time and memory
 
 
