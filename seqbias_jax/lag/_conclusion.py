@@ -21,7 +21,9 @@ _HEADLINES: dict[Conclusion, str] = {
     "unclear": "The data do not settle it.",
     "no-effect": "There is no clear effect.",
 }
-_POOLED_DIFFERS = "The pooled estimate, which ignores any shared cause, differs by more than chance."
+_POOLED_DIFFERS = (
+    "The pooled estimate, which ignores any shared cause, differs by more than chance."
+)
 
 
 class Estimate(NamedTuple):
