@@ -81,4 +81,6 @@ def test_a_notebook_runs_and_shows_its_plots(path, monkeypatch):
         if not REAL.exists():
             pytest.skip("no real data")
         monkeypatch.setenv("AUDITORY_CHOICES", str(REAL / "auditory_choices.csv.gz"))
+    for cell in notebook.cells:  # the stored outputs have the long studies
+        cell.source = re.sub(r"runs=\d+", "runs=16", cell.source)
     nbclient.NotebookClient(notebook, timeout=300).execute()

@@ -129,7 +129,11 @@ def test_an_option_with_no_meaning_is_refused(option):
         (FRAME[FRAME.k <= 3], {}, "too short.*at least 4 jobs"),
         (FRAME.assign(vertical=FRAME.day % 2), {}, "decision 'vertical' never varies within"),
         (FRAME.assign(minutes=FRAME.day / 7), {}, "outcome 'minutes' never varies within"),
-        (FRAME.assign(copy=FRAME.vertical + FRAME.day), {"baseline": "copy"}, "'Intercept' cannot"),
+        (
+            FRAME.assign(copy=FRAME.vertical + FRAME.day),
+            {"baseline": "copy"},
+            "The effect cannot be",
+        ),
         (FRAME[FRAME.k <= 4], {"baseline": "history(vertical, 2, fill=0)"}, "that much history"),
     ],
 )

@@ -1,4 +1,4 @@
-"""An estimator that compares jobs only within their panel, so a shared cause does not fool it.
+"""An estimator that compares jobs only within their panel, and so allows each its own level.
 
 With x = [g; A·f], θ = (α, β) solves Σ ω·z·(y* − x*′θ) = 0. A star takes off the mean of the panel's
 later pairs, which removes its level. z takes off the mean of the earlier ones, so that it holds

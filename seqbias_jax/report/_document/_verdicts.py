@@ -49,6 +49,7 @@ def _verdict(
     """`said` holds the sentences that the finding has already, and gains these."""
     said = set() if said is None else said
     unit = difference_unit(cell, analysis.words)
+    # The unit may be the user's own word, so braces hold its place while our nouns are changed.
     sentences = comparison.explanation(partial(difference, cell, comparison), "{}" if unit else "")
     reasons = " ".join(x for x in sentences if x not in said)
     said.update(x for x in sentences if "{}" not in x)
