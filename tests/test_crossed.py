@@ -66,7 +66,10 @@ def variants(kind):
     for link, propensity in dict.fromkeys(pairings):
         keywords = LINKS[link] | PROPENSITIES[propensity]
         if set(keywords) <= set(kind.accepts):
-            yield pytest.param(kind.name, keywords, id=f"{kind.name}, {link}, {propensity}")
+            is_rare = keywords and kind.name in ("efficient", "overlap")
+            marks = [pytest.mark.thorough] if is_rare else []
+            name = f"{kind.name}, {link}, {propensity}"
+            yield pytest.param(kind.name, keywords, id=name, marks=marks)
 
 
 @pytest.fixture(autouse=True)

@@ -71,7 +71,14 @@ def test_docstrings():
     assert sum(result.attempted for result in results) > 50
 
 
-@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda p: p.stem)
+def notebooks():
+    """Those on extending the package do what extending.md and simulation.md do, at more length."""
+    for path in sorted(ROOT.glob("notebooks/*.ipynb")):
+        marks = [pytest.mark.thorough] if path.stem.startswith("new_") else []
+        yield pytest.param(path, id=path.stem, marks=marks)
+
+
+@pytest.mark.parametrize("path", list(notebooks()))
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
 def test_a_notebook_runs_and_shows_its_plots(path, monkeypatch):
     notebook = nbformat.read(path, as_version=4)
@@ -81,6 +88,4 @@ def test_a_notebook_runs_and_shows_its_plots(path, monkeypatch):
         if not REAL.exists():
             pytest.skip("no real data")
         monkeypatch.setenv("AUDITORY_CHOICES", str(REAL / "auditory_choices.csv.gz"))
-    for cell in notebook.cells:  # the stored outputs have the long studies
-        cell.source = re.sub(r"runs=\d+", "runs=16", cell.source)
     nbclient.NotebookClient(notebook, timeout=300).execute()
