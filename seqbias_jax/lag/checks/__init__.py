@@ -18,6 +18,7 @@ from seqbias_jax.lag.checks._evidence import (
     nearest_left_out,
     next_earlier_decision,
     omitted_history,
+    panel_score,
     suggests_a_shared_cause,
 )
 from seqbias_jax.lag.checks._information import (
@@ -52,6 +53,7 @@ __all__ = [
     "next_earlier_decision",
     "omitted_history",
     "outcome_facts",
+    "panel_score",
     "propensities_by_arm",
     "sensitivity",
     "shuffle_test",

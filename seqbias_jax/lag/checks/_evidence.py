@@ -26,7 +26,12 @@ FOR_STREAKS = "To ask about a streak, keep each job's own decision and put its p
 def association(first: np.ndarray, second: np.ndarray, panel: np.ndarray) -> float:
     """A standard normal score for whether `first`, whose mean is 0, goes with `second`."""
     centred = second - total(second.sum()) / total(len(second))
-    sums = np.bincount(panel, first * centred)
+    return panel_score(first * centred, panel)
+
+
+def panel_score(values: np.ndarray, panel: np.ndarray) -> float:
+    """A standard normal score for whether values sum to zero, with the panels independent."""
+    sums = np.bincount(panel, values)
     score, variance = total(np.array([sums.sum(), sums @ sums]))
     return float(score / np.sqrt(variance)) if variance else 0.0
 

@@ -15,7 +15,7 @@ from seqbias_jax.formulas import numbers, readings
 from seqbias_jax.lag.checks import association
 from seqbias_jax.lag.estimators._instruments import main_columns, own_instruments
 from seqbias_jax.lag.estimators._within_limits import by_position
-from seqbias_jax.lag.fitting import Options, reads_column
+from seqbias_jax.lag.fitting import Options, read_by, reads_column
 
 # A normal score. It is strict, since a step that is wrongly taken for a tally has no instrument.
 _PREDICTED = 4.0
@@ -50,13 +50,9 @@ def find_steps(
         tallies = [x for x in slow if _is_tally(pairs, x, slow, dict.fromkeys(results[:2]))]
         if not tallies:
             return Steps(tuple(exogenous), from_z, from_x, main)
-        moved = [_read_by(x) for x in tallies]
-        exogenous &= [not any(read <= _read_by(x) for read in moved) for x in columns]
+        moved = [read_by(x) for x in tallies]
+        exogenous &= [not any(read <= read_by(x) for read in moved) for x in columns]
     return None
-
-
-def _read_by(column: Column) -> set[str]:
-    return {reading.column for part in column.parts for reading in readings(part.node, 0)}
 
 
 def _is_tally(pairs: Pairs, column: Column, slow: Sequence[Column], results: Iterable[str]) -> bool:

@@ -11,7 +11,7 @@ import numpy as np
 from seqbias_jax._processes import extremes, total
 from seqbias_jax.formulas import columns_read, numbers
 from seqbias_jax.jobs import Jobs
-from seqbias_jax.lag.checks import left_out_by_other_jobs
+from seqbias_jax.lag.checks import left_out_by_other_jobs, panel_score
 from seqbias_jax.lag.fitting import Options
 
 _ENDINGS = 3.5  # a normal score; up to four are looked at, and together they pass it 0.2% of times
@@ -60,9 +60,7 @@ def _ending_score(jobs: Jobs, number: np.ndarray, ends: np.ndarray) -> float:
     known = np.isfinite(number)
     position, panel = jobs.position[known], jobs.panel[known]
     products = by_position(number[known], position) * by_position(ends[known] * 1.0, position)
-    sums = np.bincount(panel, products)
-    score, variance = total(np.array([sums.sum(), sums @ sums]))
-    return abs(score) / np.sqrt(variance) if variance else 0.0
+    return abs(panel_score(products, panel))
 
 
 def by_position(values: np.ndarray, position: np.ndarray) -> np.ndarray:

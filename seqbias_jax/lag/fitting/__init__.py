@@ -3,7 +3,13 @@
 `Estimator` is the interface. Nothing here asks which one it has.
 """
 
-from seqbias_jax.lag.fitting._design import Design, reads_column, unidentified, with_columns
+from seqbias_jax.lag.fitting._design import (
+    Design,
+    read_by,
+    reads_column,
+    unidentified,
+    with_columns,
+)
 from seqbias_jax.lag.fitting._estimator import Estimator, OutcomesDiffer, Shares, SolvedBlock
 from seqbias_jax.lag.fitting._facts import (
     Counts,
@@ -78,6 +84,7 @@ __all__ = [
     "limiting_propensities",
     "naming",
     "pair_of",
+    "read_by",
     "reads_column",
     "separation",
     "sharing_a_design",

@@ -178,8 +178,12 @@ def with_columns(first: Sequence[Column], second: Sequence[Column]) -> tuple[Col
 
 def reads_column(jobs: Jobs, column: Column, name: str) -> bool:
     """Whether a design column reads, at any job, all that makes the column or expression `name`."""
-    read = {reading.column for part in column.parts for reading in readings(part.node, 0)}
-    return jobs.table.sources(name) <= read
+    return jobs.table.sources(name) <= read_by(column)
+
+
+def read_by(column: Column) -> set[str]:
+    """The table's columns that a design column reads, at any job."""
+    return {reading.column for part in column.parts for reading in readings(part.node, 0)}
 
 
 def unidentified(effect_columns: Sequence[str], reason: str) -> DataError:
