@@ -23,7 +23,7 @@ from seqbias_jax.files._columns import (
     typed_column,
 )
 from seqbias_jax.files._numbers import Example, MarkEvidence, Spellings, decimal_mark, marks_in
-from seqbias_jax.files._options import ReadOptions
+from seqbias_jax.files._options import CellOptions, ReadOptions
 from seqbias_jax.files._paths import FileEntry
 
 
@@ -35,20 +35,20 @@ def assemble(parts: Sequence[TablePart], options: ReadOptions) -> pd.DataFrame:
     names = parts[0].names
     columns = {}  # by place, since a name may repeat
     codes = {}
-    for place, (name, pieces) in enumerate(zip(names, _aligned(parts), strict=True)):
+    options.na_values.check_names(names)
+    each = zip(names, _aligned(parts), options.of_columns(names), strict=True)
+    for place, (name, pieces, own) in enumerate(each):
         if all(isinstance(piece, Cells) for piece in pieces):
-            column = typed_column(Cells.stacked(pieces), decimal, options, live)
+            column = typed_column(Cells.stacked(pieces), decimal, own, live)
         else:
             typed_pieces = [
-                typed_column(piece, decimal, options, part.live)
-                if isinstance(piece, Cells)
-                else piece
+                typed_column(piece, decimal, own, part.live) if isinstance(piece, Cells) else piece
                 for piece, part in zip(pieces, parts, strict=True)
             ]
             column = _stacked(name, typed_pieces, parts)
         if name in value_labels and column.dtype.kind in "iuf":
             codes[name] = {str(text): float(code) for code, text in value_labels[name].items()}
-            column = _labelled(column.rename(name), value_labels[name], options)
+            column = _labelled(column.rename(name), value_labels[name], own)
         columns[place] = column if live is None else column[live]
     frame = pd.DataFrame(columns, copy=False)
     frame.columns = pd.Index(names)
@@ -232,7 +232,7 @@ def _kind(column: pd.Series) -> str:
     return kinds.get(column.dtype.kind, "text")
 
 
-def _labelled(column: pd.Series, labels: ValueLabels, options: ReadOptions) -> pd.Series:
+def _labelled(column: pd.Series, labels: ValueLabels, options: CellOptions) -> pd.Series:
     """Codes that all have labels are categories; 0/1 and partly labelled ones stay numbers."""
     marks = options.na_values or ()
     if absent := [code for code, text in labels.items() if text in marks]:

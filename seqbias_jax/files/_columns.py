@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 
 from seqbias_jax._errors import warn
+from seqbias_jax.files._missing import MISSING, MISSING_NUMBER
 from seqbias_jax.files._numbers import Spellings, number_pattern, plain_amounts, translation
-from seqbias_jax.files._options import MISSING, MISSING_NUMBER, ReadOptions
+from seqbias_jax.files._options import CellOptions
 
 # The text of each code in a column of Stata's or SPSS's. The reader's library chooses the codes'
 # type, which is a number wherever they are used.
@@ -104,14 +105,14 @@ def _narrow(codes: np.ndarray, count: int) -> np.ndarray:
     return codes.astype(np.min_scalar_type(-count - 1))
 
 
-def sentinels(options: ReadOptions) -> list[float]:
+def sentinels(options: CellOptions) -> list[float]:
     """The numbers among `na_values`, so that -99 also stands for -99.0."""
     marks = [mark.replace(",", ".") for mark in options.na_values or ()]
     return [float(mark) for mark in marks if number_pattern(".", "").fullmatch(mark)]
 
 
 def typed_column(
-    cells: Cells, decimal: str, options: ReadOptions, live: np.ndarray | None
+    cells: Cells, decimal: str, options: CellOptions, live: np.ndarray | None
 ) -> pd.Series:
     """The column in its natural type. Gaps outside the `live` rows do not count as missing."""
     given = options.na_values or frozenset()
@@ -137,7 +138,7 @@ def typed_column(
 
 
 def _respelt(
-    labels: list[str], numeric: np.ndarray, decimal: str, options: ReadOptions, *, keep_others: bool
+    labels: list[str], numeric: np.ndarray, decimal: str, options: CellOptions, *, keep_others: bool
 ) -> list[str]:
     """The `numeric` labels as Python writes numbers, or blank if they are among `na_values`."""
     table = translation(decimal, options.thousands)
@@ -203,7 +204,7 @@ def _numbers(codes: np.ndarray, labels: list[str], live: np.ndarray | None) -> p
     return pd.Series(_look_up([float(x or "nan") for x in labels], np.nan, codes), copy=False)
 
 
-def _missing_text(name: str, labels: list[str], options: ReadOptions) -> set[str]:
+def _missing_text(name: str, labels: list[str], options: CellOptions) -> set[str]:
     """The labels that mean missing in a column of text."""
     if options.na_values == frozenset():
         return set()

@@ -35,8 +35,9 @@ from seqbias_jax.files._header import (
     note_footnote,
 )
 from seqbias_jax.files._loading import LoadedFile
+from seqbias_jax.files._missing import MISSING
 from seqbias_jax.files._numbers import Spellings, marks_that_fit
-from seqbias_jax.files._options import MISSING, ReadOptions
+from seqbias_jax.files._options import CellOptions, ReadOptions
 
 # How pandas is to read a column: as numbers, or as text that does or does not fit in `SHORT`.
 _Parsing: TypeAlias = Literal["int", "float", "short", "long"]
@@ -173,7 +174,8 @@ def _part(
     places = range(body.width)
     sampled = [[row[place].strip() for row in sample if place < len(row)] for place in places]
     point = options.decimal or ("," if body.delimiter == ";" else ".")
-    parsings = [_parsing(cells, point, options) for cells in sampled]
+    by_column = options.of_columns(names)
+    parsings = [_parsing(cells, point, own) for cells, own in zip(sampled, by_column, strict=True)]
     too_wide = any(len(row) > body.width for row in sample)
     frame = _parse_whole_rows(body, parsings, point, too_wide)
     numbers, text = _numbers_and_text(body, frame, names, parsings)
@@ -183,9 +185,9 @@ def _part(
         for place in places
     ]
     live = _live_rows(len(frame), numbers, text)
-    if options.na_values:
-        absent = sentinels(options)
-        numbers = {place: column.mask(column.isin(absent)) for place, column in numbers.items()}
+    for place, column in numbers.items():
+        if absent := sentinels(by_column[place]):
+            numbers[place] = column.mask(column.isin(absent))
     columns = [text[place] if place in text else numbers[place] for place in places]
     return TablePart(
         body.file.name,
@@ -257,7 +259,7 @@ def _numbers_and_text(
     return parsed, text
 
 
-def _parsing(cells: list[str], point: str, options: ReadOptions) -> _Parsing:
+def _parsing(cells: list[str], point: str, options: CellOptions) -> _Parsing:
     """How pandas should read a column that starts with these cells."""
     labels = set(cells) - MISSING - {""} - (options.na_values or set())
     if len(cells) >= _FEWEST_CELLS and len(labels) >= _LEAST_DISTINCT * len(cells):
@@ -268,7 +270,7 @@ def _parsing(cells: list[str], point: str, options: ReadOptions) -> _Parsing:
     return "short" if all(len(cell.encode()) < SHORT.itemsize for cell in set(cells)) else "long"
 
 
-def _are_measurements(labels: Set[str], point: str, options: ReadOptions) -> bool:
+def _are_measurements(labels: Set[str], point: str, options: CellOptions) -> bool:
     """Whether they are plain decimals, which only `point` can read and which are not like ids."""
     is_plain = re.compile(rf"-?\d+(?:{re.escape(point)}\d+)?(?:[eE][-+]\d+)?").fullmatch
     if not all(map(is_plain, labels)):

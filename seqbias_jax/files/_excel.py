@@ -23,7 +23,7 @@ from seqbias_jax.files._header import (
 from seqbias_jax.files._loading import LoadedFile
 from seqbias_jax.files._memory import check_size
 from seqbias_jax.files._numbers import Spellings, decimal_mark
-from seqbias_jax.files._options import ReadOptions
+from seqbias_jax.files._options import CellOptions, ReadOptions
 
 if TYPE_CHECKING:
     from python_calamine import CalamineSheet, CalamineWorkbook
@@ -68,7 +68,8 @@ def read_excel(file: LoadedFile, options: ReadOptions) -> TablePart:
     ]
     evidence = [Spellings(cells.name, cells.labels) for cells in text]
     decimal = decimal_mark(evidence, None, options)
-    columns = [_column(*both, decimal, options, live) for both in zip(raw, text, strict=True)]
+    each = zip(raw, text, options.of_columns(names), strict=True)
+    columns = [_column(cells, texts, decimal, own, live) for cells, texts, own in each]
     return TablePart(
         file.name,
         *named_columns(names, columns),
@@ -100,7 +101,7 @@ def _drop_footnotes(rows: list[list[_Cell]], file: LoadedFile) -> None:
 
 
 def _column(
-    cells: list[_Cell], text: Cells, decimal: str, options: ReadOptions, live: np.ndarray
+    cells: list[_Cell], text: Cells, decimal: str, options: CellOptions, live: np.ndarray
 ) -> Cells | pd.Series:
     """Excel's own numbers and dates are taken as they are; only text cells are parsed."""
     kinds = set(map(type, cells)) - {str}

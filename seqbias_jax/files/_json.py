@@ -13,7 +13,7 @@ from seqbias_jax.files._encoding import to_utf8
 from seqbias_jax.files._header import HEADER_SEARCH, find_header
 from seqbias_jax.files._loading import LoadedFile
 from seqbias_jax.files._numbers import Spellings
-from seqbias_jax.files._options import ReadOptions
+from seqbias_jax.files._options import CellOptions, ReadOptions
 
 
 class _JsonColumn(NamedTuple):
@@ -26,9 +26,10 @@ class _JsonColumn(NamedTuple):
 def read_json(file: LoadedFile, options: ReadOptions) -> TablePart:
     values = _values(to_utf8(file, options.encoding).decode(), file.name)
     table = _columns(values[0] if len(values) == 1 else values, file, options)
-    columns = [_column(name, cells, options) for name, cells in table]
+    names = [name.strip() for name, _ in table]
+    columns = [_column(*x, own) for x, own in zip(table, options.of_columns(names), strict=True)]
     evidence = [Spellings(x.name, x.labels) for x in columns if isinstance(x, Cells)]
-    return TablePart(file.name, [name.strip() for name, _ in table], columns, evidence=evidence)
+    return TablePart(file.name, names, columns, evidence=evidence)
 
 
 def _values(text: str, name: str) -> list[object]:
@@ -127,7 +128,7 @@ def _flat(record: dict[str, object], prefix: str = "") -> Iterator[tuple[str, ob
             yield prefix + key, value
 
 
-def _column(name: str, cells: list[object], options: ReadOptions) -> Cells | pd.Series:
+def _column(name: str, cells: list[object], options: CellOptions) -> Cells | pd.Series:
     """JSON's own numbers are taken as they are, and text is read as in a CSV file."""
     kinds = set(map(type, cells)) - {type(None)}
     if kinds & {list, dict}:

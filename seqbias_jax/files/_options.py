@@ -1,24 +1,17 @@
 """The caller's overrides of the reader's guesses."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Literal, TypeAlias
+from typing import Literal, NamedTuple, TypeAlias
 
 from seqbias_jax._errors import SpecificationError
+from seqbias_jax.files._missing import GivenMarks, MarksFromFlags, MissingMarks, check_marks
 
 FileFormat: TypeAlias = Literal[
     "csv", "json", "excel", "parquet", "feather", "stata", "sas", "spss", "r"
 ]
 DecimalMark: TypeAlias = Literal[".", ",", "comma"]
 ThousandsMark: TypeAlias = Literal["", ".", ",", " ", "'", "comma", "space"]
-
-# Missing wherever they stand. 'None' and 'Na' are not here, as they are often real categories.
-MISSING = frozenset(
-    {"NA", "na", "N/A", "n/a", "N/a", "n.a.", "N.A.", "#N/A", "#NA", "<NA>", "NaN", "nan", "NAN"}
-    | {"NaT", "NULL", "null", "Null", "\\N", ".", "?", "-", "--", "–", "—"}
-)
-# Missing in a column of numbers, in any letter case.
-MISSING_NUMBER = frozenset({mark.casefold() for mark in MISSING} | {"none", "missing", ""})
 
 OTHER_MARK = {".": ",", ",": "."}
 
@@ -36,8 +29,18 @@ class ReadOptions:
     decimal: str | None  # "." or ","
     thousands: str | None  # empty if digits are not grouped
     header_row: int | None  # from 1
-    na_values: frozenset[str] | None  # empty if only blank text is missing
+    na_values: MissingMarks | MarksFromFlags
     names: tuple[str, ...] | None
+
+    def of_columns(self, names: Sequence[str]) -> list["CellOptions"]:
+        return [CellOptions(self.thousands, marks) for marks in self.na_values.of_columns(names)]
+
+
+class CellOptions(NamedTuple):
+    """What the options say of one column's cells."""
+
+    thousands: str | None
+    na_values: frozenset[str] | None  # empty if only blank text is missing
 
 
 def check_read_options(
@@ -48,7 +51,7 @@ def check_read_options(
     decimal: str | None,
     thousands: str | None,
     header_row: int | None,
-    na_values: str | float | Iterable[str | float] | None,
+    na_values: GivenMarks | None,
     names: Iterable[str] | None,
 ) -> ReadOptions:
     if encoding is not None:
@@ -62,7 +65,7 @@ def check_read_options(
         decimal=decimal,
         thousands=thousands,
         header_row=None if header_row is None else _check_header_row(header_row),
-        na_values=None if na_values is None else _check_na_values(na_values),
+        na_values=check_marks(na_values),
         names=None if names is None else _check_names(names),
     )
 
@@ -114,13 +117,6 @@ def _check_header_row(given: int) -> int:
             f"`header_row=` counts the file's rows from 1, so it cannot be {given!r}."
         )
     return int(given)
-
-
-def _check_na_values(given: str | float | Iterable[str | float]) -> frozenset[str]:
-    if isinstance(given, dict):
-        raise SpecificationError("`na_values=` takes one list, which applies to every column.")
-    marks = given if isinstance(given, Iterable) and not isinstance(given, str) else [given]
-    return frozenset(str(mark).strip() for mark in marks) - {""}
 
 
 def _check_names(given: Iterable[str]) -> tuple[str, ...]:

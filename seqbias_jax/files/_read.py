@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, NamedTuple
 from seqbias_jax._errors import DataError, SeqbiasError, SpecificationError, suggestion, warn
 from seqbias_jax.files._loading import LoadedFile, load
 from seqbias_jax.files._memory import size_limit
+from seqbias_jax.files._missing import GivenMarks
 from seqbias_jax.files._options import (
     DecimalMark,
     FileFormat,
@@ -66,7 +67,7 @@ def read_table(
     decimal: DecimalMark | None = None,
     thousands: ThousandsMark | None = None,
     header_row: int | None = None,
-    na_values: str | float | Iterable[str | float] | None = None,
+    na_values: GivenMarks | None = None,
     file_format: FileFormat | str | None = None,  # `str` for an ending, such as ".XLSX"
     names: Iterable[str] | None = None,
     source: str | None = None,
@@ -85,8 +86,8 @@ def read_table(
         decimal: "." or ",".
         thousands: ",", ".", " ", "'", or "" for none.
         header_row: The row that holds the column names, counting from 1.
-        na_values: Further marks for missing, such as -99. With an empty list, text such as "NA"
-            is kept as text.
+        na_values: Further marks for missing, such as -99, or those of some columns, as in
+            `{"choice": [0]}`. With an empty list, text such as "NA" is kept as text.
         file_format: "csv", "tsv", "json", "excel", "parquet", "feather", "stata", "sas", "spss"
             or "r".
         names: The column names, for a file with no header. With `header_row`, they replace it.

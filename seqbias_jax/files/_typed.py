@@ -265,13 +265,13 @@ def _part(
     frame: pd.DataFrame, file: LoadedFile, options: ReadOptions, labels: Mapping[str, ValueLabels]
 ) -> TablePart:
     columns = []
-    for _, column in frame.items():
-        if options.na_values:
-            absent = column.isin([*options.na_values, *sentinels(options)])
+    names = [str(name).strip() for name in frame.columns]
+    for (_, column), own in zip(frame.items(), options.of_columns(names), strict=True):
+        if own.na_values:
+            absent = column.isin([*own.na_values, *sentinels(own)])
             if column.dtype.kind in "iu" and absent.any():
                 column = column.convert_dtypes()  # so that a gap does not make floats of them
             column = column.mask(absent)
         columns.append(column)
-    names = [str(name).strip() for name in frame.columns]
     value_labels = {name.strip(): texts for name, texts in labels.items()}
     return TablePart(file.name, names, columns, value_labels=value_labels)
