@@ -20,6 +20,7 @@ _HOMES = {
     "Bootstrap": "inference",
     "Diagnostics": "lag",
     "Fit": "solving",
+    "GroupEffects": "lag",
     "Known": "_known",
     "LagDesign": "lag",
     "LagEffect": "lag",
@@ -52,6 +53,7 @@ if TYPE_CHECKING:
     from seqbias_jax.inference import Bootstrap, WaldTest
     from seqbias_jax.lag import (
         Diagnostics,
+        GroupEffects,
         LagDesign,
         LagEffect,
         LagEffects,
@@ -73,6 +75,7 @@ __all__ = [
     "DataError",
     "Diagnostics",
     "Fit",
+    "GroupEffects",
     "Known",
     "LagDesign",
     "LagEffect",

@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from seqbias_jax._known import Known
 
 EstimatorName: TypeAlias = Literal["weighted", "efficient", "overlap", "within-panel", "drift"]
-Link: TypeAlias = Literal["identity", "log"]
+Link: TypeAlias = Literal["identity", "log", "logit"]
 PropensityLink: TypeAlias = Literal["logit", "log"]
 
 # What a value is, which says how to write it as a flag and in a study file.
@@ -209,7 +209,7 @@ class OptionValues:
         Keyword(
             "name",
             "the models",
-            "differences (default) or log ratios",
+            "differences (default), log ratios or log odds ratios",
             get_args(Link),
             refusal="The {} estimator gives differences only. Change `link=` or `estimator=`.",
             safe_in_batches=True,

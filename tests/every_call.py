@@ -18,6 +18,7 @@ ARGUMENTS = {
     "contrast": {"first": SETTINGS, "second": SETTINGS[::-1]},
     "delta": {"function": lambda theta: theta},
     "effect_at": {"frame": SETTINGS},
+    "effect_by": {"column": "row() // 140"},
     "shuffle_test": {"replicates": 2, "seed": 0},
     "html": {"shuffle": 1},
 }
@@ -30,6 +31,7 @@ REPORTS = {
     "plot_balance": (*FITS, sb.Diagnostics),
     "plot_effect": FITS,
     "plot_forest": FITS,
+    "plot_group_effects": sb.GroupEffects,
     "plot_lags": FITS,
     "plot_overlap": (*FITS, sb.Diagnostics),
     "plot_sensitivity": sb.Sensitivity,
@@ -39,7 +41,7 @@ REPORTS = {
 }
 DRAWN = {name for name in REPORTS if name != "table"}  # the slowest calls, after a bootstrap
 RESULTS = *FITS, sb.Fit, sb.Bootstrap, sb.Diagnostics, sb.Sensitivity, sb.SharedCauseTest
-RESULTS += (sb.ShuffleTest,)
+RESULTS += (sb.ShuffleTest, sb.GroupEffects)
 # These lead to a whole fit again, which is tried for its numbers alone.
 NOT_FOLLOWED = "cell", "within", "drift", "stacked"
 

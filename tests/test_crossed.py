@@ -25,15 +25,15 @@ pytestmark = pytest.mark.filterwarnings("ignore::seqbias_jax.SeqbiasWarning")
 
 
 def simulated(panels=60, jobs=14):
-    """Two positive outcomes that the last decision moves differently, and small propensities."""
+    """Two outcomes in (0, 1) that the last decision moves differently, and small propensities."""
     rng = np.random.default_rng(0)
     x, s = rng.uniform(-1, 1, (panels, jobs)), rng.integers(2, size=(panels, jobs))
     chance = 0.35 + 0.1 * x
     a = (rng.random((panels, jobs)) < chance).astype(int)
     last = np.pad(a, [(0, 0), (1, 0)])[:, :-1]
     columns = {"x": x, "s": s, "chance": chance, "a": a}
-    columns["y"] = 5 + x + last + rng.uniform(-2, 2, a.shape)
-    columns["other"] = 100 - 30 * last + rng.uniform(-20, 20, a.shape)
+    columns["y"] = (5 + x + last + rng.uniform(-2, 2, a.shape)) / 10
+    columns["other"] = 0.7 - 0.3 * last + rng.uniform(-0.2, 0.2, a.shape)
     columns["panel"], columns["k"] = np.indices(a.shape)
     return pd.DataFrame({name: values.ravel() for name, values in columns.items()})
 
@@ -84,7 +84,7 @@ def reloaded(result):
 def check_alone_and_reloaded(fit, may_refuse, but=DRAWN):
     """Plots and pages are made from calls that are compared, so few fits draw them twice."""
     outcomes = every_call(fit)
-    assert refused(outcomes) <= may_refuse
+    assert refused(outcomes) <= may_refuse | {"effect_by"}  # which takes no moderator
     assert_alike(every_call(reloaded(fit), but=but), outcomes, but)
     return outcomes
 
@@ -96,6 +96,8 @@ def check_estimator(estimator, keywords):
     if ESTIMATORS[estimator].weights is Estimator.weights:
         may_refuse |= NEEDS_A_PROPENSITY
     if ESTIMATORS[estimator].confounded is Estimator.confounded:
+        may_refuse.add("sensitivity")
+    if keywords.get("link") == "logit":
         may_refuse.add("sensitivity")
     fit = sb.lag_effect(JOBS, **call, outcome="y", effect="s")
     outcomes = check_alone_and_reloaded(fit, may_refuse, DRAWN if keywords else ())

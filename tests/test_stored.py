@@ -61,8 +61,9 @@ def test_every_public_class_that_a_release_stored_opens(version):
     loaded = {name: pickle.loads(content) for name, content in stored["pickles"].items()}
     pinned = (ROOT / "tests" / "public.txt").read_text()
     released = re.findall(r"^sb\.((?:\w+\.)?[A-Z]\w+)$", pinned, re.MULTILINE)
-    # A LagDesign holds locks, and could never be pickled. The other came after format 1.
-    assert set(released) - set(loaded) <= {"LagDesign", "SharedCauseTest" if version == 1 else ""}
+    # A LagDesign holds locks, and could never be pickled. The others came after that release.
+    absent = {"LagDesign", "GroupEffects", *(["SharedCauseTest"] if version == 1 else [])}
+    assert set(released) - set(loaded) <= absent
     for name, item in loaded.items():
         if name in released:
             assert type(item) is attrgetter(name)(sb)

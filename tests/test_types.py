@@ -33,7 +33,7 @@ sb.lag_design(data, panel="p", decision="a", outcome="y", baseline="1", efect="x
 sb.cross_fit(data, panel="p", decision="a", outcome="y", baseline="1", seed=0, lags=1)  # call-arg
 sb.select_propensity(data, panel="p", decision="a", candidates=["1"], trim=None)  # call-arg
 sb.lag_effect("visits.csv", panel="p", decision="a", outcome="y", baseline="1")  # arg-type
-sb.lag_effect(data, panel="p", decision="a", outcome="y", baseline="1", link="logit")  # arg-type
+sb.lag_effect(data, panel="p", decision="a", outcome="y", baseline="1", link="probit")  # arg-type
 sb.lag_effects(data, panel="p", decision="a", outcomes="y", baseline="1", estimator="")  # arg-type
 fit.bootstrap(method="bayes")  # arg-type
 fit.bootstrap(seed=0).conf_int(method="BCa")  # arg-type

@@ -30,14 +30,15 @@ def reference(name):
     return json.loads((REFERENCE / f"{name}.json").read_text())
 
 
-def cases(files=("cases", "within")):
+def cases(files=("cases", "within", "logit")):
     """The reference calls, and those on real data if they are at hand."""
     found = [
         pytest.param(REFERENCE, case, id=case["name"]) for name in files for case in reference(name)
     ]
     if not REAL.exists():
         return [*found, pytest.param(None, None, marks=pytest.mark.skip("no real data"), id="real")]
-    real = [case for name in files for case in json.loads((REAL / f"{name}.json").read_text())]
+    paths = [path for name in files if (path := REAL / f"{name}.json").exists()]
+    real = [case for path in paths for case in json.loads(path.read_text())]
     return found + [pytest.param(REAL, case, id=case["name"]) for case in real]
 
 

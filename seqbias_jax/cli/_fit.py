@@ -16,7 +16,15 @@ from seqbias_jax._keywords import ESTIMAND_KEYWORDS, OPTION_KEYWORDS
 from seqbias_jax._output import csv_text
 from seqbias_jax.cli._main import spelled
 from seqbias_jax.cli._parser import READING
-from seqbias_jax.lag import Cell, compared_terms
+from seqbias_jax.files import MarksFromFlags
+from seqbias_jax.lag import (
+    Cell,
+    check_effect_by,
+    compared_terms,
+    group_facts,
+    group_name,
+    group_summary,
+)
 
 JSON_FORMAT = 1
 
@@ -26,20 +34,28 @@ def run(arguments: Namespace, warnings: Collection[str]) -> None:
     reading = {name: given[name] for name in READING if name in given}
     if len(reading.get("names", ())) == 1:
         reading["names"] = reading["names"][0].split(",")
+    if "na_values" in reading:
+        reading["na_values"] = MarksFromFlags(reading["na_values"])
     data = sb.read_table(arguments.file, **reading)
     keywords = _keywords(given)
     window = window_for_the_test(keywords) if arguments.shared_cause else None
+    if arguments.by:
+        check_effect_by(keywords)
     fit = sb.lag_effect(data, **keywords)
+    groups = fit.effect_by(arguments.by) if arguments.by else None
     comparison = fit.shared_cause_test(window) if arguments.shared_cause else None
     test = fit.shuffle_test(arguments.shuffle, seed=arguments.seed) if arguments.shuffle else None
     if arguments.format == "table":
-        summary = Cell(fit).summary(not _warnings_go_with_results(), comparison is not None)
-        parts = (spelled(str(x)) for x in (summary, comparison, test) if x is not None)
+        with_warnings = not _warnings_go_with_results()
+        summary = Cell(fit).summary(with_warnings, comparison is not None)
+        by_group = None if groups is None else group_summary(groups, with_warnings)
+        parts = (spelled(str(x)) for x in (summary, comparison, by_group, test) if x is not None)
         print(*parts, sep="\n\n")
     elif arguments.format == "csv":
-        sys.stdout.write(csv_text(_table(fit, comparison, test)))
+        table = _table(fit, comparison, test) if groups is None else group_table(groups)
+        sys.stdout.write(csv_text(table))
     else:
-        print(_json(fit, _table(fit, comparison, test), warnings))
+        print(_json(fit, _table(fit, comparison, test), groups, warnings))
 
 
 def _keywords(given: dict[str, Any]) -> dict[str, Any]:
@@ -75,17 +91,38 @@ def _table(
     return table
 
 
-def _json(fit: sb.LagEffect, table: pd.DataFrame, warnings: Collection[str]) -> str:
-    records = [{k: _finite(v) for k, v in row.items()} for row in table.to_dict("records")]
+def group_table(groups: sb.GroupEffects) -> pd.DataFrame:
+    """`tidy` with the spread and its test in every row, since a CSV file holds one table."""
+    table = groups.tidy().assign(spread=groups.spread, spread_p_value=groups.p_value)
+    return table.assign(group=table["group"].map(group_name))
+
+
+def _records(table: pd.DataFrame) -> list[dict[str, object]]:
+    return [{k: _finite(v) for k, v in row.items()} for row in table.to_dict("records")]
+
+
+def _json(
+    fit: sb.LagEffect,
+    table: pd.DataFrame,
+    groups: sb.GroupEffects | None,
+    warnings: Collection[str],
+) -> str:
     content = {
         "format": JSON_FORMAT,
-        "estimates": records,
+        "estimates": _records(table),
         "nobs": fit.nobs,
         "n_panels": fit.n_panels,
         "n_clusters": fit.n_clusters,
         "df": _finite(fit.df),
         "warnings": list(warnings),
     }
+    if groups is not None:
+        content["groups"] = {
+            "spread": groups.spread,
+            "p_value": groups.p_value,
+            "left_out": group_facts(groups).left_out,
+            "estimates": _records(group_table(groups)[groups.tidy().columns]),
+        }
     return json.dumps(content, indent=2)
 
 

@@ -94,6 +94,7 @@ def _fit_flags(parser: argparse.ArgumentParser) -> None:
     _keyword_flags(parser, "the models")
     add = _keyword_flags(parser, "inference and output")
     add("--shared-cause", action="store_true", help="test whether the effect survives one")
+    add("--by", help="the decision maker, for each one's own effect", **_FLAGS["columns"])
     add("--shuffle", type=int, nargs="?", const=999, metavar="N", help="shuffle test (999 times)")
     add("--seed", type=int, default=0, help="for the shuffles (default: 0)")
     add("--format", choices=["table", "csv", "json"], default="table", help="default: table")
@@ -105,7 +106,8 @@ def _fit_flags(parser: argparse.ArgumentParser) -> None:
     add("--decimal", help='"." or ","')
     add("--thousands", help='the thousands separator, or "" for none')
     add("--header-row", type=int, metavar="N", help="the row of column names, from 1")
-    add("--na-values", action="append", metavar="MARK", help="also means missing (repeatable)")
+    marks = "also means missing; COLUMN=MARK is for one column (repeatable)"
+    add("--na-values", action="append", metavar="MARK", help=marks)
     kinds = "csv, json, excel, parquet, feather, stata, sas, spss or r"
     add("--file-format", metavar="KIND", help=kinds)
     names: dict[str, Any] = {"metavar": "NAME", "action": "extend", "nargs": "+"}

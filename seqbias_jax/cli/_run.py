@@ -3,7 +3,7 @@
 import hashlib
 import sys
 from argparse import Namespace
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import Any, Literal
 
@@ -12,7 +12,7 @@ import pandas as pd
 import seqbias_jax as sb
 from seqbias_jax._extras import require
 from seqbias_jax._output import csv_text, refuse_input, write_whole
-from seqbias_jax.cli._fit import window_for_the_test, with_known
+from seqbias_jax.cli._fit import group_table, window_for_the_test, with_known
 from seqbias_jax.cli._process import SOME_FAILED
 from seqbias_jax.cli._study_file import Study, read_study
 from seqbias_jax.files import find_files
@@ -26,7 +26,14 @@ _TABLES: dict[Literal["text", "markdown", "latex", "csv"], str] = {
     "latex": "table.tex",
     "csv": "table.csv",
 }
-_OTHERS = ("estimates.csv", "selection.csv", "shuffle.csv", "failures.csv", "report.html")
+_OTHERS = (
+    "estimates.csv",
+    "selection.csv",
+    "shuffle.csv",
+    "groups.csv",
+    "failures.csv",
+    "report.html",
+)
 
 
 def run(arguments: Namespace, warnings: Collection[str]) -> int:
@@ -60,6 +67,7 @@ def run(arguments: Namespace, warnings: Collection[str]) -> int:
         study.seed,
         window,
         nouns=nouns,
+        by=study.by,
         selection=selection,
         record=_record(study, inputs, keywords, len(data)),
         file_warnings=file_warnings,
@@ -88,9 +96,20 @@ def _files(study: Study, grid: sb.LagEffects, analysis: Analysis) -> dict[str, s
         files["selection.csv"] = csv_text(analysis.selection)
     if analysis.shuffle.value is not None:
         files["shuffle.csv"] = csv_text(analysis.shuffle.value.tidy())
+    if by_group := list(_group_tables(analysis)):
+        files["groups.csv"] = csv_text(pd.concat(by_group))
     if len(grid.failures):
         files["failures.csv"] = csv_text(grid.failures)
     return files
+
+
+def _group_tables(analysis: Analysis) -> Iterator[pd.DataFrame]:
+    for _, source, (effects, _) in analysis.grouped:
+        if source is not None and effects is not None:
+            table = group_table(effects)
+            outcome, lag, _ = source.estimand
+            labels = {"outcome": outcome, "lag": lag, "estimator": source.rival}
+            yield table.assign(**labels)[[*labels, *table.columns]]
 
 
 def _step(text: str) -> None:

@@ -62,17 +62,19 @@ _SETTINGS = {
     "labels": _TABLE,
     "nouns": _TABLE,
     "candidates": _TEXT_LIST,
+    "by": _TEXTS,
     "simultaneous": _Wanted("true or false", (bool,)),
     "shuffle": _COUNT,
     "seed": _COUNT,
 }
+_MARKS = _Wanted("a list of text or numbers", item_types=(str, int, float))
 _READ = {
     **dict.fromkeys(("encoding", "delimiter", "decimal", "thousands", "file_format"), _TEXT),
     "sheet": _Wanted("text or a whole number", (str, int)),
     "header_row": _COUNT,
     "names": _TEXT_LIST,
     "source": _TEXT,
-    "na_values": _Wanted("a list of text or numbers", item_types=(str, int, float)),
+    "na_values": _Wanted(f"{_MARKS.words}, or a table of these", (dict,), _MARKS.item_types),
 }
 _NOUNS = dict.fromkeys(("job", "panel"), _Wanted("a word, or a list of two", (str,), (str,)))
 _REQUIRED = ("data", *REQUIRED_OPTIONS, "outcomes")
@@ -91,6 +93,7 @@ class Study(NamedTuple):
     shuffle: int | None = None  # the report chooses
     seed: int = 0
     nouns: Mapping[str, Any] = {}
+    by: str | list[str] | None = None
 
 
 def read_study(path: Path) -> Study:
@@ -115,6 +118,8 @@ def read_study(path: Path) -> Study:
     _check(given, _KEYWORDS | _SETTINGS, f"'{path}'")
     last = f"table, which must come after the other keys in '{path}',"
     _check(given.get("read", {}), _READ, f"The [read] {last}")
+    if isinstance(marks := given.get("read", {}).get("na_values"), dict):
+        _check(marks, dict.fromkeys(marks, _MARKS), f"The table of na_values in '{path}'")
     labels = given.get("labels", {})
     _check(labels, dict.fromkeys(labels, _TEXT), f"The [labels] {last}")
     _check(given.get("nouns", {}), _NOUNS, f"The [nouns] {last}")

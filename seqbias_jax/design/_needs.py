@@ -6,7 +6,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from seqbias_jax._processes import everywhere, extremes
-from seqbias_jax.formulas import Factor, JobValues, Node, all_levels, present, unshift, walk
+from seqbias_jax.formulas import (
+    Factor,
+    JobValues,
+    Node,
+    all_levels,
+    is_leaf,
+    present,
+    unshift,
+    walk,
+)
 from seqbias_jax.jobs import NUMBER, Categories, Measure
 
 
@@ -73,13 +82,13 @@ def _need(leaf: Leaf, node: Node, values: JobValues, pairs: np.ndarray, lag: int
 
 def _leaves(node: Node, offset: int = 0) -> Iterator[tuple[Leaf, Node]]:
     """Each leaf that a node reads, with the node that gives its values at job k."""
-    if node.kind in ("column", "summary"):
+    if is_leaf(node):
         options = tuple((key, value) for key, value in node.options if key != "wall_clock")
         yield Leaf.of(node, offset), node._replace(options=options)
     elif node.kind == "shift":
         step = node.option("offset")
         # A fill is a value of the input only if nothing but C() lies between them.
-        direct = node.inputs[0].kind in ("column", "summary", "factor")
+        direct = is_leaf(node.inputs[0]) or node.inputs[0].kind == "factor"
         options = (("offset", step), ("fill", node.option("fill") if direct else None))
         for leaf, inner in _leaves(node.inputs[0], offset + step):
             yield leaf, node._replace(inputs=(inner,), options=options)
@@ -114,6 +123,8 @@ def _write(node: Node, lag: int) -> str:
     if node.kind in ("column", "constant"):
         return node.name or repr(node.option("value"))
     inputs = [_write(child, lag) for child in node.inputs]
+    if node.kind == "row":  # its ids were not written with C()
+        inputs = [_write(x.inputs[0] if x.kind == "factor" else x, lag) for x in node.inputs]
     if node.kind == "shift":
         return _shifted(inputs[0], node.option("offset"), lag)
     if node.kind in ("operation", "function", "transform"):

@@ -22,6 +22,7 @@ from seqbias_jax.formulas import (
     call_function,
     categorize,
     is_basis,
+    is_leaf,
     is_missing,
     level_number,
     matches,
@@ -139,7 +140,7 @@ class Encoder:
 
     def _evaluate(self, node: Node, offset: int, given: _Given) -> Operand:
         """A node at job k + `offset`. A shift moves nothing here: it says which leaf is read."""
-        if node.kind in ("column", "summary"):
+        if is_leaf(node):
             leaf = Leaf.of(node, offset)
             return given.wall_clock[leaf] if node.option("wall_clock") else given.values[leaf]
         if node.kind == "constant":

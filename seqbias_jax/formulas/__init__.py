@@ -34,7 +34,7 @@ from seqbias_jax.formulas._levels import (
 )
 from seqbias_jax.formulas._measures import Interpreter, two_parts
 from seqbias_jax.formulas._named import column_finder, open_table
-from seqbias_jax.formulas._nodes import Fill, Node, NodeOptions, bind, unshift, walk
+from seqbias_jax.formulas._nodes import Fill, Node, NodeOptions, bind, is_leaf, unshift, walk
 from seqbias_jax.formulas._refusals import MAX_COLUMNS, MAX_LEVELS, Misuse, Unfit, blaming
 from seqbias_jax.formulas._terms import Factor, Term, distinct, label
 from seqbias_jax.formulas._timing import (
@@ -84,6 +84,7 @@ __all__ = [
     "distinct",
     "find_level",
     "is_basis",
+    "is_leaf",
     "is_missing",
     "is_own_outcome",
     "label",

@@ -9,7 +9,15 @@ from seqbias_jax._arguments import misspelling
 from seqbias_jax._errors import suggestion
 from seqbias_jax.formulas._elementwise import NUMPY_FUNCTIONS
 from seqbias_jax.formulas._habits import for_name
-from seqbias_jax.formulas._nodes import Argument, Constant, Node, NodeOptions, constant, shift
+from seqbias_jax.formulas._nodes import (
+    Argument,
+    Constant,
+    Node,
+    NodeOptions,
+    constant,
+    is_along_panel,
+    shift,
+)
 from seqbias_jax.formulas._refusals import MAX_HISTORY, MAX_OFFSET
 from seqbias_jax.formulas._syntax import Refusal, shorten
 from seqbias_jax.formulas._transforms import BASES, PARAMETERS, check_transform_options
@@ -159,6 +167,8 @@ def _call(name: str, call: ast.Call, functions: Collection[str]) -> Node:
         if call.args or call.keywords:
             raise Refusal("position() takes no arguments.")
         return Node("summary", name)
+    if name == "row":
+        return _row(call, functions)
     if name == "lag":
         raise Refusal("lag() would reach across panels. Use past(x) or past(x, i).")
     if name not in _SIGNATURES:
@@ -168,10 +178,18 @@ def _call(name: str, call: ast.Call, functions: Collection[str]) -> Node:
     return _built_in(name, call, functions)
 
 
+def _row(call: ast.Call, functions: Collection[str]) -> Node:
+    ids = tuple(_single(x, functions) for x in call.args)
+    if call.keywords or any(x.kind == "constant" or is_along_panel(x) for x in ids):
+        raise Refusal("row() takes nothing, or a job's own ids, as in row(subject).")
+    # As categories, so that ids such as 007 and 7, or long ones, stay apart.
+    return Node("row", "row", tuple(_categorical(x, {}) if x.kind == "column" else x for x in ids))
+
+
 def _unknown_function(name: str, functions: Collection[str]) -> Refusal:
     if advice := for_name(name, called=True):
         return Refusal(f"{shorten(name)}() is not an allowed function.{advice}")
-    known = [*_SIGNATURES, *_WITHOUT_PREFIX, "position", *functions]
+    known = [*_SIGNATURES, *_WITHOUT_PREFIX, "position", "row", *functions]
     known += [f"np.{item}" for item in NUMPY_FUNCTIONS]
     return Refusal(
         f"{shorten(name)}() is not an allowed function.{misspelling(name, known)} Pass a "

@@ -23,7 +23,7 @@ _SPELLINGS = {
     "cut qcut digitize": "I(x > 40) + I(x > 65), with a comparison for each edge of a band",
     "mean average nanmean cummean expanding": _PANEL_MEAN,
     "std sd zscore": "scale(x)",
-    "row_number cumcount seq_along": "position()",
+    "row_number cumcount seq_along": "position() within a panel, or row() or row(id) in the table",
     "is.na isna isnull isnan": "isna(x)",
     "notna notnull complete.cases": "I(not isna(x))",
     "fillna coalesce replace_na nan_to_num": "fillna(x, 0)",

@@ -20,11 +20,12 @@ from seqbias_jax.formulas._elementwise import (
     unknown_level,
 )
 from seqbias_jax.formulas._levels import all_levels, categorize, is_missing, present, with_level
-from seqbias_jax.formulas._nodes import Constant, Node, is_along_panel, unshift, walk
+from seqbias_jax.formulas._nodes import Constant, Node, is_along_panel, is_leaf, unshift, walk
 from seqbias_jax.formulas._refusals import Misuse
+from seqbias_jax.formulas._row_numbers import row_numbers
 from seqbias_jax.formulas._transforms import BASES, Transform, learn
 from seqbias_jax.formulas._user_functions import call_function
-from seqbias_jax.jobs import Categories, Jobs, Values
+from seqbias_jax.jobs import Categories, Jobs, Values, unarranged
 
 EDGE = "start of panel"  # the cause of a value that would come from before it
 _SUGGESTED = 200  # levels searched for the nearest to a misspelt one
@@ -106,6 +107,8 @@ class JobValues:
             return Computed(np.full(len(self.jobs), numbers(node.option("value"))), {})
         if node.kind == "summary":
             return self._summary(node)
+        if node.kind == "row":
+            return self._row(node)
         if node.kind in ("operation", "function"):
             if self._whole is not None and self._moves_with_job(node):
                 return self._whole.compute(node)
@@ -136,6 +139,17 @@ class JobValues:
                 absent = np.isnan(values)
             add_causes(causes, {node.name: absent})
         return Computed(values, causes)
+
+    def _row(self, node: Node) -> Computed:
+        """Rows are counted in the whole table, so one that is no job still has its number."""
+        table, rows = self.jobs.table, self.jobs.slot_rows
+        in_table = JobValues(unarranged(table), self.functions)
+        ids = [in_table.compute(child) for child in node.inputs]
+        causes: Causes = {}
+        for each in ids:
+            named = ((x.what if isinstance(x, Fault) else x, y) for x, y in each.causes.items())
+            add_causes(causes, {cause: mask[rows] for cause, mask in named})
+        return Computed(row_numbers([each.values for each in ids], len(table))[rows], causes)
 
     def _shifted(self, values: np.ndarray, offset: int, blank: float) -> np.ndarray:
         return along_panel.shifted(values, offset, self.jobs.position, self.jobs.remaining, blank)
@@ -270,7 +284,7 @@ def _add_fault(causes: Causes, what: str, mask: np.ndarray, node: Node | None = 
 
 def _offsets(node: Node) -> set[int]:
     """The jobs, counted from its own, at which a node reads its columns and summaries."""
-    if node.kind in ("column", "summary"):
+    if is_leaf(node):
         return {0}
     step = node.option("offset") if node.kind == "shift" else 0
     return {step + offset for child in node.inputs for offset in _offsets(child)}

@@ -16,7 +16,7 @@ from seqbias_jax.formulas._formula import parse_expression
 from seqbias_jax.formulas._habits import for_name
 from seqbias_jax.formulas._job_values import Causes, Computed, JobValues
 from seqbias_jax.formulas._measures import Interpreter
-from seqbias_jax.formulas._nodes import Node, bind, is_along_panel, unshift, walk
+from seqbias_jax.formulas._nodes import Node, bind, is_along_panel, numbers_jobs, unshift, walk
 from seqbias_jax.formulas._refusals import blaming
 from seqbias_jax.jobs import (
     CATEGORY,
@@ -30,6 +30,7 @@ from seqbias_jax.jobs import (
 )
 
 _LIKE_A_NAME = re.compile(r"\w+(-\w+)+|[\w ]+ [(\[][^()]*[)\]]")
+_PLACING = ("panel", "order", "cluster", "by")  # the keywords that say where a job belongs
 _NEAR_A_NAME = 0.85  # difflib's ratio, from which a text is taken for a slip in a column's name
 _EXACT_INTEGERS = 2**53  # float64 holds every whole number below this
 
@@ -125,8 +126,10 @@ def _define(functions: UserFunctions, table: Table, text: str, role: str) -> str
     if bound.kind == "column":
         return bound.name
     expression = NamedExpression(bound, text, keyword, table, functions)
-    if not expression.sources:
+    if not expression.sources and not numbers_jobs(bound):
         return table.find(text, role)
+    if not expression.sources and keyword not in _PLACING:
+        raise SpecificationError(f'{role} cannot use "{text}", which reads no column.')
     if any(part.kind == "shift" and part.option("offset") > 0 for part in walk(bound)):
         raise SpecificationError(
             f'{role} cannot use "{text}": it must be known by the end of its own job, so it cannot '

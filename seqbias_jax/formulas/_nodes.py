@@ -9,7 +9,7 @@ Constant: TypeAlias = str | int | float
 Argument: TypeAlias = Constant | tuple["Argument", ...] | None
 
 NodeKind: TypeAlias = Literal[
-    "column", "constant", "shift", "summary", "operation", "function", "transform", "factor"
+    "column", "constant", "shift", "summary", "row", "operation", "function", "transform", "factor"
 ]
 # Pairs and not a dict, so that a node can be a key. A value's type depends on its name.
 NodeOptions: TypeAlias = tuple[tuple[str, Any], ...]
@@ -24,6 +24,7 @@ class Node(NamedTuple):
     | "constant"  |                | value                                             |
     | "shift"     |                | offset (None stands for the lag), fill            |
     | "summary"   | past_mean, streak or position | fill                               |
+    | "row"       | row            |                                                   |
     | "operation" | its NumPy name | its keywords, and among (for "isin")              |
     | "function"  | the user's     | its keywords                                      |
     | "transform" | bs, scale, ... | its keywords                                      |
@@ -74,6 +75,16 @@ def walk(node: Node) -> Iterator[Node]:
     yield node
     for child in node.inputs:
         yield from walk(child)
+
+
+def is_leaf(node: Node) -> bool:
+    """Whether its value is taken as given, and cannot be made from one job's other values."""
+    return node.kind in ("column", "summary", "row")
+
+
+def numbers_jobs(node: Node) -> bool:
+    """Whether it holds position() or row(), which vary without reading any column."""
+    return any(x.kind == "row" or (x.kind, x.name) == ("summary", "position") for x in walk(node))
 
 
 def is_along_panel(node: Node) -> bool:

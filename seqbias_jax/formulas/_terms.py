@@ -10,7 +10,7 @@ from collections.abc import Collection, Iterable
 from typing import Any, NamedTuple, TypeAlias
 
 from seqbias_jax.formulas._allow_list import Step, steps, translate
-from seqbias_jax.formulas._nodes import Node, shift, walk
+from seqbias_jax.formulas._nodes import Node, numbers_jobs, shift, walk
 from seqbias_jax.formulas._refusals import MAX_FACTORS, MAX_TERMS
 from seqbias_jax.formulas._syntax import (
     Refusal,
@@ -145,7 +145,7 @@ def _atom(text: str, functions: Collection[str], squared: list[Factor]) -> list[
     braces = text[0] == "{"
     tree, written = python_tree(text[1:-1] if braces else text)
     node = translate(tree, functions)
-    if not any(part.kind == "column" or part.name == "position" for part in walk(node)):
+    if not numbers_jobs(node) and not any(part.kind == "column" for part in walk(node)):
         raise Refusal(f"'{shorten(text)}' uses no column. The constant term is 1.")
     match tree:
         case ast.Call(ast.Name("past_mean" | "streak" as name), [ast.BinOp(op=ast.Add()), *_]):

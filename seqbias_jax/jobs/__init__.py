@@ -4,6 +4,7 @@
 """
 
 from seqbias_jax.jobs._categories import Categories, Labelled, Values
+from seqbias_jax.jobs._groups import PanelGroups, group_panels
 from seqbias_jax.jobs._job_columns import Jobs, unarranged
 from seqbias_jax.jobs._jobs import arrange
 from seqbias_jax.jobs._measure import (
@@ -36,6 +37,7 @@ __all__ = [
     "Jobs",
     "Labelled",
     "Measure",
+    "PanelGroups",
     "Table",
     "Values",
     "arrange",
@@ -44,6 +46,7 @@ __all__ = [
     "as_typed",
     "calendar",
     "from_wall_clock",
+    "group_panels",
     "narrow_float",
     "to_wall_clock",
     "unarranged",

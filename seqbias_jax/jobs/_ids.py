@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from seqbias_jax._errors import DataError, listing
 from seqbias_jax.jobs._column_kinds import sort_labels
 from seqbias_jax.jobs._raw_column import (
     TYPED_KINDS,
@@ -46,6 +47,24 @@ def number_ids(columns: Sequence[RawColumn], notes: list[str]) -> Ids:
         verify_integrity=False,
     )
     return Ids(codes, index)
+
+
+def group_of_each_panel(panels: Ids, groups: Ids, kind: str) -> np.ndarray:
+    """Each panel's cluster or other `kind` of group, which any one of its rows may give, or -1."""
+    known = groups.codes >= 0
+    group = np.full(len(panels.index), -1, dtype=np.int32)
+    group[panels.codes[known]] = groups.codes[known]
+    clash = known & (group[panels.codes] != groups.codes)
+    if clash.any():
+        row = np.argmax(clash)
+        panel = panels.codes[row]
+        both = id_texts(groups.index[sorted([groups.codes[row], group[panel]])])
+        raise DataError(
+            f"Panel '{id_texts(panels.index[[panel]])[0]}' lies in more than one {kind}: "
+            f"{listing(both)}. Each panel must lie in one. If different {kind}s reuse the same "
+            f"panel ids, add the {kind}'s column to `panel=`."
+        )
+    return group
 
 
 def id_texts(index: pd.Index) -> list[str]:

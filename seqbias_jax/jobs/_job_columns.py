@@ -117,6 +117,11 @@ class Jobs:
         of_numbers = [] if self.numbering is None else self.numbering.facts(first, lag)
         return (*of_numbers, *self.coded_decision.facts())
 
+    @property
+    def slot_rows(self) -> np.ndarray:
+        """`rows` before any permutation, since a row's number belongs to its place."""
+        return self.rows if self._origin is None else self._origin.parent.slot_rows
+
     def row_label(self, job: int) -> str:
         """How a message names this job's row."""
         return self.table.row_label(int(self.rows[job]))

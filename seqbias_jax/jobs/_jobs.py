@@ -31,11 +31,11 @@ def arrange(
     """Sort the rows into panels and recode the decision."""
     if missing not in ("drop", "raise"):
         raise SpecificationError(f"`missing=` must be 'drop' or 'raise', not {missing!r}.")
-    panels = _placing(table, panel, "panel")
+    panels = placing_columns(table, panel, "panel")
     if not panels:
         raise SpecificationError("`panel=` must name at least one column.")
-    orders = _placing(table, order, "order")
-    clusters = _placing(table, cluster, "cluster")
+    orders = placing_columns(table, order, "order")
+    clusters = placing_columns(table, cluster, "cluster")
     if decision is not None:
         [decision] = _resolve(table, [decision], "decision")
         if any(decision in {x, *table.sources(x)} for x in panels + orders + clusters):
@@ -71,7 +71,7 @@ def arrange(
         decision=decision,
         notes=(*layout.notes, *_combined_clusters(clusters, layout)),
         excluded=layout.excluded,
-        order=ordering,
+        order=ordering.difference(panels),  # in row(subject), the subject orders nothing
         fixed=ordering.union(panels, clusters),
         _in_row_order=layout.rows is None,
         _sides=Sides(
@@ -99,14 +99,15 @@ def _resolve(table: Table, names: object, keyword: str) -> list[str]:
     return list(dict.fromkeys(table.resolve(name, f"`{keyword}=`") for name in names))
 
 
-def _placing(table: Table, names: object, keyword: str) -> list[str]:
+def placing_columns(table: Table, names: object, keyword: str) -> list[str]:
     """The columns that place a job, which therefore cannot depend on its place."""
     resolved = _resolve(table, names, keyword)
     for name in resolved:
         if (definition := table.definition(name)) is not None and definition.along_panel:
             raise SpecificationError(
                 f'`{keyword}=` cannot use "{name}": terms along a panel, such as past() and '
-                "position(), need the panels and their order first. Use each job's own columns."
+                "position(), need the panels and their order first. Use each job's own columns, "
+                "or row() for a row's number in the table, as in row(subject) // 100."
             )
     return resolved
 

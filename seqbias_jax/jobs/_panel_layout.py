@@ -8,7 +8,7 @@ import pandas as pd
 
 from seqbias_jax._errors import DataError, listing
 from seqbias_jax._processes import anywhere, union
-from seqbias_jax.jobs._ids import Ids, has_date, id_texts, number_ids
+from seqbias_jax.jobs._ids import Ids, group_of_each_panel, has_date, number_ids
 from seqbias_jax.jobs._order import Key, needs_parsing, sort_jobs, text_key, typed_key
 from seqbias_jax.jobs._order_checks import Numbering, SortedKeys
 from seqbias_jax.jobs._table import Table
@@ -139,7 +139,7 @@ class _Sieve:
     def _by_cluster(self, panels: Ids, kept: np.ndarray, cluster: list[str]) -> _PanelOrder:
         """Sort the panels by their cluster, and clear those that have none from `kept`."""
         units = number_ids([self.table.column(name, self.rows) for name in cluster], self.notes)
-        unit = _unit_of_panel(panels, units)
+        unit = group_of_each_panel(panels, units, "cluster")
         if (units.codes < 0).any():
             self._first(units.codes < 0, f"cluster ({listing(cluster)})")  # raises if strict
             why = f"they have no cluster ({listing(cluster)})"
@@ -186,21 +186,3 @@ def _unclustered(panels: Ids, kept: np.ndarray) -> _PanelOrder:
     chosen = np.flatnonzero(kept)
     ids = panels.index[chosen]
     return _PanelOrder(chosen, np.arange(len(chosen)), panel_ids=ids, unit_ids=ids)
-
-
-def _unit_of_panel(panels: Ids, units: Ids) -> np.ndarray:
-    """Each panel's cluster, which any one of its rows may give, or -1."""
-    known = units.codes >= 0
-    unit = np.full(len(panels.index), -1, dtype=np.int32)
-    unit[panels.codes[known]] = units.codes[known]
-    clash = known & (unit[panels.codes] != units.codes)
-    if clash.any():
-        row = np.argmax(clash)
-        panel = panels.codes[row]
-        both = id_texts(units.index[sorted([units.codes[row], unit[panel]])])
-        raise DataError(
-            f"Panel '{id_texts(panels.index[[panel]])[0]}' lies in more than one cluster: "
-            f"{listing(both)}. Each panel must lie in one. If different clusters reuse the same "
-            "panel ids, add the cluster's column to `panel=`."
-        )
-    return unit

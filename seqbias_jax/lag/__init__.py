@@ -9,6 +9,7 @@ from seqbias_jax.lag._conclusion import LEVEL, Comparison, Conclusion, Estimate
 from seqbias_jax.lag._crossfit import cross_fit
 from seqbias_jax.lag._effect import (
     can_share_cores,
+    check_effect_by,
     check_keywords,
     fit_silently,
     lag_effect,
@@ -16,6 +17,7 @@ from seqbias_jax.lag._effect import (
 )
 from seqbias_jax.lag._extend import LagDesign, lag_design
 from seqbias_jax.lag._grid import Failure, LagEffects, compare_silently, grid_of, lag_effects
+from seqbias_jax.lag._group_effects import GroupEffects, group_facts, group_name, group_summary
 from seqbias_jax.lag._pooled import fit_pooled
 from seqbias_jax.lag._result import LagEffect
 from seqbias_jax.lag._selection import SELECTION_KEYWORDS, select_propensity
@@ -59,6 +61,7 @@ __all__ = [
     "EffectScale",
     "Estimate",
     "Failure",
+    "GroupEffects",
     "LagDesign",
     "LagEffect",
     "LagEffects",
@@ -69,6 +72,7 @@ __all__ = [
     "by_cause",
     "can_share_cores",
     "cells_of",
+    "check_effect_by",
     "check_keywords",
     "compare_silently",
     "compared_fits",
@@ -79,6 +83,9 @@ __all__ = [
     "fit_pooled",
     "fit_silently",
     "grid_of",
+    "group_facts",
+    "group_name",
+    "group_summary",
     "history_remark",
     "lag_design",
     "lag_effect",

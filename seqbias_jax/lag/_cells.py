@@ -54,7 +54,7 @@ class Cell:
 
     @property
     def scale(self) -> EffectScale:
-        return self.options.outcome_link.scale(self.facts.binary, self.facts.outcome_unit)
+        return self.fit._scale
 
     @property
     def difference_scale(self) -> EffectScale:

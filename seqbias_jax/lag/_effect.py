@@ -12,6 +12,7 @@ from seqbias_jax._keywords import (
 from seqbias_jax._known import Known
 from seqbias_jax._threads import quiet_blas
 from seqbias_jax._types import ColumnNames, Correction, Devices, Missing, TableLike, UserFunctions
+from seqbias_jax.lag._group_effects import check_gives_groups
 from seqbias_jax.lag._result import LagEffect, summarise
 from seqbias_jax.lag.estimators import choose_estimator, estimator_class
 from seqbias_jax.lag.fitting import (
@@ -80,7 +81,8 @@ def lag_effect(
         estimator: "weighted", "overlap" or "efficient"; or "within-panel" or "drift", if a panel's
             jobs may share an unrecorded cause.
         variance: The formula for the efficient estimator's log variances.
-        link: "identity" for differences, or "log" for log ratios.
+        link: "identity" for differences, "log" for log ratios, or "logit" for log odds ratios,
+            which are not doubly robust.
         propensity_link: "logit" or "log".
         trim: Use only the pairs whose propensity lies between these two numbers.
         window: How many jobs on each side the within-panel estimator compares a pair with.
@@ -114,6 +116,11 @@ def check_keywords(keywords: Mapping[str, object]) -> tuple[Estimator, Estimand]
 def refused_keywords(estimator: str) -> list[str]:
     """The keywords that this estimator has no use for."""
     return estimator_class(estimator).refused()
+
+
+def check_effect_by(keywords: Mapping[str, object]) -> None:
+    """Raise if a fit with these keywords could not give each group's effect."""
+    check_gives_groups(type(choose_estimator(keywords)))
 
 
 def can_share_cores(keywords: Mapping[str, object]) -> bool:

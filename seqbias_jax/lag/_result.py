@@ -12,18 +12,20 @@ from seqbias_jax._keywords import ESTIMAND_KEYWORDS, Estimand
 from seqbias_jax._processes import several_processes
 from seqbias_jax._stored import packed, unpacked
 from seqbias_jax._threads import quiet_blas
-from seqbias_jax._types import TableLike
+from seqbias_jax._types import ColumnNames, TableLike
 from seqbias_jax.design import Columns
 from seqbias_jax.engine import UNSETTLED, passes_disagree
 from seqbias_jax.inference import Estimates, Hypothesis, Solution, Summary, describe_errors
 from seqbias_jax.jobs import Jobs
 from seqbias_jax.lag._compare import compare
+from seqbias_jax.lag._group_effects import GroupEffects, effect_by
 from seqbias_jax.lag._rival_fits import Fitted, rival_fits
 from seqbias_jax.lag._shared_cause import SharedCauseTest, warned_of
 from seqbias_jax.lag._summary import (
     data_facts,
     direct_effect,
     estimand_sentence,
+    ratio_facts,
     remarks,
     units_fact,
 )
@@ -40,6 +42,7 @@ from seqbias_jax.lag.checks import (
 )
 from seqbias_jax.lag.estimators import stored_estimator
 from seqbias_jax.lag.fitting import (
+    EffectScale,
     Estimator,
     Facts,
     LagSolution,
@@ -87,7 +90,9 @@ class LagEffect(Estimates):
 
     def _summary(self, warnings: Sequence[str], tested: bool = False) -> Summary:
         facts, estimand, options = self._facts, self._estimand, self._options
+        table = self.tidy()
         lines = [
+            *ratio_facts(table, self._scale),
             *data_facts(facts, options, self.n_panels),
             ("Estimator", facts.estimator),
             ("Errors", describe_errors(options.correction, self.n_clusters, self._df)),
@@ -98,7 +103,7 @@ class LagEffect(Estimates):
             *remarks(facts, estimand, options, tested),
             *warnings,
         ]
-        return Summary.of(estimand_sentence(facts, estimand, options), self.tidy(), lines, notes)
+        return Summary.of(estimand_sentence(facts, estimand, options), table, lines, notes)
 
     def effect_at(
         self, frame: Settings, alpha: float = 0.05, *, simultaneous: bool = False
@@ -179,6 +184,20 @@ class LagEffect(Estimates):
         """β under each amount of unmeasured `confounding`, and where the conclusion tips."""
         return sensitivity(self._solution, self.bse, confounding, term, alpha)
 
+    def effect_by(self, column: ColumnNames) -> GroupEffects:
+        """Each decision maker's own effect, their spread, and a test that they differ.
+
+        It needs a drift or within-panel fit with one effect term. `cluster=` plays no part.
+
+        Args:
+            column: The column, expression or columns that name the maker. Each panel has one.
+
+        Raises:
+            SpecificationError: For a pooled fit, or one with moderators.
+            DataError: If there are under four makers, or most have under 30 usable pairs.
+        """
+        return effect_by(self, column)
+
     def __repr__(self) -> str:
         return str(self.summary())
 
@@ -186,6 +205,10 @@ class LagEffect(Estimates):
     def _cells(self) -> tuple["LagEffect", ...]:
         """A fit is its own one cell, so that code can treat it as a grid."""
         return (self,)
+
+    @property
+    def _scale(self) -> EffectScale:
+        return self._options.outcome_link.scale(self._facts.binary, self._facts.outcome_unit)
 
     @property
     def _effective_units(self) -> np.ndarray:

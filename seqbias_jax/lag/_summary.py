@@ -2,11 +2,13 @@
 
 from collections.abc import Mapping, Sequence
 
+import pandas as pd
+
 from seqbias_jax._errors import listing
 from seqbias_jax._keywords import Estimand
 from seqbias_jax._known import Known
 from seqbias_jax.lag.estimators import stored_class
-from seqbias_jax.lag.fitting import Facts, Options
+from seqbias_jax.lag.fitting import EffectScale, Facts, Options
 
 _MOST_LISTED = 3  # terms in a remark
 
@@ -85,6 +87,17 @@ def direct_effect(following: Sequence[str]) -> list[str]:
         return []
     terms = listing(following, 1)
     return [f"A direct effect; that matters only if the decision can change {terms}."]
+
+
+def ratio_facts(table: pd.DataFrame, scale: EffectScale) -> list[tuple[str, str]]:
+    """A summary's line with the rows of `tidy` as ratios, if readers expect those."""
+    if not scale.shows_ratio:
+        return []
+    ratios = scale.shown(table[["estimate", "conf_low", "conf_high"]].to_numpy())
+    texts = ["{:#.3g} ({:#.3g} to {:#.3g})".format(*row) for row in ratios]
+    if len(texts) > 1:
+        texts = [f"{term}: {text}" for term, text in zip(table["term"], texts, strict=True)]
+    return [(scale.unit.capitalize(), "; ".join(texts))]
 
 
 def data_facts(facts: Facts, options: Options, n_panels: int) -> list[tuple[str, str]]:

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from seqbias_jax._errors import SpecificationError
 from seqbias_jax._extras import require
+from seqbias_jax.lag import EffectScale
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -21,6 +22,9 @@ SomeAxes: TypeAlias = "Axes | Sequence[Axes] | np.ndarray"
 # Okabe and Ito's palette, which readers with colour blindness can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 GREY = "#777777"
+_TICKS = 5
+# Spans of a log axis. A narrow one would hold too few of 1, 2, 5, 10, and a wide one too many.
+_NARROW, _WIDE = 6.0, 300.0
 
 
 def pyplot() -> ModuleType:
@@ -69,6 +73,26 @@ def plain(text: object) -> str:
 def zero(line: Callable[..., object], at: float = 0.0) -> None:
     """A reference line, drawn by `ax.axhline` or `ax.axvline`."""
     line(at, color=GREY, linewidth=0.8, linestyle="--", zorder=0)
+
+
+def effect_axis(ax: "Axes", scale: EffectScale, across: bool = False) -> None:
+    """Mark where there is no effect. Ratios get a log axis, once they have been drawn."""
+    zero(ax.axvline if across else ax.axhline, scale.no_effect)
+    axis = ax.xaxis if across else ax.yaxis
+    if not scale.shows_ratio:
+        if across:
+            ax.locator_params(axis="x", nbins=_TICKS)
+        return
+    from matplotlib import ticker
+
+    (ax.set_xscale if across else ax.set_yscale)("log")
+    low, high = axis.get_view_interval()
+    if high / low < _NARROW:
+        axis.set_major_locator(ticker.MaxNLocator(_TICKS, steps=[1, 2, 5, 10]))
+    elif high / low < _WIDE:
+        axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+    axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
+    axis.set_minor_locator(ticker.NullLocator())
 
 
 def intervals(

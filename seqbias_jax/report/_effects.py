@@ -7,16 +7,16 @@ import numpy as np
 
 from seqbias_jax._arguments import choice
 from seqbias_jax._errors import SpecificationError, listing
-from seqbias_jax.lag import LagResult
+from seqbias_jax.lag import LagResult, cells_of
 from seqbias_jax.report._axes import (
     SomeAxes,
     axes,
     axes_for_each,
     band,
+    effect_axis,
     intervals,
     listed,
     plain,
-    zero,
 )
 from seqbias_jax.report._rows import estimates, heading, level, one_cell, only, words_for
 
@@ -50,11 +50,10 @@ def plot_forest(
     ax = axes_for_each(ax, len(groups), len(names))
     for panel, (title, rows) in zip(map(axes, listed(ax)), groups, strict=True):
         intervals(panel, rows["label"].map(names.index), rows, across=True)
-        zero(panel.axvline)
+        effect_axis(panel, cells_of(result)[0].scale, across=True)
         panel.set_yticks(range(len(names)), [plain(name) for name in names])
         panel.set(ylim=(len(names) - 0.5, -0.5), xlabel=f"Estimate ({level(alpha, simultaneous)})")
         panel.set_title(plain(title), fontsize="medium")
-        panel.locator_params(axis="x", nbins=5)
     return ax
 
 
@@ -75,7 +74,7 @@ def plot_lags(
     table = only(table, "term", term or table["term"].iloc[0]).sort_values("lag")
     ax = axes(ax)
     intervals(ax, table["lag"], table, fmt="o-", capsize=3)
-    zero(ax.axhline)
+    effect_axis(ax, cells_of(result)[0].scale)
     ax.set_xticks(table["lag"])
     ax.set(
         xlabel=f"Lag ({words_for(result, labels).nouns.jobs} later)",
@@ -119,7 +118,8 @@ def plot_effect(
     discrete = name in encoder.categorical or name in encoder.two_valued
     x = list(values) if discrete else np.linspace(values[0], values[1], _CURVE_POINTS)
     words = words_for(fit, labels)
-    rows = cell.scale.factor * cell.fit.effect_at(at | {name: x}, alpha, simultaneous=simultaneous)
+    rows = cell.fit.effect_at(at | {name: x}, alpha, simultaneous=simultaneous)
+    rows = rows[["estimate", "conf_low", "conf_high"]].apply(cell.scale.shown)
     ax = axes(ax)
     if discrete:
         intervals(ax, range(len(x)), rows, capsize=3)
@@ -127,7 +127,7 @@ def plot_effect(
         ax.set_xlim(-0.5, len(x) - 0.5)
     else:
         band(ax, x, rows)
-    zero(ax.axhline)
+    effect_axis(ax, cell.scale)
     ax.set(xlabel=plain(words.term(name)), ylabel=f"Effect ({level(alpha, simultaneous)})")
     ax.set_title(plain(heading(cell, words.column(cell.estimand.outcome))), fontsize="medium")
     return ax

@@ -1,4 +1,4 @@
-"""A result's estimates as a reader sees them: labelled, and in percentage points where binary."""
+"""A result's estimates as a reader sees them: labelled, and in points or as odds ratios."""
 
 import math
 from collections.abc import Mapping
@@ -24,7 +24,10 @@ def one_cell(result: LagResult) -> Cell:
 
 def heading(cell: Cell, name: str, scale: EffectScale | None = None) -> str:
     """An outcome's name, with the unit in which its effects are shown."""
-    unit = (scale or cell.scale).unit
+    return with_its_unit(name, (scale or cell.scale).unit)
+
+
+def with_its_unit(name: str, unit: str) -> str:
     said = f"({unit})" in name or name.startswith(f"{unit}(")
     return f"{name} ({unit})" if unit and not said else name
 
@@ -51,8 +54,11 @@ def estimates(
     table = result.tidy(alpha, simultaneous=simultaneous)
     for name in ESTIMAND_KEYWORDS:
         table[name] = [getattr(cell.estimand, name) for cell in owners]
-    for column in ("estimate", "std_error", "conf_low", "conf_high"):
-        table[column] *= [cell.scale.factor for cell in owners]
+    scales = [cell.scale for cell in owners]
+    errors = map(EffectScale.shown_error, scales, table["estimate"], table["std_error"])
+    table["std_error"] = list(errors)
+    for column in ("estimate", "conf_low", "conf_high"):
+        table[column] = list(map(EffectScale.shown, scales, table[column]))
     table["heading"] = [heading(cell, words.column(cell.estimand.outcome)) for cell in owners]
     table["applies"] = [cell.applies for cell in owners]
     averaged = {cell.estimand[:2] for cell in owners if cell.is_average}

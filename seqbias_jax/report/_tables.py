@@ -50,7 +50,8 @@ def table(
     """A grid or a single fit as "text", "markdown", "latex" (with booktabs), "html" or "csv".
 
     A row holds the main effect, or a moderator's interaction with the decision. Effects on 0/1
-    outcomes are in percentage points. `simultaneous` adjusts for every parameter of the grid.
+    outcomes are in percentage points, or are odds ratios under the logit link.
+    `simultaneous` adjusts for every parameter of the grid.
     An estimator that warned that it does not apply has "unreliable" in place of P, except in CSV.
     `labels` maps columns and terms to the words to show.
 

@@ -70,9 +70,9 @@ def test_only_a_slip_gets_the_nearest_name():
         assert "Did you mean" not in str(error.value)
 
 
-def test_a_logit_link_is_not_taken_for_a_log_link():
-    with pytest.raises(SpecificationError, match="'identity' for a difference in probability"):
-        pairs_of(link="logit")
+def test_a_logistic_link_is_not_taken_for_a_log_link():
+    with pytest.raises(SpecificationError, match="'logit' for an odds ratio"):
+        pairs_of(link="logistic")
 
 
 @pytest.mark.parametrize("formula", ["x*x", "x + x:x", "future(x:x)", "x*(x + k)", "k:x:x"])

@@ -37,6 +37,7 @@ from seqbias_jax.lag.fitting import (
     constant_fit,
     fit_propensity,
     inseparable_effect,
+    outcome_separation,
     traced_system,
     with_columns,
 )
@@ -171,7 +172,7 @@ class DoublyRobust(Estimator, abstract=True):
         unidentifiable = inseparable_effect(design) if "g" in design.bases else None
         return (
             unidentifiable
-            or self.options.outcome_link.no_fit()
+            or self.options.outcome_link.no_fit(lambda: outcome_separation(design, theta))
             or self.usual_cause(failure)
             or super().explain(design, failure, theta, block)
         )
@@ -232,6 +233,7 @@ class DoublyRobust(Estimator, abstract=True):
         return given | {"held": np.ones(())}
 
     def confounded(self) -> Self:
+        self.options.outcome_link.check_confounding()
         return replace(self, allows_for_confounding=True)
 
     @classmethod
@@ -253,8 +255,18 @@ class DoublyRobust(Estimator, abstract=True):
             "Nothing unrecorded affects both a decision and the later outcome, given the terms "
             "adjusted for. Anything unrecorded that a whole panel shares breaks this.",
             "Every pair could have had either decision.",
-            cls.models_needed,
+            options.outcome_link.needs or cls.models_needed,
         ]
+
+    @classmethod
+    def described(cls, options: Options) -> str:
+        if options.outcome_link.needs:
+            return f"a logistic form of the {cls.name} lag-effect estimator"
+        return cls.method
+
+    @classmethod
+    def remarks(cls, facts: Facts, options: Options) -> list[str]:
+        return [options.outcome_link.needs] if options.outcome_link.needs else []
 
     @classmethod
     def summary_facts(cls, facts: Facts, options: Options) -> list[tuple[str, str]]:

@@ -71,6 +71,7 @@ class WithinPanel(Estimator):
         "method"
     )
     accepts = ("window",)
+    allows_for_levels = True
     names_redundant_columns: bool = True  # False where the library wrote the baseline
 
     def design(self, pairs: Pairs, effect: str, outcomes: tuple[str, ...]) -> Design:
@@ -104,14 +105,18 @@ class WithinPanel(Estimator):
         return within_panel_equations
 
     def shares(self, solution: LagSolution) -> Shares:
-        """The instruments times β's rows of B⁻¹, which needs no pass."""
+        """The instruments times β's rows of −B⁻¹, which needs no pass."""
         design, n_f = solution.design, len(solution.to_user)
         [inverse] = solution.root.inverses
-        rows = solution.to_user @ inverse[-n_f:]
+        rows = -solution.to_user @ inverse[-n_f:]
         shares = design.real("z_f") @ rows[:, -n_f:].T
         if "g" in design.bases:
             shares += design.real("z_g") @ rows[:, :-n_f].T
         return Shares(shares, self._neighbours(solution.pairs).root_weight ** 2)
+
+    def residuals(self, solution: LagSolution) -> np.ndarray:
+        blocks = zip(matrix_keys(solution.design), solution.root.theta, strict=True)
+        return solution.y - sum(solution.design.real(key) @ block for key, block in blocks)
 
     def examine(self, solution: LagSolution) -> Findings:
         design = solution.design
@@ -133,8 +138,7 @@ class WithinPanel(Estimator):
         earlier = solution.model.once("history", lambda: self._earlier_decision(solution))
         if earlier is None:
             return 0
-        blocks = zip(matrix_keys(design), solution.root.theta, strict=True)
-        residual = solution.y - sum(design.real(key) @ block for key, block in blocks)
+        residual = self.residuals(solution)
         panel = design.pairs.jobs.panel[design.pairs.first]
         return earlier.back if abs(association(earlier.instrument, residual, panel)) > HINT else 0
 

@@ -19,7 +19,12 @@ from seqbias_jax.lag.fitting._facts import (
     Findings,
     StateFacts,
 )
-from seqbias_jax.lag.fitting._faults import Treated, inseparable_effect, separation
+from seqbias_jax.lag.fitting._faults import (
+    Treated,
+    inseparable_effect,
+    outcome_separation,
+    separation,
+)
 from seqbias_jax.lag.fitting._links import OutcomeLink
 from seqbias_jax.lag.fitting._model import Model
 from seqbias_jax.lag.fitting._options import Options, estimand_of
@@ -83,6 +88,7 @@ __all__ = [
     "inseparable_effect",
     "limiting_propensities",
     "naming",
+    "outcome_separation",
     "pair_of",
     "read_by",
     "reads_column",

@@ -120,7 +120,7 @@ class Design:
                 f"The outcome '{outcome}' is {low:g} in every pair, so there is no effect to "
                 "estimate. Check `outcome=` and `eligible=`."
             )
-        self.options.outcome_link.check_range(outcome, low)
+        self.options.outcome_link.check_range(outcome, low, high)
         return y
 
     def known(self, key: str) -> np.ndarray:

@@ -68,6 +68,9 @@ class Estimator(ABC):
     # Whether a study may build one design for many tables. That needs `design` to take nothing
     # from the data but each pair's own values and the whitening. It is not inherited.
     safe_in_batches: ClassVar[bool] = False
+    # Whether each panel may have an unrecorded level. One that says so needs `residuals`, and
+    # gives each decision maker's effect.
+    allows_for_levels: ClassVar[bool] = False
     options: Options
 
     def __init_subclass__(cls, abstract: bool = False) -> None:
@@ -184,6 +187,10 @@ class Estimator(ABC):
         slopes = slopes_by_row(solution.problem, solution.root, "y")[solution.design.used]
         return Shares(slopes @ solution.to_user.T, np.ones(len(slopes)))
 
+    def residuals(self, solution: "LagSolution") -> np.ndarray:
+        """What the model leaves of each used pair's outcome, in the form that `shares` weight."""
+        raise NotImplementedError
+
     def examine(self, solution: "LagSolution") -> Findings:
         """Its own facts and warnings. Shared code looks at the counts."""
         return Findings(solution.design.facts)
@@ -215,6 +222,11 @@ class Estimator(ABC):
     @property
     def title(self) -> str:
         return self.name
+
+    @classmethod
+    def described(cls, options: Options) -> str:
+        """`method`, unless an option makes that untrue."""
+        return cls.method
 
     @classmethod
     @abstractmethod

@@ -8,6 +8,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, fields
 from typing import Any, NamedTuple, Self
 
+import numpy as np
+from numpy.typing import ArrayLike
+
 
 @dataclass(frozen=True, kw_only=True)
 class Counts:
@@ -102,5 +105,18 @@ class EffectScale(NamedTuple):
     """How an effect is shown to a reader."""
 
     factor: float  # times the estimate
-    unit: str  # of that product, or empty
-    is_log_ratio: bool = False
+    unit: str  # of what is shown, or empty
+    is_log_ratio: bool = False  # whether the estimate is one, of means or of odds
+    shows_ratio: bool = False  # whether it is shown as its exponential
+
+    def shown(self, values: ArrayLike) -> np.ndarray:
+        """Estimates, or the ends of their intervals."""
+        return np.exp(values) if self.shows_ratio else np.multiply(self.factor, values)
+
+    def shown_error(self, estimate: float, error: float) -> float:
+        """About how uncertain the shown estimate is, which decides how it is rounded."""
+        return float(self.shown(estimate - error) if self.shows_ratio else self.factor) * error
+
+    @property
+    def no_effect(self) -> float:
+        return float(self.shown(0.0))

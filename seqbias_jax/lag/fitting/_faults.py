@@ -1,14 +1,15 @@
 """Why a lag effect has no solution, in terms of the user's formulas."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
 
 from seqbias_jax._errors import DataError, listing
-from seqbias_jax._processes import extremes, total
-from seqbias_jax.design import Basis, Column, Pairs, raw, whiten
+from seqbias_jax._processes import anywhere, extremes, total
+from seqbias_jax._types import NamedBlocks
+from seqbias_jax.design import INTERCEPT, Basis, Column, Pairs, raw, whiten
 from seqbias_jax.lag.fitting._design import Design, unidentified
 from seqbias_jax.lag.fitting._options import Options
 
@@ -18,6 +19,8 @@ _DEFAULT_TERMS = {
     "propensity": " By default the propensity model has the baseline's and effect's terms.",
     "numerator": " By default the numerator has the effect's terms.",
 }
+_REMEDY = "Remove the term, merge its levels, or leave out those pairs with `eligible=`."
+_CERTAIN = 15.0  # log odds, beyond which a fitted chance is all but 0 or 1
 _RUNAWAY = 0.25  # of the largest coefficient, from which a term is named with it
 
 
@@ -30,43 +33,94 @@ def separation(
     kept: slice | np.ndarray = slice(None),
 ) -> DataError:
     """A model of the decision has no finite fit. Name the term that predicts it perfectly."""
-    jobs = pairs.first[kept]
-    treated = pairs.decision[: len(pairs)][kept] == 1
-    lead = f"Separation in `{role}=`: positivity fails, because"
-    remedy = "Remove the term, merge its levels, or leave out those pairs with `eligible=`."
+    remedy = _REMEDY
     if getattr(options, role) is None:
         remedy += _DEFAULT_TERMS[role]
+    decisions = pairs.decision[: len(pairs)][kept]
+    culprit = _splitting_term(basis, pairs.first[kept], decisions)
+    if culprit is None:
+        culprit = _together(_runaway_sizes(basis, coefficients))
+    return DataError(
+        f"Separation in `{role}=`: positivity fails, because {culprit} the decision "
+        f"'{pairs.jobs.decision}' perfectly for some or all pairs. {remedy}"
+    )
+
+
+def outcome_separation(design: Design, theta: NamedBlocks) -> DataError | None:
+    """An error if the logistic model of an outcome has no finite fit. It ran to `theta`."""
+    g, f = design.bases["g"], design.bases["f"]
+    jobs, a = design.pairs.first[design.used], design.real("a")[design.used]
+
+    def error(
+        role: str, culprit: str, outcome: str, among: str = "", remedy: str = ""
+    ) -> DataError:
+        return DataError(
+            f"Separation in `{role}=`: {among}{culprit} the outcome {outcome} perfectly for some "
+            f"or all pairs, so the odds have no finite fit. {remedy or _REMEDY} A difference "
+            "(`link=` 'identity') has no such limit."
+        )
+
+    for outcome in design.outcomes:
+        y, name = design.observed(outcome), f"'{outcome}'"
+        if _splits(a, y):
+            culprit = f"the decision '{design.pairs.jobs.decision}' predicts"
+            return error("link", culprit, name, remedy="Check `outcome=` and `eligible=`.")
+        # The effect's terms have a coefficient of their own under each decision.
+        for arm, among in enumerate(("among the untreated, ", "among the treated, ")):
+            if splitting := _splitting_term(f, jobs[a == arm], y[a == arm]):
+                return error("effect", splitting, name, among)
+        if splitting := _splitting_term(g, jobs, y):
+            return error("baseline", splitting, name)
+
+    index = design.real("g")[design.used] @ theta["alpha"]
+    index += a * (design.real("f")[design.used] @ theta["beta"])
+    if not anywhere((np.abs(index) > _CERTAIN).any()):
+        return None
+    sizes = _runaway_sizes(g, theta["alpha"])
+    for term, size in _runaway_sizes(f, theta["beta"]).items():
+        term = str(design.pairs.jobs.decision) if term == INTERCEPT.term else term
+        sizes[term] = max(size, sizes.get(term, 0.0))
+    return error("baseline", _together(sizes), " or ".join(f"'{x}'" for x in design.outcomes))
+
+
+def _splitting_term(basis: Basis, jobs: np.ndarray, chances: np.ndarray) -> str | None:
+    """The first term that alone predicts `chances` perfectly, as the start of a clause."""
     for term in dict.fromkeys(column.term for column in basis.columns):
         columns = [column for column in basis.columns if column.term == term]
         summed = np.zeros(len(jobs))  # a factor's columns add up to all but its reference level
         for column in columns:
             values = raw([column], jobs)[:, 0]
             summed += values
-            if _splits(values, treated):
-                which = f"'{term}'" if column.name == term else f"'{term}' (column '{column.name}')"
-                return DataError(
-                    f"{lead} the term {which} predicts the decision '{pairs.jobs.decision}' "
-                    f"perfectly for some or all pairs. {remedy}"
-                )
-        if len(columns) > 1 and _splits(summed, treated):
-            return DataError(
-                f"{lead} a level of the term '{term}' always gets the same decision. {remedy}"
-            )
-    # No term does it alone, so name those whose coefficients have run furthest.
-    spread = np.linalg.norm(np.linalg.inv(basis.transform)[1:], axis=0)
-    sizes = np.nan_to_num(np.abs(basis.transform @ coefficients) * spread)
-    least = _RUNAWAY * sizes.max()
-    runaway = [basis.columns[j].term for j in np.argsort(-sizes) if sizes[j] >= least]
-    return DataError(
-        f"{lead} the terms {listing(dict.fromkeys(runaway))} together predict the decision "
-        f"'{pairs.jobs.decision}' perfectly for some or all pairs. {remedy}"
-    )
+            if _splits(values, chances):
+                which = "" if column.name == term else f" (column '{column.name}')"
+                return f"the term '{term}'{which} predicts"
+        if len(columns) > 1 and _splits(summed, chances):
+            return f"a level of the term '{term}' predicts"
+    return None
 
 
-def _splits(values: np.ndarray, treated: np.ndarray) -> bool:
-    """Whether a threshold has the treated on one side and the rest on the other, ties aside."""
-    (low1, high1), (low0, high0) = extremes(values[treated]), extremes(values[~treated])
+def _splits(values: np.ndarray, chances: np.ndarray) -> bool:
+    """Whether a threshold has only ones on one side and only zeros on the other, ties aside."""
+    low1, high1 = extremes(values[chances > 0])
+    low0, high0 = extremes(values[chances < 1])
     return min(low0, low1) < max(high0, high1) and (high0 <= low1 or high1 <= low0)
+
+
+def _runaway_sizes(basis: Basis, coefficients: np.ndarray) -> dict[str, float]:
+    """How far each term's coefficients have run, in spreads of their columns."""
+    spread = np.linalg.norm(np.linalg.inv(basis.transform)[1:], axis=0)
+    by_column = np.nan_to_num(np.abs(basis.transform @ coefficients) * spread)
+    sizes: dict[str, float] = {}
+    for column, size in zip(basis.columns, by_column, strict=True):
+        sizes[column.term] = max(size, sizes.get(column.term, 0.0))
+    return sizes
+
+
+def _together(sizes: Mapping[str, float]) -> str:
+    """The terms that have run furthest, for when none separates alone."""
+    least = _RUNAWAY * max(sizes.values())
+    runaway = [term for term in sorted(sizes, key=lambda x: -sizes[x]) if sizes[term] >= least]
+    return f"the terms {listing(runaway)} together predict"
 
 
 @dataclass(frozen=True, eq=False)

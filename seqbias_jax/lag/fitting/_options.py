@@ -31,7 +31,7 @@ from seqbias_jax.lag.fitting._links import (
 ParsedProbability = Formula | Expression | float | None
 
 _MOST_OVERLAPPED = 10**6  # jobs; beyond this, further designs take too much memory
-_BINARY_LINKS = ("logit", "logistic", "probit", "cloglog", "binomial")
+_BINARY_LINKS = ("logistic", "probit", "cloglog", "binomial")
 
 
 def estimand_of(keywords: Mapping[str, Any]) -> Estimand:
@@ -167,8 +167,8 @@ class Options(OptionValues):
             raise SpecificationError(
                 f"`link=` cannot be {self.link!r}: it is the scale of the effect, and a yes/no "
                 "outcome needs no link of its own. Keep 'identity' for a difference in "
-                "probability, or set 'log' for a risk ratio. The decision's own model is logistic "
-                "by default (`propensity_link=`)."
+                "probability, or set 'log' for a risk ratio or 'logit' for an odds ratio. The "
+                "decision's own model is logistic by default (`propensity_link=`)."
             )
         choice("link", self.link, OUTCOME_LINKS)
         choice("propensity_link", self.propensity_link, PROBABILITY_LINKS)

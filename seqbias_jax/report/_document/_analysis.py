@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import compress
 from typing import Generic, NamedTuple, TypeVar
 
@@ -10,12 +10,15 @@ import numpy as np
 import pandas as pd
 
 from seqbias_jax._errors import SeqbiasError, collected_warnings
+from seqbias_jax._types import ColumnNames
+from seqbias_jax.jobs import group_panels
 from seqbias_jax.lag import (
     LEVEL,
     Cell,
     Comparison,
     Diagnostics,
     Failure,
+    GroupEffects,
     LagResult,
     Sensitivity,
     SharedCauseTest,
@@ -64,6 +67,14 @@ class Checked:
     shuffle: pd.DataFrame | None = None  # its rows of the shuffle test
 
 
+class Grouped(NamedTuple):
+    """Each decision maker's effect on one question."""
+
+    cell: Cell
+    source: Cell | None  # the fit that gave it, which allows for a shared cause
+    effects: Attempt[GroupEffects]
+
+
 @dataclass(eq=False)
 class Analysis:
     """A result and the settings of its report. Each check is made when it is first wanted."""
@@ -76,6 +87,7 @@ class Analysis:
     window: int | None = None  # of the test for a shared cause
     progress: bool = True
     nouns: Nouns = field(default_factory=Nouns)
+    by: ColumnNames | None = None  # of the decision makers
     # What only the command knows: its choice of propensity, the file and its warnings.
     selection: pd.DataFrame | None = None
     record: Mapping[str, str] = field(default_factory=dict)
@@ -241,6 +253,26 @@ class Analysis:
             if applying and all(name in names for names in applying):
                 return self.rival_cell(name, cell)
         return None
+
+    @cached_property
+    def by_columns(self) -> list[str]:
+        """A fault in `by` is the caller's, so it is raised and not reported."""
+        return [] if self.by is None else group_panels(self.cells[0].jobs, self.by).names
+
+    @cached_property
+    def grouped(self) -> list[Grouped]:
+        return [self._group(cell) for cell in self.main] if self.by_columns else []
+
+    def _group(self, cell: Cell) -> Grouped:
+        """From the main fit if it can give them, and else from the test's, the drift one first."""
+        source: Cell | None = cell
+        if cell.rival == "pooled" or not self.is_shown(cell):
+            source = self.fit_that_applies(cell, ("drift", "within-panel"))
+        if source is None:
+            reason = "It needs a drift or within-panel estimate, and the report has none to use."
+            return Grouped(cell, None, Attempt(reason=reason))
+        effects = self._attempt([cell], partial(source.fit.effect_by, self.by_columns))
+        return Grouped(cell, source, effects)
 
     def _attempt(self, cells: Sequence[Cell], check: Callable[[], T]) -> Attempt[T]:
         """A check that cannot be made is reported, and costs the report nothing else."""

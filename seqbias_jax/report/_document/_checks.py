@@ -9,7 +9,7 @@ from seqbias_jax.report._document._advice import statements
 from seqbias_jax.report._document._analysis import Analysis, Checked, question_of
 from seqbias_jax.report._document._html import Flagged, Page
 from seqbias_jax.report._document._limits import gauges
-from seqbias_jax.report._document._numbers import amount, difference
+from seqbias_jax.report._document._numbers import amount, difference, linear_amount
 from seqbias_jax.report._moderators import term_label
 from seqbias_jax.report._rows import heading
 
@@ -87,7 +87,7 @@ def _shuffle(page: Page, analysis: Analysis) -> None:
 
     def rows(checked: Checked) -> Iterator[list[str]]:
         for j, row in enumerate(() if checked.shuffle is None else checked.shuffle.itertuples()):
-            values = (amount(checked.cell, number, j) for number in (row.null_mean, row.null_sd))
+            values = (linear_amount(checked.cell, x, j) for x in (row.null_mean, row.null_sd))
             floor = " (the smallest possible)" if row.p_value <= least else ""
             yield [_name(analysis, checked.cell, j), *values, p_text(row.p_value) + floor]
 
@@ -102,7 +102,8 @@ def _shuffle(page: Page, analysis: Analysis) -> None:
     )
     headings = ["Outcome", "Shuffled mean", "Shuffled SD", "P"]
     body = [row for checked in analysis.checked for row in rows(checked)]
-    page.table("The shuffle test.", [headings, *body])
+    on_logs = " Its numbers are logs of the ratios." if analysis.main[0].scale.shows_ratio else ""
+    page.table(f"The shuffle test.{on_logs}", [headings, *body])
 
 
 def _sensitivity(page: Page, analysis: Analysis) -> None:

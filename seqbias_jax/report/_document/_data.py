@@ -48,10 +48,8 @@ def data(page: Page, analysis: Analysis) -> None:
         "The later job's outcome by the earlier job's decision, with no adjustment. The last "
         "column counts the pairs that could not be used, by cause."
     )
-    if cell.scale.is_log_ratio:
-        caption += " The difference is the log of the two means' ratio."
     page.table(
-        caption,
+        f"{caption} {cell.options.outcome_link.unadjusted_reading}".strip(),
         [
             [
                 "Outcome",
@@ -110,7 +108,7 @@ def _outcomes(analysis: Analysis) -> Iterator[list[str]]:
         cell = checked.cell
         means = checked.diagnostics.arms["outcome_mean"].to_numpy()
         with np.errstate(divide="ignore", invalid="ignore"):
-            difference = np.diff(np.log(means) if cell.scale.is_log_ratio else means)[0]
+            difference = np.diff(cell.options.outcome_link.of_mean(means))[0]
         yield [
             heading(cell, analysis.name_of(question_of(cell))),
             f"{cell.fit.nobs:,}",

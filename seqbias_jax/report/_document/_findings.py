@@ -10,6 +10,7 @@ from seqbias_jax.report._comparisons import Compared, side_by_side
 from seqbias_jax.report._document._analysis import Analysis, question_of
 from seqbias_jax.report._document._html import Page
 from seqbias_jax.report._document._numbers import (
+    amount,
     difference,
     difference_unit,
     limits,
@@ -166,8 +167,12 @@ def _by_term(analysis: Analysis, source: Cell, main: Cell) -> list[str]:
     is_main = source == main
     table = analysis.rows_of(main) if is_main else source.fit.tidy()
     interval_name = analysis.interval_name if is_main else "95% CI"
-    return [
-        _number(analysis, source, table.iloc[place], interval_name, place)
-        + f" for {term_in_sentence(source, place, analysis.words)}"
-        for place in range(len(source.terms))
-    ]
+    numbers = []
+    for place, term in enumerate(source.terms):
+        row = table.iloc[place]
+        number = _number(analysis, source, row, interval_name, place)
+        if source.scale.shows_ratio and term != "Intercept" and "Intercept" in source.terms:
+            factor = amount(source, row.estimate, place)
+            number = f"a factor of {factor} on that ({interval_name} {limits(source, row, place)})"
+        numbers.append(f"{number} for {term_in_sentence(source, place, analysis.words)}")
+    return numbers

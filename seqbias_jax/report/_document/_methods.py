@@ -84,7 +84,8 @@ def _comparison(analysis: Analysis) -> Iterator[str]:
     if analysis.main[0].scale.is_log_ratio:
         yield ON_DIFFERENCES
     for name, cell in list(fits.items())[1:]:
-        yield analysis.say(f"The {name} one came from {cell.estimator_class.method}.")
+        method = cell.estimator_class.described(cell.options)
+        yield analysis.say(f"The {name} one came from {method}.")
     if isinstance(analysis.main[0].options.propensity, str):
         yield "The adjusted fits also held the propensity model's terms."
     if any(analysis.rival_cell("within-panel", cell) for cell in analysis.tested):
@@ -109,6 +110,7 @@ def _columns(analysis: Analysis, names: str | Iterable[str]) -> str:
 def _question(analysis: Analysis) -> Iterator[str]:
     cell = analysis.main[0]
     options, estimator = cell.options, cell.estimator_class
+    method = estimator.described(options)
     outcomes = dict.fromkeys(each.estimand.outcome for each in analysis.cells)
     lags = dict.fromkeys(each.estimand.lag for each in analysis.cells)
     order = "as recorded" if options.order is None else f"by {_columns(analysis, options.order)}"
@@ -119,12 +121,12 @@ def _question(analysis: Analysis) -> Iterator[str]:
         order,
     )
     yield analysis.say(
-        f"We estimated the effect of {{}} on {{}} of {later}, with {estimator.method} [1].",
+        f"We estimated the effect of {{}} on {{}} of {later}, with {method} [1].",
         analysis.decision,
         _columns(analysis, outcomes),
     )
-    if cell.scale.is_log_ratio:
-        yield "Effects are logs of ratios of means, so their exponentials are the ratios."
+    if reading := options.outcome_link.reading:
+        yield reading
     if any(each.is_average for each in analysis.main):
         population = estimator.population(cell.facts, options)
         yield analysis.say(population.replace("It is", "Each overall effect is", 1))
@@ -165,6 +167,9 @@ def _inference(analysis: Analysis) -> Iterator[str]:
     if analysis.shuffle.value is not None:
         shuffles = f"{analysis.shuffles:,} shuffles of each panel's jobs"
         yield analysis.say(f"We also refitted the models on {shuffles}.")
+    if any(each.effects.value for each in analysis.grouped):
+        by = _columns(analysis, analysis.by_columns)
+        yield f"The effect for each {by} was shrunk toward the overall one by empirical Bayes."
     yield f"The analysis used seqbias_jax {__version__}."
 
 
@@ -188,7 +193,7 @@ def _record(analysis: Analysis) -> dict[str, str]:
     for name in ESTIMAND_KEYWORDS:
         values = (getattr(cell.estimand, name) for cell in analysis.cells)
         settings[f"{name}s"] = list(dict.fromkeys(values))
-    settings |= {"shuffle": analysis.shuffles, "seed": analysis.seed}
+    settings |= {"shuffle": analysis.shuffles, "seed": analysis.seed, "by": analysis.by}
     texts = {
         key: "; ".join(map(str, value)) if isinstance(value, list | tuple) else str(value)
         for key, value in settings.items()

@@ -12,6 +12,12 @@ from seqbias_jax.report._rows import digits
 
 def amount(cell: Cell, value: float, place: int = 0) -> str:
     """Rounded as the estimate of the term at `place` is."""
+    error = cell.scale.shown_error(cell.fit.params.iloc[place], cell.fit.bse.iloc[place])
+    return _rounded(float(cell.scale.shown(value)), error)
+
+
+def linear_amount(cell: Cell, value: float, place: int) -> str:
+    """The same, but a log ratio stays one, as a spread must."""
     return _rounded(cell.scale.factor * value, cell.scale.factor * cell.fit.bse.iloc[place])
 
 
@@ -32,6 +38,8 @@ def difference_unit(cell: Cell, words: Labels) -> str:
 
 
 def with_unit(cell: Cell, value: float, words: Labels, place: int = 0) -> str:
+    if cell.scale.shows_ratio:
+        return f"an {cell.scale.unit} of {amount(cell, value, place)}"
     unit = "on the log scale" if cell.scale.is_log_ratio else difference_unit(cell, words)
     return f"{amount(cell, value, place)} {unit}".strip()
 

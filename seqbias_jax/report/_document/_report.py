@@ -5,12 +5,14 @@ from collections.abc import Mapping
 
 from seqbias_jax._arguments import whole_number
 from seqbias_jax._output import write_whole
+from seqbias_jax._types import ColumnNames
 from seqbias_jax.lag import LagResult
 from seqbias_jax.report._axes import pyplot
 from seqbias_jax.report._document._analysis import SHUFFLES, Analysis
 from seqbias_jax.report._document._checks import checks
 from seqbias_jax.report._document._data import data
 from seqbias_jax.report._document._findings import findings
+from seqbias_jax.report._document._groups import groups
 from seqbias_jax.report._document._html import Page
 from seqbias_jax.report._document._methods import methods
 from seqbias_jax.report._document._results import results
@@ -36,6 +38,7 @@ def html(
     seed: int = 0,
     progress: bool = True,
     nouns: GivenNouns | None = None,
+    by: ColumnNames | None = None,
 ) -> str:
     """The report that `seqbias run` writes, as one self-contained page, which is returned.
 
@@ -52,12 +55,13 @@ def html(
         progress: Whether to show progress bars.
         nouns: The words for a "job" and a "panel". Each is one word, or its singular and its
             plural: `{"job": "foul", "panel": ["match", "matches"]}`.
+        by: The column that names each decision maker, for a section with each one's effect.
     """
     pyplot()  # a missing extra should not cost the checks' time
     asked = None if shuffle is _DEFAULT_SHUFFLES else whole_number("shuffle", shuffle, 0)
     seed = whole_number("seed", seed, 0)
     analysis = Analysis(
-        result, labels, simultaneous, asked, seed, progress=progress, nouns=Nouns.of(nouns)
+        result, labels, simultaneous, asked, seed, progress=progress, nouns=Nouns.of(nouns), by=by
     )
     text = written(title, analysis)
     if path is not None:
@@ -68,6 +72,7 @@ def html(
 def written(title: str, analysis: Analysis) -> str:
     """The page's text. The command calls this, since it has more to tell the analysis."""
     page = Page(title)
-    for section in (findings, warnings, data, results, checks, methods):
+    analysis.grouped  # noqa: B018  (first, so that a slip in `by` costs no shuffles)
+    for section in (findings, warnings, data, results, groups, checks, methods):
         section(page, analysis)
     return page.whole()

@@ -40,9 +40,12 @@ def _caption(analysis: Analysis) -> str:
         caption += " Estimates marked ⚠ are unreliable, for the reasons among the warnings."
     moderated = [cell for cell in analysis.cells if len(cell.terms) > 1]
     if any("Intercept" in cell.terms for cell in moderated):
+        change = "the change in the effect"
+        if moderated[0].scale.shows_ratio:
+            change = "the factor by which the ratio changes"
         caption += (
-            " A moderator's row is the change in the effect for one unit of it, or from the "
-            "level that it is set against."
+            f" A moderator's row is {change} for one unit of it, or from the level that it is set "
+            "against."
         )
     if any("Intercept" not in cell.terms for cell in moderated):
         caption += " In a model with no intercept, a level's row is that level's own effect."

@@ -51,6 +51,7 @@ class DriftDesign(Design):
     state: FittedState
     padded: Padded
     surprises: np.ndarray  # pairs × terms: A·f less its fit on all the other columns
+    unexplained: np.ndarray  # pairs × outcomes: y less its fit on the same
     extension: Extension | None  # None if the pairs could not tell its effect from β
 
     @classmethod
@@ -85,7 +86,14 @@ class DriftDesign(Design):
         padded = {**state.padded, **_padded(design, state, matrix)}
         design.pairs = state.panels.in_its_units(pairs)
         begun = {each.name: getattr(design, each.name) for each in fields(design)}
-        return cls(**begun, state=state, padded=padded, surprises=left.effects, extension=extension)
+        return cls(
+            **begun,
+            state=state,
+            padded=padded,
+            surprises=left.effects,
+            unexplained=left.outcomes,
+            extension=extension,
+        )
 
 
 def _added(design: Design, state: FittedState, g: Sequence[Column]) -> list[Added]:
@@ -107,6 +115,7 @@ class _LeftOver(NamedTuple):
     kept_effects: np.ndarray  # (terms,) bool, for A·f
     effects: np.ndarray  # pairs × terms: the residuals of A·f
     decision: np.ndarray  # (pairs,): the residual of A
+    outcomes: np.ndarray  # pairs × outcomes: those of y
 
 
 def _left_over(design: Design, state: FittedState, g: np.ndarray) -> _LeftOver:
@@ -115,7 +124,8 @@ def _left_over(design: Design, state: FittedState, g: np.ndarray) -> _LeftOver:
     kept_states, of_states = _new_directions([g], np.hstack([x[:, None] * f for x in states]))
     kept_effects, _ = _new_directions([g, of_states], a[:, None] * f)
     residuals = _residuals([g, of_states], np.column_stack([a[:, None] * f, a]))
-    return _LeftOver(kept_states, kept_effects, residuals[:, :-1], residuals[:, -1])
+    outcomes = _residuals([g, of_states], design.y_by_outcome[: len(a)])
+    return _LeftOver(kept_states, kept_effects, residuals[:, :-1], residuals[:, -1], outcomes)
 
 
 def _residuals(bases: Sequence[np.ndarray], columns: np.ndarray) -> np.ndarray:

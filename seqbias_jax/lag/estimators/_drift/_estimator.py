@@ -47,6 +47,7 @@ class Drift(Estimator):
         "the lag-effect method"
     )
     accepts = ()
+    allows_for_levels = True
     names_redundant_columns: bool = True  # False where the library wrote the baseline
 
     def __post_init__(self) -> None:
@@ -94,6 +95,11 @@ class Drift(Estimator):
         surprises = _own(solution.design).surprises
         to_terms = np.linalg.solve(surprises.T @ surprises, solution.to_user.T)
         return Shares(surprises @ to_terms, np.ones(len(surprises)))
+
+    def residuals(self, solution: LagSolution) -> np.ndarray:
+        design = _own(solution.design)
+        unexplained = design.unexplained[:, design.outcomes.index(solution.estimand.outcome)]
+        return unexplained - design.surprises @ solution.theta["beta"]
 
     def examine(self, solution: LagSolution) -> Findings:
         design = _own(solution.design)

@@ -1,0 +1,277 @@
+"""Each decision maker's own effect."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from seqbias_jax._arguments import fraction
+from seqbias_jax._errors import DataError, SpecificationError, listing, warn
+from seqbias_jax._keywords import Estimand
+from seqbias_jax._stored import Stored
+from seqbias_jax._types import ColumnNames
+from seqbias_jax.inference import Summary, p_text
+from seqbias_jax.jobs import PanelGroups, group_panels
+from seqbias_jax.lag._conclusion import LEVEL
+from seqbias_jax.lag._shrinkage import FEW_PAIRS, GroupSums, shrink
+from seqbias_jax.lag._summary import by_cause, later_job, treatment
+from seqbias_jax.lag.fitting import EffectScale, Estimator, LagSolution
+
+if TYPE_CHECKING:
+    from seqbias_jax.lag._result import LagEffect
+
+_FEWEST_GROUPS = 4  # the errors' allowance for an estimated spread divides by this less 3
+_MOST_PRINTED = 40  # groups; a summary of more shows those at each end
+
+
+class GroupEffects(Stored):
+    """Each group's own effect, from `LagEffect.effect_by`.
+
+    Attributes:
+        spread: The standard deviation of the groups' true effects, in the estimate's units.
+        p_value: For the hypothesis that all groups have the same effect.
+    """
+
+    spread: float
+    p_value: float
+    _groups: pd.Index
+    _pairs: np.ndarray
+    _raw: np.ndarray
+    _raw_error: np.ndarray
+    _estimate: np.ndarray
+    _error: np.ndarray
+    _overall: float  # the fit's own estimate
+    _by: Sequence[str]  # the columns
+    _left_out: Mapping[str, int]  # groups, by the cause
+    _estimator: str  # its title
+    _estimand: tuple[str, int, str]
+    _treatment: str  # the decision in words
+    _scale: tuple[float, str]  # an `EffectScale`'s factor and unit
+    _notes: Sequence[str]  # its warnings
+
+    def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
+        """A row for each group, in sorted order.
+
+        Args:
+            alpha: One less the intervals' level.
+
+        Returns:
+            `group` and its `pairs`; `raw` and `raw_std_error`, from its own pairs alone; and
+            `estimate`, which is drawn toward the overall effect by as much as `raw` is noise, with
+            its `std_error`, `conf_low` and `conf_high`.
+        """
+        margin = special.ndtri(1 - fraction("alpha", alpha) / 2) * self._error
+        columns = {
+            "group": self._groups.to_flat_index(),
+            "pairs": self._pairs,
+            "raw": self._raw,
+            "raw_std_error": self._raw_error,
+            "estimate": self._estimate,
+            "std_error": self._error,
+            "conf_low": self._estimate - margin,
+            "conf_high": self._estimate + margin,
+        }
+        return pd.DataFrame(columns, copy=True)
+
+    def _summary(self, with_warnings: bool = True) -> Summary:
+        outcome, lag, _ = self._estimand
+        lead = (
+            f"Effect of {self._treatment} on {outcome} of {later_job(lag)}, for each "
+            f"{' and '.join(self._by)}, from the {self._estimator} fit. `raw` is a group's own "
+            "estimate, and `estimate` draws it toward the overall one by as much as it is noise."
+        )
+        table = self.tidy().drop(columns="raw_std_error")
+        table["group"] = table["group"].map(group_name)
+        lines = [
+            ("Groups", f"{len(table):,}"),
+            *([("Groups left out", by_cause(self._left_out))] if self._left_out else []),
+            ("Overall effect", f"{self._overall:.4g}"),
+            ("Spread", f"{self.spread:.4g}, the standard deviation of the true effects"),
+            ("P for no spread", p_text(self.p_value)),
+        ]
+        notes = [self._verdict]
+        if len(table) > _MOST_PRINTED:
+            ranked, each_end = table.sort_values("estimate"), _MOST_PRINTED // 4
+            table = pd.concat([ranked[:each_end], ranked[-each_end:]])
+            notes.append(f"These are the {each_end} lowest and highest. tidy() has them all.")
+        if self._estimator == "within-panel":
+            notes.append("If a shared cause drifts within panels, only a drift fit's are right.")
+        return Summary.of(lead, table, lines, [*notes, *(self._notes if with_warnings else ())])
+
+    @property
+    def _verdict(self) -> str:
+        if self.p_value < LEVEL:
+            return "The effects differ by more than chance allows."
+        return "The effects differ by no more than chance allows, so their order means little."
+
+    def __repr__(self) -> str:
+        return str(self._summary())
+
+    def _repr_html_(self) -> str:
+        return self._summary()._repr_html_()
+
+
+class GroupFacts(NamedTuple):
+    """What the report and the commands may know of a `GroupEffects`."""
+
+    by: Sequence[str]
+    estimand: Estimand
+    overall: float
+    left_out: Mapping[str, int]
+    scale: EffectScale
+    verdict: str  # a sentence on the test
+
+
+def group_facts(effects: GroupEffects) -> GroupFacts:
+    if not isinstance(effects, GroupEffects):
+        raise SpecificationError(
+            f"This takes the result of effect_by(), not {type(effects).__name__}."
+        )
+    return GroupFacts(
+        effects._by,
+        Estimand(*effects._estimand),
+        effects._overall,
+        effects._left_out,
+        EffectScale(*effects._scale),
+        effects._verdict,
+    )
+
+
+def group_name(group: object) -> str:
+    """A value of `tidy`'s first column, as text."""
+    if isinstance(group, tuple):
+        return ", ".join(map(group_name, group))
+    if isinstance(group, float) and group.is_integer():
+        return str(int(group))
+    return str(group).removesuffix(" 00:00:00")
+
+
+def group_summary(effects: GroupEffects, with_warnings: bool) -> Summary:
+    return effects._summary(with_warnings)
+
+
+def check_gives_groups(estimator: type[Estimator]) -> None:
+    if not estimator.allows_for_levels:
+        raise SpecificationError(
+            "A pooled fit cannot give each group's effect: it would take a group's own level for "
+            "an effect. Fit with `estimator=` 'drift' or 'within-panel', or use the `drift` or "
+            "`within` fit of shared_cause_test()."
+        )
+
+
+def effect_by(fit: "LagEffect", columns: ColumnNames) -> GroupEffects:
+    _check_fit(fit)
+    solution = fit._solution
+    pairs = solution.design.pairs
+    groups = _groups_of(fit, columns)
+    panel = pairs.jobs.panel[pairs.first]
+    kept, left_out = _usable_groups(solution, groups, panel)
+    new_code = np.append(np.where(kept, np.cumsum(kept) - 1, -1), -1)
+    _check_count(groups, int(kept.sum()), left_out)
+
+    estimator = solution.model.estimator
+    shares = estimator.shares(solution).of_terms[:, 0]
+    sums = GroupSums.of(shares, estimator.residuals(solution), panel, new_code[groups.of_panel])
+    _check_sizes(groups, sums.pairs)
+    overall = float(fit._estimate[0])
+    shrunk = shrink(overall, sums)
+    notes = [*groups.notes, *_ungrouped(groups, panel), *_doubts_of_fit(fit)]
+    for note in notes:
+        warn(note)
+    return GroupEffects(
+        spread=shrunk.spread,
+        p_value=shrunk.p_value,
+        _groups=groups.ids[kept],
+        _pairs=sums.pairs,
+        _raw=shrunk.raw,
+        _raw_error=shrunk.raw_error,
+        _estimate=shrunk.estimate,
+        _error=shrunk.error,
+        _overall=overall,
+        _by=tuple(groups.names),
+        _left_out=left_out,
+        _estimator=fit._facts.estimator,
+        _estimand=tuple(fit._estimand),
+        _treatment=treatment(fit._facts),
+        _scale=(fit._scale.factor, fit._scale.unit),
+        _notes=tuple(notes),
+    )
+
+
+def _check_fit(fit: "LagEffect") -> None:
+    check_gives_groups(type(fit._estimator))
+    if len(fit._names) > 1:
+        raise SpecificationError(
+            "Each group's effect needs a fit with one effect term, and this has "
+            f"{len(fit._names)}. Leave out `effect=`."
+        )
+    if fit._options.distributed:
+        raise SpecificationError(
+            "Each group's effect is found in one process. Fit without `distributed=`."
+        )
+
+
+def _groups_of(fit: "LagEffect", columns: ColumnNames) -> PanelGroups:
+    try:
+        return group_panels(fit._jobs, columns)
+    except SpecificationError as error:
+        if fit._sources is None:
+            raise
+        raise SpecificationError(
+            f"{error} A stored fit has only the columns that it had read. Fit again."
+        ) from None
+
+
+def _usable_groups(
+    solution: LagSolution, groups: PanelGroups, panel: np.ndarray
+) -> tuple[np.ndarray, dict[str, int]]:
+    """Which groups have an effect of their own to estimate, and a count of the rest by cause."""
+    pairs, size = solution.design.pairs, len(groups.ids) + 1
+    group = groups.of_panel[panel] + 1  # so that pairs in none are counted first, and cut off
+    count = np.bincount(group, minlength=size)[1:]
+    treated = np.bincount(group, pairs.decision[: len(pairs)], size)[1:]
+    varies = (treated > 0) & (treated < count)
+    causes = {"no usable pair": count == 0, "the decision never varies": (count > 0) & ~varies}
+    return varies, {cause: int(flags.sum()) for cause, flags in causes.items() if flags.any()}
+
+
+def _check_count(groups: PanelGroups, count: int, left_out: Mapping[str, int]) -> None:
+    if count < _FEWEST_GROUPS:
+        others = f" (left out for {by_cause(left_out)})" if left_out else ""
+        raise DataError(
+            f"There are too few groups in {listing(groups.names)} to tell their spread from noise: "
+            f"{count}{others}, where {_FEWEST_GROUPS} are needed. To compare so few, put "
+            "the column in `effect=`."
+        )
+
+
+def _check_sizes(groups: PanelGroups, pairs: np.ndarray) -> None:
+    if np.count_nonzero(pairs >= FEW_PAIRS) < _FEWEST_GROUPS or np.median(pairs) < FEW_PAIRS:
+        raise DataError(
+            f"The groups in {listing(groups.names)} have too few jobs for effects of their own. "
+            f"Half of them, and at least {_FEWEST_GROUPS}, need {FEW_PAIRS} usable pairs for the "
+            f"intervals to hold, and the median is {np.median(pairs):,.0f}. Use larger groups, or "
+            "leave the smallest out of the table."
+        )
+
+
+def _ungrouped(groups: PanelGroups, panel: np.ndarray) -> list[str]:
+    if not (count := np.count_nonzero(groups.of_panel[np.unique(panel)] < 0)):
+        return []
+    return [
+        f"{count:,} of the panels have no {listing(groups.names)}, so they count in the overall "
+        "effect and in no group's. Fill in the missing cells to use them."
+    ]
+
+
+def _doubts_of_fit(fit: "LagEffect") -> list[str]:
+    found = fit._facts.found
+    reason = found.inapplicable or ("its instruments are weak" if found.weak_terms else "")
+    if not reason:
+        return []
+    return [
+        f"The groups' effects are unreliable, because the {fit._facts.estimator} estimator does "
+        f"not apply: {reason}."
+    ]
