@@ -66,7 +66,7 @@ def variants(kind):
     for link, propensity in dict.fromkeys(pairings):
         keywords = LINKS[link] | PROPENSITIES[propensity]
         if set(keywords) <= set(kind.accepts):
-            is_rare = keywords and kind.name in ("efficient", "overlap")
+            is_rare = kind.name in ("efficient", "overlap") or len(keywords) > 1
             marks = [pytest.mark.thorough] if is_rare else []
             name = f"{kind.name}, {link}, {propensity}"
             yield pytest.param(kind.name, keywords, id=name, marks=marks)
@@ -197,7 +197,9 @@ class Extended(sb.equations.LagEquations):
     [
         (Probit(), None, {}),
         (Extended(), {"beta": np.zeros(3), "mean": 0.0}, {"propensity": sb.Known("chance")}),
-        (None, None, {"estimator": "efficient", "trim": (0.28, 0.9)}),
+        pytest.param(
+            None, None, {"estimator": "efficient", "trim": (0.28, 0.9)}, marks=pytest.mark.thorough
+        ),
     ],
     ids=["probit", "own parameters", "built in"],
 )

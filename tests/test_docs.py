@@ -71,14 +71,8 @@ def test_docstrings():
     assert sum(result.attempted for result in results) > 50
 
 
-def notebooks():
-    """Those on extending the package do what extending.md and simulation.md do, at more length."""
-    for path in sorted(ROOT.glob("notebooks/*.ipynb")):
-        marks = [pytest.mark.thorough] if path.stem.startswith("new_") else []
-        yield pytest.param(path, id=path.stem, marks=marks)
-
-
-@pytest.mark.parametrize("path", list(notebooks()))
+@pytest.mark.thorough
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
 def test_a_notebook_runs_and_shows_its_plots(path, monkeypatch):
     notebook = nbformat.read(path, as_version=4)

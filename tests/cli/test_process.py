@@ -47,6 +47,7 @@ def test_importing_changes_no_jax_setting():
     assert python(code).stdout.strip() == "True"
 
 
+@pytest.mark.thorough
 def test_a_damaged_or_unusable_cache_costs_only_time(tmp_path):
     def fit(folder, *more):
         environment = os.environ | {"SEQBIAS_CACHE_DIR": str(folder)}

@@ -16,7 +16,8 @@ import seqbias_jax as sb
 from seqbias_jax.engine._passes import _kernels
 from tests.tools import SMALL
 
-pytestmark = pytest.mark.essential
+# These matter under full optimisation, so CI leaves them to its second pass.
+pytestmark = [pytest.mark.essential, pytest.mark.thorough]
 
 N = 300
 RNG = np.random.default_rng(0)

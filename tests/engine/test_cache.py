@@ -51,6 +51,7 @@ def finished(process):
 
 
 @pytest.mark.parametrize("how", ["passes", "whole"])
+@pytest.mark.thorough
 def test_a_later_process_compiles_nothing_and_gives_the_same_bits(tmp_path, how):
     """Two write at once. A whole solve calls LAPACK, which a loaded program must find."""
     both = [started(tmp_path, how) for _ in range(2)]
@@ -60,6 +61,7 @@ def test_a_later_process_compiles_nothing_and_gives_the_same_bits(tmp_path, how)
     assert finished(started(tmp_path, how)) == (0, answer)
 
 
+@pytest.mark.thorough
 def test_an_entry_is_made_whole_even_if_jaxs_own_cache_has_the_program(tmp_path):
     compiled, answer = finished(started(tmp_path, "enable_cache"))
     for entry in (tmp_path / "programs").glob("*.program"):

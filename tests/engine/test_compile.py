@@ -48,6 +48,7 @@ def test_our_programs_go_before_the_users(monkeypatch, free, recompiled):
     not 0 < _compile._free_maps() < 70_000 or sys.platform != "linux",
     reason="it needs Linux's default limit",
 )
+@pytest.mark.thorough
 def test_sandwich_in_a_long_loop_does_not_crash():
     done = subprocess.run([sys.executable, "-c", LONG_LOOP], capture_output=True, check=False)
     assert done.returncode == 0, done.stderr.decode()

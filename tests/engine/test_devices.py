@@ -69,6 +69,7 @@ def test_a_chunks_work_space_is_bounded(as_if_on_a_gpu, equations, least_rows):
     assert program.memory_analysis().temp_size_in_bytes <= WORK_SPACE
 
 
+@pytest.mark.thorough
 def test_a_bootstrap_keeps_to_the_devices_that_it_was_given():
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "3", "JAX_PLATFORMS": "cpu"}
     command = [sys.executable, "-c", SPARE_DEVICE]
@@ -120,6 +121,7 @@ def study(panels):
         (_windows, "_solve", study),
     ],
 )
+@pytest.mark.thorough
 def test_an_accelerator_batches_what_a_cpu_takes_in_turn(
     monkeypatch, as_if_on_a_gpu, panels, module, name, work
 ):
@@ -154,6 +156,7 @@ def test_a_device_with_no_float64_is_refused(monkeypatch):
     _placement._computes_in_float64.cache_clear()
 
 
+@pytest.mark.thorough
 def test_the_command_that_checks_a_gpu():
     command = [sys.executable, ROOT / "bench" / "gpu.py", "--panels", "60", "--replicates", "4"]
     done = subprocess.run(command, capture_output=True, text=True, check=False)

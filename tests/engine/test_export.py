@@ -30,6 +30,7 @@ def study(visits):
         (_windows, "_solve", study),
     ],
 )
+@pytest.mark.thorough
 def test_programs_lower_for_cuda(monkeypatch, visits, module, name, work):
     function, texts = getattr(module, name), []
     program = getattr(function, "program", function)

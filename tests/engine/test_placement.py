@@ -24,7 +24,6 @@ def expected():
         return analysis.numbers(analysis.table())
 
 
-@pytest.mark.essential
 def test_three_devices(expected):
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "3", "JAX_PLATFORMS": "cpu"}
     done = subprocess.run([*SCRIPT, "devices"], env=environment, capture_output=True, check=False)
@@ -34,6 +33,7 @@ def test_three_devices(expected):
     np.testing.assert_allclose(found, expected, rtol=1e-6, atol=1e-9)
 
 
+@pytest.mark.thorough
 def test_streaming_keeps_within_its_budget(expected, monkeypatch):
     sizes, real = [], Placement._put
 
@@ -67,6 +67,7 @@ def two_processes(command, folder=None):
         second.kill()
 
 
+@pytest.mark.thorough
 def test_the_documented_launch(visits, tmp_path):
     [(_, name, script)] = code_blocks(ROOT / "docs" / "speed.md")
     (tmp_path / name).write_text(script)

@@ -21,7 +21,12 @@ MODELS = [
 ]
 
 
-@pytest.mark.parametrize("options", MODELS, ids=str)
+# Compiling a whole fit takes many seconds, so every run has only the first three.
+@pytest.mark.parametrize(
+    "options",
+    [*MODELS[:3], *(pytest.param(x, marks=pytest.mark.thorough) for x in MODELS[3:])],
+    ids=str,
+)
 def test_a_fit_with_spare_columns_equals_the_one_compiled_whole_without_them(visits, options):
     with quietly():
         fit, whole = (sb.lag_effect(visits, **SMALL | options, devices=x) for x in (None, 1))

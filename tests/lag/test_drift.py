@@ -120,6 +120,7 @@ def test_the_stack_is_at_its_root_and_labels_step_one(plain):
     np.testing.assert_allclose(pd.Series(sums, stacked.params.index)[state.index], pull, atol=1e-5)
 
 
+@pytest.mark.thorough
 def test_a_replicate_is_the_fit_of_its_panels():
     """With no covariate, only the weak penalty on η depends on which panels were drawn."""
     call = DRIFT | {"baseline": "1"}

@@ -41,6 +41,7 @@ def test_the_built_in_equations_give_lag_effect():
     np.testing.assert_allclose(whole.bse.iloc[-2:], expected.bse, rtol=1e-6)
 
 
+@pytest.mark.thorough
 def test_a_probit_propensity():
     d, fit = by_hand.pairs(FRAME), sb.lag_design(FRAME, **SMALL).fit(Probit())
     probit, a, q = sm.Probit(d["a"], d["g"]).fit(disp=0), d["a"], d["a"].mean()

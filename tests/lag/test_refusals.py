@@ -126,6 +126,7 @@ def with_rare_reference(frame, *decisions):
 
 @pytest.mark.parametrize("decisions", [(0,), (1, 1, 1)])
 @pytest.mark.parametrize("role", ["propensity", "numerator"])
+@pytest.mark.thorough
 def test_separation_in_a_rare_reference_level(many, role, decisions):
     """Rounding gives some of these tables a root near a probability of 1e-15."""
     for frame, _ in with_rare_reference(many, *decisions):
@@ -134,6 +135,7 @@ def test_separation_in_a_rare_reference_level(many, role, decisions):
 
 
 @pytest.mark.parametrize("effect", ["1", "z"])
+@pytest.mark.thorough
 def test_a_rare_reference_level_with_no_events(many, effect):
     """Rounding gives some of these tables a root at a log ratio near −35."""
     call = SMALL | {"outcome": "tests", "baseline": "age + z", "propensity": "age"}

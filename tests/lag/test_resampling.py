@@ -35,6 +35,7 @@ def test_a_replicate_equals_a_fit_on_duplicated_panels(change):
         assert (np.abs(draw - fresh.params) < 1e-4 * fit.bse).all()
 
 
+@pytest.mark.thorough
 def test_strict_promotion_changes_nothing():
     def draws():
         fit = sb.lag_effect(FRAME, **SMALL, effect="1 + future(hcc)")
@@ -45,6 +46,7 @@ def test_strict_promotion_changes_nothing():
     pd.testing.assert_frame_equal(strict, draws())
 
 
+@pytest.mark.thorough
 def test_a_replicate_in_which_a_column_of_qf_vanishes():
     """With days 1 to 60 alone, the moderator does not predict the decision at all."""
     before = FRAME.groupby("day").vertical.shift().where(FRAME.day <= 60)
@@ -105,6 +107,7 @@ def test_a_grids_replicates_are_its_cells():
     np.testing.assert_allclose(*widths, rtol=0.06)
 
 
+@pytest.mark.thorough
 def test_the_corrections_stay_near_the_jackknife_with_a_continuous_moderator():
     [case] = [case for case in reference("cases") if case["name"] == "minutes-hcc-lag1"]
     for correction, rtol in {"jackknife": 2e-3, "mancl-derouen": 0.1, "fay-graubard": 0.1}.items():
@@ -136,6 +139,7 @@ def test_a_shuffle_is_a_refit_on_permuted_jobs():
     assert repr(pickle.loads(pickle.dumps(test))) == repr(test)
 
 
+@pytest.mark.thorough
 def test_the_shuffle_test_holds_its_level_under_a_shared_cause_and_finds_an_effect():
     def run(number, effect):
         judge = sim.judge(effect=effect, leniency=1.0, jobs=20)

@@ -25,6 +25,7 @@ def small():
 
 
 @pytest.mark.filterwarnings("ignore:Estimator Network does not inherit")
+@pytest.mark.thorough
 def test_it_passes_scikit_learns_own_checks():
     results = check_estimator(small(), on_fail=None, on_skip=None)
     assert not {r["check_name"]: r["exception"] for r in results if r["status"] == "failed"}

@@ -115,6 +115,7 @@ def test_nouns_are_checked(nouns):
         sb.report.html(judged(), nouns=nouns)
 
 
+@pytest.mark.thorough
 def test_a_factor_has_a_number_for_each_level_and_names_its_reference():
     rng = np.random.default_rng(0)
     a, rare = rng.integers(2, size=(100, 50)), rng.random((100, 50)) < 0.3
@@ -224,6 +225,7 @@ def test_the_plot_keeps_a_moderated_fits_intercept(visits):
     assert len(axes) == 2
 
 
+@pytest.mark.thorough
 def test_an_effect_that_varies_is_not_blamed_on_a_shared_cause():
     """The treated are few where the effect is negative, so the two averages differ."""
     rng = np.random.default_rng(0)

@@ -10,6 +10,7 @@ STRONG = sim.judge(effect=-0.15)
 RUNS = {"runs": 60, "seed": 0}
 
 
+@pytest.mark.thorough
 def test_few_panels_are_planned_under_the_estimators_own_correction():
     with pytest.warns(sb.SeqbiasWarning, match="only 1. independent units.*'correction'"):
         plain = sim.panels_needed(STRONG, power=0.9, **RUNS)

@@ -49,6 +49,7 @@ def test_failures_are_those_of_ordinary_fits():
     assert table.bias[0] == pytest.approx(table.bias[1], rel=1e-5)
 
 
+@pytest.mark.thorough
 def test_double_robustness_coverage_and_the_rate():
     estimators = {"p right": WRONG_G, "g right": WRONG_P, "neither": WRONG_G | WRONG_P}
     table = sim.study("early-closing", estimators=estimators, panels=[50, 200], runs=200, seed=0)
@@ -143,6 +144,7 @@ def test_a_fault_in_a_batch_cancels_the_rest():
 
 
 @pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::DeprecationWarning")
+@pytest.mark.thorough
 def test_a_dask_cluster_gives_the_same_result():
     from distributed import Client, LocalCluster
 
