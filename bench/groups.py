@@ -79,7 +79,8 @@ DESIGNS = {
     "5 makers": replace(BASE, makers=5, panels=20),
     "half of them drift": replace(BASE, drift=1.0, drift_differs=True, estimators=("drift",)),
 }
-SPREADS = (0.0, 0.08)
+# The middle one is hard to tell from none, which is where intervals are most likely to be short.
+SPREADS = (0.0, 0.04, 0.08)
 
 
 def one_run(task: tuple[str, float, int]) -> list[dict[str, object]]:
@@ -106,9 +107,11 @@ def one_run(task: tuple[str, float, int]) -> list[dict[str, object]]:
 
 
 if __name__ == "__main__":
-    runs = int(sys.argv[1]) if sys.argv[1:] else 200
+    runs = int(sys.argv[1]) if sys.argv[1:] else 300
     names = [name for name in DESIGNS if "".join(sys.argv[2:]) in name]
-    tasks = [(name, x, seed) for name in names for x in SPREADS for seed in range(runs)]
+    # Coverage is averaged over the makers too, so it needs fewer runs than the test's level does.
+    counts = {spread: runs // 3 if spread else runs for spread in SPREADS}
+    tasks = [(name, x, seed) for name in names for x in SPREADS for seed in range(counts[x])]
     with workers() as pool:
         results = pd.DataFrame([x for rows in pool.map(one_run, tasks, chunksize=10) for x in rows])
     means = results.groupby(["design", "estimator", "true"], sort=False).mean().unstack(sort=False)

@@ -42,6 +42,7 @@ class GroupEffects(Stored):
     _raw_error: np.ndarray
     _estimate: np.ndarray
     _error: np.ndarray
+    _interval_error: np.ndarray
     _overall: float  # the fit's own estimate
     _by: Sequence[str]  # the columns
     _left_out: Mapping[str, int]  # groups, by the cause
@@ -60,9 +61,10 @@ class GroupEffects(Stored):
         Returns:
             `group` and its `pairs`; `raw` and `raw_std_error`, from its own pairs alone; and
             `estimate`, which is drawn toward the overall effect by as much as `raw` is noise, with
-            its `std_error`, `conf_low` and `conf_high`.
+            its `std_error`, `conf_low` and `conf_high`. Where the spread is uncertain, the interval
+            is wider than the error alone would make it.
         """
-        margin = special.ndtri(1 - fraction("alpha", alpha) / 2) * self._error
+        margin = special.ndtri(1 - fraction("alpha", alpha) / 2) * self._interval_error
         columns = {
             "group": self._groups.to_flat_index(),
             "pairs": self._pairs,
@@ -189,6 +191,7 @@ def effect_by(fit: "LagEffect", columns: ColumnNames) -> GroupEffects:
         _raw_error=shrunk.raw_error,
         _estimate=shrunk.estimate,
         _error=shrunk.error,
+        _interval_error=shrunk.interval_error,
         _overall=overall,
         _by=tuple(groups.names),
         _left_out=left_out,

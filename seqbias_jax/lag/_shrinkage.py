@@ -51,23 +51,46 @@ class Shrunk(NamedTuple):
     raw_error: np.ndarray
     estimate: np.ndarray
     error: np.ndarray
+    interval_error: np.ndarray  # the same where τ is clearly above zero, and larger otherwise
 
 
 def shrink(beta: float, sums: GroupSums) -> Shrunk:
     """Empirical Bayes, with errors that allow for β and τ being estimates. It needs four groups."""
     _, score, noise, share, signal, reach = sums
     count = len(score)
-    spread_squared = max(0.0, signal.sum() / (reach @ (1 - share)))
     departure = score / share
-    trust = spread_squared * share**2 / (spread_squared * share**2 + noise)  # K
-    from_beta = count / (count - 1) * (score @ score)
-    from_spread = 2 / (count - 3) * departure**2
-    variance = (1 - trust) * spread_squared + (1 - trust) ** 2 * (from_beta + from_spread)
+
+    def trust(spread_squared: float) -> np.ndarray:
+        """K, the share of its own departure from β that a group keeps."""
+        return spread_squared * share**2 / (spread_squared * share**2 + noise)
+
+    def variance(spread_squared: float) -> np.ndarray:
+        doubt = 1 - trust(spread_squared)
+        from_beta = count / (count - 1) * (score @ score)
+        from_spread = 2 / (count - 3) * departure**2
+        return doubt * spread_squared + doubt**2 * (from_beta + from_spread)
+
+    information = reach @ (1 - share)
+    unbounded = signal.sum() / information
+    estimated = max(0.0, unbounded)  # τ²
+    # An estimate of τ² that is small by chance would make every interval too short at once. So
+    # the intervals take its mean over all the values that the data allow.
+    its_error = np.sqrt(2 * ((noise + estimated * share**2) ** 2).sum()) / information
+    plausible = _mean_above_zero(unbounded, its_error)
+    overshrunk = (trust(plausible) - trust(estimated)) * departure
     return Shrunk(
-        spread=float(np.sqrt(spread_squared)),
+        spread=float(np.sqrt(estimated)),
         p_value=float(special.chdtrc(count - 1, (score**2 / noise).sum())),
         raw=beta + departure,
         raw_error=np.sqrt(noise) / share,
-        estimate=beta + trust * departure,
-        error=np.sqrt(variance),
+        estimate=beta + trust(estimated) * departure,
+        error=np.sqrt(variance(estimated)),
+        interval_error=np.sqrt(
+            np.maximum(variance(plausible) + overshrunk**2, variance(estimated))
+        ),
     )
+
+
+def _mean_above_zero(mean: float, deviation: float) -> float:
+    """Of a normal distribution that is cut off at zero."""
+    return mean + deviation * np.sqrt(2 / np.pi) / special.erfcx(-mean / deviation / np.sqrt(2))
