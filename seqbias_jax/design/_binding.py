@@ -18,6 +18,7 @@ from seqbias_jax.formulas import (
     blaming,
     column_finder,
     distinct,
+    shifted_doubts,
     terms_of,
     two_parts,
     unshift,
@@ -67,12 +68,14 @@ class Binder:
                 bound = self._factor(factor, item.role)
                 factors.setdefault(bound.node, factor._replace(node=bound.node))
                 doubts += bound.doubts
-                if (core := unshift(bound.node).core).kind != "column":
+                core, offset, _ = unshift(bound.node)
+                if core.kind != "column":
                     continue
                 if isinstance(item, Formula):
                     doubts += self._doubts_as_slope(core.name, bound.measure, factor.source)
                 elif not item.role:
-                    doubts += self._doubts_as_named(core.name, bound.measure)
+                    named = self._doubts_as_named(core.name, bound.measure)
+                    doubts += shifted_doubts(named, offset, self._jobs)
             terms.append(tuple(factors.values()))
         if isinstance(item, Formula):
             doubts += self._doubts_as_squares(item)

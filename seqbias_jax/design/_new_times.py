@@ -28,8 +28,10 @@ def read_new_times(series: pd.Series, fitted: Measure) -> NewTimes:
             f"The frame's column '{name}' holds '{series.iloc[0]}', where the fit had values such "
             f"as {example}."
         )
-    values = np.asarray(rows.column(name, times=True, wall_clock=False))
-    wall = np.asarray(rows.column(name, times=True, wall_clock=True))
+    values, wall = (
+        np.asarray(rows.column(name, times=True, wall_clock=by_wall, two_parts=fitted.read_as))
+        for by_wall in (False, True)
+    )
     if fitted.zone is None:
         return NewTimes(wall, wall)
     if given.is_temporal and given.zone is None:

@@ -21,6 +21,7 @@ from seqbias_jax.formulas import (
     Timing,
     check_timing,
     column_at,
+    doubts_among,
 )
 from seqbias_jax.jobs import Jobs
 
@@ -96,7 +97,11 @@ class Pairing:
             dropped=usable.dropped,
             incomplete=np.flatnonzero(usable.incomplete),
             timing=timing,
-            notes=(*dict.fromkeys(doubts), *usable.notes, *_conditioned_on_results(timing)),
+            notes=(
+                *doubts_among(doubts, usable.starts_pair),
+                *usable.notes,
+                *_conditioned_on_results(timing),
+            ),
         )
 
     def _shared_pairs(self, starts_pair: np.ndarray, decision: Expression) -> Pairs:

@@ -4,7 +4,7 @@ Text is typed only once the files are stacked, so that they give what one long f
 """
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import accumulate
 from typing import Any
 
@@ -22,12 +22,14 @@ from seqbias_jax.files._columns import (
     text_column,
     typed_column,
 )
+from seqbias_jax.files._missing import MISSING_NUMBER
 from seqbias_jax.files._numbers import Example, MarkEvidence, Spellings, decimal_mark, marks_in
 from seqbias_jax.files._options import CellOptions, ReadOptions
 from seqbias_jax.files._paths import FileEntry
+from seqbias_jax.files._repeats import repeated_rows
 
 
-def assemble(parts: Sequence[TablePart], options: ReadOptions) -> pd.DataFrame:
+def assemble(parts: Sequence[TablePart], options: ReadOptions, source: str | None) -> pd.DataFrame:
     """The live rows. The index still counts the others, so that a message can name a file's row."""
     decimal = _shared_decimal(parts, options)
     value_labels = _shared_labels(parts)
@@ -52,6 +54,11 @@ def assemble(parts: Sequence[TablePart], options: ReadOptions) -> pd.DataFrame:
         columns[place] = column if live is None else column[live]
     frame = pd.DataFrame(columns, copy=False)
     frame.columns = pd.Index(names)
+    if len(parts) > 1:
+        file_of_row = np.repeat(np.arange(len(parts)), list(map(len, parts)))[frame.index]
+        recorded = frame.loc[:, frame.columns != source]
+        for note in repeated_rows(recorded, file_of_row, [part.name for part in parts]):
+            warn(note)
     _record_first_rows(frame, parts)
     if codes:
         frame.attrs["value_labels"] = codes
@@ -79,20 +86,33 @@ def _record_first_rows(frame: pd.DataFrame, parts: Sequence[TablePart]) -> None:
     )
 
 
-def add_path_columns(part: TablePart, entry: FileEntry, source: str | None) -> None:
-    """Those that a data set keeps in its folders' names, and the file's own name as `source`."""
-    codes = np.zeros(len(part), np.int8)  # every row has the one label
-    for name, value in entry.partitions.items():
-        if name not in part.names:
+def add_path_columns(
+    parts: Mapping[FileEntry, TablePart], source: str | None, options: ReadOptions
+) -> None:
+    """Those that a data set keeps in its folders' names, and each file's own name as `source`."""
+    # A folder's name has its own mark for a missing value, so one such as NA is text.
+    pairs = [pair for entry in parts for pair in entry.partitions.items()]
+    as_text = {name for name, value in pairs if value and value.casefold() in MISSING_NUMBER}
+    for entry, part in parts.items():
+        codes = np.zeros(len(part), np.int8)  # every row has the one label
+        for name, value in entry.partitions.items():
+            if name in part.names:
+                continue
+            column: Cells | pd.Series = Cells(name, codes, [value])
+            if name in as_text:
+                [own] = options.of_columns([name])
+                column = text_column(
+                    codes, [None if value in {"", *(own.na_values or ())} else value]
+                )
             part.names.append(name)
-            part.columns.append(Cells(name, codes, [value]))
-    if source is not None:
-        if source in part.names:
-            raise SpecificationError(
-                f"{part.name} has a column '{source}' already. Give `source=` another name."
-            )
-        part.names.append(source)
-        part.columns.append(text_column(codes, [entry.label]))
+            part.columns.append(column)
+        if source is not None:
+            if source in part.names:
+                raise SpecificationError(
+                    f"{part.name} has a column '{source}' already. Give `source=` another name."
+                )
+            part.names.append(source)
+            part.columns.append(text_column(codes, [entry.label]))
 
 
 def _by_name(part: TablePart) -> dict[tuple[str, int], Cells | pd.Series]:

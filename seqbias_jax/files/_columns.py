@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from seqbias_jax._errors import warn
+from seqbias_jax._errors import listing, warn
+from seqbias_jax._spreadsheets import SPREADSHEET_ERRORS
 from seqbias_jax.files._missing import MISSING, MISSING_NUMBER
 from seqbias_jax.files._numbers import Spellings, number_pattern, plain_amounts, translation
 from seqbias_jax.files._options import CellOptions
@@ -117,6 +118,8 @@ def typed_column(
     """The column in its natural type. Gaps outside the `live` rows do not count as missing."""
     given = options.na_values or frozenset()
     labels = ["" if label in given else label for label in cells.labels] if given else cells.labels
+    if options.na_values != frozenset():
+        labels = _without_errors(cells, labels)
     labels = plain_amounts(labels)
     is_number = number_pattern(decimal, options.thousands).fullmatch
     probes = [label for label in labels[:: len(labels) // _PROBES + 1] if label]
@@ -135,6 +138,18 @@ def typed_column(
 
     missing = _missing_text(cells.name, labels, options) | {""}
     return text_column(cells.codes, [None if label in missing else label for label in labels])
+
+
+def _without_errors(cells: Cells, labels: list[str]) -> list[str]:
+    """The labels, with a blank for each of a spreadsheet's errors."""
+    if not (errors := SPREADSHEET_ERRORS.intersection(labels)):
+        return labels
+    is_error = [label in errors for label in labels]
+    warn(
+        f"In column '{cells.name}', {_look_up(is_error, False, cells.codes).sum():,} of the cells "
+        f"hold a spreadsheet's error ({listing(sorted(errors))}), and were read as missing."
+    )
+    return ["" if label in errors else label for label in labels]
 
 
 def _respelt(

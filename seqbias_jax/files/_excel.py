@@ -5,12 +5,14 @@ import io
 import re
 import zipfile
 from typing import TYPE_CHECKING, TypeAlias
+from xml.etree import ElementTree
 
 import numpy as np
 import pandas as pd
 
 from seqbias_jax._errors import DataError, SpecificationError, listing, suggestion
 from seqbias_jax._extras import require
+from seqbias_jax._spreadsheets import SPREADSHEET_ERRORS
 from seqbias_jax.files._columns import Cells, TablePart, cell_text, sentinels, typed_column
 from seqbias_jax.files._header import (
     HEADER_SEARCH,
@@ -32,6 +34,10 @@ if TYPE_CHECKING:
 _Cell: TypeAlias = int | float | str | bool | dt.time | dt.date | dt.datetime | dt.timedelta
 _Corner: TypeAlias = tuple[int, int]  # a row and a column, from 0
 
+# A cell's letters, its row and its value, which may follow a formula.
+_ERROR_CELL = re.compile(
+    rb'<c r="([A-Z]+)(\d+)"[^>]* t="e"[^>]*>(?:<f[^>]*>(?:[^<]*</f>)?)?<v>([^<]*)'
+)
 _EXACT_IN_EXCEL = 1e15  # it keeps 15 digits
 _CELL_BYTES = 16  # with the limit's margin of four, room for calamine's grid and Python's
 
@@ -51,6 +57,7 @@ def read_excel(file: LoadedFile, options: ReadOptions) -> TablePart:
         rows = sheet.to_python(skip_empty_area=False)
         merged = sheet.merged_cell_ranges or []
 
+    _restore_errors(rows, file, sheet.name)
     top = rows[: (options.header_row or 0) + HEADER_SEARCH]
     start, names = find_header([list(map(cell_text, row)) for row in top], file, options)
     _fill_merged(rows, merged, start)
@@ -77,6 +84,33 @@ def read_excel(file: LoadedFile, options: ReadOptions) -> TablePart:
         live=None if live.all() else live,
         evidence=evidence,
     )
+
+
+def _restore_errors(rows: list[list[_Cell]], file: LoadedFile, title: str) -> None:
+    """Calamine gives a cell such as #DIV/0! as blank. Put its text back, so that it is counted."""
+    if not file.data.startswith(b"PK"):
+        return
+    with zipfile.ZipFile(io.BytesIO(file.data)) as archive:
+        part = _part_of_sheet(archive, title)
+        text = b"" if part is None else archive.read(part)
+    if b' t="e"' not in text:
+        return
+    for letters, number, error in _ERROR_CELL.findall(text):
+        row, column = int(number) - 1, _column_number(letters) - 1
+        if error.decode() in SPREADSHEET_ERRORS and row < len(rows) and column < len(rows[row]):
+            rows[row][column] = error.decode()
+
+
+def _part_of_sheet(archive: zipfile.ZipFile, title: str) -> str | None:
+    """Where an .xlsx file keeps a worksheet; None in the other formats."""
+    lists = "xl/workbook.xml", "xl/_rels/workbook.xml.rels"
+    if not set(lists) <= set(archive.namelist()):
+        return None
+    sheets, links = (ElementTree.fromstring(archive.read(name)) for name in lists)
+    keys = [x.attrib.values() for x in sheets.iterfind(".//{*}sheet") if x.get("name") == title]
+    targets = [x.get("Target", "") for x in links if keys and x.get("Id") in keys[0]]
+    paths = [x[1:] if x.startswith("/") else f"xl/{x}" for x in targets]
+    return next((path for path in paths if path in archive.namelist()), None)
 
 
 def _fill_merged(

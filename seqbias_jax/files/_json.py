@@ -1,8 +1,9 @@
 """JSON and JSON Lines, in the layouts that pandas, R and web services write."""
 
 import json
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+import re
+from collections.abc import Iterable, Iterator
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,9 @@ from seqbias_jax.files._header import HEADER_SEARCH, find_header
 from seqbias_jax.files._loading import LoadedFile
 from seqbias_jax.files._numbers import Spellings
 from seqbias_jax.files._options import CellOptions, ReadOptions
+
+_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
+_EPOCH_DIGITS = 10  # a number with so many is a time since 1970 or an id, and no count of rows
 
 
 class _JsonColumn(NamedTuple):
@@ -79,7 +83,8 @@ def _from_object(
     members = list(value.values())
     # {"columns": ["a", "b"], "data": [[1, 2]]}
     if {"columns", "data"} <= set(value) and _all(value["data"], list):
-        return _from_rows(value["data"], list(map(str, value["columns"])), file.name)
+        columns = _from_rows(value["data"], list(map(str, value["columns"])), file.name)
+        return _with_index(columns, list(map(cell_text, value.get("index", ()))))
     # {"id": 7, "visits": [{"a": 1, "b": 2}]}
     tables = [member for member in members if member and _all(member, dict)]
     if len(tables) == 1 and (len(members) == 1 or not _are_columns(members)):
@@ -89,18 +94,44 @@ def _from_object(
     # {"a": [1], "b": [2]}
     if not tables and _are_columns(members):
         return [_JsonColumn(name, cells) for name, cells in value.items()]
-    if _all(members, dict):
-        # {"0": {"a": 1, "b": 2}}
-        if all(map(str.isdecimal, value)):
-            return _columns(members, file, options)
-        # {"a": {"0": 1}, "b": {"0": 2}}
-        rows = list(dict.fromkeys(row for column in members for row in column))
-        if all(map(str.isdecimal, rows)):
-            return [_JsonColumn(name, list(map(cells.get, rows))) for name, cells in value.items()]
+    if members and _all(members, dict):
+        inner = list(dict.fromkeys(key for member in members for key in member))
+        match _rows_are(value, inner):
+            case "outer":  # {"0": {"a": 1, "b": 2}}
+                return _with_index(_columns(members, file, options), list(value))
+            case "inner":  # {"a": {"0": 1}, "b": {"0": 2}}
+                columns = [_JsonColumn(name, list(map(x.get, inner))) for name, x in value.items()]
+                return _with_index(columns, inner)
     # {"a": 1, "b": 2}
     if not any(isinstance(member, list | dict) for member in members):
         return _columns([value], file, options)
     return None
+
+
+def _rows_are(value: dict[str, Any], inner: list[str]) -> Literal["outer", "inner"] | None:
+    """Which keys of an object of objects name its rows. pandas writes it both ways."""
+    for is_row in (str.isdecimal, _ISO_DATE.match):
+        if all(map(is_row, value)):
+            return "outer"
+        if all(map(is_row, inner)):
+            return "inner"
+    if any(len(member) != len(inner) for member in value.values()):
+        return None
+
+    def mixed(lines: Iterable[Iterable[object]]) -> float:
+        """The share of them that hold values of several types, as rows do and columns do not."""
+        return float(np.mean([len(set(map(type, line)) - {type(None)}) > 1 for line in lines]))
+
+    by_outer = mixed(member.values() for member in value.values()), len(value)
+    by_inner = mixed([member[key] for member in value.values()] for key in inner), len(inner)
+    return "outer" if by_outer > by_inner else "inner"
+
+
+def _with_index(columns: list[_JsonColumn], index: list[str]) -> list[_JsonColumn]:
+    """An index of times or text may be the order or the panel. One that counts rows is dropped."""
+    counts_rows = all(label.isdecimal() and len(label) < _EPOCH_DIGITS for label in index)
+    fits = all(name != "index" and len(cells) == len(index) for name, cells in columns)
+    return [_JsonColumn("index", list(index)), *columns] if fits and not counts_rows else columns
 
 
 def _all(values: object, kind: type) -> bool:

@@ -1,6 +1,5 @@
 """`read_table`: any supported files to a pandas frame."""
 
-import hashlib
 import importlib
 import os
 from collections.abc import Iterable, Iterator
@@ -123,9 +122,8 @@ def read_table(
     entries = find_files(path)
     try:
         parts = _read_files(entries, kind, options)
-        for entry, part in parts.items():
-            add_path_columns(part, entry, source)
-        frame = assemble(list(parts.values()), options) if parts else None
+        add_path_columns(parts, source, options)
+        frame = assemble(list(parts.values()), options, source) if parts else None
     except MemoryError as error:
         raise DataError(
             f"{_name(entries[0]) if len(entries) == 1 else 'The table'} does not fit in memory. "
@@ -155,7 +153,6 @@ def _read_files(
     """The files that have rows. Together they must fit in the size limit."""
     room = size_limit()
     parts = {}
-    name_by_digest: dict[bytes, str] = {}
     notes: list[dict[str, str]] = []
     try:
         for entry in entries:
@@ -164,25 +161,11 @@ def _read_files(
             room -= len(file.data)
             notes.append(file.notes)
             part = _read(file, kind, options)
-            if not len(part):
-                continue
-            parts[entry] = part
-            # Two partitions may hold the same bytes: their folders' names tell their rows apart.
-            if len(entries) > 1 and not entry.partitions:
-                _note_copy(file, name_by_digest)
+            if len(part):
+                parts[entry] = part
     finally:  # a note on a guess may explain the error that followed it
         _warn_once_by_topic(notes)
     return parts
-
-
-def _note_copy(file: LoadedFile, name_by_digest: dict[bytes, str]) -> None:
-    """Enter the file among those seen, and note if one of them had the same bytes."""
-    first = name_by_digest.setdefault(hashlib.sha256(file.data).digest(), file.name)
-    if first != file.name:
-        file.notes["copy"] = (
-            f"{file.name} is an exact copy of {first}, so the same rows count twice. "
-            "If that is not meant, leave one out."
-        )
 
 
 def _warn_once_by_topic(notes_by_file: list[dict[str, str]]) -> None:

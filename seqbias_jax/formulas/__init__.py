@@ -34,6 +34,7 @@ from seqbias_jax.formulas._levels import (
 )
 from seqbias_jax.formulas._measures import Interpreter, two_parts
 from seqbias_jax.formulas._named import column_finder, open_table
+from seqbias_jax.formulas._negative_spans import doubts_among, shifted_doubts
 from seqbias_jax.formulas._nodes import Fill, Node, NodeOptions, bind, is_leaf, unshift, walk
 from seqbias_jax.formulas._refusals import MAX_COLUMNS, MAX_LEVELS, Misuse, Unfit, blaming
 from seqbias_jax.formulas._terms import Factor, Term, distinct, label
@@ -82,6 +83,7 @@ __all__ = [
     "column_finder",
     "columns_read",
     "distinct",
+    "doubts_among",
     "find_level",
     "is_basis",
     "is_leaf",
@@ -101,6 +103,7 @@ __all__ = [
     "parse_formula",
     "present",
     "readings",
+    "shifted_doubts",
     "terms_of",
     "truth",
     "two_parts",

@@ -160,10 +160,7 @@ def _on_numbers(node: Node, inputs: list[np.ndarray]) -> np.ndarray:
     if name in CALENDAR:
         return calendar(name, inputs[0], node.option("start", 0))
     if name in SECONDS_IN:
-        unit = SECONDS_IN[name]
-        if node.option("format") == "m:ss":  # it was read as h:mm, which is 60 times as long
-            unit *= 60
-        return inputs[0] / unit
+        return inputs[0] / SECONDS_IN[name]
     if name == "round":
         return np.round(inputs[0], int(node.option("decimals", 0)))
     return getattr(np, name)(*inputs)

@@ -1,16 +1,23 @@
 """What each part of an expression measures, which settles how times and literals are read."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from seqbias_jax._processes import total
+from seqbias_jax.formulas._bare_numbers import (
+    added_to_literal,
+    beside_column,
+    compared_with_literal,
+    in_other_units,
+)
 from seqbias_jax.formulas._elementwise import COMPARISONS
 from seqbias_jax.formulas._job_values import JobValues
-from seqbias_jax.formulas._nodes import Constant, Node, constant, unshift
+from seqbias_jax.formulas._negative_spans import DoubtAtJobs, negative_spans, shifted_doubts
+from seqbias_jax.formulas._nodes import Constant, Node, constant, unshift, walk
 from seqbias_jax.formulas._refusals import Misuse
 from seqbias_jax.jobs import (
     CALENDAR,
@@ -21,16 +28,21 @@ from seqbias_jax.jobs import (
     SECONDS_IN,
     TIME,
     Measure,
+    ask_for_format,
+    read_duration,
 )
 
 _ISO = re.compile(r"\d{4}-\d\d(-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)? ?(Z|[+-]\d\d(:?\d\d)?)?)?)?")
-_CLOCK = re.compile(r"(\d+):([0-5]\d)(?::([0-5]\d))?")
 # Operations that read a column of dates as times, where others would take it for categories.
 _NEED_TIMES = (*CALENDAR, "add", "subtract", "less", "less_equal", "greater", "greater_equal")
 # Operations whose result is in the unit of their operands.
 _KEEP_UNIT = (
     "add subtract negative positive abs absolute mod maximum minimum clip where fillna round"
 )
+_IN_ONE_UNIT = ("add", "subtract", "maximum", "minimum", "clip", "where", "fillna")
+# Whoever puts a duration in one of these has seen to its negative values.
+_MENDS_NEGATIVES = ("mod", "abs", "absolute", "maximum", "clip", "where")
+_ON_WALL_CLOCK = replace(TIME, on_wall_clock=True)
 
 
 class Measured(NamedTuple):
@@ -64,7 +76,11 @@ class Interpreter:
             taken_by = node.name
         elif node.kind == "shift":
             taken_by = within
+        if node.kind == "operation" and (two_parts := node.option("format")):
+            node = node._replace(inputs=(_in_format(node.inputs[0], two_parts),))
+        earlier = len(self.doubts)
         children = [self.read(child, taken_by) for child in node.inputs]
+        self.doubts[earlier:] = self._carried(node, self.doubts[earlier:])
         node = node._replace(inputs=tuple(child.node for child in children))
         measures = [child.measure for child in children]
         if node.kind == "shift":
@@ -82,16 +98,32 @@ class Interpreter:
             return self._calendar(node, measures[0])
         if node.name in SECONDS_IN:
             return Measured(self._in_unit(node, measures[0]), Measure(unit=node.name))
+        node, measures = self._on_one_clock(node, measures)
         if node.name in COMPARISONS:
             return Measured(self._comparison(node, measures), NUMBER)
-        return self._arithmetic(node, measures, within)
+        return self._arithmetic(node, measures)
+
+    def _carried(self, node: Node, doubts: list[str]) -> list[str]:
+        """The doubts of a node's inputs, as its own."""
+        if node.kind == "shift":
+            return shifted_doubts(doubts, node.option("offset"), self._jobs)
+        if node.kind == "function" or node.name in _MENDS_NEGATIVES:
+            return [doubt for doubt in doubts if not isinstance(doubt, DoubtAtJobs)]
+        # A summary or a transform spreads a faulty value to other jobs.
+        return list(map(str, doubts)) if node.kind in ("summary", "transform") else doubts
 
     def _column(self, node: Node, within: str) -> Measured:
         if node.option("categorical"):
             return Measured(node, CATEGORY)
         if self._jobs.measure(node.name).holds_dates and within in _NEED_TIMES:
             node = _with(node, times=True)
-        return Measured(node, self._jobs.measure(node.name, **dict(node.options)))
+        measure = self._jobs.measure(node.name, **dict(node.options))
+        if self._jobs.table.definition(node.name) is None:  # which has doubts of its own
+            self.doubts += measure.doubts
+            if measure.kind == "duration":
+                name = self._name(node)
+                self._doubt_negatives(node, f"The duration {name}", name)
+        return Measured(node, measure)
 
     def _calendar(self, node: Node, measure: Measure) -> Measured:
         if measure.kind != "time" and not (node.name == "hour" and measure.is_temporal):
@@ -101,7 +133,9 @@ class Interpreter:
                 f"seconds since 1970, write t // {DAY}."
             )
         node = node._replace(inputs=(self._by_wall_clock(node.inputs[0]),))
-        return Measured(node, TIME if node.name == "date" else NUMBER)
+        if node.name != "date":
+            return Measured(node, NUMBER)
+        return Measured(node, _ON_WALL_CLOCK if measure.zone or measure.on_wall_clock else TIME)
 
     def _in_unit(self, node: Node, measure: Measure) -> Node:
         if measure.kind not in ("duration", "clock"):
@@ -123,6 +157,10 @@ class Interpreter:
         self._doubt_merged(node, measures, constants)
         if not constants:
             self._doubt_zones(node, measures)
+            self._doubt_units(node.inputs, measures)
+        if node.name in ("equal", "not_equal", "isin") and any(x.has_twins for x in measures):
+            return _between_codes(node, measures)
+        if not constants:
             return node
         constant_first = node.inputs[0].kind == "constant"
         place = -1 if constant_first else 0  # not 1, since "isin" has only one input
@@ -135,7 +173,7 @@ class Interpreter:
         # A duration of 0 is the same in every unit.
         bare = [x for x in constants if not isinstance(x, str) and (x or measure.kind == "time")]
         if bare:
-            self.doubts.append(_bare_number(measure, bare[0]))
+            self.doubts.append(compared_with_literal(measure, bare[0]))
         moments = [_moment(x, measure) for x in constants]
         if len({moment.by_wall_clock for moment in moments}) > 1:
             raise Misuse("lists times with and without an offset from UTC. Write them alike.")
@@ -147,7 +185,7 @@ class Interpreter:
         seconds = constant(moments[0].seconds)
         return node._replace(inputs=(seconds, operand) if constant_first else (operand, seconds))
 
-    def _arithmetic(self, node: Node, measures: list[Measure], within: str) -> Measured:
+    def _arithmetic(self, node: Node, measures: list[Measure]) -> Measured:
         operands = list(zip(node.inputs, measures, strict=True))
         if node.name == "where":
             del operands[0]  # the test has no part in the result's measure
@@ -156,10 +194,21 @@ class Interpreter:
         if node.name == "subtract" and kinds in (["time", "time"], ["clock", "clock"]):
             node = _with(node, elapsed=True)
             self._doubt_zones(node, measures)
-            if kinds[0] == "clock" and within != "mod":
-                self._doubt_midnight(node)
+            end, start = map(self._name, node.inputs)
+            subject, written = f"The time from {start} to {end}", f"({end} - {start})"
+            self._doubt_negatives(node, subject, written, of_clocks=kinds[0] == "clock")
             return Measured(node, DURATION)
+        if node.name in _IN_ONE_UNIT:
+            self._doubt_units(*zip(*operands, strict=True))
         return Measured(node, _measure_of_result(node.name, varying))
+
+    def _on_one_clock(self, node: Node, measures: list[Measure]) -> tuple[Node, list[Measure]]:
+        """A day is read from a zone's own clocks, so any time that meets one must be too."""
+        if not any(measure.on_wall_clock for measure in measures):
+            return node, measures
+        both = list(zip(node.inputs, measures, strict=True))
+        inputs = tuple(self._by_wall_clock(x) if measure.zone else x for x, measure in both)
+        return node._replace(inputs=inputs), [_ON_WALL_CLOCK if x.zone else x for x in measures]
 
     def _by_wall_clock(self, node: Node) -> Node:
         """The same node, with its times as their zone's clocks show them, and not in UTC."""
@@ -178,15 +227,23 @@ class Interpreter:
                 "compare the date() and hour() of each."
             )
 
-    def _doubt_midnight(self, node: Node) -> None:
-        spans = np.asarray(self._values.compute(node).values)
-        if count := total(np.count_nonzero(spans < -DAY / 2)):
-            end, start = map(self._name, node.inputs)
-            self.doubts.append(
-                f"The time from {start} to {end} is below -12 hours for {count:,} of the jobs, as "
-                "when clock times with no date pass midnight. If they do, write the difference as "
-                f"({end} - {start}) % {DAY}."
-            )
+    def _doubt_negatives(
+        self, node: Node, subject: str, written: str, of_clocks: bool = False
+    ) -> None:
+        if self._jobs.decision is not None:  # before that, there are no pairs for it to spoil
+            seconds = np.asarray(self._values.compute(node).values)
+            self.doubts += negative_spans(seconds, self._jobs, subject, written, of_clocks)
+
+    def _doubt_units(self, operands: Sequence[Node], measures: Sequence[Measure]) -> None:
+        """On operands that must be in one unit."""
+        self.doubts += in_other_units(list(measures))
+        if not any(measure.is_temporal for measure in measures):
+            return
+        for operand, measure in zip(operands, measures, strict=True):
+            if operand.kind == "constant" and not isinstance(operand.option("value"), str):
+                self.doubts += added_to_literal(operand.option("value"))
+            elif any(part.kind == "column" for part in walk(operand)):
+                self.doubts += beside_column(operand, measure, self._name(operand))
 
     def _doubt_merged(self, node: Node, measures: list[Measure], constants: list[Constant]) -> None:
         merged = [x for x, measure in zip(node.inputs, measures, strict=True) if measure.merged]
@@ -208,13 +265,32 @@ class Interpreter:
 
 def two_parts(name: str, measure: Measure) -> list[str]:
     """A warning, if text that is taken for an amount of time may be either h:mm or m:ss."""
-    if not measure.two_part:
+    if not measure.two_part or measure.read_as:
         return []
-    return [
-        f"{name} holds text such as '{measure.two_part}', which was read as hours and minutes, but "
-        f"may be minutes and seconds. Say which: write minutes({name}, format='h:mm') or "
-        f"minutes({name}, format='m:ss')."
-    ]
+    return [ask_for_format(name, measure.two_part)]
+
+
+def _in_format(node: Node, two_parts: str) -> Node:
+    """The node, with its columns' text of two parts read in that way."""
+    if node.kind == "column":
+        return _with(node, two_parts=two_parts)
+    return node._replace(inputs=tuple(_in_format(x, two_parts) for x in node.inputs))
+
+
+def _between_codes(node: Node, measures: list[Measure]) -> Node:
+    """A test of equality, on the columns' own codes and not on the numbers that they spell."""
+
+    def as_codes(operand: Node) -> Node:
+        if operand.kind == "shift":
+            return operand._replace(inputs=(as_codes(operand.inputs[0]),))
+        return _with(operand, categorical=True) if operand.kind == "column" else operand
+
+    both = zip(node.inputs, measures, strict=True)
+    if all(
+        x.kind == "constant" or (m.has_twins and unshift(x).core.kind == "column") for x, m in both
+    ):
+        return node._replace(inputs=tuple(map(as_codes, node.inputs)))
+    return node
 
 
 def _measure_of_result(name: str, varying: list[Measure]) -> Measure:
@@ -251,12 +327,11 @@ def _moment(written: Constant, measure: Measure) -> _Moment:
         return _Moment(written, by_wall_clock=False)
     text = written.strip()
     if measure.kind != "time":
-        if not (clock := _CLOCK.fullmatch(text)):
+        if np.isnan(seconds := read_duration(text, measure.read_as)):
             raise Misuse(
                 f"compares a duration or a clock time with '{text}'. Write the text as '07:30' or "
                 "'07:30:15', or compare in a unit, as in minutes(d) < 30."
             )
-        seconds = float(np.array(clock.groups("0"), np.float64) @ [3_600, 60, 1])
         return _Moment(seconds, by_wall_clock=True)
     stamp = None
     if _ISO.fullmatch(text):
@@ -269,18 +344,6 @@ def _moment(written: Constant, measure: Measure) -> _Moment:
     if stamp.tz is not None and measure.zone is None:
         raise Misuse(f"compares times that have no zone with '{text}'. Leave out its offset.")
     return _Moment(stamp.timestamp(), by_wall_clock=stamp.tz is None)
-
-
-def _bare_number(measure: Measure, number: float) -> str:
-    if measure.kind == "time":
-        return (
-            f"A time is compared with the bare number {number}, which was taken for seconds since "
-            "1970. Write a date as quoted text, as in t >= '2024-01-31', or use year(t) or hour(t)."
-        )
-    return (
-        f"A duration or a clock time is compared with the bare number {number}, which was taken "
-        f"for seconds. Name the unit, as in seconds(d) < {number} or minutes(d) < {number}."
-    )
 
 
 def _described(measure: Measure) -> str:

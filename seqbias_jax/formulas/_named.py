@@ -31,6 +31,7 @@ from seqbias_jax.jobs import (
 
 _LIKE_A_NAME = re.compile(r"\w+(-\w+)+|[\w ]+ [(\[][^()]*[)\]]")
 _PLACING = ("panel", "order", "cluster", "by")  # the keywords that say where a job belongs
+_JOINS = {("operation", name) for name in ("add", "multiply", "divide")}
 _NEAR_A_NAME = 0.85  # difflib's ratio, from which a text is taken for a slip in a column's name
 _EXACT_INTEGERS = 2**53  # float64 holds every whole number below this
 
@@ -68,6 +69,14 @@ class NamedExpression:
     @property
     def along_panel(self) -> bool:
         return is_along_panel(self.node)
+
+    def joined(self, scaled: bool) -> tuple[str, ...]:
+        operands = ("column", "factor", "constant") if scaled else ("column", "factor")
+        parts = list(walk(self.node))
+        if not all(x.kind in operands or (x.kind, x.name) in _JOINS for x in parts):
+            return ()
+        columns = tuple(dict.fromkeys(part.name for part in parts if part.kind == "column"))
+        return columns if len(columns) > 1 else ()
 
     def values(self, jobs: Jobs | None) -> tuple[Values, Measure]:
         computed, measure = self._compute(jobs)

@@ -20,7 +20,7 @@ class Node(NamedTuple):
 
     | kind        | name           | options                                           |
     |-------------|----------------|---------------------------------------------------|
-    | "column"    | the column     | categorical, times, wall_clock                    |
+    | "column"    | the column     | categorical, times, wall_clock, two_parts         |
     | "constant"  |                | value                                             |
     | "shift"     |                | offset (None stands for the lag), fill            |
     | "summary"   | past_mean, streak or position | fill                               |

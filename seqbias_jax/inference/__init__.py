@@ -12,7 +12,7 @@ from seqbias_jax.inference._degrees import Spread
 from seqbias_jax.inference._estimates import Estimates
 from seqbias_jax.inference._restrictions import Hypothesis
 from seqbias_jax.inference._solution import Solution
-from seqbias_jax.inference._summary import Summary, aligned, p_text
+from seqbias_jax.inference._summary import Summary, aligned, combined_units, p_text
 from seqbias_jax.inference._wald import Wald, WaldTest
 
 __all__ = [
@@ -28,6 +28,7 @@ __all__ = [
     "WaldTest",
     "aligned",
     "check_units",
+    "combined_units",
     "describe_errors",
     "p_text",
     "rests_on_one_unit",

@@ -7,6 +7,8 @@ from typing import Self
 
 import pandas as pd
 
+from seqbias_jax._errors import listing
+
 _WIDTH = 88
 _HEADINGS = {
     "std_error": "std. error",
@@ -55,6 +57,13 @@ class Summary(str):
 
     def __reduce__(self) -> tuple[type, tuple[str]]:
         return str, (str(self),)
+
+
+def combined_units(columns: Sequence[object]) -> list[tuple[str, str]]:
+    """A summary's line for units that several columns name, which could be taken for two-way."""
+    if len(columns) < 2:
+        return []
+    return [("Units", f"each combination of {listing(columns)} is one; this is not two-way")]
 
 
 def p_text(p: float) -> str:

@@ -7,11 +7,13 @@ from seqbias_jax.jobs._categories import Categories, Labelled, Values
 from seqbias_jax.jobs._groups import PanelGroups, group_panels
 from seqbias_jax.jobs._job_columns import Jobs, unarranged
 from seqbias_jax.jobs._jobs import arrange
+from seqbias_jax.jobs._joined_ids import refuse_joined_columns
 from seqbias_jax.jobs._measure import (
     CALENDAR,
     CATEGORY,
     DAY,
     DURATION,
+    HOUR,
     NUMBER,
     SECONDS_IN,
     TIME,
@@ -23,12 +25,14 @@ from seqbias_jax.jobs._measure import (
 )
 from seqbias_jax.jobs._raw_column import TRUTH, as_text, as_typed, narrow_float
 from seqbias_jax.jobs._table import Table
+from seqbias_jax.jobs._text_durations import ask_for_format, read_duration
 
 __all__ = [
     "CALENDAR",
     "CATEGORY",
     "DAY",
     "DURATION",
+    "HOUR",
     "NUMBER",
     "SECONDS_IN",
     "TIME",
@@ -44,10 +48,13 @@ __all__ = [
     "as_text",
     "as_times",
     "as_typed",
+    "ask_for_format",
     "calendar",
     "from_wall_clock",
     "group_panels",
     "narrow_float",
+    "read_duration",
+    "refuse_joined_columns",
     "to_wall_clock",
     "unarranged",
 ]

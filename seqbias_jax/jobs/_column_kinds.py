@@ -5,6 +5,7 @@ import heapq
 import re
 from collections import Counter
 from dataclasses import replace
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -28,24 +29,26 @@ from seqbias_jax.jobs._raw_column import (
     TRUTH,
     TYPED_KINDS,
     RawColumn,
+    as_code,
     as_numbers,
+    in_expression,
     is_absent,
+    is_word,
     narrow_float,
     recode,
     spread,
 )
+from seqbias_jax.jobs._text_durations import TwoParts
 from seqbias_jax.jobs._text_times import DATE_PROBES, Times, is_date, read_times, same_dates
 
 # Numbers in costume, such as 1,5 or $12 or 40% or 12 min.
 _AMOUNT = re.compile(r"[<>≤≥~$€£(]?=?\s*[-+]?\d[\d.,'\s]*(?:[%$€£)]|\s[^\W\d]{1,7})?")
 # With this many distinct numbers a column is a measurement, however many cells are not numbers.
 _MANY = 15
-_TWO_PART = re.compile(r"\d+:\d\d")
-_TIME_OF_DAY = re.compile(r"(?:[01]\d|2[0-3]):\d\d")
+_TIME_OF_DAY = re.compile(r"(?:[01]\d|2[0-3])(?::\d\d){1,2}")
 # What pandas calls a column of Python objects that are numbers already.
 _NUMERIC_OBJECTS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean")
 _FARTHEST_EAST = 14 * HOUR  # no zone is further ahead of UTC
-_LONGEST_CODE = 3  # letters; in a longer label, case is taken to mean nothing
 
 
 class ColumnForm(NamedTuple):
@@ -54,6 +57,7 @@ class ColumnForm(NamedTuple):
     categorical: bool = False  # as categories, even if its cells are numbers
     times: bool = False  # as times, though its type says that its dates are categories
     wall_clock: bool = False  # times that have a zone are otherwise in UTC
+    two_parts: TwoParts = ""  # how to read text such as 12:30
 
 
 def convert(column: RawColumn, form: ColumnForm) -> tuple[Values, Measure]:
@@ -80,7 +84,7 @@ def convert(column: RawColumn, form: ColumnForm) -> tuple[Values, Measure]:
 
     codes, labels = column.labels()
     counts = _label_counts(codes, labels)
-    if not as_categories and (numbers := _text_numbers(column, codes, counts, form.wall_clock)):
+    if not as_categories and (numbers := _text_numbers(column, codes, counts, form)):
         return numbers
     dated = declared and any(map(is_date, heapq.nsmallest(DATE_PROBES, counts)))
     categories = _text_categories(codes, labels, counts, keep_order=declared_here)
@@ -96,13 +100,13 @@ def _label_counts(codes: np.ndarray, labels: list[str]) -> Counter[str]:
 
 
 def _text_numbers(
-    column: RawColumn, codes: np.ndarray, counts: Counter[str], wall_clock: bool
+    column: RawColumn, codes: np.ndarray, counts: Counter[str], form: ColumnForm
 ) -> tuple[np.ndarray, Measure] | None:
     """Each cell's number, or None if the text or the Python objects are categories."""
     objects = set(gather(pd.api.types.infer_dtype(column.series)))
     # Booleans with gaps arrive as objects.
     booleans = set(counts) <= {"True", "False"} and "boolean" in objects
-    by_label = _measurements(column, codes, counts, booleans, wall_clock)
+    by_label = _measurements(column, codes, counts, booleans, form)
     if by_label is None:
         return None
     numbers, measure = by_label
@@ -110,6 +114,8 @@ def _text_numbers(
         measure = DURATION
     elif objects.isdisjoint(_NUMERIC_OBJECTS):
         measure = replace(measure, like_codes=_like_codes(counts, numbers, measure))
+        if not measure.is_temporal:
+            measure = replace(measure, has_twins=_has_twins(list(counts), numbers))
     return spread(codes, numbers), measure
 
 
@@ -172,7 +178,7 @@ def _typed_categories(column: RawColumn) -> Categories:
 
 
 def _measurements(
-    column: RawColumn, codes: np.ndarray, counts: Counter[str], booleans: bool, wall_clock: bool
+    column: RawColumn, codes: np.ndarray, counts: Counter[str], booleans: bool, form: ColumnForm
 ) -> tuple[np.ndarray, Measure] | None:
     """A number for each label, or None if the labels are categories."""
     all_labels = list(counts)
@@ -207,7 +213,7 @@ def _measurements(
     if unread.any():
         if mostly(~unread) or _many(np.array([bool(_AMOUNT.fullmatch(x)) for x in labels])):
             raise refuse(unread, "number")
-        times = read_times(labels)
+        times = read_times(labels, form.two_parts)
         numbers, *others = times.readings
         unread = np.isnan(numbers)
         if not mostly(~unread):
@@ -220,24 +226,25 @@ def _measurements(
                 f"'{labels[np.argmax(numbers != others[0])]}', in which day and month cannot be "
                 f"told apart. Write them as 2024-01-31, or use C({column.name}) for categories."
             )
-        measure = _text_measure(times, labels)
-        if wall_clock and times.offsets is not None:
+        measure = _text_measure(times, labels, in_expression(column.name))
+        if form.wall_clock and times.offsets is not None:
             numbers = numbers + times.offsets
     by_label[present] = numbers
     return by_label, measure
 
 
-def _text_measure(times: Times, labels: list[str]) -> Measure:
-    measure = Measure(times.kind, "seconds")
+def _text_measure(times: Times, labels: list[str], name: str) -> Measure:
+    measure = Measure(times.kind, "seconds", doubts=times.doubts(name))
     if times.offsets is not None:
         usual = np.sort(times.offsets)[len(labels) // 2] % DAY  # `timezone` takes under a day
         if usual > _FARTHEST_EAST:
             usual -= DAY
         zone = dt.timezone(dt.timedelta(seconds=usual))
         return replace(measure, zone=zone, own_offsets=True)
-    if all(map(_TWO_PART.fullmatch, labels)):
+    if (durations := times.durations) is not None and durations.short:
         of_day = all(map(_TIME_OF_DAY.fullmatch, labels))
-        return replace(measure, two_part=max(labels), time_of_day=of_day)
+        measure = replace(measure, read_as=durations.read_as, time_of_day=of_day)
+        return replace(measure, two_part=durations.short)
     return measure
 
 
@@ -253,24 +260,24 @@ def _like_codes(counts: Counter[str], numbers: np.ndarray, measure: Measure) -> 
     return f"has only {distinct} distinct values" if few else ""
 
 
+def _has_twins(labels: list[str], numbers: np.ndarray) -> bool:
+    known = ~np.isnan(numbers)
+    count = len(np.unique(numbers[known]))
+    return count < known.sum() and count < len(set(map(as_code, compress(labels, known))))
+
+
 def _many(flags: np.ndarray) -> bool:
     """Whether most of the distinct labels are flagged, and too many to be categories."""
     return bool(flags.sum() >= _MANY and flags.mean() > 0.5)
 
 
 def _spellings(counts: Counter[str]) -> dict[str, str]:
-    """Map 'yes' and 'YES' to the commoner, and a date to one spelling.
-
-    In short codes such as 'Aa' and 'aa', case matters.
-    """
+    """Map 'yes' and 'YES' to the commoner, and a date to one spelling."""
     chosen: dict[str, str] = {}
     spelling = {}
     answers = all(label.casefold() in TRUTH for label in counts)
     for label in sorted(counts, key=lambda label: (-counts[label], label)):
-        usual = label in (label.lower(), label.upper(), label.title(), label.capitalize())
-        word = (
-            answers or label.casefold() in ("yes", "no") or (usual and len(label) > _LONGEST_CODE)
-        )
+        word = answers or is_word(label)
         spelling[label] = chosen.setdefault(label.casefold(), label) if word else label
     dates = same_dates(sorted(counts))
     return spelling | {label: spelling[shortest] for label, shortest in dates.items()}

@@ -1,19 +1,32 @@
 """Recoding the decision to 0 and 1, once, before any use."""
 
+import re
 from collections.abc import Mapping, Sequence
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
 from seqbias_jax._errors import DataError, SpecificationError, listing
-from seqbias_jax._processes import everywhere, union
+from seqbias_jax._processes import everywhere, total, union
 from seqbias_jax.jobs._column_kinds import sort_labels
-from seqbias_jax.jobs._raw_column import TRUTH, RawColumn, as_number, as_text, is_absent, spread
+from seqbias_jax.jobs._raw_column import (
+    TRUTH,
+    RawColumn,
+    as_code,
+    as_number,
+    as_text,
+    is_absent,
+    is_word,
+    spread,
+)
 
-# What makes two spellings one level: a number, or text in lower case.
+# A number, or text in lower case.
 _Meaning = float | str
 
+_PADDED = re.compile(r"0\d")
 _MOST_SHOWN = 10  # of the decision's values, in a message
+_RARE = 0.1  # of its twin's count, under which a code is more likely a slip than a code
 _NEITHER = 2  # a side's number, after 0 for untreated and 1 for treated
 
 
@@ -25,6 +38,7 @@ class Decision(NamedTuple):
     untreated: tuple[str, ...]
     neither: tuple[str, ...] = ()
     set_aside: np.ndarray | None = None  # the jobs that are in neither; their value is 0
+    doubts: tuple[str, ...] = ()  # warnings
 
     @property
     def merged(self) -> bool:
@@ -72,11 +86,11 @@ def code_decision(
     answers = _are_answers(present)
     levels: dict[_Meaning, str] = {}  # each one's first spelling
     for place in sort_labels(present):
-        levels.setdefault(_meaning(present[place], answers), present[place])
+        levels.setdefault(_level(present[place], answers), present[place])
 
     sides = _sides(column.name, levels, named, answers)
     side_of_level = {level: number for number, side in enumerate(sides) for level in side}
-    side_of_label = {label: side_of_level[_meaning(label, answers)] for label in present}
+    side_of_label = {label: side_of_level[_level(label, answers)] for label in present}
     side_of_job = spread(codes, [side_of_label.get(label, np.nan) for label in labels])
     zero, one, neither = (tuple(levels[level] for level in side) for side in sides)
     return Decision(
@@ -85,7 +99,34 @@ def code_decision(
         untreated=zero,
         neither=neither,
         set_aside=side_of_job == _NEITHER if neither else None,
+        doubts=_parted_twins(column.name, codes, labels, side_of_label, named),
     )
+
+
+def _parted_twins(
+    name: str,
+    codes: np.ndarray,
+    labels: list[str],
+    side_of_label: Mapping[str, int],
+    named: Mapping[str, list[str]],
+) -> tuple[str, ...]:
+    """A warning if a listed code has a twin in another case that is probably the same thing."""
+    listed = [label for side in named.values() for label in side if label in side_of_label]
+    for label, twin in product(listed, [x for x in side_of_label if x not in listed]):
+        if label.casefold() != twin.casefold() or side_of_label[label] == side_of_label[twin]:
+            continue
+        counts = [total(np.isin(codes, _places(labels, x)).sum()) for x in (label, twin)]
+        is_like_word = len(label) > 2 or label.casefold() in TRUTH
+        if is_like_word or min(counts) < _RARE * max(counts):
+            return (
+                f"The decision '{name}' has both '{label}' and '{twin}', which were kept apart. "
+                f"Say where '{twin}' belongs by listing it in `treated=` or `untreated=`.",
+            )
+    return ()
+
+
+def _places(labels: list[str], label: str) -> list[int]:
+    return [place for place, each in enumerate(labels) if each == label]
 
 
 def _zeros_and_ones(column: RawColumn) -> np.ndarray | None:
@@ -102,7 +143,7 @@ def _zeros_and_ones(column: RawColumn) -> np.ndarray | None:
 def _present(labels: list[str], named: list[str]) -> list[str]:
     """The labels that are values of the decision, and not marks for a missing one."""
     present = [label for label in labels if not is_absent(label)]
-    count = len({_meaning(label, answers=False) for label in present})
+    count = len({_level(label, answers=False) for label in present})
     wanted = {label.casefold() for label in named}
     if not _are_answers(present):
         if count < 2:
@@ -137,8 +178,9 @@ def _sides(
         )
     chosen: dict[str, set[_Meaning]] = {} if named else {"treated": {1.0}}
     for keyword, labels in named.items():
-        chosen[keyword] = {_meaning(label, answers) for label in labels}
-        if unknown := [label for label in labels if _meaning(label, answers) not in levels]:
+        found = {label: _find(label, levels, answers) for label in labels}
+        chosen[keyword] = {level for level in found.values() if level is not None}
+        if unknown := [label for label, level in found.items() if level is None]:
             raise SpecificationError(
                 f"`{keyword}=` {'is' if len(labels) == 1 else 'holds'} '{unknown[0]}', but the "
                 f"decision '{name}' has the values {shown}. Choose among them."
@@ -164,8 +206,29 @@ def _are_answers(labels: list[str]) -> bool:
     return all(_meaning(label, answers=True) in (0.0, 1.0) for label in labels)
 
 
+def _level(label: str, answers: bool) -> _Meaning:
+    """What makes two of the table's spellings one level, as it does in any column of categories."""
+    if answers:
+        return _meaning(label, answers)
+    if not np.isnan(as_number(label)):
+        return as_code(label)
+    return label.casefold() if is_word(label) else label
+
+
+def _find(label: str, levels: Mapping[_Meaning, str], answers: bool) -> _Meaning | None:
+    """The level that a user's label names: its own, or else the only one that is like it."""
+    if (level := _level(label, answers)) in levels:
+        return level
+    # Among codes with leading zeros, 0414 that is absent is not 414.
+    if _PADDED.match(label) and any(map(_PADDED.match, levels.values())):
+        return None
+    meaning = _meaning(label, answers)
+    alike = [level for level, spelt in levels.items() if _meaning(spelt, answers) == meaning]
+    return alike[0] if len(alike) == 1 else None
+
+
 def _meaning(label: str, answers: bool) -> _Meaning:
-    """What makes two spellings the same level. Only among `answers` does F mean false."""
+    """The same for spellings that are alike. Only among `answers` does F mean false."""
     number = as_number(label)
     if not np.isnan(number):
         return number

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, TypedDict, TypeVar, Unpack
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,7 @@ from seqbias_jax.jobs._measure import CATEGORY, NUMBER, Measure
 from seqbias_jax.jobs._order_checks import Numbering
 from seqbias_jax.jobs._raw_column import RawColumn, spread
 from seqbias_jax.jobs._table import Table
+from seqbias_jax.jobs._text_durations import TwoParts
 
 T = TypeVar("T")
 
@@ -26,6 +27,15 @@ class Sides(NamedTuple):
 
     treated: tuple[object, ...] | None = None
     untreated: tuple[object, ...] | None = None
+
+
+class _FormKeywords(TypedDict, total=False):
+    """The fields of a `ColumnForm`."""
+
+    categorical: bool
+    times: bool
+    wall_clock: bool
+    two_parts: TwoParts
 
 
 class _Origin(NamedTuple):
@@ -75,21 +85,17 @@ class Jobs:
         """What `make` gives, which is kept under `key` for every fit on these jobs."""
         return self._cache.memory.once(key, make)
 
-    def column(
-        self, name: str, *, categorical: bool = False, times: bool = False, wall_clock: bool = False
-    ) -> Values:
+    def column(self, name: str, **form: Unpack[_FormKeywords]) -> Values:
         """A column or expression in job order and in a `ColumnForm`. Do not write to the result.
 
         The decision is 0/1.
         """
-        values, _ = self._read(name, ColumnForm(categorical, times, wall_clock))
+        values, _ = self._read(name, ColumnForm(**form))
         return values
 
-    def measure(
-        self, name: str, *, categorical: bool = False, times: bool = False, wall_clock: bool = False
-    ) -> Measure:
+    def measure(self, name: str, **form: Unpack[_FormKeywords]) -> Measure:
         """What the values of `column` stand for."""
-        _, measure = self._read(name, ColumnForm(categorical, times, wall_clock))
+        _, measure = self._read(name, ColumnForm(**form))
         return measure
 
     def unit_of(self, name: str) -> str:

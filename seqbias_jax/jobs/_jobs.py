@@ -13,8 +13,11 @@ from seqbias_jax._processes import several_processes, total
 from seqbias_jax._types import ColumnNames, Missing
 from seqbias_jax.jobs._ids import id_texts
 from seqbias_jax.jobs._job_columns import Jobs, Sides
+from seqbias_jax.jobs._joined_ids import refuse_merged_ids
 from seqbias_jax.jobs._panel_layout import Layout, sort_into_panels
 from seqbias_jax.jobs._table import Table
+
+_MOST_UNITS = 0.9  # as a share of the panels, beyond which clustering does next to nothing
 
 
 def arrange(
@@ -37,7 +40,7 @@ def arrange(
     orders = placing_columns(table, order, "order")
     clusters = placing_columns(table, cluster, "cluster")
     if decision is not None:
-        [decision] = _resolve(table, [decision], "decision")
+        [decision] = _resolve(table, _texts([decision], "decision"), "decision")
         if any(decision in {x, *table.sources(x)} for x in panels + orders + clusters):
             raise SpecificationError(
                 f"'{decision}' is the decision, so it cannot also be in `panel=`, `order=` or "
@@ -83,11 +86,11 @@ def arrange(
     if decision is None:
         return jobs
     strays = jobs.coded_decision.strays(decision) if untreated is None else []
-    return replace(jobs, notes=(*jobs.notes, *strays))
+    return replace(jobs, notes=(*jobs.notes, *strays, *jobs.coded_decision.doubts))
 
 
-def _resolve(table: Table, names: object, keyword: str) -> list[str]:
-    """The table's own name for each column or expression that a keyword gives, once each."""
+def _texts(names: object, keyword: str) -> list[str]:
+    """Each column or expression that a keyword gives."""
     if names is None:
         names = []
     elif isinstance(names, str | int):
@@ -96,12 +99,18 @@ def _resolve(table: Table, names: object, keyword: str) -> list[str]:
         isinstance(name, str | int) for name in names
     ):
         raise SpecificationError(f"`{keyword}=` takes the names of columns, not their values.")
-    return list(dict.fromkeys(table.resolve(name, f"`{keyword}=`") for name in names))
+    return list(map(str, names))
+
+
+def _resolve(table: Table, texts: list[str], keyword: str) -> list[str]:
+    """The table's own name for each, once."""
+    return list(dict.fromkeys(table.resolve(text, f"`{keyword}=`") for text in texts))
 
 
 def placing_columns(table: Table, names: object, keyword: str) -> list[str]:
     """The columns that place a job, which therefore cannot depend on its place."""
-    resolved = _resolve(table, names, keyword)
+    texts = _texts(names, keyword)
+    resolved = _resolve(table, texts, keyword)
     for name in resolved:
         if (definition := table.definition(name)) is not None and definition.along_panel:
             raise SpecificationError(
@@ -109,6 +118,9 @@ def placing_columns(table: Table, names: object, keyword: str) -> list[str]:
                 "position(), need the panels and their order first. Use each job's own columns, "
                 "or row() for a row's number in the table, as in row(subject) // 100."
             )
+    if keyword != "order":  # where equal values are ties, which have their own warning
+        for text in texts:
+            refuse_merged_ids(table, text, keyword)
     return resolved
 
 
@@ -127,13 +139,17 @@ def _side(
 
 
 def _combined_clusters(clusters: list[str], layout: Layout) -> list[str]:
-    """A warning, if several columns in `cluster=` leave every panel a unit of its own."""
-    if len(clusters) < 2 or total(len(layout.panel_ids) - len(layout.unit_ids)):
+    """A warning, if several columns in `cluster=` leave nearly every panel a unit of its own."""
+    if len(clusters) < 2:
+        return []
+    panels, units = total(len(layout.panel_ids)), total(len(layout.unit_ids))
+    if units <= _MOST_UNITS * panels:
         return []
     return [
-        f"`cluster=` takes each combination of {listing(clusters)} for one independent unit, and "
-        "here each is a single panel, so the errors are those without `cluster=`. It is not "
-        "two-way clustering. Name only the column whose panels may depend on one another."
+        f"`cluster=` takes each combination of {listing(clusters)} for one independent unit. That "
+        f"makes {units:,} units of {panels:,} panels, so the errors are about those without "
+        "`cluster=`. It is not two-way clustering. Name only the column whose panels may depend "
+        "on one another."
     ]
 
 

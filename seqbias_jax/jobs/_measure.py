@@ -7,6 +7,8 @@ from typing import Literal, TypeAlias
 import numpy as np
 import pandas as pd
 
+from seqbias_jax.jobs._text_durations import TwoParts
+
 HOUR = 3_600
 DAY = 24 * HOUR
 SECONDS_IN = {"seconds": 1, "minutes": 60, "hours": HOUR, "days": DAY}
@@ -36,7 +38,11 @@ class Measure:
     own_offsets: bool = False  # each cell gives its offset from UTC, and `zone` is the usual one
     precision: str = ""  # the floating-point type, if it is narrower than float64
     like_codes: str = ""  # why text that was read as numbers may be categories
-    two_part: str = ""  # a cell, if all may be either h:mm or m:ss
+    two_part: str = ""  # a cell such as 12:30, if the column has any
+    read_as: TwoParts = ""  # how those were read, or empty if h:mm was only assumed
+    has_twins: bool = False  # whether different codes, such as 0414 and 414, are one number
+    doubts: tuple[str, ...] = ()  # warnings about any use of the column
+    on_wall_clock: bool = False  # a time with no zone that was made from one with a zone
     time_of_day: bool = False  # every cell is written as a 24-hour clock shows it
     holds_dates: bool = False  # categories whose levels are dates
     merged: bool = False  # a decision whose several values became 1 and 0

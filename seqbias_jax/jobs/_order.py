@@ -11,7 +11,7 @@ import pandas as pd
 from seqbias_jax._errors import DataError
 from seqbias_jax.jobs._column_kinds import naive_times
 from seqbias_jax.jobs._measure import MeasureKind
-from seqbias_jax.jobs._raw_column import RawColumn, as_numbers, is_absent, spread
+from seqbias_jax.jobs._raw_column import RawColumn, as_numbers, in_expression, is_absent, spread
 from seqbias_jax.jobs._text_times import read_times
 
 # An "instant" is a time that has a zone, so no change of the clocks can mislead.
@@ -29,6 +29,7 @@ class Key:
     missing: np.ndarray  # (rows,)
     kind: _KeyKind = "number"
     per_second: float = 1.0  # how many of the readings' units make a second, if they are times
+    doubts: tuple[str, ...] = ()  # warnings about how its text was read
 
     def keep(self, kept: np.ndarray) -> "Key":
         readings = [reading[kept] for reading in self.readings]
@@ -71,7 +72,7 @@ def typed_key(column: RawColumn) -> Key:
 def text_key(column: RawColumn, codes: np.ndarray, labels: list[str]) -> Key:
     """`labels` may go on with other processes' labels, which help to tell day from month."""
     present = np.flatnonzero([not is_absent(label) for label in labels])
-    readings, kind = _read_labels([labels[place] for place in present])
+    readings, kind, doubts = _read_labels([labels[place] for place in present], column.name)
     unread = np.isnan(readings[0])
     if unread.any():
         first = present[unread][0]
@@ -88,10 +89,12 @@ def text_key(column: RawColumn, codes: np.ndarray, labels: list[str]) -> Key:
         by_label[present] = reading
         keys.append(spread(codes, by_label))
     _refuse_infinite(column, keys[0])
-    return Key(column.name, keys, np.isnan(keys[0]), kind)
+    return Key(column.name, keys, np.isnan(keys[0]), kind, doubts=doubts)
 
 
-def _read_labels(labels: list[str]) -> tuple[list[np.ndarray], _KeyKind]:
+def _read_labels(
+    labels: list[str], name: str
+) -> tuple[list[np.ndarray], _KeyKind, tuple[str, ...]]:
     """As numbers, or as times if more of them can be read so. NaN marks those that cannot."""
     numbers = as_numbers(labels)
     unread = np.isnan(numbers)
@@ -99,17 +102,22 @@ def _read_labels(labels: list[str]) -> tuple[list[np.ndarray], _KeyKind]:
         times = read_times(labels)
         if np.isnan(times.readings[0]).sum() < unread.sum():
             zoned = times.kind == "time" and times.offsets is not None
-            return times.readings, "instant" if zoned else times.kind
+            return (
+                times.readings,
+                "instant" if zoned else times.kind,
+                times.doubts(in_expression(name)),
+            )
     elif labels and np.abs(numbers).max() >= _EXACT_IN_FLOAT and all(map(str.isdecimal, labels)):
         # As floats some would tie, so their ranks stand for them.
         integers = np.array([int(label) for label in labels], dtype=object)
         _, ranks = np.unique(integers, return_inverse=True)
-        return [ranks.astype(np.float64)], "category"
-    return [numbers], "number"
+        return [ranks.astype(np.float64)], "category", ()
+    return [numbers], "number", ()
 
 
 def sort_jobs(panel: np.ndarray, keys: Sequence[Key], notes: list[str]) -> np.ndarray | None:
     """The stable sort by panel and keys, or None if they are sorted already."""
+    notes += [doubt for key in keys for doubt in key.doubts]
     first, *others = itertools.product(*(key.readings for key in keys))
     order, ties = _sort([panel, *first])
     for other in others:

@@ -2,6 +2,7 @@
 
 import datetime as dt
 import keyword
+import re
 import unicodedata
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -12,6 +13,7 @@ import pandas as pd
 from pandas.api.extensions import ExtensionDtype
 
 from seqbias_jax._errors import DataError
+from seqbias_jax._spreadsheets import SPREADSHEET_ERRORS
 
 # What is left of a missing value after `astype(str)`. These are never a level or an id.
 _BLANK = frozenset({"", "nan", "NaN", "<NA>", "NaT"})
@@ -20,6 +22,7 @@ _BLANK = frozenset({"", "nan", "NaN", "<NA>", "NaT"})
 _ABSENT = frozenset(
     {"na", "n/a", "n.a.", "#n/a", "#na", "nan", "null", "none", "missing", "\\n"}
     | {".", "-", "--", "–", "—", "?"}
+    | {error.casefold() for error in SPREADSHEET_ERRORS}
 )
 
 # Spaces that look like an ordinary one, and marks that cannot be seen at all.
@@ -29,6 +32,8 @@ _LOOK_ALIKE |= dict.fromkeys([0xAD, 0x200B, 0x200E, 0x200F, 0x2060, 0xFEFF], "")
 # Yes and no as numbers, by their spelling in lower case.
 TRUTH = dict.fromkeys(("true", "t", "yes", "y"), 1.0)
 TRUTH |= dict.fromkeys(("false", "f", "no", "n"), 0.0)
+
+_LONGEST_CODE = 3  # letters
 
 # The kinds of NumPy type that say what their cells are: booleans, numbers, durations and times.
 TYPED_KINDS = "biufmM"
@@ -143,6 +148,17 @@ def as_text(value: object) -> str:
     if isinstance(value, pd.Period):
         return str(value.start_time)
     return str(value)
+
+
+def is_word(label: str) -> bool:
+    """Whether its letter case means nothing. In short codes such as 'Aa' and 'aa', it matters."""
+    usual = label in (label.lower(), label.upper(), label.title(), label.capitalize())
+    return label.casefold() in ("yes", "no") or (usual and len(label) > _LONGEST_CODE)
+
+
+def as_code(number: str) -> str:
+    """A number's text as an id: 1 and 1.0 are one, but 007 and 7 are two, as are 1.10 and 1.1."""
+    return re.sub(r"\.0*$", "", number.lstrip("+").replace("−", "-"))
 
 
 def is_absent(label: str) -> bool:

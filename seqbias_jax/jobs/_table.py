@@ -35,6 +35,9 @@ class Definition(Protocol):
     def along_panel(self) -> bool:
         """Whether a job's value depends on its place or its neighbours."""
 
+    def joined(self, scaled: bool) -> tuple[str, ...]:
+        """The columns, if it only joins several with +, * or /, and numbers too if `scaled`."""
+
     def values(self, jobs: "Jobs | None") -> tuple[Values, Measure]: ...
 
     def cells(self, jobs: "Jobs | None") -> pd.Series:

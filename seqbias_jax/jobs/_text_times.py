@@ -7,6 +7,7 @@ column is read under each convention in turn, and every reading that fits is han
 import datetime as dt
 import math
 import re
+import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
@@ -16,6 +17,7 @@ import numpy as np
 import pandas as pd
 
 from seqbias_jax.jobs._measure import DAY, HOUR, epoch_seconds
+from seqbias_jax.jobs._text_durations import Durations, TwoParts, ask_for_format, read_durations
 
 _ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)?)?")
 # Any text for a date, then a time of day, AM or PM, and a zone. SAS puts a colon after the year.
@@ -48,6 +50,7 @@ DATE_PROBES = 3  # labels that are tried, to tell whether a column holds dates
 _TOO_LONG_FOR_TIME = 80
 _LONGEST_DATE = 60
 _FIRST_YEAR_OF_1900S = 69  # of those with two digits, as in POSIX
+_FURTHEST_AHEAD = 2 * 366 * DAY  # an appointment may be so far from today
 
 
 class _Stamp(NamedTuple):
@@ -72,9 +75,23 @@ class Times:
     readings: list[np.ndarray]  # each (labels,)
     kind: Literal["time", "clock", "duration"] = "time"  # as in `Measure`
     offsets: np.ndarray | None = None  # (labels,): seconds east of UTC, if the labels have zones
+    durations: Durations | None = None  # if no label has a date, AM or PM, or a zone
+    far_year: str = ""  # a label whose year of two digits was put well into the future
+
+    def doubts(self, name: str) -> tuple[str, ...]:
+        """Warnings about any use of the column that an expression writes as `name`."""
+        if self.durations is not None and self.durations.lack_hours:
+            return (ask_for_format(name, self.durations.short),)
+        if not self.far_year:
+            return ()
+        return (
+            f"{name} has years of two digits. Those from 00 to {_FIRST_YEAR_OF_1900S - 1} were "
+            f"taken to be from 2000 to 20{_FIRST_YEAR_OF_1900S - 1}, which puts '{self.far_year}' "
+            "in the future. If it is in the 1900s, write the years with four digits.",
+        )
 
 
-def read_times(labels: Sequence[str]) -> Times:
+def read_times(labels: Sequence[str], two_parts: TwoParts = "") -> Times:
     """Read labels as seconds since 1970, or since midnight where they have no date."""
     if all(map(_ISO.fullmatch, labels)):
         stamps = pd.to_datetime(list(labels), format="ISO8601", errors="coerce")
@@ -86,15 +103,37 @@ def read_times(labels: Sequence[str]) -> Times:
         if len(spans) == len(labels):
             return Times([np.array(spans, dtype=np.float64) @ [DAY, HOUR, 60, 1]], "duration")
 
+    durations = read_durations(labels, two_parts)
+    is_duration = ~np.isnan(durations.seconds)
+    if is_duration.all():
+        return _as_durations(durations)
+
     dates, clocks, zones = zip(*map(_split, labels), strict=True)
     seconds = np.array(clocks)
     east = np.array(zones, dtype=np.float64)
     # A time without a date, or without a zone, has no place among times that have one.
     dated = _keep_majority(np.array([bool(date) for date in dates]), seconds)
     offsets = east if _keep_majority(~np.isnan(east), seconds) else None
+    readings = _dated_readings(dates, seconds) if dated else [seconds]
+    if is_duration.sum() >= max(1, np.count_nonzero(~np.isnan(readings[0]))):
+        return _as_durations(durations)  # so that the stray cells are the ones left unread
     if not dated:
-        return Times([seconds], "clock", offsets)
-    return Times(_dated_readings(dates, seconds), "time", offsets)
+        return Times(readings, "clock", offsets)
+    return Times(readings, "time", offsets, far_year=_far_year(labels, dates, readings))
+
+
+def _as_durations(durations: Durations) -> Times:
+    """They may be times of day too, unless their form rules that out."""
+    is_no_clock = durations.is_signed or durations.read_as == "m:ss"
+    return Times([durations.seconds], "duration" if is_no_clock else "clock", durations=durations)
+
+
+def _far_year(labels: Sequence[str], dates: Sequence[str], readings: list[np.ndarray]) -> str:
+    earliest = np.min(readings, axis=0)
+    for place in np.flatnonzero(earliest > time.time() + _FURTHEST_AHEAD):
+        if not re.search(r"\d{4}", dates[place]):
+            return labels[place]
+    return ""
 
 
 def _dated_readings(dates: Sequence[str], seconds: np.ndarray) -> list[np.ndarray]:

@@ -14,7 +14,7 @@ from seqbias_jax._keywords import ESTIMAND_KEYWORDS, Estimand, GridKeywords
 from seqbias_jax._progress import progress_bar
 from seqbias_jax._threads import overlapped, quiet_blas
 from seqbias_jax._types import TableLike
-from seqbias_jax.inference import Estimates, Solution, Summary, describe_errors
+from seqbias_jax.inference import Estimates, Solution, Summary, combined_units, describe_errors
 from seqbias_jax.jobs import Jobs
 from seqbias_jax.lag._compare import compare
 from seqbias_jax.lag._effect import issue_notes
@@ -95,6 +95,7 @@ class LagEffects(Estimates):
             ("Pairs", f"{fewest:,}" if fewest == most else f"{fewest:,} to {most:,}"),
             ("Estimator", facts.estimator),
             ("Errors", describe_errors(options.correction, self.n_clusters, self._df)),
+            *combined_units(options.cluster_columns),
             *units_fact([count for fit in cells for count in fit._facts.counts.effective_units]),
         ]
         notes = [

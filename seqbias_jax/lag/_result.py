@@ -15,7 +15,14 @@ from seqbias_jax._threads import quiet_blas
 from seqbias_jax._types import ColumnNames, TableLike
 from seqbias_jax.design import Columns
 from seqbias_jax.engine import UNSETTLED, passes_disagree
-from seqbias_jax.inference import Estimates, Hypothesis, Solution, Summary, describe_errors
+from seqbias_jax.inference import (
+    Estimates,
+    Hypothesis,
+    Solution,
+    Summary,
+    combined_units,
+    describe_errors,
+)
 from seqbias_jax.jobs import Jobs
 from seqbias_jax.lag._compare import compare
 from seqbias_jax.lag._group_effects import GroupEffects, effect_by
@@ -96,6 +103,7 @@ class LagEffect(Estimates):
             *data_facts(facts, options, self.n_panels),
             ("Estimator", facts.estimator),
             ("Errors", describe_errors(options.correction, self.n_clusters, self._df)),
+            *combined_units(options.cluster_columns),
             *units_fact(facts.counts.effective_units),
         ]
         notes = [

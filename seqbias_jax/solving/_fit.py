@@ -11,7 +11,7 @@ from seqbias_jax._arrays import Array
 from seqbias_jax._stored import packed, unpacked
 from seqbias_jax._types import Correction, PyTree
 from seqbias_jax.engine import Bounds, Placement
-from seqbias_jax.inference import Estimates, Solution, Summary, describe_errors
+from seqbias_jax.inference import Estimates, Solution, Summary, combined_units, describe_errors
 from seqbias_jax.solving._panels import Panels
 from seqbias_jax.solving._parameters import DeclaredStages, Parameters
 from seqbias_jax.solving._pose import ClosedArrays, at_root, pose
@@ -67,6 +67,7 @@ class Fit(Estimates):
         facts = [
             ("Data", f"{self.nobs:,} jobs in {self.n_panels:,} panels"),
             ("Errors", describe_errors(self._correction, self.n_clusters, self._df)),
+            *combined_units(self._units.names),
         ]
         return Summary.of("Root of the estimating equations.", self.tidy(), facts, self._notes)
 

@@ -110,7 +110,7 @@ def test_files_that_disagree(tmp_path, first, second, message):
 @pytest.mark.parametrize(
     ("files", "message"),
     [
-        ({"t (1).csv": "k,x\n1,2\n"}, "exact copy"),
+        ({"t (1).csv": "k,x\n1,2\n"}, "is a copy of"),
         ({"old/t.csv": "k,x\n3,4\n", "u.txt": "k,x\n5,6\n"}, "'old/t.csv', 'u.txt'.* not read"),
         ({f"{i}.csv": f"Title\nk,x\n{i},0\n" for i in range(3)}, "above.* 2 more of the files"),
     ],

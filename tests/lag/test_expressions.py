@@ -112,7 +112,7 @@ def test_an_undefined_value_is_refused_and_not_dropped():
         ({"outcome": "a == past(a)", "baseline": "future(a)"}, "the outcome itself"),
         ({"outcome": "y - past(y)", "baseline": "future(y)"}, "the outcome itself"),
         ({"outcome": "y * past(a)", "baseline": "future(y)"}, "the outcome itself"),
-        ({"after_decision": "x + k", "baseline": "future(x*k)"}, "known only after"),
+        ({"after_decision": "I(x + k)", "baseline": "future(x*k)"}, "known only after"),
         ({"outcome": "past(a)"}, "its own outcome"),
         ({"outcome": "future(y)"}, "raise `lag=`"),
         ({"decision": "future(x) > 0"}, "cannot hold future"),

@@ -19,7 +19,7 @@ from seqbias_jax._types import TableLike
 from seqbias_jax.design import Pairing
 from seqbias_jax.engine import CORRECTIONS, Placement
 from seqbias_jax.formulas import Expression, Formula, open_table, parse_expression, parse_formula
-from seqbias_jax.jobs import Jobs, arrange
+from seqbias_jax.jobs import Jobs, arrange, refuse_joined_columns
 from seqbias_jax.lag.fitting._links import (
     OUTCOME_LINKS,
     PROBABILITY_LINKS,
@@ -108,7 +108,16 @@ class Options(OptionValues):
         names = () if self.after_decision is None else self.after_decision
         if isinstance(names, str):
             names = [names]
+        for name in names:
+            refuse_joined_columns(jobs.table, name, "after_decision")
         return [jobs.table.resolve(name, "`after_decision=`") for name in names]
+
+    @property
+    def cluster_columns(self) -> list[str]:
+        names = () if self.cluster is None else self.cluster
+        return (
+            [str(names)] if isinstance(names, str | int) else list(dict.fromkeys(map(str, names)))
+        )
 
     def can_overlap(self, jobs: int) -> bool:
         """Whether several fits of this many jobs may run on threads at once."""

@@ -162,7 +162,10 @@ def _models(analysis: Analysis) -> Iterator[str]:
 
 def _inference(analysis: Analysis) -> Iterator[str]:
     options = analysis.main[0].options
-    unit = analysis.nouns.panel if options.cluster is None else _columns(analysis, options.cluster)
+    clusters = options.cluster_columns
+    unit = _columns(analysis, clusters) if clusters else analysis.nouns.panel
+    if len(clusters) > 1:
+        unit = f"each combination of {unit}"
     yield f"Standard errors came from {_ERRORS[options.correction]}, clustered by {unit}."
     if analysis.shuffle.value is not None:
         shuffles = f"{analysis.shuffles:,} shuffles of each panel's jobs"
