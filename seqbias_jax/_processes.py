@@ -34,8 +34,15 @@ Exchange = Callable[[object], list[Any]]
 class _Failure(NamedTuple):
     """What a process that has raised an error sends in place of its next value."""
 
-    kind: type[SeqbiasError]
+    kind: type[Exception]
     message: str
+
+    @classmethod
+    def of(cls, error: Exception) -> "_Failure":
+        """Another's error must not become one of ours, which a grid would skip and go on from."""
+        if isinstance(error, SeqbiasError):
+            return cls(type(error), str(error))
+        return cls(RuntimeError, f"{type(error).__name__}: {error}")
 
 
 @dataclass
@@ -57,9 +64,9 @@ def in_step(exchange: Exchange | None) -> Iterator[None]:
     try:
         yield
         gather(None)  # another process may yet fail
-    except SeqbiasError as error:
+    except Exception as error:
         if group is not None and not group.broken:
-            group.exchange(_Failure(type(error), str(error)))
+            group.exchange(_Failure.of(error))
         raise
     finally:
         _group.reset(token)

@@ -117,7 +117,7 @@ def in_processes(work, shares):
         try:
             with in_step(exchange):
                 return work(shares[me])
-        except sb.SeqbiasError as error:
+        except Exception as error:
             return error
 
     with ThreadPoolExecutor(len(shares)) as pool:

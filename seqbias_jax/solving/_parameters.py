@@ -79,6 +79,8 @@ class Parameters:
             low, high = bounds
             low = self._flat_bound(low, -np.inf)
             high = self._flat_bound(high, np.inf)
+        except SpecificationError:
+            raise
         except (TypeError, ValueError) as error:
             raise SpecificationError(
                 "`bounds=` must be (low, high), each a number or of the same structure as theta."
@@ -93,19 +95,10 @@ class Parameters:
         return low, high
 
     def _flat_bound(self, bound: PyTree, absent: float) -> np.ndarray:
-        """One side's bound on each parameter. `absent` stands wherever the user gave None."""
-        single = bound is None or (
-            not isinstance(bound, list | tuple | dict) and np.ndim(bound) == 0
-        )
-        parts = [bound] * len(self.shapes) if single else self.structure.flatten_up_to(bound)
-        values = []
-        for part, leaf, shape in zip(parts, self._leaves, self.shapes, strict=True):
-            if part is None:
-                part = absent
-            elif isinstance(part, pd.Series) and isinstance(leaf, pd.Series):
-                part = part.reindex(leaf.index)
-            values.append(np.broadcast_to(np.asarray(part, float), shape).ravel())
-        return np.concatenate(values)
+        """One side's bound on each parameter. `absent` stands wherever the user gave none."""
+        parts = zip(_bounds_by_leaf(self._written, bound), self.shapes, strict=True)
+        flat = flattened([np.broadcast_to(np.asarray(x, float), shape) for x, shape in parts])
+        return np.where(np.isnan(flat), absent, flat)  # NumPy turns None into NaN
 
     def blocks(self, stages: DeclaredStages | None) -> list[Stage] | None:
         """The blocks of each declared stage."""
@@ -146,6 +139,28 @@ class Parameters:
         if not self.shapes[block]:
             return [name]
         return [f"{name}[{','.join(map(str, at))}]" for at in np.ndindex(self.shapes[block])]
+
+
+def _bounds_by_leaf(node: PyTree, bound: PyTree) -> Iterator[object]:
+    """The bound on each leaf under a node of θ, in JAX's order. One number serves a whole node."""
+    if isinstance(node, dict | pd.Series) and isinstance(bound, dict | pd.Series):
+        names = list(node.keys())
+        for name in bound.keys():  # noqa: SIM118  (a Series would give its values)
+            if name not in names:
+                raise SpecificationError(
+                    f"`bounds=` names {name!r}, which theta lacks.{suggestion(name, names)}"
+                )
+        by_name = {name: bound.get(name) for name in names}
+        bound = list(by_name.values()) if isinstance(node, pd.Series) else type(node)(by_name)
+    children, structure = jax.tree.flatten(node, is_leaf=lambda x: x is not node)
+    if len(children) == 1 and children[0] is node:  # it is a leaf
+        yield bound
+        return
+    is_single = not isinstance(bound, list | tuple | dict) and np.ndim(bound) == 0
+    is_single &= jax.tree_util.all_leaves([bound]) or bound is None
+    parts = [bound] * len(children) if is_single else structure.flatten_up_to(bound)
+    for child, part in zip(children, parts, strict=True):
+        yield from _bounds_by_leaf(child, part)
 
 
 def lists_as_arrays(theta: PyTree) -> PyTree | None:

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from jax.flatten_util import ravel_pytree
 
@@ -20,6 +20,12 @@ MEANS = [
     lambda u: u + jax.nn.softplus(u),
     lambda u: jnp.where(u > 0, u + u**2 / 4, u),
     lambda u: jax.lax.while_loop(lambda s: s[0] < 2, lambda s: (s[0] + 1, u + s[1] / 3), (0, u))[1],
+    # Each of these drops a NaN, or has an operation that the engine does not know.
+    lambda u: (u * np.array([1.0, np.nan]))[0],
+    lambda u: jnp.sort(jnp.sqrt(jnp.array([9.0, -9.0]) + u))[0] * 6 - 18,
+    lambda u: jnp.fmax(u * np.nan, u) + jnp.linalg.solve(jnp.eye(2) * 4, jnp.array([u, u]))[1],
+    lambda u: jax.lax.scan(lambda s, w: (u + w * jnp.tanh(s), s), u, np.array([0.2, 0.3]))[0],
+    lambda u: jax.lax.cond(u > 50, lambda: jnp.log(u - 50), lambda: u),
 ]
 # Ways to write a block of equations, which the engine takes apart in different ways.
 FORMS = [
@@ -67,7 +73,11 @@ def plainly(equations, start, data, mask):
     return newton
 
 
-@settings(max_examples=6)
+@settings(max_examples=4)
+@example(
+    tuple(zip(MEANS[6:9], FORMS[:2] + FORMS[4:5], [{"b"}, set(), {"a"}], strict=True)), False, 0
+)
+@example(tuple(zip(MEANS[8:], FORMS[3:], [set(), {"a"}, {"b"}], strict=True)), True, 1)
 @given(st.tuples(BLOCK, BLOCK, BLOCK), st.booleans(), st.integers(0, 99))
 @pytest.mark.filterwarnings("error")
 def test_the_root_bread_meat_and_a_replicate(blocks, whole, seed):

@@ -49,7 +49,6 @@ def test_so_does_its_pickle():
         (lambda x: x[-3], "index -3 on"),
         (lambda x: x[np.array([0, 5])].sum(), "index 5 on"),
         (lambda x: jnp.outer(x, x)[:, 2].sum(), "index 2 on"),
-        (lambda x: x.at[2].set(1.0).sum(), "index 2 on"),
         (jax.jit(lambda x: x[2]), "index 2 on"),
         (lambda x: x[x[0]], r"astype\(int\)"),
         (lambda x: x, "more conditions than parameters"),

@@ -16,6 +16,7 @@ from seqbias_jax._arrays import Array
 from seqbias_jax._types import PyTree
 from seqbias_jax.engine._passes._control import namespace
 from seqbias_jax.engine._passes._rows import Chunk
+from seqbias_jax.engine._reading._form import Form
 from seqbias_jax.engine._reading._structure import Stage
 from seqbias_jax.engine._reading._terms import Term
 from seqbias_jax.engine._reading._trace import Given, Theta, Traced
@@ -204,7 +205,7 @@ def jacobian(traced: Traced, blocks: Stage, wrt: Stage, chunk: Chunk, theta: The
 
         result = jnp.zeros((v.shape[1], traced.sizes[b]))
         if b in form.needs(*term.times, *term.over):
-            result += _through_scalar(scalar, theta[b], v, chunk, form.uses_forward)
+            result += _through_scalar(scalar, theta[b], v, chunk, form)
         if (number, b) in of_vectors:
             result += of_vectors[number, b]
         return result
@@ -236,7 +237,8 @@ def _through_vectors(
         by_term = jax.vmap(lambda row: terms.of_row(at, row, chosen))(terms.chunk.data)
         return [weights[number] @ v for number, (_, v) in zip(numbers, by_term, strict=True)]
 
-    slopes = jax.jacfwd(sums)(jnp.asarray(flatten(theta, read)))
+    differentiate = jax.jacfwd if terms.form.allows_forward else jax.jacrev
+    slopes = differentiate(sums)(jnp.asarray(flatten(theta, read)))
     edges = np.cumsum([np.size(theta[b]) for b in read])[:-1]
     return {
         (number, b): part
@@ -251,7 +253,7 @@ def _through_scalar(
     part: jax.Array,
     vector: jax.Array,
     chunk: Chunk,
-    forward: bool,
+    form: Form,
 ) -> jax.Array:
     """Σ v ∂c′, where c is `scalar(part, row)` and `part` is one block of θ.
 
@@ -261,11 +263,11 @@ def _through_scalar(
     def summed(part: jax.Array) -> jax.Array:
         return _weighted(chunk.weight, jax.vmap(scalar, (None, 0))(part, chunk.data)) @ vector
 
-    if jnp.size(part) == 1:
+    if jnp.size(part) == 1 and form.allows_forward:
         return jax.jvp(summed, [part], [jnp.ones_like(part)])[1][:, None]
-    if vector.shape[1] == 1 and not forward:
+    if vector.shape[1] == 1 and not form.uses_forward:
         return jax.grad(lambda part: summed(part)[0])(part).reshape(1, -1)
-    slope = jax.jacfwd(scalar) if forward else jax.grad(scalar)
+    slope = jax.jacfwd(scalar) if form.uses_forward else jax.grad(scalar)
     slopes = jax.vmap(slope, (None, 0))(part, chunk.data)
     return cross(_weighted(chunk.weight, slopes.reshape(len(vector), -1)), vector).T
 
@@ -299,7 +301,7 @@ def slope_in_constant(traced: Traced, key: str, chunk: Chunk, theta: Theta) -> j
         constants = chunk.constants._replace(given=chunk.constants.given | {key: value})
         return residual(traced, traced.blocks, chunk._replace(constants=constants), theta)
 
-    return jax.jvp(at, [chunk.constants.given[key]], [jnp.ones(())])[1]
+    return slope_in_all(at, chunk.constants.given[key], traced)
 
 
 def slope_in_array(
@@ -310,7 +312,17 @@ def slope_in_array(
     def at(array: jax.Array) -> jax.Array:
         return projected(traced, chunk._replace(data=chunk.data | {key: array}), theta, onto)
 
-    return jax.jvp(at, [chunk.data[key]], [jnp.ones_like(chunk.data[key])])[1]
+    return slope_in_all(at, chunk.data[key], traced)
+
+
+def slope_in_all(function: Callable[[PyTree], jax.Array], at: PyTree, traced: Traced) -> jax.Array:
+    """The derivative of a function of the equations as all of its argument rises by 1."""
+    ones = jax.tree.map(jnp.ones_like, at)
+    if traced.allows_forward:
+        return jax.jvp(function, [at], [ones])[1]
+    # The reverse pass is linear in its seed, and its transpose is the forward one.
+    value, backward = jax.vjp(function, at)
+    return jax.vjp(backward, jnp.zeros_like(value))[1]((ones,))[0]
 
 
 def shaken(traced: Traced, blocks: Stage, chunk: Chunk, theta: Theta, error: float) -> jax.Array:

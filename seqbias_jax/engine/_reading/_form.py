@@ -9,11 +9,11 @@ import numpy as np
 
 from seqbias_jax._arrays import Array
 from seqbias_jax.engine._reading._jaxprs import Atom, aval, is_literal
+from seqbias_jax.engine._reading._modes import allows_forward, needs_forward
 from seqbias_jax.engine._reading._structure import (
     Degrees,
     Stage,
     has_step,
-    needs_forward,
     operations,
     operations_inside,
     rounded_steps,
@@ -57,11 +57,8 @@ class Form:
         self.has_step = has_step(jaxpr, in_theta)
         self.has_loop = any(eqn.primitive.name in _LOOPS for eqn in operations(jaxpr, self.in_row))
         self.rounded_steps = rounded_steps(jaxpr, self.in_row)
-        # A `custom_vjp` has a derivative only in reverse mode.
-        self.allows_forward = not any(
-            eqn.primitive.name.startswith("custom_vjp") for eqn in operations(jaxpr, in_theta)
-        )
-        self.uses_forward = self.allows_forward and needs_forward(jaxpr, in_theta)
+        self.allows_forward = allows_forward(jaxpr, in_theta)
+        self.uses_forward = self.allows_forward and needs_forward(jaxpr, self.theta)
         # For each block. The fine terms are split further, and must not be differentiated.
         self.terms = [split_terms(jaxpr, output, in_theta) for output in jaxpr.outvars]
         self.fine_terms = [split_terms(jaxpr, out, in_theta, self.in_row) for out in jaxpr.outvars]
@@ -75,8 +72,7 @@ class Form:
         """`uses_forward`, for some blocks' equations alone."""
         if not self.uses_forward:
             return False
-        part = self._part([self.jaxpr.outvars[b] for b in blocks])
-        return needs_forward(part, Degrees(part, self.theta))
+        return needs_forward(self._part([self.jaxpr.outvars[b] for b in blocks]), self.theta)
 
     def arrays_read(self) -> set[int]:
         """Which of a row's arrays enter any operation."""

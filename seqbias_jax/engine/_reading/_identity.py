@@ -92,6 +92,10 @@ def fingerprint(jaxpr: "Jaxpr", orders: int = _ORDERS) -> Hashable:
             return fingerprint(value, orders)
         if isinstance(value, tuple | list):
             return tuple(map(setting, value))
+        try:
+            hash(value)
+        except TypeError:  # such as a `custom_vjp` rule that holds arrays; it equals nothing else
+            return object()
         return value
 
     inputs = tuple(map(name, jaxpr.constvars)), tuple(map(name, jaxpr.invars))

@@ -1,4 +1,8 @@
-"""Refusing a constant index past an array's end, which JAX would clamp or drop in silence."""
+"""Refusing a constant index past an array's end, which JAX would clamp in silence.
+
+Only what is certain is refused: a read at an index that is written out. JAX documents that a write
+past the end is dropped, and an index that is computed may be masked afterwards.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, NamedTuple
@@ -14,7 +18,7 @@ if TYPE_CHECKING:
 
 
 class _Slices(NamedTuple):
-    """What an operation reads or writes along one axis of its first argument."""
+    """What an operation reads along one axis of its first argument."""
 
     axis: int
     starts: np.ndarray
@@ -28,16 +32,14 @@ def _broadcast(
     return np.broadcast_to(np.expand_dims(x, new), shape)
 
 
-# What JAX does to an index on its way to the array. NumPy repeats it without compiling.
+# What JAX does to a written index on its way to the array. NumPy repeats it.
 _FOLDED: dict[str, Callable[..., np.ndarray]] = {
     "add": lambda x, y, **_: x + y,
-    "sub": lambda x, y, **_: x - y,
     "lt": lambda x, y, **_: x < y,
     "select_n": lambda which, *cases, **_: np.choose(which.astype(int), cases),
-    "convert_element_type": lambda x, **_: x,
+    "convert_element_type": lambda x, *, new_dtype, **_: x.astype(new_dtype),
     "broadcast_in_dim": _broadcast,
     "concatenate": lambda *x, dimension, **_: np.concatenate(x, dimension),
-    "iota": lambda *, shape, dimension, **_: np.indices(shape)[dimension],
 }
 
 
@@ -87,6 +89,3 @@ def _known_slices(eqn: "JaxprEqn", inputs: Sequence[np.ndarray | None]) -> Itera
     if name == "gather" and params["mode"].name == "PROMISE_IN_BOUNDS":
         for i, axis in enumerate(params["dimension_numbers"].start_index_map):
             yield _Slices(axis, indices[..., i], params["slice_sizes"][axis])
-    elif name.startswith("scatter") and params["mode"].name != "CLIP":
-        for i, axis in enumerate(params["dimension_numbers"].scatter_dims_to_operand_dims):
-            yield _Slices(axis, indices[..., i], 1)

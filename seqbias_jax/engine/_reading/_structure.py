@@ -8,7 +8,7 @@ import math
 from collections.abc import Collection, Iterator, Sequence
 from typing import TYPE_CHECKING
 
-from seqbias_jax.engine._reading._jaxprs import Atom, aval, inner_jaxprs, is_literal, makers
+from seqbias_jax.engine._reading._jaxprs import Atom, aval, inner_jaxprs, is_literal
 
 if TYPE_CHECKING:
     from jax.extend.core import Jaxpr, JaxprEqn, Var
@@ -110,45 +110,6 @@ def rounded_steps(jaxpr: "Jaxpr", in_row: Degrees) -> list["JaxprEqn"]:
         if reads_rounded or eqn.primitive.name not in _EXACT:
             rounded.update(var for var in eqn.outvars if _kind(var) == "f")
     return steps
-
-
-def needs_forward(jaxpr: "Jaxpr", in_theta: Degrees) -> bool:
-    """Whether reverse mode could fail where forward mode works.
-
-    It cannot pass a `while_loop`, and it carries a NaN back out of the branch that `where` drops.
-    Branches such as p and 1 − p, which are finite together, are safe.
-    """
-    made_by = makers(jaxpr)
-
-    def source(atom: Atom) -> int:
-        """The identity of the earliest variable of which this one is a linear function."""
-        while not is_literal(atom) and (eqn := made_by.get(atom)) is not None:
-            inputs = [item for item in eqn.invars if not is_literal(item)]
-            if len(inputs) != 1 or eqn.primitive.name not in (*_LINEAR, "stop_gradient"):
-                break
-            atom = inputs[0]
-        return id(atom)
-
-    def is_harmless(eqn: "JaxprEqn") -> bool:
-        if eqn.primitive.name != "select_n" and eqn.params.get("name") != "_where":
-            return False
-        branches = eqn.invars[1:]
-        return len(set(map(source, branches))) == 1 or not any(map(in_theta.of, branches))
-
-    return any(
-        in_theta.reach(eqn) and _branches_or_loops(eqn) and not is_harmless(eqn)
-        for eqn in jaxpr.eqns
-    )
-
-
-def _branches_or_loops(eqn: "JaxprEqn") -> bool:
-    name = eqn.primitive.name
-    if name == "custom_jvp_call":  # its rule is differentiated, not its body
-        return False
-    if eqn.params.get("name") == "_divide_exactly":  # it picks a NaN only if the result is one
-        return False
-    inside = [each for body in inner_jaxprs(eqn) for each in body.eqns]
-    return name in ("while", "cond", "select_n") or any(map(_branches_or_loops, inside))
 
 
 def order_stages(needs: Sequence[Collection[int]], groups: Sequence[Stage]) -> tuple[Stage, ...]:

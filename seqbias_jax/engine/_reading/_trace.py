@@ -23,6 +23,7 @@ from seqbias_jax.engine._reading._division import with_exact_division
 from seqbias_jax.engine._reading._form import Form, RowBytes
 from seqbias_jax.engine._reading._identity import copied, detached, fingerprint
 from seqbias_jax.engine._reading._indices import check_indices
+from seqbias_jax.engine._reading._modes import check_differentiable
 from seqbias_jax.engine._reading._structure import Degrees, Stage, order_stages
 
 if TYPE_CHECKING:
@@ -166,16 +167,29 @@ def trace(
 
     with _mistakes_explained():
         traces = [jax.make_jaxpr(flat)(theta, row, given) for row in rows]
+    for each in traces:
+        _refuse_refs(each.jaxpr)
     # The user may change an array after the fit, which must still solve the same equations.
     closed = tuple([copied(value) for value in each.consts] for each in traces)
+    blocks = jax.tree.leaves(theta)
     for each, arrays in zip(traces, closed, strict=True):
         check_indices(each.jaxpr, arrays)
-    blocks = jax.tree.leaves(theta)
+        check_differentiable(each.jaxpr, arrays, len(blocks))
     jaxprs = [
         with_exact_division(detached(each.jaxpr), len(blocks), len(jax.tree.leaves(row)))
         for each, row in zip(traces, rows, strict=True)
     ]
     return Traced(jaxprs, rows, blocks), Constants(closed, given)
+
+
+def _refuse_refs(jaxpr: "Jaxpr") -> None:
+    """All that is read from a trace follows its values, and a write to a ref gives none."""
+    variables = (*jaxpr.constvars, *(var for eqn in jaxpr.eqns for var in eqn.outvars))
+    if any(hasattr(var.aval, "inner_aval") for var in variables):
+        raise SpecificationError(
+            "The estimating function uses a mutable array, as `jax.new_ref` gives. Make a new "
+            "array for each change instead, as in x = x.at[i].add(1)."
+        )
 
 
 @contextmanager

@@ -192,9 +192,12 @@ def _where_not_finite(
 ) -> tuple[jax.Array, jax.Array]:
     """Masks of (rows, equations): for the values, and for their derivatives."""
     counted = chunk._replace(weight=jnp.ones_like(chunk.weight))
+    values = partial(kernels.values, traced, stage, counted)
+    value = values(theta)
+    if not traced.allows_forward:  # a row's own derivative is then out of reach
+        return ~jnp.isfinite(value), jnp.zeros(value.shape, bool)
     ones = [jnp.ones_like(block) for block in theta]
-    value, slope = jax.jvp(lambda at: kernels.values(traced, stage, counted, at), [theta], [ones])
-    return ~jnp.isfinite(value), ~jnp.isfinite(slope)
+    return ~jnp.isfinite(value), ~jnp.isfinite(jax.jvp(values, [theta], [ones])[1])
 
 
 def _labels(problem: Problem, stage: Stage) -> np.ndarray:
