@@ -36,6 +36,18 @@ def covered(noise: str, rows: int, level: float, run: int) -> dict[str, bool]:
     return dict(zip(labels, (low <= truth) & (truth <= high), strict=True))
 
 
+def covered_in_groups(one_in: int, ratio: int, run: int) -> dict[str, bool]:
+    """The median of 1,000 lognormal rows, of which one in so many is `ratio` times as large."""
+    group = np.arange(1000) % one_in == 0
+    y = np.random.default_rng(run).lognormal(size=1000) * np.where(group, ratio, 1)
+    data = {"x": np.column_stack([np.ones(1000), group]), "y": y}
+    low, high = (
+        sb.solve(eq.quantile_regression("x", "y", 0.5), np.zeros(2), data).conf_int().T.values
+    )
+    truth = np.array([1, ratio - 1])
+    return dict(zip(["intercept", "slope"], (low <= truth) & (truth <= high), strict=True))
+
+
 if __name__ == "__main__":
     runs = int(sys.argv[1]) if sys.argv[1:] else 300
     cells = {
@@ -44,4 +56,9 @@ if __name__ == "__main__":
     }
     table = 100 * pd.DataFrame(cells).T.rename_axis(["noise", "rows", "level"])
     print(table.round(1).to_string())
+    cells = {
+        cell: pd.DataFrame(covered_in_groups(*cell, run) for run in range(runs)).mean()
+        for cell in itertools.product([2, 10], [3, 10, 100])
+    }
+    print((100 * pd.DataFrame(cells).T.rename_axis(["one in", "ratio"])).round(1).to_string())
     print(f"At 95%, the Monte Carlo error is {100 * np.sqrt(0.95 * 0.05 / runs):.1f} points.")

@@ -10,6 +10,7 @@ import numpy as np
 from scipy import special
 
 from seqbias_jax._errors import DataError
+from seqbias_jax.equations._local_spread import LocalSpread, local_spread
 
 # The path of bandwidths.
 _SHRINK = 4  # from one bandwidth to the next, at most
@@ -31,18 +32,46 @@ class Pilot(NamedTuple):
 
     coefficients: np.ndarray
     bandwidth: float
+    spread: LocalSpread | None = None  # which multiplies the bandwidth, if it differs by row
 
 
 def pilot_fit(x: np.ndarray, y: np.ndarray, level: float, bandwidth: float | None) -> Pilot:
     """The smoothed quantile regression, nearly, at `bandwidth` or at one from its residuals."""
+    pilot = _follow(x, y, np.ones(len(y)), level, bandwidth)
+    if bandwidth is not None:
+        return pilot
+    # The first bandwidth may have biased the narrowest group's residuals, so they are read twice.
+    for _ in range(2):
+        if (spread := local_spread(x, y - x @ pilot.coefficients)) is None:
+            break
+        pilot = _follow(x, y, spread.of_rows(x), level, None)._replace(spread=spread)
+    return pilot
+
+
+def fewest_near(x: np.ndarray, y: np.ndarray, pilot: Pilot) -> float:
+    """The effective number of rows whose density decides a coefficient's error, at its least."""
+    widths = pilot.bandwidth * (1 if pilot.spread is None else pilot.spread.of_rows(x))
+    basis, to_columns = _orthonormal(x)
+    density = (_density((y - x @ pilot.coefficients) / widths) + _LEAST_DENSITY) / widths
+    hessian = basis.T @ (basis * density[:, None])
+    shares = density[:, None] * (basis @ np.linalg.solve(hessian, to_columns.T)) ** 2
+    shares = shares[:, shares.any(axis=0)]
+    shares /= shares.sum(axis=0)
+    return float(1 / (shares**2).sum(axis=0).max(initial=0))
+
+
+def _follow(
+    x: np.ndarray, y: np.ndarray, spreads: np.ndarray, level: float, bandwidth: float | None
+) -> Pilot:
+    """Follow the root down the bandwidths. Each row's is its own spread times the common one."""
     basis, to_columns = _orthonormal(x)
     point = basis.T @ y  # least squares
-    width = max(float(np.std(y - basis @ point)), bandwidth or 0.0)
+    width = max(float(np.std((y - basis @ point) / spreads)), bandwidth or 0.0)
     for _ in range(_MOST_BANDWIDTHS):
-        if width <= _ROUNDING * np.median(np.abs(y)):
+        if width <= _ROUNDING * np.median(np.abs(y) / spreads):
             break
-        point = _minimum(basis, y, level, width, point)
-        residuals = y - basis @ point
+        point = _minimum(basis, y, level, width * spreads, point)
+        residuals = (y - basis @ point) / spreads
         low, middle, high = _window(residuals, level)
         # Half the harmonic mean of the window's sides: skew, which biases the root, narrows it.
         suggested = (middle - low) / (high - low) * (high - middle) if high > low else 0.0
@@ -50,7 +79,8 @@ def pilot_fit(x: np.ndarray, y: np.ndarray, level: float, bandwidth: float | Non
         if wanted >= _NEARLY * width:
             if bandwidth is None and _mostly_ties(y[(low <= residuals) & (residuals <= high)]):
                 break
-            return Pilot(to_columns @ _minimum(basis, y, level, wanted, point), float(wanted))
+            point = _minimum(basis, y, level, wanted * spreads, point)
+            return Pilot(to_columns @ point, float(wanted))
         width = max(wanted, width / _SHRINK)
     if bandwidth is not None:
         return Pilot(to_columns @ point, bandwidth)
@@ -89,25 +119,25 @@ def _orthonormal(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _minimum(
-    basis: np.ndarray, y: np.ndarray, level: float, width: float, point: np.ndarray
+    basis: np.ndarray, y: np.ndarray, level: float, widths: np.ndarray, point: np.ndarray
 ) -> np.ndarray:
     """Newton's method on the smoothed loss, never stepping past its lowest point on the line."""
     from scipy import optimize  # slow to import, and a lag effect has no use for it
 
     def downhill(length: float, z: np.ndarray, move: np.ndarray) -> float:
         """How fast the loss is falling, once the fitted values have gone `length` along `move`."""
-        return move @ (level - special.ndtr(length * move - z))
+        return move @ (level - special.ndtr(length * move / widths - z))
 
     for _ in range(_MOST_STEPS):
-        z = (y - basis @ point) / width
+        z = (y - basis @ point) / widths
         score = basis.T @ (level - special.ndtr(-z))
         if np.linalg.norm(score) < _TOLERANCE * np.sqrt(level * (1 - level)):
             break
-        hessian = basis.T @ (basis * (_density(z) + _LEAST_DENSITY)[:, None])
+        hessian = basis.T @ (basis * ((_density(z) + _LEAST_DENSITY) / widths)[:, None])
         step = np.linalg.solve(hessian, score)
         move = basis @ step
         length = 1.0
         if downhill(length, z, move) < 0:
             length = optimize.brentq(downhill, 0, 1, (z, move), rtol=_LINE_TOLERANCE, disp=False)
-        point = point + width * length * step
+        point = point + length * step
     return point

@@ -12,11 +12,13 @@ import numpy as np
 from seqbias_jax._arguments import fraction
 from seqbias_jax._errors import SpecificationError
 from seqbias_jax._types import PyTree
-from seqbias_jax.equations._bandwidth import pilot_fit
-from seqbias_jax.equations._blocks import Block, Prepared, public
+from seqbias_jax.equations._bandwidth import fewest_near, pilot_fit
+from seqbias_jax.equations._blocks import Block, Prepared, PublicCall, public
 from seqbias_jax.equations._inputs import Input, Reader, read
+from seqbias_jax.equations._local_spread import LocalSpread
 
 _FEW = 10  # jobs beyond the quantile, for each parameter and once more
+_FEWEST_NEAR = 2  # effective jobs within the bandwidth, for any coefficient
 
 
 @public
@@ -34,9 +36,28 @@ def quantile(y: Input, level: float, bandwidth: float | None = None) -> Block:
 def quantile_regression(x: Input, y: Input, level: float, bandwidth: float | None = None) -> Block:
     """(level − Φ((x′β − y)/bandwidth))·x, so that x′β is that quantile of y given x. θ is β.
 
-    The bandwidth and the start are as for `quantile`, but come from the residuals.
+    The bandwidth and the start are as for `quantile`, but come from the residuals. If their spread
+    changes a lot with x, so does the default bandwidth.
     """
     return _block(x, y, level, bandwidth, partial(quantile_regression, x, y, level))
+
+
+def _with_local_bandwidth(x: Input, y: Input, level: float, *spread: np.ndarray) -> Block:
+    """What `solve` makes of a regression whose bandwidth differs by row. Pickles name this."""
+    bandwidths = LocalSpread(*spread)
+
+    def equations(beta: jax.Array, theta: PyTree, job: PyTree) -> jax.Array:
+        row = jnp.atleast_1d(read(x, theta, job))
+        residual = read(y, theta, job) - row @ beta
+        return _score(level, residual, math.sqrt(2) * bandwidths.of_row(row)) * row
+
+    call = PublicCall("equations._quantiles._with_local_bandwidth", (x, y, level, *spread), {})
+    return Block(equations, call=call)
+
+
+def _score(level: float, residual: jax.Array, scale: jax.Array) -> jax.Array:
+    """level − Φ(−residual/bandwidth), where `scale` is √2 bandwidths: Φ(−z) = erfc(z/√2)/2."""
+    return level - jax.lax.erfc(residual / scale) / 2
 
 
 def _block(
@@ -62,8 +83,7 @@ def _block(
                 "A quantile's bandwidth is chosen from the data only when its block goes to "
                 "`solve` or `sandwich`, alone or in a `stack`. Here, set `bandwidth=`."
             )
-        # Φ(−z) = erfc(z/√2)/2.
-        return (level - jax.lax.erfc(residual / jnp.asarray(scale)[0]) / 2) * row
+        return _score(level, residual, jnp.asarray(scale)[0]) * row
 
     def prepare(reader: Reader) -> Prepared:
         outcome = reader.finite(y, "y")
@@ -72,20 +92,38 @@ def _block(
         rows = np.ones(len(outcome)) if x is None else reader.finite(x, "x")
         rows = rows.reshape(len(outcome), -1)
         pilot = pilot_fit(rows, outcome, level, bandwidth)
-        notes = _warning_if_few(level, *rows.shape)
-        return Prepared(remake(pilot.bandwidth), pilot.coefficients, notes)
+        notes = _warning_if_few(level, len(rows), rows.shape[1])
+        if not notes and pilot.spread is not None:
+            notes = _warning_if_few(level, pilot.spread.fewest_alike(rows), 1, " of one group")
+        if not notes and x is not None:
+            notes = _warning_if_sparse(level, fewest_near(rows, outcome, pilot))
+        if x is None or pilot.spread is None:
+            return Prepared(remake(pilot.bandwidth), pilot.coefficients, notes)
+        block = _with_local_bandwidth(x, y, level, *pilot.spread.times(pilot.bandwidth))
+        return Prepared(block, pilot.coefficients, notes)
 
     # A stand-in is only traced, so any bandwidth will do.
     stand_in = remake(1.0) if bandwidth is None else None
     return Block(equations, prepare=prepare, stand_in=stand_in)
 
 
-def _warning_if_few(level: float, jobs: int, parameters: int) -> tuple[str, ...]:
+def _warning_if_few(level: float, jobs: float, parameters: int, among: str = "") -> tuple[str, ...]:
     beyond = round(jobs * min(level, 1 - level))
     needed = _FEW * (parameters + 1)
     if beyond >= needed:
         return ()
     return (
-        f"Only about {beyond} jobs lie beyond the {level:g} quantile, so its standard errors are "
-        f"probably too small. They need about {needed}: use more data or a less extreme `level=`.",
+        f"Only about {beyond} jobs{among} lie beyond the {level:g} quantile, so its standard "
+        f"errors are probably too small. They need about {needed}: use more data or a less extreme "
+        "`level=`.",
+    )
+
+
+def _warning_if_sparse(level: float, near: float) -> tuple[str, ...]:
+    if near >= _FEWEST_NEAR:
+        return ()
+    return (
+        f"For some coefficient, only about {near:.0f} of the jobs lie near the {level:g} quantile, "
+        "so its standard error is unreliable. The usual cause is a small group, or one whose "
+        "noise is much wider than the rest. Merge it, use more data, or set a larger `bandwidth=`.",
     )

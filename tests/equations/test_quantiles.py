@@ -51,6 +51,24 @@ def test_errors_allow_for_a_spread_that_varies():
     np.testing.assert_allclose(fit.bse, np.sqrt(np.diag(variance)), rtol=0.1)
 
 
+@pytest.mark.parametrize("ratio", [10, 100])
+def test_groups_with_very_different_spreads_have_their_textbook_errors(ratio):
+    group, law = np.arange(N) % 2, stats.lognorm(1)
+    error = np.sqrt(0.25 / (N / 2)) / law.pdf(1)
+    for seed in range(5):
+        y = law.rvs(size=N, random_state=seed) * np.where(group, ratio, 1)
+        fit = regression(np.column_stack([np.ones(N), group]), y, 0.5)
+        np.testing.assert_allclose(fit.bse, [error, error * np.hypot(1, ratio)], rtol=0.3)
+    draws = pickle.loads(pickle.dumps(fit)).bootstrap(200, seed=0)
+    np.testing.assert_allclose(draws.bse, fit.bse, rtol=0.3)
+
+
+def test_a_small_group_with_a_wide_spread_is_warned_of():
+    group = np.arange(N) % 50 == 0
+    with pytest.warns(sb.SeqbiasWarning, match="jobs of one group lie beyond"):
+        regression(np.column_stack([np.ones(N), group]), NOISE * np.where(group, 50, 1), 0.9)
+
+
 @pytest.mark.parametrize("law", [stats.norm, stats.lognorm(1), stats.cauchy])
 def test_a_quantile_has_the_textbook_error(law):
     n, level = 50_000, 0.8
