@@ -63,6 +63,11 @@ class Estimates(Stored):
         return self._series(self._wald.errors)
 
     @property
+    def tvalues(self) -> pd.Series:
+        """Each estimate over its standard error, which `tidy` calls `statistic`."""
+        return self._series(self._wald.table(0.05)["statistic"].to_numpy())
+
+    @property
     def pvalues(self) -> pd.Series:
         """Two-sided p-values against zero, each taken alone."""
         return self._series(self._wald.pvalues())
@@ -71,6 +76,14 @@ class Estimates(Stored):
     def df(self) -> float:
         """Degrees of freedom of the t reference, or the smallest; infinite for the normal."""
         return float(np.min(self._df))
+
+    @property
+    def df_resid(self) -> float:
+        """`df`, under the name that tools for statsmodels' results look for.
+
+        It is the reference for `tvalues`, and not the number of rows less the parameters.
+        """
+        return self.df
 
     @property
     def n_clusters(self) -> int:
