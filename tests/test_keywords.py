@@ -58,7 +58,17 @@ def test_the_typed_dicts(typed, names):
 def test_the_flags():
     [commands] = build_parser()._subparsers._group_actions
     flags = {action.dest for action in commands.choices["fit"]._actions}
-    others = {"help", "no_cache", "file", "shared_cause", "shuffle", "seed", "format", *READING}
+    others = {
+        "help",
+        "no_cache",
+        "file",
+        "shared_cause",
+        "by",
+        "shuffle",
+        "seed",
+        "format",
+        *READING,
+    }
     assert flags - others == set(KEYWORDS) - {"functions", "distributed"}
     assert set(READING) == set(list(inspect.signature(sb.read_table).parameters)[1:])
 
