@@ -1,7 +1,7 @@
 """The engine as pure functions, for use inside `jit`, `vmap` and `grad`.
 
-Nothing here checks the data or raises on a failed solve: read the status. Enable float64 first,
-with `jax.config.update("jax_enable_x64", True)` or around the outermost transformation.
+Nothing here checks the data's values or raises on a failed solve: read the status. Enable float64
+first, with `jax.config.update("jax_enable_x64", True)` or around the outermost transformation.
 """
 
 from collections.abc import Callable
@@ -36,18 +36,35 @@ __all__ = ["Status", "covariance", "root"]
 def root(
     equations: Callable[..., PyTree], theta: PyTree, data: PyTree, mask: ArrayLike
 ) -> tuple[PyTree, jax.Array]:
-    """The root from the start `theta`, and a `Status` code. A failed root is NaN.
+    """Find the θ at which the equations sum to zero, by Newton's method.
 
-    `data` and `mask` are as `Panels.padded` gives them. The root can be differentiated in `data`
-    and in anything that `equations` closes over.
+    The root can be differentiated in `data` and in anything that `equations` closes over, by the
+    implicit function theorem. Unlike `solve`, this makes no second search and does not look for
+    false roots.
 
-    >>> import jax, jax.numpy as jnp, seqbias_jax as sb
-    >>> def mean(y):
-    ...     equations = sb.per_job(lambda mu, job: job - mu)
-    ...     return sb.core.root(equations, 0.0, y, jnp.array([[True, True], [True, False]]))[0]
-    >>> with jax.enable_x64(True):
-    ...     (3 * jax.grad(mean)(jnp.ones((2, 2)))).round(9).tolist()
-    [[1.0, 1.0], [1.0, 0.0]]
+    Args:
+        equations: A `per_job` function of `(theta, job)`, a function of `(theta, panel, mask)`, or
+            a block or stack from `equations`. It returns the structure of θ.
+        theta: The start, as a pytree of numbers and arrays.
+        data: A pytree of arrays shaped (panels, slots, ...), as from `Panels.padded`.
+        mask: An array (panels, slots) that is true for real jobs and false for padding.
+
+    Returns:
+        `(root, status)`. The root has the structure of `theta`, and is NaN if the search failed.
+        The status is an integer scalar array, to compare with the members of `Status`.
+
+    Raises:
+        SpecificationError: If float64 is off, the shapes of `data` and `mask` disagree, or the
+            equations cannot be traced or do not match θ.
+
+    Example:
+        >>> import jax, jax.numpy as jnp, seqbias_jax as sb
+        >>> def mean(y):
+        ...     equations = sb.per_job(lambda mu, job: job - mu)
+        ...     return sb.core.root(equations, 0.0, y, jnp.array([[True, True], [True, False]]))[0]
+        >>> with jax.enable_x64(True):
+        ...     (3 * jax.grad(mean)(jnp.ones((2, 2)))).round(9).tolist()
+        [[1.0, 1.0], [1.0, 0.0]]
     """
     system, leaves, sample = _pose(equations, theta, data, mask)
     blocks, status = implicit_root(system, leaves, sample)
@@ -57,7 +74,22 @@ def root(
 def covariance(
     equations: Callable[..., PyTree], theta: PyTree, data: PyTree, mask: ArrayLike
 ) -> jax.Array:
-    """The sandwich at `theta`, with each panel a unit, in the order of `ravel_pytree(theta)`."""
+    """The sandwich covariance at a root, with each panel an independent unit and no correction.
+
+    Args:
+        equations: An estimating function, in any form that `root` takes.
+        theta: The root, as a pytree of numbers and arrays. Nothing checks that it is one.
+        data: A pytree of arrays shaped (panels, slots, ...), as from `Panels.padded`.
+        mask: An array (panels, slots) that is true for real jobs and false for padding.
+
+    Returns:
+        A JAX array (parameters, parameters), in the order of `jax.flatten_util.ravel_pytree`,
+        which sorts a dict's keys.
+
+    Raises:
+        SpecificationError: If float64 is off, the shapes of `data` and `mask` disagree, or the
+            equations cannot be traced or do not match θ.
+    """
     system, leaves, sample = _pose(equations, theta, data, mask)
     n_panels = len(jnp.asarray(mask))
     _, sums_by_shard, inverse, _ = stack_pieces(system.traced, n_panels, leaves, sample)

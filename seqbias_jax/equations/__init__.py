@@ -1,7 +1,8 @@
 """Estimating functions for `solve`, to use alone or to `stack`.
 
-Wherever a block takes data, give a key of the job, or a function of `(theta, job)`. The function
-sees all of θ, which is how a block uses an earlier one's parameters.
+A block's data are its *inputs*. Each is a key of the job, or a function of `(theta, job)`. The
+function sees all of θ, which is how a block uses an earlier one's parameters. Where a block says
+what θ is, it means its own entry in a stack, and all of θ otherwise.
 """
 
 from seqbias_jax.equations._baseline import Pair as Pair

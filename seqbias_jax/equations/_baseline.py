@@ -21,18 +21,46 @@ class ConditionedBaseline:
     q: Callable[..., jax.Array]  # the numerator, which `LagEquations` defines
 
     def qf(self, theta: NamedBlocks, job: Pair, coefficients: jax.Array) -> jax.Array:
-        """The baseline's columns q·f, times a vector or a matrix. `held` fixes them in B."""
+        """The baseline's columns q·f, times a vector or a matrix.
+
+        Where `job["held"]` is 1, the bread treats these columns as fixed.
+
+        Args:
+            theta: The blocks.
+            job: One pair.
+            coefficients: A vector or a matrix, with a row for each column of f.
+
+        Returns:
+            A scalar for a vector, and a vector for a matrix.
+        """
         q = self.q(theta, job)
         return jnp.where(job["held"] == 1, jax.lax.stop_gradient(q), q) * (job["f"] @ coefficients)
 
     def baseline(self, theta: NamedBlocks, job: Pair) -> jax.Array:
-        """g′α."""
+        """The baseline g′α, where the paper's g is `job["g"]` and the columns q·f.
+
+        Args:
+            theta: The blocks.
+            job: One pair.
+
+        Returns:
+            A scalar.
+        """
         on_g, on_qf = (job[key] @ theta["alpha_qf"] for key in ("from_g", "from_qf"))
         if not theta["alpha_qf"].size:
             return job["g"] @ theta["alpha"]
         return job["g"] @ (theta["alpha"] + on_g) + self.qf(theta, job, on_qf)
 
     def times_g(self, scalar: jax.Array, theta: NamedBlocks, job: Pair) -> NamedBlocks:
-        """The equations `scalar · g`, for α."""
+        """The equations `scalar · g`, for α.
+
+        Args:
+            scalar: What multiplies g, such as the weighted residual.
+            theta: The blocks.
+            job: One pair.
+
+        Returns:
+            A dict of the equations for `alpha` and `alpha_qf`.
+        """
         combined = job["g"] @ job["from_g"] + self.qf(theta, job, job["from_qf"])
         return {"alpha": scalar * job["g"], "alpha_qf": scalar * combined}

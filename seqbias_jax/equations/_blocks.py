@@ -63,14 +63,23 @@ class PerJob:
 
 
 def per_job(function: Callable[[PyTree, PyTree], PyTree]) -> PerJob:
-    """Mark `function(theta, job)` as the equations of one job; the engine masks and sums them.
+    """Mark a function as the equations of one job, which the engine masks and sums.
 
-    >>> import seqbias_jax as sb
-    >>> @sb.per_job
-    ... def mean(theta, job):
-    ...     return job["y"] - theta
-    >>> mean(1.0, {"y": 3.0})
-    2.0
+    Args:
+        function: A function of `(theta, job)`, written with `jax.numpy`, that returns the structure
+            of θ. `job` holds one job's values, with no axis for panels or slots.
+
+    Returns:
+        Equations for `solve`, `sandwich`, `equations.stack` or the core. Called with `(theta, job)`
+        they are `function`, and with `(theta, panel, mask)` its sum over a padded panel.
+
+    Example:
+        >>> import seqbias_jax as sb
+        >>> @sb.per_job
+        ... def mean(theta, job):
+        ...     return job["y"] - theta
+        >>> mean(1.0, {"y": 3.0})
+        2.0
     """
     return function if isinstance(function, PerJob) else PerJob(function)
 
@@ -132,15 +141,23 @@ def is_per_job(equations: object) -> bool:
 def stack(**blocks: Equations) -> PerJob | Block:
     """Stack named blocks into equations for a dict θ with the same keys.
 
-    A built-in block reads its own entry of θ. Your own function gets all of θ, so it may use any
-    other block's parameters, and returns the equations for its entry.
+    Args:
+        **blocks: By name, a built-in block, a `per_job` function or a function of
+            `(theta, panel, mask)`. A built-in block reads its own entry of θ. Your own function
+            gets all of θ, so it may use any other block's parameters, and returns the equations
+            for its entry.
 
-    >>> import seqbias_jax as sb
-    >>> from seqbias_jax import equations as eq
-    >>> cube = sb.per_job(lambda theta, job: (job["y"] - theta["mean"]) ** 3 - theta["cube"])
-    >>> both = eq.stack(mean=eq.mean("y"), cube=cube)
-    >>> both({"mean": 1.0, "cube": 0.0}, {"y": 3.0})
-    {'mean': 2.0, 'cube': 8.0}
+    Returns:
+        Equations that return a dict with those names. They are of one job if every block is, and
+        otherwise of a whole panel.
+
+    Example:
+        >>> import seqbias_jax as sb
+        >>> from seqbias_jax import equations as eq
+        >>> cube = sb.per_job(lambda theta, job: (job["y"] - theta["mean"]) ** 3 - theta["cube"])
+        >>> both = eq.stack(mean=eq.mean("y"), cube=cube)
+        >>> both({"mean": 1.0, "cube": 0.0}, {"y": 3.0})
+        {'mean': 2.0, 'cube': 8.0}
     """
     stacked = functools.partial(_stacked, blocks)
     if all(map(is_per_job, blocks.values())):

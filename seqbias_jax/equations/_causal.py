@@ -14,7 +14,18 @@ from seqbias_jax.equations._inputs import Input, Reader, read
 
 @public
 def ipw(a: Input, y: Input, *, propensity: Input) -> Block:
-    """Inverse-probability weighting: 1{A = a}/P(A = a) · (y − θₐ), in Hájek's normalised form."""
+    """Each decision's mean outcome by inverse-probability weighting, 1{A = a}/P(A = a) · (y − θₐ).
+
+    This is Hájek's form, in which the weights are normalised.
+
+    Args:
+        a: The decision, 0 or 1, as a key of the job or a function of `(theta, job)`.
+        y: The outcome, given likewise.
+        propensity: The chance that the decision is 1, given likewise.
+
+    Returns:
+        A block whose θ is [E Y(0), E Y(1)].
+    """
 
     def equations(means: jax.Array, theta: PyTree, job: PyTree) -> jax.Array:
         return _inverse_weights(a, propensity, theta, job) * (read(y, theta, job) - means)
@@ -24,13 +35,35 @@ def ipw(a: Input, y: Input, *, propensity: Input) -> Block:
 
 @public
 def g_formula(*, untreated: Input, treated: Input) -> Block:
-    """Standardisation: μₐ − θₐ, where `untreated` and `treated` predict the outcome."""
+    """Each decision's mean outcome by standardisation, μₐ − θₐ.
+
+    Args:
+        untreated: μ₀, the predicted outcome under the decision 0, as a key of the job or a function
+            of `(theta, job)`.
+        treated: μ₁, the predicted outcome under the decision 1, given likewise.
+
+    Returns:
+        A block whose θ is [E Y(0), E Y(1)].
+    """
     return Block(lambda means, theta, job: _predicted(untreated, treated, theta, job) - means)
 
 
 @public
 def aipw(a: Input, y: Input, *, propensity: Input, untreated: Input, treated: Input) -> Block:
-    """Augmented weighting, which is doubly robust: μₐ + 1{A = a}/P(A = a) · (y − μₐ) − θₐ."""
+    """Each decision's mean outcome by augmented weighting, which is doubly robust.
+
+    The equations are μₐ + 1{A = a}/P(A = a) · (y − μₐ) − θₐ.
+
+    Args:
+        a: The decision, 0 or 1, as a key of the job or a function of `(theta, job)`.
+        y: The outcome, given likewise.
+        propensity: The chance that the decision is 1, given likewise.
+        untreated: μ₀, the predicted outcome under the decision 0, given likewise.
+        treated: μ₁, the predicted outcome under the decision 1, given likewise.
+
+    Returns:
+        A block whose θ is [E Y(0), E Y(1)].
+    """
 
     def equations(means: jax.Array, theta: PyTree, job: PyTree) -> jax.Array:
         mu = _predicted(untreated, treated, theta, job)

@@ -33,12 +33,27 @@ def gee(
     correlation: float | None = None,
     offset: Input | None = None,
 ) -> Block:
-    """D′V⁻¹(y − μ), with an "exchangeable" or "ar1" working correlation.
+    """Generalized estimating equations, D′V⁻¹(y − μ), for each whole panel.
 
-    θ is `{"beta": β, "scale": φ, "correlation": ρ}`: start them at 0, 1 and 0. φ is the mean
-    square of the Pearson residuals, and ρφ their mean product over all pairs of a panel's jobs
-    (exchangeable) or over neighbours (AR(1)). With a known `correlation`, θ is β alone.
-    No panel × panel matrix is formed.
+    The scale φ is the mean square of the Pearson residuals. With the working correlation ρ, ρφ is
+    their mean product over all pairs of a panel's jobs (exchangeable) or over neighbours (AR(1)).
+    No matrix of jobs × jobs is formed.
+
+    Args:
+        x: The vector of regressors, as a key of the job or a function of `(theta, job)`. No
+            intercept is added.
+        y: The outcome, given likewise.
+        family: "gaussian", "logistic", "poisson" or "gamma", as in `glm`.
+        structure: The working correlation, "exchangeable" or "ar1".
+        correlation: A known value of ρ. By default it is estimated.
+        offset: What is added to x′β, given as `x` is. The default is 0.
+
+    Returns:
+        A block whose θ is a dict of "beta", "scale" and "correlation". Start them at zeros, 1 and
+        0. With a known `correlation`, θ is the vector β alone.
+
+    Raises:
+        SpecificationError: If `family` or `structure` is unknown.
     """
     mean, slope, variance = family_of(family)
     working = _WORKING[choice("structure", structure, _WORKING)]

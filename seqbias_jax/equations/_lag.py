@@ -8,49 +8,122 @@ from seqbias_jax.equations._baseline import ConditionedBaseline, Pair
 
 
 class LagEquations(ConditionedBaseline):
-    """The stacked equations of one pair, in the paper's symbols. Override any method to extend it.
+    """The pooled estimator's stacked equations for one pair, in the paper's symbols.
 
-    `job` holds the decision `a`, the later outcome `y`, and the columns `s` (numerator), `r`
-    (propensity), `g` (baseline) and `f` (effect). A known probability is in `q` or `p`.
-    `baseline` is g′α, and `times_g` multiplies by g.
+    Override any method with `jax.numpy`, and give an instance to `LagDesign.fit`.
+
+    `theta` is a dict of vectors, the blocks: `xi` (numerator), `eta` (propensity), `alpha` and
+    `alpha_qf` (baseline), `beta` (effect), and any that you add. A known probability has no block.
+
+    `job` is a dict for one pair. It holds the decision `a`, the later outcome `y`, and `observed`,
+    which is 1 unless that is missing. `f` is the effect's columns as written, and `s`, `r` and `g`
+    are the numerator's, propensity's and baseline's, made orthonormal. A known probability is in
+    `q` or `p`, in place of `s` or `r`. The keys of `lag_design`'s `columns` are there too.
+
+    Attributes:
+        q: The numerator's method, which the baseline reads too.
+
+    Example:
+        >>> import seqbias_jax as sb
+        >>> class Capped(sb.equations.LagEquations):
+        ...     def weight(self, theta, job):
+        ...         return super().weight(theta, job).clip(max=3)
+        >>> job = {"a": 1, "q": 0.5, "p": 0.125}
+        >>> float(sb.equations.LagEquations().weight({}, job)), float(Capped().weight({}, job))
+        (4.0, 3.0)
     """
 
     def __call__(self, theta: NamedBlocks, job: Pair) -> NamedBlocks:
-        """U_stacked."""
+        """U_stacked, as a dict with the keys and shapes of `theta`. Add any new block here."""
         return self.L(theta, job) | self.M(theta, job) | self.U(theta, job)
 
     def L(self, theta: NamedBlocks, job: Pair) -> NamedBlocks:
-        """The numerator's score, unless q is known."""
+        """The numerator's score.
+
+        Args:
+            theta: The blocks.
+            job: One pair.
+        Returns:
+            A dict of the equations for `xi`, empty if q is known.
+        """
         return {"xi": (job["a"] - self.q(theta, job)) * job["s"]} if "s" in job else {}
 
     def M(self, theta: NamedBlocks, job: Pair) -> NamedBlocks:
-        """The propensity's score, unless p is known."""
+        """The propensity's score.
+
+        Args:
+            theta: The blocks.
+            job: One pair.
+        Returns:
+            A dict of the equations for `eta`, empty if p is known.
+        """
         return {"eta": (job["a"] - self.p(theta, job)) * job["r"]} if "r" in job else {}
 
     def U(self, theta: NamedBlocks, job: Pair) -> NamedBlocks:
-        """Weighted least squares of y on g and A·f."""
+        """Weighted least squares of y on g and A·f.
+
+        Args:
+            theta: The blocks.
+            job: One pair.
+        Returns:
+            A dict of the equations for `alpha`, `alpha_qf` and `beta`.
+        """
         a, y, f = job["a"], job["y"], job["f"]
         residual = y - self.baseline(theta, job) - a * self.effect(theta, job)
         weighted = self.weight(theta, job) * residual
         return self.times_g(weighted, theta, job) | {"beta": weighted * (a * f)}
 
     def q(self, theta: NamedBlocks, job: Pair) -> jax.Array:
-        """The numerator: the chance of treatment, given s."""
+        """The numerator.
+
+        Args:
+            theta: The blocks.
+            job: One pair.
+        Returns:
+            The chance of treatment given s, a scalar.
+        """
         return self.probability(job["s"] @ theta["xi"]) if "s" in job else job["q"]
 
     def p(self, theta: NamedBlocks, job: Pair) -> jax.Array:
-        """The propensity: the chance of treatment, given r."""
+        """The propensity.
+
+        Args:
+            theta: The blocks.
+            job: One pair.
+        Returns:
+            The chance of treatment given r, a scalar.
+        """
         return self.probability(job["r"] @ theta["eta"]) if "r" in job else job["p"]
 
     def probability(self, index: jax.Array) -> jax.Array:
-        """The inverse link of both."""
+        """The inverse link of q and p.
+
+        Args:
+            index: The scalar s′ξ or r′η.
+        Returns:
+            A probability.
+        """
         return jax.nn.sigmoid(index)
 
     def weight(self, theta: NamedBlocks, job: Pair) -> jax.Array | float:
-        """W = A·q/p + (1 − A)(1 − q)/(1 − p)."""
+        """W = A·q/p + (1 − A)(1 − q)/(1 − p).
+
+        Args:
+            theta: The blocks.
+            job: One pair.
+        Returns:
+            A scalar.
+        """
         a, q, p = job["a"], self.q(theta, job), self.p(theta, job)
         return jnp.where(a == 1, q, 1 - q) / jnp.where(a == 1, p, 1 - p)
 
     def effect(self, theta: NamedBlocks, job: Pair) -> jax.Array:
-        """f′β."""
+        """The lag effect, f′β.
+
+        Args:
+            theta: The blocks.
+            job: One pair.
+        Returns:
+            A scalar.
+        """
         return job["f"] @ theta["beta"]

@@ -23,21 +23,48 @@ _FEWEST_NEAR = 2  # effective jobs within the bandwidth, for any coefficient
 
 @public
 def quantile(y: Input, level: float, bandwidth: float | None = None) -> Block:
-    """level − Φ((θ − y)/bandwidth), where Φ is the normal distribution function. θ is the quantile.
+    """A smoothed quantile, from level − Φ((θ − y)/bandwidth).
 
-    Φ takes the place of the step 1{y ≤ θ}, which has no derivative. `bandwidth` is in the units of
-    y. By default `solve` chooses it from the spacing of the data near the quantile, and lets it
-    shrink as n^(−1/3). `solve` also finds its own start, so zero will do.
+    The normal distribution function Φ takes the place of the step 1{y ≤ θ}, which has no
+    derivative. `solve` finds its own start, so zero will do, and it warns if few jobs lie beyond
+    the quantile.
+
+    Args:
+        y: The outcome, as a key of the job or a function of `(theta, job)`.
+        level: The quantile's level, strictly between 0 and 1.
+        bandwidth: A positive number, in the units of y. By default `solve` chooses it from the
+            spacing of the data near the quantile, and lets it shrink as n^(−1/3). Set it in the
+            core, inside your own function, or when y has many ties.
+
+    Returns:
+        A block whose θ is the quantile.
+
+    Raises:
+        SpecificationError: If `level` or `bandwidth` is out of range.
     """
     return _block(None, y, level, bandwidth, partial(quantile, y, level))
 
 
 @public
 def quantile_regression(x: Input, y: Input, level: float, bandwidth: float | None = None) -> Block:
-    """(level − Φ((x′β − y)/bandwidth))·x, so that x′β is that quantile of y given x. θ is β.
+    """Smoothed quantile regression, from (level − Φ((x′β − y)/bandwidth))·x.
 
-    The bandwidth and the start are as for `quantile`, but come from the residuals. If their spread
-    changes a lot with x, so does the default bandwidth.
+    x′β is that quantile of y given x. The smoothing and the start are as for `quantile`.
+
+    Args:
+        x: The vector of regressors, as a key of the job or a function of `(theta, job)`. No
+            intercept is added.
+        y: The outcome, given likewise.
+        level: The quantile's level, strictly between 0 and 1.
+        bandwidth: A positive number, in the units of y. By default `solve` chooses it from the
+            residuals, and if their spread changes a lot with x, so does the bandwidth. Set it in
+            the core, inside your own function, or when y has many ties.
+
+    Returns:
+        A block whose θ is the vector β.
+
+    Raises:
+        SpecificationError: If `level` or `bandwidth` is out of range.
     """
     return _block(x, y, level, bandwidth, partial(quantile_regression, x, y, level))
 

@@ -54,9 +54,32 @@ def glm(
     weights: Input | None = None,
     offset: Input | None = None,
 ) -> Block:
-    """w·(y − μ)·μ′/V(μ)·x, where μ is the inverse link of x′β + offset. θ is β.
+    """A generalized linear model, from w·(y − μ)·μ′/V(μ)·x.
 
-    `family` is "gaussian", "logistic", "poisson" or "gamma"; the last two use the log link.
+    μ is the inverse link of x′β + offset, μ′ is its derivative, and V is the variance function.
+
+    Args:
+        x: The vector of regressors, as a key of the job or a function of `(theta, job)`. No
+            intercept is added.
+        y: The outcome, given likewise.
+        family: "gaussian", "logistic", "poisson" or "gamma". The last two use the log link. A
+            logistic model needs y from 0 to 1.
+        weights: The weight w, given as `x` is. The default is 1.
+        offset: What is added to x′β, given as `x` is. The default is 0.
+
+    Returns:
+        A block whose θ is the vector β.
+
+    Raises:
+        SpecificationError: If `family` is unknown.
+
+    Example:
+        At β = 0 a logistic model has μ = ½, so a job with y = 1 gives x/2.
+
+        >>> import numpy as np, seqbias_jax as sb
+        >>> logistic = sb.equations.glm("x", "y", "logistic")
+        >>> logistic(np.zeros(2), {"x": np.array([1.0, 4.0]), "y": 1.0}).tolist()
+        [0.5, 2.0]
     """
     mean, slope, variance = family_of(family)
 
@@ -87,10 +110,24 @@ def _check_proportion(y: Input, weights: Input | None, reader: Reader) -> None:
 
 @public
 def huber(x: Input, y: Input, *, threshold: float, weights: Input | None = None) -> Block:
-    """w·clip(y − x′β, ±threshold)·x. θ is β.
+    """Huber's robust regression, from w·clip(y − x′β, ±threshold)·x.
 
-    `threshold` is in the units of y: 1.345 residual standard deviations is usual. Start near the
-    answer, for instance from least squares, because clipped residuals have no derivative.
+    Start near the answer, for instance from least squares, because a clipped residual's derivative
+    is zero.
+
+    Args:
+        x: The vector of regressors, as a key of the job or a function of `(theta, job)`. No
+            intercept is added.
+        y: The outcome, given likewise.
+        threshold: A positive number, in the units of y. It is usually 1.345 standard deviations of
+            the residuals.
+        weights: The weight w, given as `x` is. The default is 1.
+
+    Returns:
+        A block whose θ is the vector β.
+
+    Raises:
+        SpecificationError: If `threshold` is not positive.
     """
     if not threshold > 0:
         raise SpecificationError(f"`threshold=` must be positive, not {threshold!r}.")

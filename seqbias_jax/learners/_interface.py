@@ -37,12 +37,29 @@ class Regressor:
         raise NotImplementedError
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
-        """The arguments that it was made with."""
+        """The constructor's arguments, as they now stand.
+
+        Args:
+            deep: Ignored. scikit-learn passes it.
+
+        Returns:
+            A dict of their values by name.
+        """
         arguments = inspect.signature(type(self)).parameters
         return {name: getattr(self, name) for name in arguments if hasattr(self, name)}
 
     def set_params(self, **params: object) -> Self:
-        """Change some of those arguments, for the next `fit`."""
+        """Change some of the constructor's arguments, for the next `fit`.
+
+        Args:
+            **params: New values, by name.
+
+        Returns:
+            This learner.
+
+        Raises:
+            SpecificationError: If the constructor takes no such argument.
+        """
         known = self.get_params()
         for name, value in params.items():
             if name not in known:
@@ -53,7 +70,19 @@ class Regressor:
         return self
 
     def score(self, x: Numbers, y: Numbers, sample_weight: Numbers | None = None) -> float:
-        """R², the share of the variance of `y` that the predictions explain."""
+        """R², the share of the variance of `y` that the predictions explain.
+
+        Args:
+            x: An array or frame, as for `predict`.
+            y: A finite number for each row.
+            sample_weight: A weight for each row. By default they are equal.
+
+        Returns:
+            A float of at most 1. If `y` is constant, it is 1 for exact predictions and otherwise 0.
+
+        Raises:
+            SpecificationError: If `predict` refuses `x`, or `y` is not as described.
+        """
         predicted = self.predict(x)
         observed = targets(y, len(predicted))
         weights = None if sample_weight is None else np.asanyarray(sample_weight)

@@ -70,12 +70,20 @@ class Network(Regressor):
 
     A 0/1 target gets the logistic loss, and `predict` then gives a probability. The weights kept
     are those that did best on a held-out 15% of the rows. It is a scikit-learn regressor, for use
-    in pipelines and searches, but does not need scikit-learn.
+    in pipelines and searches, but does not need scikit-learn. The arguments are checked by `fit`.
 
-    >>> import numpy as np, seqbias_jax as sb
-    >>> x = np.linspace(-2, 2, 500)[:, None]
-    >>> bool(np.abs(sb.Network().fit(x, x[:, 0] ** 2).predict(x) - x[:, 0] ** 2).mean() < 0.1)
-    True
+    Args:
+        hidden: The hidden layers' widths, as a list or tuple.
+        steps: The number of training steps, each on 128 rows. It is at least 20, and is rounded
+            down to a multiple of 20.
+        learning_rate: The rate at the first step, from which it falls to 0 along a cosine.
+        seed: A whole number, which fixes the starting weights, the held-out rows and the batches.
+
+    Example:
+        >>> import numpy as np, seqbias_jax as sb
+        >>> x = np.linspace(-2, 2, 500)[:, None]
+        >>> bool(np.abs(sb.Network().fit(x, x[:, 0] ** 2).predict(x) - x[:, 0] ** 2).mean() < 0.1)
+        True
     """
 
     def __init__(
@@ -93,7 +101,19 @@ class Network(Regressor):
         self.seed = seed
 
     def fit(self, x: Numbers, y: Numbers) -> Self:
-        """Learn the mean of `y` from `x`, which is rows × features, starting afresh."""
+        """Learn the mean of `y` given `x`, starting afresh.
+
+        Args:
+            x: An array or frame of finite numbers, rows × features, with two rows or more.
+            y: A finite number for each row.
+
+        Returns:
+            This network, fitted.
+
+        Raises:
+            SpecificationError: If `x` or `y` is not as described, or `hidden`, `steps` or `seed`
+                is invalid.
+        """
         settings = self._settings()
         x_values = features(x)
         y_values = targets(y, len(x_values))
@@ -104,7 +124,17 @@ class Network(Regressor):
         return self
 
     def predict(self, x: Numbers) -> np.ndarray:
-        """The mean at each row of `x`."""
+        """The fitted mean at each row of `x`.
+
+        Args:
+            x: An array or frame of finite numbers, with the columns that `fit` had, in that order.
+
+        Returns:
+            A NumPy vector with a number for each row, which is a probability if `y` was 0 or 1.
+
+        Raises:
+            SpecificationError: If the network is not fitted, or `x` is not as described.
+        """
         fitted = _Fitted(*self._learned())
         values = features(x)
         self._check_columns(x, values.shape[1], len(fitted.x_centre))
@@ -118,7 +148,7 @@ class Network(Regressor):
 
     @property
     def n_features_in_(self) -> int:
-        """The number of columns that `fit` had."""
+        """The number of columns of `x` in the latest `fit`. Before one, it is an AttributeError."""
         if self._fitted is None:
             raise AttributeError("n_features_in_ is known only after fit.")
         return len(_Fitted(*self._fitted).x_centre)

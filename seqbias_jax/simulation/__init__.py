@@ -1,4 +1,9 @@
-"""The paper's causal model as a simulator: systems, true effects and studies."""
+"""The paper's causal model as a simulator: systems, true effects and studies.
+
+Job k of a panel arrives at the time T_k, and has the covariates X_k, the decision A_k and the
+outcomes Y_k. A `System` says how each arises, and a scenario is a built-in system whose true effect
+is known. Wherever a function takes a system, a scenario's name stands for it with its defaults.
+"""
 
 from seqbias_jax.simulation._effects import true_lag_effect, true_marginal_effect, true_total_effect
 from seqbias_jax.simulation._noise import Noise

@@ -50,15 +50,36 @@ def true_lag_effect(
 ) -> pd.DataFrame:
     """The lag effect ζ(k, ℓ, R_k) at each pair of the table that `simulate` gives.
 
-    R_k is every parent of the later outcome but A_k. With `hold_decision=False` it leaves out the
-    later job's own decision, so the effect includes the path through that decision.
+    It is the later outcome's mean with A_k set to 1, minus that with 0, while R_k stays as
+    observed. R_k is every parent of that outcome but A_k: the history, X_k and Y_k, the jobs in
+    between, the later job's covariates and decision, and the panel's draws from `System.start`. At
+    lag 0 it is the history and X_k.
 
-    A row holds job k's columns, job k + ℓ's as `future(name)`, the effect as `truth`, and its
-    `mc_error` over `draws` draws of the outcome's noise, which is 0 if that noise is additive.
+    Args:
+        system: A `System`, or a scenario's name.
+        outcome: The name of one of the system's outcomes, or of its decision.
+        lag: ℓ, from 0. It must be at least 1 if the outcome is the decision.
+        hold_decision: Whether R_k holds the later job's own decision. If not, the effect includes
+            the path through that decision. A decision that is the outcome is never held.
+        panels: The number of panels to simulate.
+        seed: A whole number from 0, which fixes the noise.
+        draws: How many draws of the later job's noise each mean is taken over, from 2.
 
-    >>> pairs = true_lag_effect("randomized-trial", outcome="y", lag=2, panels=3, seed=0)
-    >>> pairs["truth"].round(10).unique().tolist()
-    [0.1]
+    Returns:
+        A frame with a row for each pair. It has job k's panel, number and covariates. Above lag 0
+        it also has job k's outcomes, and the later job's covariates and held decision as
+        `future(name)`. Then come the effect as `truth`, and its `mc_error` over the draws, which is
+        0 if the outcome's noise is additive.
+
+    Raises:
+        SpecificationError: If an argument or the system is invalid, the outcome is not finite, or
+            the system has a column named `truth` or `mc_error`.
+        DataError: If no simulated job is followed by another `lag` later.
+
+    Example:
+        >>> pairs = true_lag_effect("randomized-trial", outcome="y", lag=2, panels=3, seed=0)
+        >>> pairs["truth"].round(10).unique().tolist()
+        [0.1]
     """
     system = as_system(system)
     probe = LagContrast(outcome, lag, hold_decision, whole_number("draws", draws, 2))
@@ -79,10 +100,27 @@ def true_marginal_effect(
     panels: int = DEFAULT_PANELS,
     seed: int,
 ) -> pd.DataFrame:
-    """The marginalized lag effect: the mean of `true_lag_effect` over pairs, given S_k.
+    """The marginalized lag effect, which is the mean of `true_lag_effect` over pairs, given S_k.
 
-    `by` names S_k, as discrete columns of that table, such as "future(chf)". Positions are pooled
-    unless it holds the order column. Returns those columns, `truth`, `mc_error` and `pairs`.
+    Args:
+        system: A `System`, or a scenario's name.
+        outcome: The name of one of the system's outcomes, or of its decision.
+        lag: ℓ, from 0. It must be at least 1 if the outcome is the decision.
+        by: S_k, as a discrete column of the table of `true_lag_effect`, such as "future(chf)", or
+            a list of them. Positions are averaged over unless it holds the order column.
+        hold_decision: Whether R_k holds the later job's own decision, as in `true_lag_effect`.
+        panels: The number of panels to simulate. More give a smaller Monte Carlo error.
+        seed: A whole number from 0, which fixes the noise.
+
+    Returns:
+        A frame with a row for each group, or one row without `by`. It has the columns of `by`,
+        `truth`, its `mc_error` and the number of `pairs`. The error is NaN for a group that lies in
+        one panel.
+
+    Raises:
+        SpecificationError: If an argument or the system is invalid, the outcome is not finite, or
+            `by` names a column outside R_k or makes more than 1,000 groups.
+        DataError: If no simulated job is followed by another `lag` later.
     """
     system = as_system(system)
     probe = LagContrast(outcome, lag, hold_decision, draws=1)
@@ -109,8 +147,21 @@ def true_total_effect(
     """The mean of Y_{k+ℓ}(1) − Y_{k+ℓ}(0) on shared noise, with nothing after A_k held.
 
     It covers the jobs k whose job k + ℓ comes under both decisions. It is not what `lag_effect`
-    estimates if the decision moves K or an adjusted covariate. Returns one row of `truth`,
-    `mc_error` and `pairs`.
+    estimates if the decision moves the panel's length or an adjusted covariate.
+
+    Args:
+        system: A `System`, or a scenario's name.
+        outcome: The name of one of the system's outcomes, or of its decision.
+        lag: ℓ, from 0. It must be at least 1 if the outcome is the decision.
+        panels: The number of panels to simulate. More give a smaller Monte Carlo error.
+        seed: A whole number from 0, which fixes the noise.
+
+    Returns:
+        A frame with one row, of `truth`, its `mc_error` and the number of `pairs`.
+
+    Raises:
+        SpecificationError: If an argument or the system is invalid, or the outcome is not finite.
+        DataError: If no simulated job is followed by another `lag` later.
     """
     pairs = simulate_pairs(as_system(system), TotalContrast(outcome, lag), panels, seed)
     return _means(pairs, pd.DataFrame())

@@ -116,10 +116,10 @@ class _PoissonSearch(NamedTuple):
 
 
 class Noise:
-    """The noise of one structural function at one job. Every call gives new, independent draws.
+    """The noise of one method of a `System` at one job. Every call gives new, independent draws.
 
-    Draws are numbered as the Python code runs, so a call inside the body of a `jax.lax` loop
-    repeats itself. Draw an array with `shape=` before the loop.
+    The simulator makes it and passes it in. Draws are numbered as the Python code runs, so a call
+    inside the body of a `jax.lax` loop repeats itself. Draw an array with `shape=` before the loop.
     """
 
     def __init__(self, source: Callable[[Law, range], jax.Array]) -> None:
@@ -132,23 +132,58 @@ class Noise:
         return self._source(law, range(first, self._used)).reshape(shape)
 
     def uniform(self, shape: Shape = ()) -> jax.Array:
-        """Uniform, strictly between 0 and 1."""
+        """Uniform draws, strictly between 0 and 1.
+
+        Args:
+            shape: A length or a tuple of lengths. The default gives a scalar.
+
+        Returns:
+            A JAX array of floats, with that shape.
+        """
         return self._next("uniform", shape)
 
     def normal(self, shape: Shape = ()) -> jax.Array:
-        """Standard normal."""
+        """Standard normal draws.
+
+        Args:
+            shape: A length or a tuple of lengths. The default gives a scalar.
+
+        Returns:
+            A JAX array of floats, with that shape.
+        """
         return self._next("normal", shape)
 
     def exponential(self, shape: Shape = ()) -> jax.Array:
-        """Exponential with mean 1."""
+        """Exponential draws with mean 1.
+
+        Args:
+            shape: A length or a tuple of lengths. The default gives a scalar.
+
+        Returns:
+            A JAX array of floats, with that shape.
+        """
         return self._next("exponential", shape)
 
     def bernoulli(self, probability: ArrayLike) -> jax.Array:
-        """1 with this probability, clipped to [0, 1], and otherwise 0."""
+        """Draws that are 1 with this probability, and otherwise 0.
+
+        Args:
+            probability: A number or an array. It is clipped to [0, 1].
+
+        Returns:
+            A JAX array of integers, with the shape of `probability`.
+        """
         return (self.uniform(jnp.shape(probability)) < probability).astype(int)
 
     def categorical(self, weights: Array | Sequence[Any]) -> jax.Array:
-        """An index from 0, with probabilities proportional to the vector `weights`."""
+        """One draw of an index, with probabilities proportional to `weights`.
+
+        Args:
+            weights: A list or vector of numbers that are not negative. They need not sum to 1.
+
+        Returns:
+            An integer JAX scalar, from 0.
+        """
         edges = [weights[0]]
         for index in range(1, len(weights)):
             edges.append(edges[-1] + weights[index])
@@ -156,7 +191,14 @@ class Noise:
         return sum(((point > edge).astype(int) for edge in edges[:-1]), jnp.zeros((), int))
 
     def poisson(self, mean: ArrayLike | Sequence[ArrayLike]) -> jax.Array:
-        """A Poisson count. It inverts one uniform, so a larger mean never gives a smaller count."""
+        """Poisson counts. Each inverts one uniform, so a larger mean never gives a smaller count.
+
+        Args:
+            mean: A number, a list or an array. A negative mean counts as 0.
+
+        Returns:
+            A JAX array of integers, with the shape of `mean`.
+        """
         mean = jnp.maximum(jnp.asarray(mean, float), 0.0)
         point = self.uniform(mean.shape)
         large = mean > _LARGE_MEAN
@@ -175,6 +217,10 @@ class Noise:
         return end.reached.astype(int)
 
     def key(self) -> jax.Array:
-        """A key for any sampler in `jax.random`, which is slower than the methods here."""
+        """A key for any sampler in `jax.random`, which is slower than the methods here.
+
+        Returns:
+            A new typed key, like one from `jax.random.key`.
+        """
         words = (self.uniform(2) * 2.0**32).astype(jnp.uint32)
         return jax.random.wrap_key_data(words, impl="threefry2x32")

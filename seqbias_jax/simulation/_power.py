@@ -33,7 +33,13 @@ _MOST_GROWTH = 2  # as a factor
 
 
 class SampleSize(NamedTuple):
-    """`power` is simulated at that size; both it and `power_mc` are NaN above 20,000 panels."""
+    """The size that `panels_needed` found, as a named tuple.
+
+    Attributes:
+        panels: The number of panels.
+        power: The simulated power at that size. It is NaN above 20,000 panels.
+        power_mc: The Monte Carlo error of `power`, and NaN where that is.
+    """
 
     panels: int
     power: float
@@ -57,13 +63,36 @@ def panels_needed(
 ) -> SampleSize:
     """How many panels give a two-sided test at `alpha` this `power`, under the system's effect.
 
-    One large table gives the standard error per panel, and so a first size of at least 10. `runs`
-    simulations measure the power there, with the estimator's own `correction`, and the size grows
-    until that power is reached. `estimator` is keywords; it and `truth` are as in `study`.
+    A table of 4,000 panels gives the standard error per panel, and so a first size of at least 10.
+    Simulations measure the power there, with the estimator's own `correction`, and the size grows
+    until the power is reached. A run whose fit fails detects nothing. A first size above 20,000
+    is returned with no simulation.
 
-    >>> from seqbias_jax.simulation import judge
-    >>> panels_needed(judge(effect=-0.05), runs=50, seed=0).power >= 0.8
-    True
+    Args:
+        system: A `System`, or a scenario's name.
+        seed: A whole number from 0, which fixes the noise.
+        power: The chance of detecting the effect, above `alpha` and below 1.
+        alpha: The test's level.
+        estimator: A dict of `lag_effect` keywords, laid over a scenario's `analysis`.
+        term: The name of the effect's term to test.
+        truth: The true β, in any form that `study` takes. The default is a scenario's `truth`.
+        runs: The number of simulations at each size. More give a steadier answer.
+        progress: Whether to show a progress bar.
+
+    Returns:
+        A `SampleSize`. If the search stops short of `power`, it is the last size tried, with a
+        warning.
+
+    Raises:
+        SpecificationError: If an argument or the system is invalid, or the term's true effect is
+            zero or unknown.
+        DataError: If `lag_effect` refuses the first table.
+        ConvergenceError: If it finds no root there.
+
+    Example:
+        >>> from seqbias_jax.simulation import judge
+        >>> panels_needed(judge(effect=-0.05), runs=50, seed=0).power >= 0.8
+        True
     """
     system = as_system(system)
     power = fraction("power", power)

@@ -33,11 +33,32 @@ def true_projection(
     panels: int = DEFAULT_PANELS,
     seed: int,
 ) -> pd.DataFrame:
-    """𝔾⁻¹g: the least-squares fit of f(S_k)′β to the lag effect, with weights q(1 − q).
+    """𝔾⁻¹g, the least-squares fit of f(S_k)′β to the lag effect, with weights q(1 − q).
 
-    `effect` is f, and q is the logistic fit of the decision on `numerator`, by default the
-    effect's terms. Both are formulas in the columns of `true_lag_effect`, which also says what R_k
-    is. Returns `truth` and `mc_error` by term; the error allows for the fit of q.
+    The pooled estimate tends to it under a right propensity model, even if the effect model is
+    wrong. Both formulas may use `position()` and the columns of the table of `true_lag_effect`,
+    which also says what R_k is. There, `future(name)` takes one column at a time.
+
+    Args:
+        system: A `System`, or a scenario's name.
+        outcome: The name of one of the system's outcomes, or of its decision.
+        lag: ℓ, from 0. It must be at least 1 if the outcome is the decision.
+        effect: The formula for f.
+        numerator: The formula for q, which is the logistic fit of the decision on its terms. The
+            default is the effect's terms and an intercept.
+        hold_decision: Whether R_k holds the later job's own decision, as in `true_lag_effect`.
+        panels: The number of panels to simulate. More give a smaller Monte Carlo error.
+        seed: A whole number from 0, which fixes the noise.
+
+    Returns:
+        A frame of `truth` and `mc_error`, indexed by `term`, which `study` takes as its `truth`.
+        The error allows for the fit of q.
+
+    Raises:
+        SpecificationError: If an argument or the system is invalid, the outcome is not finite, a
+            formula cannot be evaluated, or `effect` has a redundant term.
+        DataError: If no simulated job is followed by another `lag` later.
+        ConvergenceError: If the numerator's terms predict some decisions perfectly.
     """
     system = as_system(system)
     probe = LagContrast(outcome, lag, hold_decision, draws=1)

@@ -72,24 +72,37 @@ def study(
 ) -> pd.DataFrame:
     """How estimators perform on simulated tables, as a row for each cell and term.
 
+    A cell is one system, estimator and sample size.
+
     Args:
         systems: A system, a scenario's name, or a dict of them by label.
-        panels: The sample size, or several.
+        panels: The sample size, or a list of several. Each is at least 2.
         seed: Run r is `simulate(system, panels=panels, seed=seed, run=r)`, for every estimator.
-        estimators: By label, either `lag_effect` keywords, laid over a scenario's `analysis`, or
-            a function from a table to a result or its tidy frame.
-        runs: Tables in each cell.
-        truth: β by term, a number for the intercept, or a function of the system that gives
-            either. Keywords may hold a "truth" of their own. The default is a scenario's `truth`,
-            for an estimator that keeps its outcome, lag, effect model and link.
+        estimators: A dict, by label, of either `lag_effect` keywords, laid over a scenario's
+            `analysis`, or a function from a table to a result or its tidy frame. The default is
+            the `analysis` alone.
+        runs: The number of tables in each cell, from 2.
+        truth: β by term, a number for the intercept, a frame from `true_projection`, or a function
+            of the system that gives one of those. Keywords may hold a "truth" of their own. The
+            default is a scenario's `truth`, for an estimator that keeps its outcome, lag, effect
+            model and link.
         alpha: One minus the intervals' level.
-        checkpoint: A file from which a killed study resumes.
-        executor: Anything with `submit`, such as a Dask client or a process pool.
+        checkpoint: The path of a JSON file from which a killed study resumes. Later releases can
+            read it. It knows a function only by its name, so delete it if you edit one.
+        executor: Anything with `submit`, such as a Dask client or a process pool that spawns.
         progress: Whether to show a progress bar.
 
     Returns:
-        `bias`, `spread`, `mean_std_error`, `rmse`, `coverage` and `power` over the solved runs,
-        each followed by its Monte Carlo error (`bias_mc` and so on), and the `failures`.
+        A frame of `scenario`, `estimator`, `panels`, `term`, `truth`, `runs` and `failures`, which
+        counts the runs with no estimate. Then come `bias`, `spread`, `mean_std_error`, `rmse`,
+        `coverage` and `power` over the solved runs, each followed by its Monte Carlo error
+        (`bias_mc` and so on). Where the truth is unknown, bias, RMSE and coverage are NaN.
+
+    Raises:
+        SpecificationError: If an argument, a system or an estimator's keywords are invalid, or the
+            checkpoint belongs to another study.
+        DataError: If the file at `checkpoint` is not a readable checkpoint, or has a newer format.
+        SeqbiasError: If the checkpoint cannot be written.
 
     Example:
         >>> found = study("judge", panels=50, runs=40, seed=0).iloc[0]

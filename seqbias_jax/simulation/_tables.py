@@ -19,14 +19,29 @@ from seqbias_jax.simulation._system import System
 def simulate(
     system: System | ScenarioName, *, panels: int, seed: int, run: int = 0
 ) -> pd.DataFrame:
-    """Simulate a system, or a scenario by name, and return one row per job.
+    """Simulate a table of jobs.
 
-    Panels and jobs are numbered from 1. Panel i depends only on `seed`, `run` and i, so more
-    panels extend a table, and each `run` is an independent replicate.
+    Panel i depends only on `seed`, `run` and i, so more panels extend a table.
 
-    >>> visits = simulate("emergency-department", panels=5, seed=0)
-    >>> visits["day"].nunique()
-    5
+    Args:
+        system: A `System`, or a scenario's name.
+        panels: The number of panels.
+        seed: A whole number from 0, which fixes the noise.
+        run: A whole number from 0. Each gives an independent replicate under the same seed.
+
+    Returns:
+        A frame with a row for each job. Its columns are the panel and the job's number, both from
+        1, the arrival time, the covariates, the decision and the outcomes, as the system names
+        them. A panel that ends before its first job has no rows.
+
+    Raises:
+        SpecificationError: If an argument is invalid, a method of the system cannot be traced or
+            returns what `System` does not allow, or a panel has more than `max_jobs` jobs.
+
+    Example:
+        >>> visits = simulate("emergency-department", panels=5, seed=0)
+        >>> visits["day"].nunique()
+        5
     """
     return simulate_runs(system, panels=panels, seed=seed, runs=[run])[0]
 
@@ -54,13 +69,26 @@ def potential_outcomes(
 ) -> pd.DataFrame:
     """The table that `simulate` would give, from the same noise, had some decisions been forced.
 
-    `forced` maps a job's number k, or a pair (panel, k), to 0 or 1; a pair overrides a number.
-    The decision column holds what was passed forward, and `natural_<decision>` what would have
-    been decided at that job. Forcing a job that does not arrive does nothing.
+    Args:
+        system: A `System`, or a scenario's name.
+        forced: A dict from a job's number k, for every panel, or from a pair `(panel, k)`, to 0 or
+            1. Both count from 1, and a pair overrides a number. Forcing a job that does not arrive
+            does nothing.
+        panels: The number of panels.
+        seed: A whole number from 0, which fixes the noise.
+        run: A whole number from 0. Each gives an independent replicate under the same seed.
 
-    >>> world = potential_outcomes("judge", {1: 0, 2: 1}, panels=50, seed=0)
-    >>> world.groupby("k")["granted"].mean().head(2).tolist()
-    [0.0, 1.0]
+    Returns:
+        A frame with the columns of `simulate`, and `natural_<decision>` for what would have been
+        decided at each job. The decision column holds what was passed forward.
+
+    Raises:
+        SpecificationError: If `forced` is not as described, or for any reason that `simulate` has.
+
+    Example:
+        >>> world = potential_outcomes("judge", {1: 0, 2: 1}, panels=50, seed=0)
+        >>> world.groupby("k")["granted"].mean().head(2).tolist()
+        [0.0, 1.0]
     """
     system = as_system(system)
     keys = keys_for(panels, seed, [run])

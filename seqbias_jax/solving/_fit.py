@@ -29,7 +29,18 @@ class _HasStack(Protocol):
 
 
 class Fit(Estimates):
-    """A root with its sandwich. Parameters are labelled, in the order in which θ was written."""
+    """A root with its sandwich covariance, from `solve`, `sandwich` or `LagEffect.stacked`.
+
+    It is immutable. Parameters are labelled, in the order in which θ was written. With n
+    independent units and no correction, the covariance is B⁻¹CB⁻ᵀ/n, from `bread` and `meat`.
+
+    A pickled fit holds the data that it read, so that it can be resampled. Share `tidy()` if the
+    data are private. If the equations cannot be pickled, the numbers still load.
+
+    Attributes:
+        nobs: The number of jobs. In a lag effect's stack, each pair is a job.
+        n_panels: The number of panels.
+    """
 
     nobs: int  # jobs
     n_panels: int
@@ -44,26 +55,40 @@ class Fit(Estimates):
 
     @property
     def theta(self) -> PyTree:
-        """The root, in the structure of the starting value."""
+        """The root, as NumPy values in the structure of the starting value."""
         return self._argument(self._estimate.copy())
 
     @property
     def bread(self) -> pd.DataFrame:
-        """B, the mean Jacobian: a row for each equation and a column for each parameter."""
+        """B, the mean over independent units of the Jacobian of their sums, with no minus sign.
+
+        It is a frame with a row for each equation and a column for each parameter.
+        """
         return pd.DataFrame(self._bread, self._names.copy(), self._names.copy(), copy=True)
 
     @property
     def meat(self) -> pd.DataFrame:
-        """C, the mean outer product of the independent units' sums."""
+        """C, the mean outer product of the independent units' sums of the equations.
+
+        It is a frame with a row and a column for each equation.
+        """
         return pd.DataFrame(self._meat, self._names.copy(), self._names.copy(), copy=True)
 
     @property
     def influence(self) -> pd.DataFrame:
-        """−B⁻¹Uᵢ, a row for each independent unit."""
+        """−B⁻¹Uᵢ, where B is `bread` and Uᵢ is an independent unit's sum of the equations.
+
+        It is a frame with a row for each unit and a column for each parameter. No correction
+        changes it.
+        """
         return pd.DataFrame(self._plain * self.n_clusters, self._units.copy(), self._names.copy())
 
     def summary(self) -> Summary:
-        """The estimates and counts, as text or as HTML in a notebook."""
+        """The estimates, the counts, the kind of standard error and the fit's warnings.
+
+        Returns:
+            A summary that prints as text, and shows as HTML in a notebook.
+        """
         facts = [
             ("Data", f"{self.nobs:,} jobs in {self.n_panels:,} panels"),
             ("Errors", describe_errors(self._correction, self.n_clusters, self._df)),

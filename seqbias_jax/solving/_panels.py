@@ -17,15 +17,28 @@ from seqbias_jax.jobs import Categories, Table, arrange
 
 
 class Panels(Stored):
-    """Panels of random length, seen as padded arrays with a mask that is false on the mark Δ.
+    """Panels of random length, as the data for `solve` and `sandwich`.
 
-    `data` is a pytree of arrays shaped (panels, slots, ...), and `mask` is (panels, slots).
-    Only real jobs are kept, so padding costs nothing and cannot reach a result.
+    Make them from a table with `from_frame`, or here from padded arrays and a mask that is false
+    on the mark Δ. Only real jobs are kept, so padding costs nothing and cannot reach a result. A
+    panel with no job is dropped.
 
-    >>> import seqbias_jax as sb
-    >>> panels = sb.Panels({"y": [[1.0, 2.0], [3.0, 0.0]]}, [[True, True], [True, False]])
-    >>> panels.n_panels, panels.n_jobs
-    (2, 3)
+    Args:
+        data: A pytree, such as a dict, of numeric arrays shaped (panels, slots, ...). A list counts
+            as an array. A job has the same structure, without the first two axes.
+        mask: An array (panels, slots) that is true for real jobs and false for padding.
+        cluster: A label for each panel, which names its independent unit. By default each panel
+            is one.
+
+    Raises:
+        SpecificationError: If the shapes disagree, or `cluster` lacks a label for some panel.
+        DataError: If `data` is not numeric, or `mask` marks no job or is not all true and false.
+
+    Example:
+        >>> import seqbias_jax as sb
+        >>> panels = sb.Panels({"y": [[1.0, 2.0], [3.0, 0.0]]}, [[True, True], [True, False]])
+        >>> panels.n_panels, panels.n_jobs
+        (2, 3)
     """
 
     _jobs: PyTree  # arrays with a row for each job, sorted by unit and panel
@@ -74,8 +87,35 @@ class Panels(Stored):
     ) -> Self:
         """Panels from a table with a row for each job.
 
-        `columns` maps each key of a job to a column (giving a number) or a list (a vector).
-        Without `panel`, each row is a panel of its own, and independent unless `cluster` is given.
+        An expression may stand wherever a column is named.
+
+        Args:
+            frame: A pandas or Polars frame, or an Arrow table.
+            panel: The column, or list of columns, that identifies a panel. Without it, each row is
+                a panel of its own.
+            order: The column, or list of columns, that orders a panel's jobs. The default is the
+                rows' order. It needs `panel`.
+            columns: A dict from each key of a job to a column, which gives a number, or to a list
+                of columns, which gives a vector.
+            cluster: The column, or list of columns, that identifies an independent unit. Each panel
+                must lie in one. By default each panel is a unit.
+
+        Returns:
+            A `Panels`.
+
+        Raises:
+            SpecificationError: If a column is unknown, `columns` is empty or not a dict, or `order`
+                comes without `panel`.
+            DataError: If a column in `columns` holds categories, or missing or infinite values, or
+                the rows cannot be arranged in panels.
+
+        Example:
+            >>> import pandas as pd, seqbias_jax as sb
+            >>> jobs = pd.DataFrame({"day": [1, 1, 2], "one": 1.0, "age": [30.0, 40.0, 50.0]})
+            >>> panels = sb.Panels.from_frame(jobs, panel="day", columns={"x": ["one", "age"]})
+            >>> data, mask = panels.padded()
+            >>> data["x"].shape, mask.tolist()
+            ((2, 2, 2), [[True, True], [True, False]])
         """
         if not isinstance(columns, Mapping) or not columns:
             raise SpecificationError('`columns=` must be a dict like {"x": ["a", "b"], "y": "c"}.')
@@ -138,18 +178,32 @@ class Panels(Stored):
 
     @property
     def n_panels(self) -> int:
+        """The number of panels, each of which has at least one job."""
         return len(self._unit)
 
     @property
     def n_jobs(self) -> int:
+        """The number of real jobs in all the panels."""
         return int(self._starts[-1])
 
     @property
     def n_clusters(self) -> int:
+        """The number of independent units, which are the panels unless `cluster` was given."""
         return len(self._unit_ids)
 
     def padded(self, length: int | None = None) -> tuple[PyTree, np.ndarray]:
-        """`(data, mask)` with `length` slots a panel; by default, as many as the longest needs."""
+        """The panels as arrays of one length, for `core.root` and `core.covariance`.
+
+        Args:
+            length: The number of slots in each panel. By default, as many as the longest needs.
+
+        Returns:
+            `(data, mask)`, where `data` holds NumPy arrays (panels, slots, ...) and `mask` is
+            (panels, slots) and true for real jobs. Padding repeats a panel's last job.
+
+        Raises:
+            SpecificationError: If `length` is less than the longest panel's.
+        """
         sizes = np.diff(self._starts)
         if length is not None and length < sizes.max():
             raise SpecificationError(f"`length=` would cut a panel of {sizes.max()} jobs.")

@@ -49,22 +49,52 @@ def solve(
     devices: Devices | None = None,
     device_memory: float | None = None,
 ) -> Fit:
-    """Find the θ at which the equations sum to zero, starting from `theta`, with its sandwich.
+    """Find the θ at which the equations sum to zero, with its sandwich covariance.
 
-    `equations` is a `@per_job` function of `(theta, job)`, or a function of `(theta, panel, mask)`.
-    It returns the structure of θ. A dict's blocks are solved in the order that their dependence
-    allows, or as `stages` groups them. `panels` may also be independent rows, as a frame or a
-    dict of arrays.
+    The search is Newton's method, in float64. A `jax.numpy` array that is made outside the
+    equations is float32 by default, so keep constants and data in NumPy arrays.
 
-    The search stays strictly inside `bounds`, which is `(low, high)`, each a number or a pytree
-    like θ. `max_steps` limits Newton's steps in each stage. If no root is found, the
-    `ConvergenceError` holds the last iterate and the history.
+    Args:
+        equations: A `per_job` function of `(theta, job)`; a function of `(theta, panel, mask)` that
+            sums over the jobs that `mask` marks; or a block or stack from `equations`. It returns
+            the structure of θ.
+        theta: The start, as a number, an array, or nested lists and dicts of them. A pandas Series
+            labels its parameters. A list of numbers is one vector, unless the equations work on it
+            as a list.
+        panels: A `Panels`, or independent rows as a frame or a dict of arrays. A frame's columns
+            become the job's keys.
+        stages: The keys of a dict θ, each once, in lists that are solved one after another. By
+            default the order is read from the equations. An order that cannot work is repaired,
+            with a warning.
+        bounds: `(low, high)`, strictly between which the start must lie and the search stays. Each
+            is a number, None or a pytree like θ, in which None or a missing name means no bound.
+        max_steps: The most steps of Newton's in each stage, after which the search ends. Without
+            it, a trust-region search takes over after 250.
+        correction: For few or unequal independent units, one of "bell-mccaffrey", "mancl-derouen",
+            "fay-graubard" and "jackknife". None gives the plain sandwich.
+        devices: "all", a number, or a list of JAX devices, among which the rows are shared. None
+            is JAX's default device.
+        device_memory: The most bytes of data that a device may hold. The rows are then streamed
+            from the host.
 
-    >>> import numpy as np, seqbias_jax as sb
-    >>> panels = sb.Panels({"y": np.arange(200.0).reshape(100, 2)}, np.ones((100, 2), bool))
-    >>> fit = sb.solve(sb.per_job(lambda mu, job: job["y"] - mu), 0.0, panels)
-    >>> round(float(fit.theta), 6)
-    99.5
+    Returns:
+        A `Fit`.
+
+    Raises:
+        SpecificationError: If an argument is invalid, or the equations cannot be traced, do not
+            match θ or ignore their mask.
+        DataError: If the data hold values that `Panels` or a built-in block refuses, there is only
+            one independent unit, or the correction leaves out a unit that the estimate needs.
+        ConvergenceError: If no root is found and confirmed, as when the equations are not finite
+            or the bread is singular. After a failed search it holds the last iterate as `theta`,
+            and the steps as `history`.
+
+    Example:
+        >>> import numpy as np, seqbias_jax as sb
+        >>> panels = sb.Panels({"y": np.arange(200.0).reshape(100, 2)}, np.ones((100, 2), bool))
+        >>> fit = sb.solve(sb.per_job(lambda mu, job: job["y"] - mu), 0.0, panels)
+        >>> round(float(fit.theta), 6)
+        99.5
     """
     most_steps = None if max_steps is None else whole_number("max_steps", max_steps, 1)
     placement = Placement.of(devices, device_memory)
@@ -96,7 +126,37 @@ def sandwich(
     devices: Devices | None = None,
     device_memory: float | None = None,
 ) -> Fit:
-    """The sandwich at a root found elsewhere. A `theta` that is not a root is refused."""
+    """The sandwich covariance at a root that was found elsewhere.
+
+    Args:
+        equations: An estimating function, in any form that `solve` takes.
+        theta: The root, in any form that `solve` takes for a start. It is not refined, and a
+            warning says so if it is more than 0.01 standard errors from the exact root.
+        panels: A `Panels`, or independent rows as a frame or a dict of arrays.
+        correction: For few or unequal independent units, one of "bell-mccaffrey", "mancl-derouen",
+            "fay-graubard" and "jackknife". None gives the plain sandwich.
+        devices: "all", a number, or a list of JAX devices, among which the rows are shared. None
+            is JAX's default device.
+        device_memory: The most bytes of data that a device may hold. The rows are then streamed
+            from the host.
+
+    Returns:
+        A `Fit` whose estimate is `theta`.
+
+    Raises:
+        SpecificationError: If an argument or the equations are at fault, as in `solve`.
+        DataError: If the data are at fault, as in `solve`.
+        ConvergenceError: If `theta` is more than a standard error from a root, or if the equations
+            are flat or not finite there, or the bread is singular.
+
+    Example:
+        The share of heads in 100 tosses has the standard error √(½ · ½ / 100).
+
+        >>> import seqbias_jax as sb
+        >>> fit = sb.sandwich(sb.equations.mean("heads"), 0.5, {"heads": [0.0, 1.0] * 50})
+        >>> fit.bse.round(6).tolist()
+        [0.05]
+    """
     placement = Placement.of(devices, device_memory)
     call = checked_call(equations, theta, panels, None, correction, placement, search=None)
     root = jax.tree.leaves(call.parameters.start())

@@ -67,7 +67,15 @@ Bounds = tuple[np.ndarray, np.ndarray]  # the lower and the upper; a root lies s
 
 
 class Status(enum.IntEnum):
-    """How a solve ended. Only `CONVERGED` comes with a root."""
+    """How a solve ended. Only `CONVERGED` comes with a root.
+
+    Attributes:
+        CONVERGED: Newton's method found a root.
+        TOO_MANY_STEPS: It ran out of steps.
+        STALLED: No step helped, however much it was shortened.
+        SINGULAR: The Jacobian is singular, or too nearly so to invert.
+        NOT_FINITE: The equations or their derivatives are NaN or infinite.
+    """
 
     __module__ = "seqbias_jax.core"  # pickles then name its public place, which never moves
 

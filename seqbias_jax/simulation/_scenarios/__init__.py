@@ -25,10 +25,23 @@ SCENARIOS: dict[ScenarioName, Callable[..., Scenario]] = {
 
 
 def scenario(name: ScenarioName, /, **parameters: float) -> Scenario:
-    """A built-in system by name, with any of its function's keywords.
+    """A built-in system, by name.
 
-    >>> scenario("judge", effect=-0.1).truth
-    {'Intercept': -0.1}
+    Args:
+        name: "emergency-department", "judge", "randomized-trial" or "early-closing".
+        **parameters: Any keywords of that scenario's function, such as `judge`.
+
+    Returns:
+        A `System` with two more attributes. `analysis` is a dict of the `lag_effect` keywords of a
+        sound analysis at lag 1, and `truth` is a dict of the exact effect that it aims at, by term.
+
+    Raises:
+        SpecificationError: If the name or a parameter is unknown, or the scenario's function
+            refuses a value, as it does outside the range in which `truth` is exact.
+
+    Example:
+        >>> scenario("judge", effect=-0.1).truth
+        {'Intercept': -0.1}
     """
     if name not in SCENARIOS:
         raise SpecificationError(f"There is no scenario '{name}'.{suggestion(name, SCENARIOS)}")

@@ -25,7 +25,7 @@ def early_closing(
 ) -> Scenario:
     """Shifts of up to 60 jobs, where treating a `major` job may end the shift.
 
-    With s the severity of job k, and a prime for job k + 1:
+    With s the severity of job k, uniform on (−1, 1), and a prime for job k + 1::
 
         logit P(A = 1 | X) = -0.5 + 0.5 s + 1.5 s²
         P(job k + 1 comes) = exp(-closing · A · major)
@@ -35,6 +35,22 @@ def early_closing(
 
     By Bayes' rule, the propensity among pairs adds to the decision's logit
     `-closing · major + carryover · load′ - carryover² / 2`.
+
+    Args:
+        effect: The lag effect ζ at a severity of 0.
+        moderation: The coefficient of s in ζ.
+        curvature: The coefficient of s² in ζ.
+        variance_slope: The slope of the outcome's log variance in its own job's severity.
+        closing: How readily treating a major job, which is one in ten, ends the shift. It is at
+            least 0, at which every shift has 60 jobs.
+        carryover: What treatment adds to the next job's mean load.
+
+    Returns:
+        A `System` with an `analysis` and its `truth`, as from `scenario`. Its table has `shift`,
+        `k`, `arrival`, `severity`, `major`, `load`, the decision `treated` and the outcome `y`.
+
+    Raises:
+        SpecificationError: If a parameter is not a finite number in its range.
     """
     return EarlyClosing(
         effect=effect,

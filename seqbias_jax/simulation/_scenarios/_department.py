@@ -29,13 +29,27 @@ def emergency_department(
 ) -> Scenario:
     """Twelve-hour days of about 40 visits, each routed to a bed or to the vertical area.
 
-    Sending a patient to the vertical area adds `effect` to the next patient's mean minutes,
-    `tests_effect` to their mean number of tests, `admission_effect` to their chance of admission
-    and `routing_effect` to their own chance of going vertical. It also leaves a bed free, which
-    lowers the census, shortens later stays and lets more patients in before closing.
+    Sending a patient to the vertical area has the four effects below on the next patient. It also
+    leaves a bed free, which lowers the census, shortens later stays and lets more patients in
+    before closing.
 
-    `daily_load` is the standard deviation of a day's load that the census misses, in patients. It
-    sends more of them to the vertical area and lengthens all stays, which biases `analysis`.
+    Args:
+        effect: What it adds to their mean minutes, from −40 to 1,000.
+        tests_effect: What it adds to their mean number of tests, from −0.5 to 100.
+        admission_effect: What it adds to their chance of admission, from −0.05 to 0.2.
+        routing_effect: What it adds to their chance of going vertical, from −0.05 to 0.2.
+        daily_load: The standard deviation of a day's load that the census misses, from 0 to 10
+            patients. The load sends more of them to the vertical area and lengthens all stays,
+            which biases `analysis`.
+
+    Returns:
+        A `System` with an `analysis` of minutes and its `truth`, as from `scenario`. Its table has
+        `day`, `k` and `arrival`; the covariates `age`, `female`, `race`, `complaint`, `hcc`, `chf`,
+        `hypertension`, `obesity`, `dm_cx`, `dm_nocx` and `census`; the decision `vertical`; and the
+        outcomes `minutes`, `tests` and `admitted`.
+
+    Raises:
+        SpecificationError: If a parameter is not a finite number in its range.
     """
     effects = {
         "effect": effect,

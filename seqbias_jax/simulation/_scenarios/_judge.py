@@ -25,17 +25,25 @@ def judge(
     """Sittings of `jobs` cases on average, each granted or refused.
 
     Args:
-        effect: What a grant, against a refusal, adds to the next case's chance of a grant. A
-            negative value is the gambler's fallacy.
+        effect: What a grant, against a refusal, adds to the next case's chance of a grant, from
+            −0.2 to 0.2. A negative value is the gambler's fallacy.
         leniency: The standard deviation, on the scale of merit, of an unrecorded shift that a
             sitting's cases share. It biases `analysis`.
-        jobs: The mean number of cases in a sitting that does not end early.
+        jobs: The mean number of cases in a sitting that does not end early, from 1 to 5,000.
         drift: The standard deviation of a step that the shift takes after each case.
         reversion: The share of the way back to the sitting's own mean that the shift goes at each
-            step. At 0 it is a random walk, which the within-panel estimator allows for. Above 0
-            it comes and goes, which needs the drift estimator.
+            step, from 0 to 1. At 0 it is a random walk, which the within-panel estimator allows
+            for. Above 0 it comes and goes, which needs the drift estimator.
         quitting: The chance that a sitting ends after two refusals in a row. That biases the
             within-panel estimator.
+
+    Returns:
+        A `System` with an `analysis` and its `truth`, as from `scenario`. Its table has `sitting`,
+        `k`, `arrival`, `merit` and the decision `granted`, which is also the outcome.
+
+    Raises:
+        SpecificationError: If a parameter is not a finite number in its range, or `reversion` is
+            set without `drift`.
     """
     if reversion and not drift:
         raise SpecificationError("`reversion=` pulls back the steps of `drift=`. Set that too.")

@@ -17,8 +17,21 @@ def randomized_trial(
 ) -> Scenario:
     """Panels of `jobs` jobs on average, each treated with the chance in its `probability` column.
 
-    Treatment adds `own_effect` to the job's own `y`, and `effect * decay ** (lag - 1)` to each
-    later one. It changes neither arrivals nor covariates.
+    Treatment changes neither arrivals nor covariates.
+
+    Args:
+        effect: What treatment adds to the next job's `y`.
+        decay: The share of the effect that lasts from one job to the next, from −1 to 1. The effect
+            at any lag from 1 is `effect * decay ** (lag - 1)`.
+        own_effect: What treatment adds to the job's own `y`.
+        jobs: The mean number of jobs in a panel, from 1 to 5,000.
+
+    Returns:
+        A `System` with an `analysis` and its `truth`, as from `scenario`. Its table has `panel`,
+        `k`, `arrival`, `x`, `probability`, the decision `treated` and the outcome `y`.
+
+    Raises:
+        SpecificationError: If a parameter is not a finite number in its range.
     """
     return RandomizedTrial(effect=effect, decay=decay, own_effect=own_effect, jobs=jobs)
 
