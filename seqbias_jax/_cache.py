@@ -25,14 +25,20 @@ _written_since_pruning = _PRUNE_AFTER  # so a process prunes at its first write
 
 
 def enable_cache(folder: str | os.PathLike[str] | None = None) -> Path | None:
-    """Also keep the programs that are not kept by default. Call it before any fit.
+    """Also keep on disk the compiled programs that are not kept by default.
 
     Those are programs for accelerators and for several devices, and any that may hold numbers from
-    your data. This turns on JAX's own cache, so it changes JAX's global settings.
+    your data. Call it before any fit. It turns on JAX's own cache, so it changes JAX's global
+    settings.
 
-    `folder` defaults to $SEQBIAS_CACHE_DIR, or to the user's cache folder; the oldest programs in
-    it are removed beyond 256 MiB. Whoever can write there can run code as you, so a folder that is
-    not yours alone is not used. Returns the folder, or None if there is no cache.
+    Args:
+        folder: The path under which to keep them, in `programs`. By default it is
+            `$SEQBIAS_CACHE_DIR`, or else the user's cache folder. Beyond 256 MiB, the least
+            recently used programs are removed. Whoever can write there can run code as you, so a
+            folder that is not yours alone is not used.
+
+    Returns:
+        The `Path` of the programs' folder, or None if it cannot be made or is not yours alone.
     """
     import jax
 

@@ -26,22 +26,29 @@ _collected: ContextVar[list[str] | None] = ContextVar("seqbias_jax_warnings", de
 
 
 class SeqbiasError(Exception):
-    """The root of every error that the package raises on purpose."""
+    """The root of every error that the package raises on purpose.
+
+    Its subclasses are `DataError`, `SpecificationError` and `ConvergenceError`.
+    """
 
 
 class DataError(SeqbiasError, ValueError):
-    """The data cannot answer the question as they stand."""
+    """The data cannot answer the question as they stand. It is also a `ValueError`."""
 
 
 class SpecificationError(SeqbiasError, ValueError):
-    """An argument, a formula or an estimating function is at fault."""
+    """An argument, a formula or an estimating function is at fault. It is also a `ValueError`."""
 
 
 class ConvergenceError(SeqbiasError):
     """The equations have no root that the solver could find and confirm.
 
-    After a search by `solve`, `theta` is Newton's last iterate, in the structure of the start, and
-    `history` is a frame with a row for each of its steps. Otherwise both are None.
+    Attributes:
+        theta: After a search by `solve`, Newton's last iterate, in the structure of the start.
+            Otherwise None.
+        history: After such a search, a DataFrame with a row for each step. It has
+            `largest_residual`, and a column for each parameter that was being sought. Otherwise
+            None.
     """
 
     theta: PyTree = None
@@ -49,7 +56,7 @@ class ConvergenceError(SeqbiasError):
 
 
 class SeqbiasWarning(UserWarning):
-    """A result was returned, with a reason to read it carefully."""
+    """A result was returned, with a reason to read it carefully. A fit's summary repeats it."""
 
 
 def warn(message: str) -> None:

@@ -7,14 +7,22 @@ from seqbias_jax._stored import Stored
 
 
 class Known(Stored):
-    """A known chance that the decision is 1: a column's name, or one number for every job.
+    """A chance that the decision is 1 which is known by design, for `propensity` or `numerator`.
 
     As `propensity=` it is right only if the decision affects neither whether the later job exists
     nor the later covariates that are adjusted for.
 
-    >>> import seqbias_jax as sb
-    >>> sb.Known(0.5), sb.Known("probability")
-    (Known(0.5), Known('probability'))
+    Args:
+        value: The column or expression that holds each job's chance, or one number for every job.
+            It is kept as the attribute `value`.
+
+    Raises:
+        SpecificationError: If `value` is neither text nor a number strictly between 0 and 1.
+
+    Example:
+        >>> import seqbias_jax as sb
+        >>> sb.Known(0.5), sb.Known("probability")
+        (Known(0.5), Known('probability'))
     """
 
     value: str | float

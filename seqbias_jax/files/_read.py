@@ -78,19 +78,30 @@ def read_table(
 
     Args:
         path: A local file, compressed or not, or "-" for standard input. A folder, a pattern such
-            as "logs/*.csv" or a list gives its files' rows as one table.
+            as `"logs/*.csv"` or a list gives its files' rows as one table.
         sheet: A worksheet's name or its number from 1; likewise a data frame in an .RData file.
         encoding: The text encoding, such as "cp1252".
         delimiter: One character, or "tab".
-        decimal: "." or ",".
-        thousands: ",", ".", " ", "'", or "" for none.
+        decimal: The decimal mark, "." or ",".
+        thousands: The mark between thousands, which is `","`, `"."`, `" "`, `"'"`, or `""` for
+            none.
         header_row: The row that holds the column names, counting from 1.
         na_values: Further marks for missing, such as -99, or those of some columns, as in
             `{"choice": [0]}`. With an empty list, text such as "NA" is kept as text.
         file_format: "csv", "tsv", "json", "excel", "parquet", "feather", "stata", "sas", "spss"
-            or "r".
-        names: The column names, for a file with no header. With `header_row`, they replace it.
+            or "r". A file's ending, such as "xlsx", also serves.
+        names: A list of column names, for a file with no header. With `header_row`, they replace
+            the header.
         source: The name of a new column, which gets the name of each row's file.
+
+    Returns:
+        A pandas DataFrame.
+
+    Raises:
+        SpecificationError: If a keyword's value is at fault, or it does not apply to the format.
+        DataError: If a file cannot be read, could be read in two ways, has no rows or does not fit
+            in memory.
+        SeqbiasError: If the format needs an extra that is not installed.
 
     Example:
         >>> from pathlib import Path

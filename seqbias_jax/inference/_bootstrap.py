@@ -28,7 +28,13 @@ _DRAWN_MEANS = 0.5, 2  # a row of multipliers whose mean lies between these is n
 
 
 class Bootstrap(Stored):
-    """Replicates of a fit. `failed` counts those that had no solution; `draws` has the others."""
+    """Replicates of a fit, from its `bootstrap` method.
+
+    Attributes:
+        method: "panel", "bayesian" or "multiplier".
+        failed: The number of replicates that had no solution, because a model separated or an
+            effect term was lost. They are left out of everything else.
+    """
 
     method: str
     failed: int
@@ -44,13 +50,13 @@ class Bootstrap(Stored):
 
     @property
     def draws(self) -> pd.DataFrame:
-        """A column for each parameter and a row for each solved replicate, indexed by number."""
+        """A DataFrame of the solved replicates, by number, with a column for each parameter."""
         index = pd.Index(np.flatnonzero(self._solved), name="replicate")
         return pd.DataFrame(self._draws[self._solved], index, self._fit._names.copy())
 
     @property
     def bse(self) -> pd.Series:
-        """The draws' standard deviation."""
+        """A Series of bootstrap standard errors, which are the draws' standard deviations."""
         return self.draws.std()
 
     def conf_int(
@@ -60,10 +66,22 @@ class Bootstrap(Stored):
         *,
         simultaneous: bool = False,
     ) -> pd.DataFrame:
-        """Lower (0) and upper (1) limits.
+        """Give bootstrap confidence intervals. It warns if the replicates are too few for `alpha`.
 
-        `method` is `"percentile"`, `"basic"`, `"studentized"` or `"bca"`. `simultaneous` gives a
-        symmetric band that covers all parameters at once, from the largest standardized draw.
+        Args:
+            alpha: One less the intervals' level.
+            method: "percentile", "basic", "studentized" or "bca". With few units the studentized
+                interval covers best. It needs each replicate's own errors, which are computed on
+                first use.
+            simultaneous: Whether to give a symmetric band that covers all the parameters at once,
+                from the largest standardized draw.
+
+        Returns:
+            A DataFrame with a row for each parameter, and its lower and upper limits in the columns
+            0 and 1.
+
+        Raises:
+            SpecificationError: If `alpha` or `method` is at fault, or for a simultaneous "bca".
         """
         alpha = fraction("alpha", alpha)
         method = "studentized" if method == "studentised" else method

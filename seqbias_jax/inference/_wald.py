@@ -19,7 +19,15 @@ _REPEATED = 1e-7  # of the largest singular value; that restriction follows from
 
 
 class WaldTest(NamedTuple):
-    """A joint test: χ² on `df` degrees of freedom, or F on `df` and `df_denom` if corrected."""
+    """A joint test of linear restrictions, from a fit's `wald_test`.
+
+    Attributes:
+        statistic: χ² on `df` degrees of freedom. If the fit has a correction, it is F on `df` and
+            `df_denom`.
+        pvalue: The chance of so large a statistic if the restrictions hold.
+        df: The number of restrictions.
+        df_denom: The F distribution's second degrees of freedom; infinite for χ².
+    """
 
     statistic: float
     pvalue: float

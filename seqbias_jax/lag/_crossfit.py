@@ -45,23 +45,46 @@ def cross_fit(
     progress: bool = True,
     **keywords: Unpack[FitKeywords],
 ) -> LagEffect:
-    """`lag_effect`, with p and each decision's mean outcome learned on other folds of units.
+    """Estimate a lag effect with p and each decision's mean outcome learned on other folds.
 
     The columns of the `propensity` and `baseline` formulas are the learners' features. A learner
-    has scikit-learn's `fit` and `predict` (or `predict_proba`), and is cloned for each fold; the
-    default is `Network()`. It gets an array, or a frame with the columns' names if it refuses the
-    array, as one that picks columns by name does. The other `keywords` are `lag_effect`'s.
+    has scikit-learn's `fit` and `predict` (or `predict_proba`), and is cloned for each fold. It
+    gets an array, or a frame with the columns' names if it refuses the array, as one that picks
+    columns by name does.
 
     The standard error, and any bootstrap, treats the predictions as known. That holds if both
     learners converge, and the product of their errors falls faster than 1/√n.
 
-    >>> import seqbias_jax as sb
-    >>> from sklearn.linear_model import LinearRegression, LogisticRegression
-    >>> judge = sb.simulation.judge()
-    >>> fit = sb.cross_fit(sb.simulation.simulate(judge, panels=200, seed=0), **judge.analysis,
-    ...     propensity_learner=LogisticRegression(), baseline_learner=LinearRegression(), seed=0)
-    >>> bool(fit.params["Intercept"] < 0)
-    True
+    Args:
+        data: A pandas, Polars or Arrow table with a row for each job.
+        seed: A whole number from 0, which fixes the folds and seeds the default learners.
+        propensity_learner: The learner of p; by default, a `Network`. Leave it out if the
+            propensity is `Known`.
+        baseline_learner: The learner of the mean outcome after each decision; by default, a
+            `Network`.
+        folds: The number of folds, from 2, into which the independent units are split.
+        progress: Whether to show a progress bar.
+        **keywords: Those of `lag_effect`, except `estimator`, `variance`, `link`,
+            `propensity_link`, `trim`, `window` and `distributed`.
+
+    Returns:
+        A `LagEffect`, which holds the predictions and not the learners. It has no shuffle test.
+
+    Raises:
+        SpecificationError: If a keyword is at fault or does not apply.
+        DataError: If there are more folds than units, a predicted propensity is not strictly
+            between 0 and 1, or outside some fold a decision is absent or its outcome never varies.
+        SeqbiasError: Whatever else `lag_effect` would raise.
+
+    Example:
+        >>> import seqbias_jax as sb
+        >>> from sklearn.linear_model import LinearRegression, LogisticRegression
+        >>> judge = sb.simulation.judge()
+        >>> cases = sb.simulation.simulate(judge, panels=200, seed=0)
+        >>> fit = sb.cross_fit(cases, **judge.analysis, propensity_learner=LogisticRegression(),
+        ...                    baseline_learner=LinearRegression(), seed=0)
+        >>> bool(fit.params["Intercept"] < 0)
+        True
     """
     for name in ("estimator", *CrossFitted.refused(), "distributed"):
         if keywords.get(name) is not None:

@@ -54,46 +54,75 @@ def lag_effect(
     device_memory: float | None = None,
     distributed: bool = False,
 ) -> LagEffect:
-    """The effect of job k's decision on the outcome of job k + `lag`, doubly robust.
+    """Estimate the effect of job k's decision on the outcome of job k + `lag`.
+
+    The default is the paper's pooled estimator. It is doubly robust: it is right if the propensity
+    model is, and also if the baseline and effect models both are. Unless the decision was
+    randomized, follow it with `LagEffect.shared_cause_test`.
 
     Wherever a column is named, an expression may stand in its place, as in
     `outcome="minutes(departure - arrival)"`, `decision="score > 5"` or `panel="date(arrival)"`.
+    A formula is text such as `"age + future(age)"`, where `age` is read at job k and `future(age)`
+    at the later job.
 
     Args:
         data: A pandas, Polars or Arrow table with a row for each job. It is never modified.
-        panel: The column or columns that name a job's panel (a shift, a day).
-        order: The column or columns that order the jobs of a panel. None means row order.
-        decision: The yes/no decision.
-        outcome: The outcome, which may be the decision.
-        lag: How many jobs later the outcome is. 0 is the job's own.
+        panel: The column, or a list of them, that names a job's panel (a shift, a day).
+        order: The column, or a list of them, that orders a panel's jobs. None means row order.
+        decision: The column of the yes/no decision.
+        outcome: The column of the outcome, which may be the decision.
+        lag: How many jobs later the outcome is, from 0, which is the job's own.
         baseline: The formula g for the outcome without the effect; "1" for none.
-        effect: The formula f for the effect.
-        propensity: The formula for p, or `Known`. By default, the baseline's and effect's terms.
-        numerator: The formula for q, or `Known`. By default, the effect's terms.
-        treated: The decision's value or values that count as 1, if not 1, true or yes.
-        untreated: Those that count as 0; by default, all the others. A job in neither keeps its
-            place and starts no pair. As an outcome or in a formula, it is 0.
-        eligible: A column or expression that is true for the pairs to use. Other jobs still
-            count as history and as outcomes.
-        after_decision: Columns recorded after a job's decision, for the timing check.
-        cluster: An independent unit that is coarser than the panel, such as the physician.
+        effect: The formula f for the effect. "1" gives one average effect, called `Intercept`.
+            Further terms are moderators.
+        propensity: The chance p that job k is treated, as a formula, `Known("column")` or
+            `Known(0.5)`. By default, the baseline's and the effect's terms.
+        numerator: The weights' numerator q, in the same three forms. By default, the effect's
+            terms.
+        treated: The decision's value, or a list of them, that counts as 1. By default it is
+            inferred: 1, true or yes.
+        untreated: The value or values that count as 0; by default, all the others. A job in neither
+            keeps its place and starts no pair. As an outcome or in a formula, it is 0.
+        eligible: A column or expression that is true for the pairs to use; by default, all. Other
+            jobs still count as history and as outcomes.
+        after_decision: The column or columns that are recorded after a job's decision, so that a
+            formula cannot read them by mistake.
+        cluster: The column or columns that name an independent unit coarser than the panel, such
+            as the physician. Each panel must lie in one. By default the units are the panels.
         missing: "drop" pairs that lack a value, with a warning, or "raise".
-        estimator: "weighted", "overlap" or "efficient"; or "within-panel" or "drift", if a panel's
-            jobs may share an unrecorded cause.
+        estimator: One of the paper's pooled estimators, "weighted", "overlap" or "efficient"; or
+            "within-panel" or "drift", if a panel's jobs may share an unrecorded cause.
         variance: The formula for the efficient estimator's log variances.
         link: "identity" for differences, "log" for log ratios, or "logit" for log odds ratios,
-            which are not doubly robust.
-        propensity_link: "logit" or "log".
-        trim: Use only the pairs whose propensity lies between these two numbers.
-        window: How many jobs on each side the within-panel estimator compares a pair with.
-        correction: For few or unequal units: "bell-mccaffrey", "mancl-derouen", "fay-graubard" or
-            "jackknife".
-        functions: Your own functions for formulas to call, by name.
-        devices: "all", a number or a list of JAX devices to shard the pairs over.
+            which are not doubly robust. Only "weighted" and "overlap" take the last two.
+        propensity_link: "logit" or "log", for the models of p and q.
+        trim: Two probabilities, the lower first. Only the pairs whose propensity lies between them
+            are used.
+        window: How many jobs on each side the within-panel estimator compares a pair with. By
+            default, the whole panel.
+        correction: For few or unequal units: "bell-mccaffrey", which is recommended,
+            "mancl-derouen", "fay-graubard" or "jackknife". None gives the plain sandwich.
+        functions: A dict of your own functions for formulas to call, by name.
+        devices: "all", a number or a list of JAX devices to shard the pairs over. By default, one.
         device_memory: The bytes of data that a device may hold. The rest is streamed.
         distributed: Whether `data` is this process's share under `jax.distributed`.
 
+    Returns:
+        A `LagEffect`. Any doubt about it is issued as a `SeqbiasWarning`, and its summary repeats
+        that.
+
+    Raises:
+        SpecificationError:
+            If a keyword or a formula is at fault, or the estimator has no use for a keyword.
+        DataError:
+            If the data cannot answer the question, as with too few independent units, or with a
+            missing value under `missing="raise"`.
+        ConvergenceError:
+            If the equations have no root that the solver can find.
+
     Example:
+        The scenario's true effect is -0.05.
+
         >>> import seqbias_jax as sb
         >>> cases = sb.simulation.simulate("judge", panels=200, seed=0)
         >>> fit = sb.lag_effect(cases, panel="sitting", order="k", decision="granted",

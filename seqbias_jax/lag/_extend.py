@@ -28,7 +28,16 @@ _RESERVED = {*"aysrgfvpq", "observed", "outcome", "trim", "from_g", "from_qf", "
 
 
 class LagDesign:
-    """The pairs of one lag effect, ready for any `LagEquations`. `lag_design` makes it."""
+    """The pairs of one lag effect, ready for any `LagEquations`. `lag_design` makes it.
+
+    It is not a result, and cannot be pickled. The equations get each pair as a job, which holds:
+
+    - `a`, `y` and `observed`: the decision, the later outcome, and 1 unless that is missing.
+    - `f`: the effect's columns, as you wrote them.
+    - `s`, `r` and `g`: the numerator's, propensity's and baseline's columns, made orthonormal.
+    - `q` or `p`: a `Known` probability, in place of `s` or `r`.
+    - The columns of each formula in `columns=`, under its key.
+    """
 
     def __init__(self, estimator: Custom, chosen: Chosen) -> None:
         self._estimator, self._chosen = estimator, chosen
@@ -36,14 +45,14 @@ class LagDesign:
 
     @property
     def theta(self) -> dict[str, np.ndarray]:
-        """Starting values for the built-in blocks, to go with `panels`."""
+        """A dict of starting values for the built-in blocks, by name, to go with `panels`."""
         design = self._design
         start = self._estimator.built_in.start(design, design.checked(design.outcomes[0]))
         return start | {"alpha_qf": np.zeros(self._basis["from_qf"].shape[1])}
 
     @cached_property
     def panels(self) -> Panels:
-        """The pairs as jobs, for `solve` or, padded, for the core."""
+        """The pairs as the jobs of a `Panels`, for `solve` or, padded, for the core."""
         design, pairs = self._design, self._design.pairs
         constants = {key: design.given[key] for key in ("p", "q", "trim") if key in design.given}
         jobs = {key: design.real(key) for key in {*design.rows, "g"}}
@@ -57,9 +66,22 @@ class LagDesign:
     def fit(
         self, equations: LagEquations | None = None, *, theta: Mapping[str, PyTree] | None = None
     ) -> LagEffect:
-        """Solve `equations`, by default the built-in ones.
+        """Solve lag equations on these pairs.
 
-        `theta` gives starting values for new blocks, or replaces a block's; None removes one.
+        Args:
+            equations: An instance of a subclass of `equations.LagEquations`; by default, the
+                built-in ones.
+            theta: A dict of starting values by block. It adds new blocks or replaces a built-in
+                block's start, and a value of None removes that block.
+
+        Returns:
+            A `LagEffect`.
+
+        Raises:
+            SpecificationError: If `equations` is of another type, or does not subclass the variant
+                that the design's keywords chose, or never reads `job["observed"]` under
+                `keep_missing`.
+            ConvergenceError: If the equations have no root that the solver can find.
         """
         equations = self.equations if equations is None else equations
         if not isinstance(equations, LagEquations):
@@ -87,7 +109,7 @@ class LagDesign:
 
     @property
     def equations(self) -> LagEquations:
-        """The built-in equations for the keywords that were given."""
+        """The built-in `LagEquations` for the keywords that `lag_design` was given."""
         return self._estimator.lag_equations
 
     @cached_property
@@ -109,19 +131,33 @@ def lag_design(
     keep_missing: bool = False,
     **keywords: Unpack[FitKeywords],
 ) -> LagDesign:
-    """Build what `lag_effect(data, **keywords)` would solve, without solving it.
+    """Build what `lag_effect(data, **keywords)` would solve, for equations of your own.
 
-    `columns` maps new keys of each job to formulas. `keep_missing` keeps the pairs whose outcome
-    is missing, with `job["y"]` 0 and `job["observed"]` 0.
+    Args:
+        data: A pandas, Polars or Arrow table with a row for each job.
+        columns: A dict from new keys of each job to the formulas whose columns they hold.
+        keep_missing: Whether to keep the pairs whose outcome is missing, with `job["y"]` 0 and
+            `job["observed"]` 0.
+        **keywords: Those of `lag_effect`, except `distributed`. The estimator must be a pooled one.
 
-    >>> import jax, seqbias_jax as sb
-    >>> class Probit(sb.equations.LagEquations):
-    ...     def probability(self, index):
-    ...         return jax.scipy.stats.norm.cdf(index)
-    >>> judge = sb.simulation.judge()
-    >>> design = sb.lag_design(sb.simulation.simulate(judge, panels=200, seed=0), **judge.analysis)
-    >>> design.fit(Probit()).params.index.tolist()
-    ['Intercept']
+    Returns:
+        A `LagDesign`.
+
+    Raises:
+        SpecificationError: If a keyword or a formula is at fault, or a key of `columns` is one that
+            a job already has.
+        DataError: If the data cannot give the pairs or their columns.
+
+    Example:
+        >>> import jax, seqbias_jax as sb
+        >>> class Probit(sb.equations.LagEquations):
+        ...     def probability(self, index):
+        ...         return jax.scipy.stats.norm.cdf(index)
+        >>> judge = sb.simulation.judge()
+        >>> cases = sb.simulation.simulate(judge, panels=200, seed=0)
+        >>> design = sb.lag_design(cases, **judge.analysis)
+        >>> design.fit(Probit()).params.index.tolist()
+        ['Intercept']
     """
     built_in, estimand = choose_estimator(keywords), estimand_of(keywords)
     if taken := sorted(_RESERVED.intersection(columns or ())):

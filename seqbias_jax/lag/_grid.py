@@ -49,9 +49,11 @@ class Failure(NamedTuple):
 
 
 class LagEffects(Estimates):
-    """A grid of lag effects. Parameters are labelled by outcome, lag, effect and term.
+    """A grid of lag effects with their joint covariance, from `lag_effects`.
 
-    `simultaneous=True`, in `tidy` and `conf_int`, allows for reading them all at once.
+    Parameters are labelled by outcome, lag, effect and term. `simultaneous=True`, in `tidy` and
+    `conf_int`, allows for reading them all at once. It is immutable, and is pickled as a
+    `LagEffect` is, with the columns that it read.
     """
 
     _cells: tuple[LagEffect, ...]
@@ -60,7 +62,10 @@ class LagEffects(Estimates):
 
     @property
     def failures(self) -> pd.DataFrame:
-        """The cells that `on_error="skip"` left out, each with its `reason`."""
+        """A DataFrame of the cells that could not be fitted, as under `on_error="skip"`.
+
+        Its columns are `outcome`, `lag`, `effect` and `reason`.
+        """
         return pd.DataFrame(list(self._failures), columns=[*ESTIMAND_KEYWORDS, "reason"])
 
     @property
@@ -70,7 +75,19 @@ class LagEffects(Estimates):
     def cell(
         self, outcome: str | None = None, lag: int | None = None, effect: str | None = None
     ) -> LagEffect:
-        """One fit, as `lag_effect` would give it. Leave out whatever does not vary."""
+        """Pick out one fit. Leave out whatever does not vary in the grid.
+
+        Args:
+            outcome: One of the grid's outcomes.
+            lag: One of its lags.
+            effect: One of its effect formulas. Spaces do not matter.
+
+        Returns:
+            The `LagEffect`, as `lag_effect` would give it.
+
+        Raises:
+            SpecificationError: If no cell matches or several do, or the cell could not be fitted.
+        """
 
         def is_wanted(estimand: Estimand) -> bool:
             both = zip((outcome, lag, effect), estimand, strict=True)
@@ -87,7 +104,11 @@ class LagEffects(Estimates):
         raise SpecificationError(f"{len(matches)} cells match. The grid has {'; '.join(have)}.")
 
     def summary(self) -> Summary:
-        """All the estimates, each with its own interval, and any doubts."""
+        """Describe the grid: all the estimates, each with its own interval, and any doubts.
+
+        Returns:
+            A string, which a notebook shows as HTML.
+        """
         cells = self._cells
         facts, options = cells[0]._facts, cells[0]._options
         fewest, most = min(fit.nobs for fit in cells), max(fit.nobs for fit in cells)
@@ -114,14 +135,40 @@ class LagEffects(Estimates):
     def shuffle_test(
         self, replicates: int = 999, *, seed: int, progress: bool = True
     ) -> ShuffleTest:
-        """The shuffle test of every cell, on the same permutations."""
+        """Run `LagEffect.shuffle_test` on every cell, with the same permutations.
+
+        Args:
+            replicates: The number of shuffles.
+            seed: A whole number from 0, which fixes the shuffles.
+            progress: Whether to show a progress bar.
+
+        Returns:
+            One `ShuffleTest`, labelled as the grid is.
+
+        Raises:
+            SpecificationError: If any lag is 0, or the fit was distributed.
+            ConvergenceError: If every shuffle fails in every cell.
+        """
         terms = {fit._estimand: list(fit._names) for fit in self._cells}
         first, *_ = [fit._solution for fit in self._cells]  # a stored fit may refuse
         estimator, jobs = first.model.estimator, self._cells[0]._jobs
         return shuffle_test(estimator, jobs, terms, self.params, replicates, seed, progress)
 
     def shared_cause_test(self, window: int | None = None, drift: bool = True) -> SharedCauseTest:
-        """`LagEffect.shared_cause_test` for every cell. One that fails does not stop the others."""
+        """Run `LagEffect.shared_cause_test` on every cell. One that fails does not stop the others.
+
+        Args:
+            window: The jobs on each side, for the within-panel fits. By default, this grid's own
+                window, or else the whole panel.
+            drift: False skips the drift fits, which take the longest. No effect is then
+                "supported".
+
+        Returns:
+            One `SharedCauseTest`, labelled as the grid is. Its `within` and `drift` are grids.
+
+        Raises:
+            SpecificationError: If the propensity is `Known`.
+        """
         return warned_of(compare_silently(self, window, drift))
 
     @property
@@ -146,18 +193,37 @@ def lag_effects(
     progress: bool = True,
     **keywords: Unpack[GridKeywords],
 ) -> LagEffects:
-    """`lag_effect` for every outcome, lag and effect model, sharing the nuisance fits.
+    """Fit `lag_effect` for every outcome, lag and effect model, sharing the nuisance fits.
 
-    The other `keywords` are `lag_effect`'s. No formula may read the later job's value of any of
-    the `outcomes`, the decision aside. With `on_error="skip"`, a cell that cannot be fitted is left
-    out with a warning, and listed in `failures`.
+    No formula may read the later job's value of any of the `outcomes`, the decision aside.
 
-    >>> import seqbias_jax as sb
-    >>> jobs = sb.simulation.simulate("randomized-trial", panels=100, seed=0)
-    >>> table = sb.lag_effects(jobs, panel="panel", order="k", decision="treated",
-    ...                        baseline="x + future(x)", outcomes=["y", "treated"], lags=[1, 2])
-    >>> len(table.tidy(simultaneous=True))
-    4
+    Args:
+        data: A pandas, Polars or Arrow table with a row for each job.
+        outcomes: A column or expression, or a list of them.
+        effects: A formula for the effect, or a list of them.
+        lags: A whole number from 0, or a list of them.
+        on_error: "raise", or "skip" to leave out a cell that cannot be fitted. It then gives a
+            warning, and is listed in the result's `failures`.
+        progress: Whether to show a progress bar.
+        **keywords: Those of `lag_effect`, except `outcome`, `effect` and `lag`. `panel`, `decision`
+            and `baseline` are required.
+
+    Returns:
+        A `LagEffects`.
+
+    Raises:
+        SpecificationError: If a keyword is at fault, a list is empty, or an outcome names no
+            column.
+        SeqbiasError: Whatever `lag_effect` would raise for a cell. Under "skip", only if every cell
+            fails.
+
+    Example:
+        >>> import seqbias_jax as sb
+        >>> jobs = sb.simulation.simulate("randomized-trial", panels=100, seed=0)
+        >>> grid = sb.lag_effects(jobs, panel="panel", order="k", decision="treated",
+        ...                       baseline="x + future(x)", outcomes=["y", "treated"], lags=[1, 2])
+        >>> len(grid.tidy(simultaneous=True))
+        4
     """
     for name in ESTIMAND_KEYWORDS.keys() & keywords.keys():
         raise SpecificationError(f"A grid takes `{name}s=`, not `{name}=`.")

@@ -53,16 +53,19 @@ class GroupEffects(Stored):
     _notes: Sequence[str]  # its warnings
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
-        """A row for each group, in sorted order.
+        """Tabulate the effects, with a row for each group in sorted order.
 
         Args:
             alpha: One less the intervals' level.
 
         Returns:
-            `group` and its `pairs`; `raw` and `raw_std_error`, from its own pairs alone; and
-            `estimate`, which is drawn toward the overall effect by as much as `raw` is noise, with
-            its `std_error`, `conf_low` and `conf_high`. Where the spread is uncertain, the interval
-            is wider than the error alone would make it.
+            A DataFrame of `group` and its `pairs`; `raw` and `raw_std_error`, from its own pairs
+            alone; and `estimate`, which is drawn toward the overall effect by as much as `raw` is
+            noise, with its `std_error`, `conf_low` and `conf_high`. Where the spread is uncertain,
+            the interval is wider than the error alone would make it.
+
+        Raises:
+            SpecificationError: If `alpha` is not strictly between 0 and 1.
         """
         margin = special.ndtri(1 - fraction("alpha", alpha) / 2) * self._interval_error
         columns = {

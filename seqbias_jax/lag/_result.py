@@ -78,9 +78,20 @@ class _Sources(NamedTuple):
 
 
 class LagEffect(Estimates):
-    """β by term, with its stacked sandwich. `nobs` counts pairs.
+    """The effect's coefficients β by term, with their stacked sandwich, from `lag_effect`.
 
-    A pickle holds the columns that the fit read, so that a loaded result can still be resampled.
+    It is immutable. Under a log or logit link, `params` and `tidy` hold the log of the ratio.
+
+    A pickle opens in every later release, and under other versions of pandas. It **holds the
+    columns that the fit read**, so that a loaded result can still be resampled: share `tidy()` if
+    the data are private. That of a distributed fit holds no data. If your own functions cannot be
+    pickled, the numbers still load. A loaded fit keeps its stored numbers. If a later release
+    would change its estimate, or its data or functions are lacking, whatever must solve it again
+    raises `SeqbiasError`. Load only pickles that you trust.
+
+    Attributes:
+        nobs: The number of pairs that were used.
+        n_panels: The number of panels that were used.
     """
 
     nobs: int
@@ -92,7 +103,11 @@ class LagEffect(Estimates):
     _sources: _Sources | None  # None unless it was loaded
 
     def summary(self) -> Summary:
-        """The estimand in words, the estimates, the counts and any doubts."""
+        """Describe the fit: the estimand in words, the estimates, the counts and any doubts.
+
+        Returns:
+            A string, which a notebook shows as HTML.
+        """
         return self._summary(self._notes)
 
     def _summary(self, warnings: Sequence[str], tested: bool = False) -> Summary:
@@ -116,9 +131,34 @@ class LagEffect(Estimates):
     def effect_at(
         self, frame: Settings, alpha: float = 0.05, *, simultaneous: bool = False
     ) -> pd.DataFrame:
-        """f(s)′β at each row of `frame`, with the fitted knots and levels.
+        """Give the effect f(s)′β at chosen values s of the moderators.
 
-        For `effect="1 + future(hcc)"` the frame has a column `hcc` or `future(hcc)`.
+        Splines keep their fitted knots, and factors their fitted levels.
+
+        Args:
+            frame: A table with a row for each setting, or a dict from each moderator to its values.
+                For `effect="1 + future(hcc)"` it has a column `hcc` or `future(hcc)`.
+            alpha: One less the intervals' level.
+            simultaneous: Whether the intervals and P values allow for all the rows at once.
+
+        Returns:
+            A DataFrame with a row for each setting, and the columns of `tidy` from `estimate` on.
+            If `frame` is a pandas frame, it has the same index.
+
+        Raises:
+            DataError: If `frame` lacks a moderator, or has a missing value or a level that was
+                not fitted.
+
+        Example:
+            This fit has no moderator, so its effect is the same at any merit. The truth is -0.05.
+
+            >>> import seqbias_jax as sb
+            >>> cases = sb.simulation.simulate("judge", panels=200, seed=0)
+            >>> fit = sb.lag_effect(cases, panel="sitting", order="k", decision="granted",
+            ...                     outcome="granted", baseline="merit + future(merit)")
+            >>> rows = fit.effect_at({"merit": [-1.0, 1.0]})
+            >>> ((rows["conf_low"] < -0.05) & (-0.05 < rows["conf_high"])).tolist()
+            [True, True]
         """
         value, slope = self._effect(frame)
         table = self._wald.mapped(slope, value).table(alpha, simultaneous)
@@ -127,9 +167,36 @@ class LagEffect(Estimates):
     def contrast(
         self, first: Settings | Hypothesis, second: Settings | None = None, alpha: float = 0.05
     ) -> pd.DataFrame:
-        """The effect at the settings `first` minus that at `second`, row by row.
+        """Give the effect at the settings `first` minus that at `second`, row by row.
 
-        Without `second`, `first` is a linear combination of β in any form that `wald_test` takes.
+        For example, `fit.contrast({"hcc": 2.0}, {"hcc": 0.5})` if `hcc` is the moderator.
+
+        Args:
+            first: Values of the moderators, as `effect_at` takes them. Without `second`, it is
+                instead one or more linear combinations of β, in any form that `wald_test` takes.
+            second: The values to compare with. Either side may have one row, which is then compared
+                with every row of the other.
+            alpha: One less the intervals' level.
+
+        Returns:
+            A DataFrame with a row for each difference or combination, and the columns of `tidy`
+            from `estimate` on.
+
+        Raises:
+            SpecificationError: If the two sides' rows do not match in number, or a combination
+                cannot be read.
+            DataError: For settings that `effect_at` refuses.
+
+        Example:
+            The estimate's distance from the true effect, which is -0.05:
+
+            >>> import seqbias_jax as sb
+            >>> cases = sb.simulation.simulate("judge", panels=200, seed=0)
+            >>> fit = sb.lag_effect(cases, panel="sitting", order="k", decision="granted",
+            ...                     outcome="granted", baseline="merit + future(merit)")
+            >>> row = fit.contrast("Intercept + 0.05").iloc[0]
+            >>> bool(row["conf_low"] < 0 < row["conf_high"])
+            True
         """
         if second is None:
             return self._combinations(cast(Hypothesis, first)).table(alpha)
@@ -141,33 +208,73 @@ class LagEffect(Estimates):
 
     @property
     def stacked(self) -> Fit:
-        """The engine's result for all of θ, with the plain sandwich."""
+        """The `Fit` of all of θ, nuisance models included, with the plain sandwich."""
         if "stacked" not in self._cache:
             self._cache["stacked"] = stacked_fit(self._solution, self, self.nobs)
         return self._cache["stacked"]
 
     def diagnostics(self) -> Diagnostics:
-        """Each decision's counts, overlap, weights, balance and the most influential units."""
+        """Tabulate each decision's counts, overlap, weights, balance and influential units.
+
+        Returns:
+            A `Diagnostics`.
+        """
         with self._estimator.options.placement.in_step():
             return diagnose(self._solution, self._plain, self.bse)
 
     def shuffle_test(
         self, replicates: int = 999, *, seed: int, progress: bool = True
     ) -> ShuffleTest:
-        """Test that order within a panel carries no information, by refitting shuffled jobs."""
+        """Test that order within a panel carries no information, by refitting shuffled jobs.
+
+        Whole jobs are permuted within each panel, and the `order` columns stay in their slots. A
+        small P does not show an effect: a drift that is not adjusted for gives one too.
+
+        Args:
+            replicates: The number of shuffles.
+            seed: A whole number from 0, which fixes the shuffles.
+            progress: Whether to show a progress bar.
+
+        Returns:
+            A `ShuffleTest`. Shuffles that cannot be fitted are left out, with a warning.
+
+        Raises:
+            SpecificationError: At lag 0, or for a distributed or cross-fitted result.
+            ConvergenceError: If every shuffle fails.
+        """
         terms = {self._estimand: list(self._names)}
         estimator, jobs = self._solution.model.estimator, self._jobs  # a stored fit may refuse
         return shuffle_test(estimator, jobs, terms, self.params, replicates, seed, progress)
 
     def shared_cause_test(self, window: int | None = None, drift: bool = True) -> SharedCauseTest:
-        """Whether the effect survives something unrecorded that a panel's jobs share.
+        """Test whether the effect survives something unrecorded that a panel's jobs share.
 
-        It compares the pooled, within-panel and drift estimates, and draws one `conclusion`.
+        It compares the pooled, within-panel and drift estimates, and draws one `conclusion` for
+        each term. The fits that it needs are made on the same jobs, with the same `correction`.
+        Under a log or logit link, the estimates are compared as differences.
 
         Args:
-            window: For the within-panel fit. By default, this fit's own or none.
+            window: The jobs on each side, for the within-panel fit. By default, this fit's own
+                window, or else the whole panel.
             drift: False skips the drift fit, which takes the longest. No effect is then
-                "supported".
+                "supported". A distributed fit always goes without it.
+
+        Returns:
+            A `SharedCauseTest`. The other fits' doubts are issued as warnings.
+
+        Raises:
+            SpecificationError: If the propensity is `Known`, or the equations are your own.
+
+        Example:
+            This scenario has no shared cause, so the estimates should not differ.
+
+            >>> import seqbias_jax as sb
+            >>> cases = sb.simulation.simulate("judge", panels=200, seed=0)
+            >>> fit = sb.lag_effect(cases, panel="sitting", order="k", decision="granted",
+            ...                     outcome="granted", baseline="merit + future(merit)")
+            >>> test = fit.shared_cause_test(drift=False)
+            >>> bool(test.p_value["Intercept"] > 0.05)
+            True
         """
 
         def refit(estimator: Estimator, _: Sequence[Estimand]) -> Fitted:
@@ -189,20 +296,67 @@ class LagEffect(Estimates):
     def sensitivity(
         self, confounding: ArrayLike | None = None, *, term: str | None = None, alpha: float = 0.05
     ) -> Sensitivity:
-        """β under each amount of unmeasured `confounding`, and where the conclusion tips."""
+        """Find how much unmeasured confounding would change the conclusion.
+
+        It supposes that the outcomes after treated jobs would have been higher by some amount c
+        anyway, and solves the equations again for each c.
+
+        Args:
+            confounding: A value of c, or several, to tabulate. They are in the outcome's units, or
+                on the log scale under the log link. By default, 21 values on both sides of zero
+                that reach past the tipping and null points.
+            term: The name of the term to follow; by default, the first. For a moderator, c is per
+                unit of that moderator.
+            alpha: One less the intervals' level.
+
+        Returns:
+            A `Sensitivity`.
+
+        Raises:
+            SpecificationError: For an unknown `term`, an odds ratio, or a within-panel, drift or
+                distributed fit.
+            ConvergenceError: If the equations have no root at one of the values of c.
+
+        Example:
+            A negative effect stops being clear before its estimate reaches zero.
+
+            >>> import seqbias_jax as sb
+            >>> cases = sb.simulation.simulate("judge", panels=200, seed=0)
+            >>> fit = sb.lag_effect(cases, panel="sitting", order="k", decision="granted",
+            ...                     outcome="granted", baseline="merit + future(merit)")
+            >>> curve = fit.sensitivity()
+            >>> curve.null_point < curve.tipping_point < 0
+            True
+        """
         return sensitivity(self._solution, self.bse, confounding, term, alpha)
 
     def effect_by(self, column: ColumnNames) -> GroupEffects:
-        """Each decision maker's own effect, their spread, and a test that they differ.
+        """Estimate each decision maker's own effect and their spread, and test that they differ.
 
         It needs a drift or within-panel fit with one effect term. `cluster=` plays no part.
 
         Args:
             column: The column, expression or columns that name the maker. Each panel has one.
 
+        Returns:
+            A `GroupEffects`. A maker with no usable pair, or whose decision never varies, is left
+            out.
+
         Raises:
-            SpecificationError: For a pooled fit, or one with moderators.
-            DataError: If there are under four makers, or most have under 30 usable pairs.
+            SpecificationError: For a pooled or distributed fit, or one with moderators.
+            DataError: If there are under four makers, or too few have 30 usable pairs. Half of
+                them must, and at least four.
+
+        Example:
+            Suppose that ten judges took the sittings in turn.
+
+            >>> import seqbias_jax as sb
+            >>> cases = sb.simulation.simulate("judge", panels=200, seed=0)
+            >>> fit = sb.lag_effect(cases, panel="sitting", order="k", decision="granted",
+            ...                     outcome="granted", baseline="merit + future(merit)")
+            >>> within = fit.shared_cause_test(drift=False).within
+            >>> len(within.effect_by("sitting % 10").tidy())
+            10
         """
         return effect_by(self, column)
 

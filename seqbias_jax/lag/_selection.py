@@ -36,17 +36,36 @@ def select_propensity(
 ) -> pd.DataFrame:
     """Rank propensity formulas by QICu, on the pairs that all of them can use.
 
-    `keywords` are those of `lag_effect` that bear on the propensity: `panel`, `order`, `decision`
-    and so on. List the outcomes in `after_decision`, so that no candidate can read them. Returns
-    `propensity`, `qicu`, `qic`, `n_params`, `nobs` and `error`, best first. A candidate that fails
-    comes last, with its reason in `error`.
+    QICu is the deviance plus twice the number of parameters. QIC has the trace of the information
+    times the robust covariance in place of that number. Lower is better.
 
-    >>> import seqbias_jax as sb
-    >>> cases = sb.simulation.simulate("judge", panels=100, seed=0)
-    >>> ranked = sb.select_propensity(cases, panel="sitting", order="k", decision="granted",
-    ...                               candidates=["1", "merit"])
-    >>> ranked["propensity"].tolist()
-    ['merit', '1']
+    Args:
+        data: A pandas, Polars or Arrow table with a row for each job.
+        candidates: A list of formulas for the propensity.
+        lag: The lag of the effect to be estimated, from 0, which decides the pairs.
+        progress: Whether to show a progress bar.
+        **keywords: Those of `lag_effect` that bear on the propensity. `panel` and `decision` are
+            required. The others are `order`, `treated`, `untreated`, `eligible`, `after_decision`,
+            `cluster`, `missing`, `propensity_link`, `functions`, `devices`, `device_memory` and
+            `distributed`. List the outcomes in `after_decision`, so that no candidate can read
+            them.
+
+    Returns:
+        A DataFrame of `propensity`, `qicu`, `qic`, `n_params`, `nobs` and `error`, best first. A
+        candidate that fails gives a warning and comes last, with its reason in `error`.
+
+    Raises:
+        SpecificationError: If a keyword is at fault or does not apply, or there are no candidates.
+        DataError: If there are too few independent units, or every candidate fails. A lone
+            candidate's failure keeps its own type.
+
+    Example:
+        >>> import seqbias_jax as sb
+        >>> cases = sb.simulation.simulate("judge", panels=100, seed=0)
+        >>> ranked = sb.select_propensity(cases, panel="sitting", order="k", decision="granted",
+        ...                               candidates=["1", "merit"])
+        >>> ranked["propensity"].tolist()
+        ['merit', '1']
     """
     if extra := [name for name in keywords if name not in SELECTION_KEYWORDS]:
         raise SpecificationError(f"select_propensity takes no `{extra[0]}=`. Leave it out.")

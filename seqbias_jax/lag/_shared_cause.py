@@ -32,10 +32,16 @@ class ComparedTerm(NamedTuple):
 
 
 class SharedCauseTest(Stored):
-    """The pooled estimates beside two that allow for a shared cause, and what follows from them.
+    """The pooled estimates beside two that allow for a shared cause, from `shared_cause_test`.
 
-    `within` and `drift` are those two fits, or None if they could not be made. In a grid, each
-    lists the cells that it lacks in its `failures`.
+    For a grid, `within` and `drift` are grids, and each lists the cells that it lacks in its
+    `failures`. A test that was pickled before there was a drift fit to store is "unchecked".
+
+    Attributes:
+        within: The within-panel fit, or None if it could not be made. It adjusts for the baseline's
+            and the propensity's terms, and for up to six earlier decisions.
+        drift: The drift fit, or None if it was skipped or could not be made. It adjusts for the
+            same terms, with no earlier decisions added.
     """
 
     within: "Result | None"
@@ -76,18 +82,26 @@ class SharedCauseTest(Stored):
 
     @property
     def conclusion(self) -> pd.Series:
-        """For each term, what the three estimates support.
+        """A Series that says, for each term, what the three estimates support.
 
-        "supported": every adjusted estimate is clear, on the same side. "depends": the two differ,
-        and one is clear. "shared-cause": only the pooled one is clear, and it differs from them.
-        "unclear": the data are too few. "no-effect": none is clear. "unchecked": none applies.
+        The adjusted estimates are the within-panel and drift ones that apply. An estimate is clear
+        if its 95% interval excludes zero, and two differ at P < 0.05. A term gets the first of
+        these that holds:
+
+        - "unchecked": no adjusted estimate applies.
+        - "supported": every adjusted estimate is clear, on the same side. If the drift fit was
+          skipped, this becomes "unclear".
+        - "depends": the two adjusted estimates differ, and one is clear.
+        - "shared-cause": only the pooled estimate is clear, and it differs from an adjusted one.
+        - "unclear": some estimate is clear, but the data are too few to settle it.
+        - "no-effect": none is clear.
         """
         conclusions = [term.comparison.conclusion for term in self._terms]
         return pd.Series(conclusions, self._tested._names.copy())
 
     @property
     def p_value(self) -> pd.Series:
-        """For each term, the two-sided P of the pooled estimate's difference from an adjusted one.
+        """A Series of each term's two-sided P for the pooled estimate against an adjusted one.
 
         That is the within-panel estimate where it applies, and else the drift estimate.
         """
@@ -95,11 +109,18 @@ class SharedCauseTest(Stored):
         return pd.Series(values, self._tested._names.copy())
 
     def tidy(self) -> pd.DataFrame:
-        """A row for each term, with NaN for what could not be fitted.
+        """Tabulate the test, with a row for each term and NaN for what could not be fitted.
 
-        `pooled`, `within_panel` and `drift` are the estimates. `difference` and `std_error` are
-        those of the first two, and `p_value` is the attribute. `drift_std_error` is the drift
-        estimate's own, and `drift_p_value` is for its difference from the pooled one.
+        Returns:
+            A DataFrame with the fit's labels and then these columns.
+
+            - `pooled`, `within_panel`: those estimates, even where one does not apply.
+            - `difference`, `std_error`: the first minus the second, and that difference's error.
+            - `p_value`: of that difference, or `drift_p_value` where the within-panel estimate does
+              not apply.
+            - `drift`, `drift_std_error`: the drift estimate, and its own error.
+            - `drift_p_value`: of its difference from the pooled one.
+            - `conclusion`: as in the property of that name.
         """
         rows = [term.comparison for term in self._terms]
         columns = {

@@ -19,7 +19,19 @@ _BINS = 40
 
 
 def plot_overlap(fit: LagResult | Diagnostics, *, ax: "Axes | None" = None) -> "Axes":
-    """The propensity's distribution under each decision, from a fit or its diagnostics."""
+    """Plot the propensity's distribution under each decision.
+
+    Args:
+        fit: A `LagEffect`, or its `Diagnostics`.
+        ax: The matplotlib axes to draw on; by default, new ones.
+
+    Returns:
+        The axes.
+
+    Raises:
+        SpecificationError: For a grid of several cells, or an estimator with no propensity.
+        SeqbiasError: If the `plot` extra is not installed.
+    """
     by_arm = propensities_by_arm(_diagnostics(fit))
     ax = axes(ax)
     edges = np.histogram_bin_edges(np.concatenate(by_arm), _BINS).clip(0, 1)
@@ -40,7 +52,21 @@ def plot_balance(
     labels: Mapping[str, str] | None = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """Standardized differences before and after weighting, for the `most` unbalanced covariates."""
+    """Plot the covariates' absolute standardized differences, before and after weighting.
+
+    Args:
+        fit: A `LagEffect`, or its `Diagnostics`.
+        most: How many covariates to show. The least balanced are chosen.
+        labels: A dict of the words to show for columns and terms.
+        ax: The matplotlib axes to draw on; by default, new ones.
+
+    Returns:
+        The axes. A dashed line marks the customary limit of 0.1.
+
+    Raises:
+        SpecificationError: For a grid of several cells, or an estimator with no propensity.
+        SeqbiasError: If the `plot` extra is not installed.
+    """
     balance = _diagnostics(fit).balance.abs()
     words = Labels(labels) if isinstance(fit, Diagnostics) else words_for(fit, labels)
     shown = balance.loc[balance.max(axis=1).sort_values().index[-most:]]
@@ -58,7 +84,21 @@ def plot_balance(
 
 
 def plot_shuffle(test: ShuffleTest, term: Hashable = None, *, ax: "Axes | None" = None) -> "Axes":
-    """The shuffled estimates beside the real one. For a grid, `term` is a row's whole label."""
+    """Plot a histogram of the shuffled estimates, beside the real one.
+
+    Args:
+        test: The result of `shuffle_test`.
+        term: The term's name; by default, the first. For a grid it is the whole label, a tuple
+            (outcome, lag, effect, term).
+        ax: The matplotlib axes to draw on; by default, new ones.
+
+    Returns:
+        The axes.
+
+    Raises:
+        SpecificationError: If the test has no such term.
+        SeqbiasError: If the `plot` extra is not installed.
+    """
     names = list(test.p_value.index)
     if term is not None and term not in names:
         raise SpecificationError(f"Set `term=` to one of {listing(names)}.")
@@ -80,7 +120,18 @@ def plot_shuffle(test: ShuffleTest, term: Hashable = None, *, ax: "Axes | None" 
 
 
 def plot_sensitivity(sensitivity: Sensitivity, *, ax: "Axes | None" = None) -> "Axes":
-    """The estimate and its interval against the assumed confounding, with the tipping point."""
+    """Plot the estimate and its interval against the assumed confounding, with the tipping point.
+
+    Args:
+        sensitivity: The result of `LagEffect.sensitivity`.
+        ax: The matplotlib axes to draw on; by default, new ones.
+
+    Returns:
+        The axes.
+
+    Raises:
+        SeqbiasError: If the `plot` extra is not installed.
+    """
     rows = sensitivity.tidy().sort_values("confounding")
     tip = sensitivity.tipping_point
     ax = axes(ax)

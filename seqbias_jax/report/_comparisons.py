@@ -60,10 +60,24 @@ def plot_shared_cause(
     labels: Mapping[str, str] | None = None,
     ax: "SomeAxes | None" = None,
 ) -> Any:
-    """The estimates of a `shared_cause_test` side by side, under its conclusion.
+    """Plot the pooled, within-panel and drift estimates side by side, under their conclusion.
 
     One that does not apply is not drawn. Outcomes and terms differ in scale, so each has its own
-    axes. For several, `ax` is a list.
+    axes.
+
+    Args:
+        test: The result of `shared_cause_test`.
+        alpha: One less the intervals' level.
+        labels: A dict of the words to show for columns and terms.
+        ax: The matplotlib axes to draw on, or a list of them for several plots. By default, new
+            ones.
+
+    Returns:
+        The axes, or an array of them if there are several. Given `ax`, it returns that.
+
+    Raises:
+        SpecificationError: If `test` is of another type, or `ax` holds the wrong number of axes.
+        SeqbiasError: If the `plot` extra is not installed.
     """
     result = tested_result(test)
     places = [(cell, place) for cell in cells_of(result) for place in range(len(cell.terms))]

@@ -35,9 +35,26 @@ def plot_forest(
     labels: Mapping[str, str] | None = None,
     ax: "SomeAxes | None" = None,
 ) -> Any:
-    """The main effect and each moderator's interaction, with their intervals.
+    """Plot the main effect and each moderator's interaction, with their intervals.
 
-    Outcomes differ in scale, so each has its own axes. For several, `ax` is a list of as many.
+    Outcomes differ in scale, so each has its own axes.
+
+    Args:
+        result: A `LagEffects` or a `LagEffect`.
+        outcome: The one outcome to show; by default, all.
+        alpha: One less the intervals' level.
+        simultaneous: Whether the intervals allow for every parameter of the grid.
+        labels: A dict of the words to show for columns and terms.
+        ax: The matplotlib axes to draw on, or a list with one for each outcome. By default, new
+            ones.
+
+    Returns:
+        The axes, or an array of them if there are several. Given `ax`, it returns that.
+
+    Raises:
+        SpecificationError: If `outcome` is not the result's, or `ax` holds the wrong number of
+            axes.
+        SeqbiasError: If the `plot` extra is not installed.
     """
     table = estimates(result, alpha, simultaneous, labels)
     table = table[table["shown"]]
@@ -68,7 +85,26 @@ def plot_lags(
     labels: Mapping[str, str] | None = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """One term against the lag. By default it is the first term of the first effect model."""
+    """Plot one term's estimate and interval against the lag.
+
+    Args:
+        result: A `LagEffects` or a `LagEffect`.
+        outcome: The outcome to show, which may be left out if there is only one.
+        effect: The effect's formula, as the grid was given it; by default, the first.
+        term: The name of one of its terms; by default, the first.
+        alpha: One less the intervals' level.
+        simultaneous: Whether the intervals allow for every parameter of the grid.
+        labels: A dict of the words to show for columns and terms.
+        ax: The matplotlib axes to draw on; by default, new ones.
+
+    Returns:
+        The axes.
+
+    Raises:
+        SpecificationError: If `outcome`, `effect` or `term` is not the result's, or there are
+            several outcomes and none is named.
+        SeqbiasError: If the `plot` extra is not installed.
+    """
     table = only(estimates(result, alpha, simultaneous, labels), "outcome", outcome)
     table = only(table, "effect", effect or table["effect"].iloc[0])
     table = only(table, "term", term or table["term"].iloc[0]).sort_values("lag")
@@ -99,7 +135,28 @@ def plot_effect(
     labels: Mapping[str, str] | None = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """The effect over a moderator's observed range, with its band. `at` fixes any others."""
+    """Plot the effect over a moderator's observed range, with its band.
+
+    A moderator with levels, or with two values, gets a point and an interval for each.
+
+    Args:
+        fit: A `LagEffect`. From a grid, choose one with `cell`.
+        moderator: Its name, as in the formula or as a plain column. It may be left out if `at`
+            fixes all the others.
+        at: A dict with one value for each of the other moderators.
+        alpha: One less the intervals' level.
+        simultaneous: Whether the band covers the whole curve at once.
+        labels: A dict of the words to show for columns and terms.
+        ax: The matplotlib axes to draw on; by default, new ones.
+
+    Returns:
+        The axes.
+
+    Raises:
+        SpecificationError: For a grid of several cells, an effect with no such moderator, or
+            several moderators of which none is named.
+        SeqbiasError: If the `plot` extra is not installed.
+    """
     cell = one_cell(fit)
     at = dict(at or {})
     encoder = cell.effect.encoder

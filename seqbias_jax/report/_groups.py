@@ -21,16 +21,20 @@ def plot_group_effects(
     labels: Mapping[str, str] | None = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """The groups in order of their estimates, with intervals and the overall effect.
+    """Plot the groups in order of their estimates, with intervals and the overall effect.
 
     Args:
         effects: The result of `effect_by`.
         alpha: One less the intervals' level.
-        labels: The words to show for columns.
-        ax: The axes to draw on; by default, new ones.
+        labels: A dict of the words to show for columns.
+        ax: The matplotlib axes to draw on; by default, new ones.
 
     Returns:
         The axes. Effects on a 0/1 outcome are in percentage points.
+
+    Raises:
+        SpecificationError: If `effects` is not a `GroupEffects`.
+        SeqbiasError: If the `plot` extra is not installed.
     """
     facts = group_facts(effects)
     words = Labels(labels)

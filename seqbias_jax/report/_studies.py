@@ -33,9 +33,23 @@ def plot_study(
     target: float | None = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """One measure against the number of panels, with bars of two Monte Carlo errors.
+    """Plot one measure against the number of panels, with bars of two Monte Carlo errors.
 
-    `target` draws a reference line, such as 0.95 for coverage. Bias has one at 0.
+    Each scenario and estimator has its own line.
+
+    Args:
+        study: The DataFrame that `simulation.study` returns.
+        measure: "bias", "spread", "mean_std_error", "rmse", "coverage" or "power".
+        term: The name of the term to show; by default, the first.
+        target: Where to draw a reference line, such as 0.95 for coverage. Bias has one at 0.
+        ax: The matplotlib axes to draw on; by default, new ones.
+
+    Returns:
+        The axes.
+
+    Raises:
+        SpecificationError: If `measure` or `term` is unknown.
+        SeqbiasError: If the `plot` extra is not installed.
     """
     choice("measure", measure, _TITLES)
     rows = only(study, "term", term or study["term"].iloc[0])

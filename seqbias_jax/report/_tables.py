@@ -47,19 +47,31 @@ def table(
     simultaneous: bool = False,
     labels: Mapping[str, str] | None = None,
 ) -> str:
-    """A grid or a single fit as "text", "markdown", "latex" (with booktabs), "html" or "csv".
+    """Write a table of each estimate, interval and P, by outcome and moderator.
 
     A row holds the main effect, or a moderator's interaction with the decision. Effects on 0/1
-    outcomes are in percentage points, or are odds ratios under the logit link.
-    `simultaneous` adjusts for every parameter of the grid.
-    An estimator that warned that it does not apply has "unreliable" in place of P, except in CSV.
-    `labels` maps columns and terms to the words to show.
+    outcomes are in percentage points, or are odds ratios under the logit link. An estimator that
+    warned that it does not apply has "unreliable" in place of P, except in CSV.
 
-    >>> import seqbias_jax as sb
-    >>> judge = sb.simulation.judge()
-    >>> fit = sb.lag_effect(sb.simulation.simulate(judge, panels=200, seed=0), **judge.analysis)
-    >>> sb.report.table(fit).split()[:3]
-    ['granted', '(percentage', 'points)']
+    Args:
+        result: A `LagEffects` or a `LagEffect`.
+        format: "text", "markdown", "latex" (with booktabs), "html" or "csv".
+        alpha: One less the intervals' level.
+        simultaneous: Whether the intervals and P values allow for every parameter of the grid.
+        labels: A dict of the words to show for columns and terms.
+
+    Returns:
+        The table, as a string.
+
+    Raises:
+        SpecificationError: If `result` is of another type, or another argument is at fault.
+
+    Example:
+        >>> import seqbias_jax as sb
+        >>> judge = sb.simulation.judge()
+        >>> fit = sb.lag_effect(sb.simulation.simulate(judge, panels=200, seed=0), **judge.analysis)
+        >>> sb.report.table(fit).split()[:3]
+        ['granted', '(percentage', 'points)']
     """
     choice("format", format, [*_WRITERS, "csv"])
     shown = estimates(result, alpha, simultaneous, labels)

@@ -19,7 +19,14 @@ _ROUNDING = 1e-14  # a constant column's spread, as a share of its mean
 
 
 class Diagnostics(Stored):
-    """Tables about one fit. `effective_sample_size` is (ΣW)² / ΣW² over all its pairs."""
+    """Tables that show whether to believe one fit, from `LagEffect.diagnostics`.
+
+    `overlap`, `weights` and `balance` describe a propensity model. A within-panel or drift fit has
+    none, so for those they raise `SpecificationError`.
+
+    Attributes:
+        effective_sample_size: (ΣW)² / ΣW², over the weights W of all the fit's pairs.
+    """
 
     effective_sample_size: float
     _pairs: pd.DataFrame  # with the decision alone if the estimator has no propensity
@@ -31,7 +38,7 @@ class Diagnostics(Stored):
 
     @property
     def drift(self) -> pd.Series | None:
-        """What the drift estimator found in the decisions, or None for any other estimator.
+        """A Series of what the drift estimator found in the decisions, or None for any other.
 
         `level`, `walk` and `drift` are the standard deviations, on the probit scale, of a panel's
         first level, of that level's steps and of the drift. `half_life` is the drift's, in jobs.
@@ -40,28 +47,46 @@ class Diagnostics(Stored):
 
     @property
     def effective_units(self) -> pd.Series:
-        """For each term, how many equally informative independent units it has the worth of."""
+        """A Series of how many equally informative independent units each term's data are worth.
+
+        Under 25, set `correction="bell-mccaffrey"`.
+        """
         return _stored(self._effective_units).copy()
 
     @property
     def arms(self) -> pd.DataFrame:
-        """By decision: pairs, effective sample size, mean outcome, events, share missing."""
+        """A DataFrame of counts, with a row for the untreated pairs and one for the treated.
+
+        Its columns are `pairs`, `effective_sample_size`, `outcome_mean` and `missing`, the share
+        that lack a value. An outcome of two values also has `events`, the count of the higher one.
+        """
         return _stored(self._arms).copy()
 
     @property
     def pairs(self) -> pd.DataFrame:
-        """Each pair's `decision`, `propensity`, `numerator` and `weight`, by job k's row number."""
+        """A DataFrame with a row for each pair that was used, indexed by job k's row number.
+
+        Its columns are `decision` and, if the estimator has a propensity, `propensity`,
+        `numerator` and `weight`.
+        """
         return self._pairs.copy()
 
     @property
     def overlap(self) -> pd.DataFrame:
-        """Quantiles of the propensity under each decision."""
+        """A DataFrame of the propensity's quantiles, with a row for each decision.
+
+        Its columns are `min`, `1%`, `25%`, `median`, `75%`, `99%` and `max`.
+        """
         rows = [np.quantile(p, list(_QUANTILES.values())) for p in self._by_arm("propensity")]
         return pd.DataFrame(rows, _ARMS, list(_QUANTILES))
 
     @property
     def weights(self) -> pd.DataFrame:
-        """The weights under each decision. Their mean should be near 1."""
+        """A DataFrame that describes the pairs' weights, with a row for each decision.
+
+        Its columns are `pairs`, `min`, `mean`, `max` and `effective_sample_size`. The mean should
+        be near 1.
+        """
         rows = [
             (len(w), w.min(), w.mean(), w.max(), w.sum() ** 2 / (w @ w))
             for w in self._by_arm("weight")
@@ -70,18 +95,20 @@ class Diagnostics(Stored):
 
     @property
     def balance(self) -> pd.DataFrame:
-        """Each covariate's standardized difference, treated minus untreated, `before` and `after`.
+        """A DataFrame of each covariate's standardized difference, treated minus untreated.
 
-        The weights after are W·|A − q|, with which the estimator compares the two decisions.
+        Its columns are `before` and `after` weighting by `W·|A − q|`, with which the estimator
+        compares the two decisions. If one is beyond ±0.1 after, add terms to `propensity`.
         """
         self._require_propensity()
         return _stored(self._balance).copy()
 
     @property
     def influence(self) -> pd.DataFrame:
-        """Roughly how β would change without each independent unit, the most influential first.
+        """A DataFrame of roughly how β would change without each independent unit.
 
-        `largest_in_se` is the greatest of those changes, in standard errors.
+        It has a row for each unit, the most influential first, and a column for each term.
+        `largest_in_se` is the greatest of a unit's changes, in standard errors.
         """
         return self._influence.copy()
 

@@ -22,13 +22,17 @@ _TOLERANCE = 1e-9  # of that bracket
 
 
 class Sensitivity(Stored):
-    """One term of β against the confounding c: how much higher, for reasons unrecorded, the
-    treated's outcome would have been anyway (on the log scale under the log link). For a
-    moderator's term, that is per unit of the moderator.
+    """One term of β against unmeasured confounding, from `LagEffect.sensitivity`.
 
-    `tipping_point` is the c nearest to 0 at which the interval's end touches zero, so that
-    significance is lost or gained. `null_point` is the c at which the estimate is zero. Each is
-    NaN if no c does it.
+    The confounding c is how much higher, for reasons unrecorded, the outcome after a treated job
+    would have been anyway. Under the log link it is on the log scale. For a moderator's term, it
+    is per unit of the moderator.
+
+    Attributes:
+        term: The term's name.
+        tipping_point: The c nearest to 0 at which the interval's end touches zero, so that
+            significance is lost or gained. NaN if no c does that.
+        null_point: The c at which the estimate is zero, or NaN if there is none.
     """
 
     term: str
@@ -37,7 +41,13 @@ class Sensitivity(Stored):
     _table: pd.DataFrame
 
     def tidy(self) -> pd.DataFrame:
-        """A row for each value of `confounding`, with `slope`, the estimate's derivative in it."""
+        """Tabulate the estimate, with a row for each amount of confounding.
+
+        Returns:
+            A DataFrame of `confounding`, `estimate`, `std_error`, `statistic`, `p_value`,
+            `conf_low`, `conf_high` and `slope`, which is the estimate's derivative in the
+            confounding.
+        """
         return self._table.copy()
 
     def __repr__(self) -> str:

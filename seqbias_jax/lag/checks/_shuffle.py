@@ -18,10 +18,13 @@ _TIE = 1e-9  # shuffles that repeat the observed order tie with it, but for this
 
 
 class ShuffleTest(Stored):
-    """Estimates from jobs shuffled within their panels. `failed` counts those with no solution.
+    """Estimates from jobs shuffled within their panels, from `shuffle_test`.
 
-    In a grid, a shuffle that fails in one cell is counted, and left out of that cell alone.
     It is a test only: the estimate minus `null_mean` does not estimate the effect.
+
+    Attributes:
+        failed: The number of shuffles that had no solution. In a grid, a shuffle that fails in one
+            cell is counted, and is left out of that cell alone.
     """
 
     failed: int
@@ -31,18 +34,28 @@ class ShuffleTest(Stored):
 
     @property
     def draws(self) -> pd.DataFrame:
-        """A column for each term and a row for each solved shuffle; NaN in a cell that failed."""
+        """A DataFrame of the estimates, with a row for each solved shuffle and a column a term.
+
+        In a grid, a cell in which that shuffle failed has NaN.
+        """
         draws = pd.DataFrame(self._draws, columns=self._names.copy(), copy=True)
         return draws.rename_axis("replicate").dropna(how="all")
 
     @property
     def null_mean(self) -> pd.Series:
-        """What the estimate would be, on average, if order carried no information."""
+        """A Series of each term's mean estimate over the shuffles.
+
+        That is what to expect if order carried no information.
+        """
         return self.draws.mean()
 
     @property
     def p_value(self) -> pd.Series:
-        """Twice the smaller tail, because the null distribution is not centred on zero."""
+        """A Series of each term's two-sided P for the hypothesis that order carries no information.
+
+        The shuffled estimates are not centred on zero, so it is twice the smaller tail, where a
+        tail is (1 + count)/(1 + shuffles).
+        """
         draws = self.draws
         gaps = draws - self._estimate
         slack = _TIE * (draws.std(ddof=0) + np.abs(self._estimate))
@@ -51,7 +64,12 @@ class ShuffleTest(Stored):
         return np.minimum(1, 2 * (1 + tail) / (1 + solved)).where(solved > 0)
 
     def tidy(self) -> pd.DataFrame:
-        """A row for each term: `estimate`, `null_mean`, `null_sd` and `p_value`."""
+        """Tabulate the test, with a row for each term.
+
+        Returns:
+            A DataFrame of the fit's labels, its `estimate`, the shuffled estimates' `null_mean` and
+            `null_sd`, and `p_value`.
+        """
         columns = {
             "null_mean": self.null_mean,
             "null_sd": self.draws.std(),

@@ -40,22 +40,32 @@ def html(
     nouns: GivenNouns | None = None,
     by: ColumnNames | None = None,
 ) -> str:
-    """The report that `seqbias run` writes, as one self-contained page, which is returned.
+    """Make the report that `seqbias run` writes, as one self-contained HTML page.
 
     It runs the checks on every outcome. Its findings follow the conclusion of `shared_cause_test`.
+    A check that cannot be made is reported in the page, with its reason.
 
     Args:
-        result: A grid or one fit.
-        path: A file to write the page to.
+        result: A `LagEffects` or a `LagEffect`.
+        path: A file to write the page to; by default, none.
         title: The page's heading.
-        labels: The words to show for columns and terms.
+        labels: A dict of the words to show for columns and terms.
         simultaneous: Whether intervals allow for reading all the parameters at once.
-        shuffle: The number of shuffles, or 0 for none. A drift fit gets none unless this is given.
-        seed: For the shuffles.
+        shuffle: The number of shuffles, 199 by default, or 0 for none. A drift fit gets none unless
+            this is given.
+        seed: A whole number from 0, which fixes the shuffles.
         progress: Whether to show progress bars.
-        nouns: The words for a "job" and a "panel". Each is one word, or its singular and its
-            plural: `{"job": "foul", "panel": ["match", "matches"]}`.
-        by: The column that names each decision maker, for a section with each one's effect.
+        nouns: A dict of the words for a "job" and a "panel". Each is one word, or its singular and
+            its plural, as in `{"job": "foul", "panel": ["match", "matches"]}`.
+        by: The column, expression or columns that name each decision maker, for a section with each
+            one's effect.
+
+    Returns:
+        The page, as a string.
+
+    Raises:
+        SpecificationError: If `result` is of another type, or another argument is at fault.
+        SeqbiasError: If the `plot` extra is not installed, or `path` cannot be written.
     """
     pyplot()  # a missing extra should not cost the checks' time
     asked = None if shuffle is _DEFAULT_SHUFFLES else whole_number("shuffle", shuffle, 0)
