@@ -9,7 +9,7 @@ import seqbias_jax as sb
 judge = sb.simulation.judge(effect=0.0, leniency=1.0)
 cases = sb.simulation.simulate(judge, panels=500, seed=0)
 rows = [
-    ("The usual estimate", "weighted", "#D55E00", "finds an effect that is not there"),
+    ("Pooled", "weighted", "#D55E00", "finds an effect that is not there"),
     ("Within-panel", "within-panel", "#0072B2", "finds none"),
     ("Drift", "drift", "#009E73", "finds none"),
 ]

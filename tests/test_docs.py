@@ -18,7 +18,7 @@ import seqbias_jax as sb
 from seqbias_jax.cli import main
 from tests.tools import REAL, ROOT, code_blocks
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
 
 
 @pytest.fixture(autouse=True)

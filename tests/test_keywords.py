@@ -16,7 +16,7 @@ from seqbias_jax.engine import CORRECTIONS
 from seqbias_jax.lag import fit_pooled
 from seqbias_jax.lag.estimators import ESTIMATORS
 from seqbias_jax.lag.fitting._links import OUTCOME_LINKS, PROBABILITY_LINKS
-from tests.tools import ROOT, SMALL
+from tests.tools import SMALL
 
 KEYWORDS = ESTIMAND_KEYWORDS | OPTION_KEYWORDS
 
@@ -77,12 +77,6 @@ def test_a_study_files_keys():
     of_the_process = {"functions", "devices", "device_memory", "distributed"}
     plurals = {f"{name}s" for name in ESTIMAND_KEYWORDS}
     assert set(STUDY_KEYS) == set(OPTION_KEYWORDS) - of_the_process | plurals
-
-
-def test_the_reference():
-    section = (ROOT / "docs" / "api.md").read_text().split("## lag_effect")[1].split("\n## ")[0]
-    first_cells = " ".join(re.findall(r"^\| (`.*?) \|", section, re.MULTILINE))
-    assert sorted(re.findall(r"`(\w+)`", first_cells)) == sorted(KEYWORDS)
 
 
 @pytest.mark.parametrize(

@@ -53,6 +53,14 @@ def _add_index(app: Sphinx, error: Exception | None) -> None:
         shutil.copy(Path(app.outdir, f"{root_doc}.html"), Path(app.outdir, "index.html"))
 
 
+def _is_bare_field(
+    app: Sphinx, what: str, name: str, member: object, skip: bool, options: object
+) -> bool:
+    """A named tuple's fields are described in its docstring, and their own say nothing."""
+    return skip or (member.__doc__ or "").startswith("Alias for field")
+
+
 def setup(app: Sphinx) -> None:
     app.connect("source-read", _add_contents)
+    app.connect("autodoc-skip-member", _is_bare_field)
     app.connect("build-finished", _add_index)

@@ -10,7 +10,8 @@ from seqbias_jax.equations._baseline import ConditionedBaseline, Pair
 class LagEquations(ConditionedBaseline):
     """The pooled estimator's stacked equations for one pair, in the paper's symbols.
 
-    Override any method with `jax.numpy`, and give an instance to `LagDesign.fit`.
+    Override any method with `jax.numpy`, and give an instance to `LagDesign.fit`. `L`, `M` and `U`
+    return a dict of equations by block, and the methods below them a scalar.
 
     `theta` is a dict of vectors, the blocks: `xi` (numerator), `eta` (propensity), `alpha` and
     `alpha_qf` (baseline), `beta` (effect), and any that you add. A known probability has no block.
@@ -19,9 +20,6 @@ class LagEquations(ConditionedBaseline):
     which is 1 unless that is missing. `f` is the effect's columns as written, and `s`, `r` and `g`
     are the numerator's, propensity's and baseline's, made orthonormal. A known probability is in
     `q` or `p`, in place of `s` or `r`. The keys of `lag_design`'s `columns` are there too.
-
-    Attributes:
-        q: The numerator's method, which the baseline reads too.
 
     Example:
         >>> import seqbias_jax as sb
@@ -34,96 +32,41 @@ class LagEquations(ConditionedBaseline):
     """
 
     def __call__(self, theta: NamedBlocks, job: Pair) -> NamedBlocks:
-        """U_stacked, as a dict with the keys and shapes of `theta`. Add any new block here."""
+        """Return U_stacked for `job`, in the structure of `theta`. Add any new block here."""
         return self.L(theta, job) | self.M(theta, job) | self.U(theta, job)
 
     def L(self, theta: NamedBlocks, job: Pair) -> NamedBlocks:
-        """The numerator's score.
-
-        Args:
-            theta: The blocks.
-            job: One pair.
-        Returns:
-            A dict of the equations for `xi`, empty if q is known.
-        """
+        """Return the numerator's score for `job` at `theta`, as `xi`; nothing if q is known."""
         return {"xi": (job["a"] - self.q(theta, job)) * job["s"]} if "s" in job else {}
 
     def M(self, theta: NamedBlocks, job: Pair) -> NamedBlocks:
-        """The propensity's score.
-
-        Args:
-            theta: The blocks.
-            job: One pair.
-        Returns:
-            A dict of the equations for `eta`, empty if p is known.
-        """
+        """Return the propensity's score for `job` at `theta`, as `eta`; nothing if p is known."""
         return {"eta": (job["a"] - self.p(theta, job)) * job["r"]} if "r" in job else {}
 
     def U(self, theta: NamedBlocks, job: Pair) -> NamedBlocks:
-        """Weighted least squares of y on g and A·f.
-
-        Args:
-            theta: The blocks.
-            job: One pair.
-        Returns:
-            A dict of the equations for `alpha`, `alpha_qf` and `beta`.
-        """
+        """Return `job`'s weighted least squares of y on g and A·f, for `theta`'s α and β."""
         a, y, f = job["a"], job["y"], job["f"]
         residual = y - self.baseline(theta, job) - a * self.effect(theta, job)
         weighted = self.weight(theta, job) * residual
         return self.times_g(weighted, theta, job) | {"beta": weighted * (a * f)}
 
     def q(self, theta: NamedBlocks, job: Pair) -> jax.Array:
-        """The numerator.
-
-        Args:
-            theta: The blocks.
-            job: One pair.
-        Returns:
-            The chance of treatment given s, a scalar.
-        """
+        """Return the numerator at `theta`: `job`'s chance of treatment, given s."""
         return self.probability(job["s"] @ theta["xi"]) if "s" in job else job["q"]
 
     def p(self, theta: NamedBlocks, job: Pair) -> jax.Array:
-        """The propensity.
-
-        Args:
-            theta: The blocks.
-            job: One pair.
-        Returns:
-            The chance of treatment given r, a scalar.
-        """
+        """Return the propensity at `theta`: `job`'s chance of treatment, given r."""
         return self.probability(job["r"] @ theta["eta"]) if "r" in job else job["p"]
 
     def probability(self, index: jax.Array) -> jax.Array:
-        """The inverse link of q and p.
-
-        Args:
-            index: The scalar s′ξ or r′η.
-        Returns:
-            A probability.
-        """
+        """Return the inverse link of q and p at `index`, which is s′ξ or r′η."""
         return jax.nn.sigmoid(index)
 
     def weight(self, theta: NamedBlocks, job: Pair) -> jax.Array | float:
-        """W = A·q/p + (1 − A)(1 − q)/(1 − p).
-
-        Args:
-            theta: The blocks.
-            job: One pair.
-        Returns:
-            A scalar.
-        """
+        """Return `job`'s weight at `theta`: W = A·q/p + (1 − A)(1 − q)/(1 − p)."""
         a, q, p = job["a"], self.q(theta, job), self.p(theta, job)
         return jnp.where(a == 1, q, 1 - q) / jnp.where(a == 1, p, 1 - p)
 
     def effect(self, theta: NamedBlocks, job: Pair) -> jax.Array:
-        """The lag effect, f′β.
-
-        Args:
-            theta: The blocks.
-            job: One pair.
-        Returns:
-            A scalar.
-        """
+        """Return `job`'s lag effect at `theta`: f′β."""
         return job["f"] @ theta["beta"]
