@@ -78,6 +78,7 @@ def test_a_notebook_runs_and_shows_its_plots(path, monkeypatch):
     notebook = nbformat.read(path, as_version=4)
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert any("image/png" in output.get("data", {}) for output in outputs)
+    assert not [output for output in outputs if "Compiling" in output.get("text", "")]
     if "AUDITORY_CHOICES" in path.read_text():
         if not REAL.exists():
             pytest.skip("no real data")

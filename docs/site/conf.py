@@ -20,6 +20,7 @@ include_patterns = ["*.md", "docs/*.md", "docs/site/*.rst", "notebooks/*.ipynb"]
 myst_heading_anchors = 3  # so that a link to a heading works as it does in plain Markdown
 nb_execution_mode = "off"  # a notebook is stored with its outputs
 
+smartquotes = False  # quoted values in docstrings are there to be copied
 default_role = "code"  # docstrings quote code in single backticks
 autodoc_default_options = {"members": True, "inherited-members": "tuple, int, BaseException"}
 autodoc_member_order = "groupwise"
@@ -60,7 +61,15 @@ def _is_bare_field(
     return skip or (member.__doc__ or "").startswith("Alias for field")
 
 
+def _without_state(
+    app: Sphinx, what: str, name: str, member: object, options: object, *signature: str | None
+) -> tuple[str, None] | None:
+    """Users never construct a result, so its class shows no arguments."""
+    return ("", None) if signature[0] == "(**state)" else None
+
+
 def setup(app: Sphinx) -> None:
     app.connect("source-read", _add_contents)
     app.connect("autodoc-skip-member", _is_bare_field)
+    app.connect("autodoc-process-signature", _without_state)
     app.connect("build-finished", _add_index)
