@@ -33,6 +33,7 @@ class Design:
     level: float = 0.5  # the spread of the makers' levels, and of their panels' about them
     drift: float = 0.0  # its spread; it keeps 0.9 from job to job
     uneven: bool = False  # whether makers have from one short panel to all of theirs
+    dominant: bool = False  # whether one maker has the panels of half of them
     drift_differs: bool = False  # whether only half of the makers drift
     carried: float = 0.0  # the share of y's noise that the next job keeps
     estimators: tuple[str, ...] = ("drift", "within-panel")
@@ -41,6 +42,8 @@ class Design:
         """The jobs, and each maker's true effect."""
         rng = np.random.default_rng(seed)
         maker = np.repeat(np.arange(self.makers), self.panels)
+        if self.dominant:
+            maker = np.maximum(maker - self.makers // 2, 0)
         count, lag = len(maker), self.lag
         effects = np.clip(MEAN_EFFECT + spread * rng.normal(size=self.makers), -0.4, 0.4)
         level = self.level * (rng.normal(size=self.makers)[maker] + rng.normal(size=count))
@@ -75,6 +78,7 @@ DESIGNS = {
     **{f"y, lag {lag}": replace(BASE, lag=lag, outcome="y") for lag in (0, 1, 2)},
     "y with lasting noise": replace(BASE, outcome="y", carried=0.8),
     "uneven": replace(BASE, makers=48, panels=16, uneven=True),
+    "one is dominant": replace(BASE, dominant=True),
     "short panels": replace(BASE, panels=30, jobs=8),
     "5 makers": replace(BASE, makers=5, panels=20),
     "half of them drift": replace(BASE, drift=1.0, drift_differs=True, estimators=("drift",)),
@@ -101,7 +105,7 @@ def one_run(task: tuple[str, float, int]) -> list[dict[str, object]]:
         tidy = effects.tidy()
         own = truth[tidy["group"]]
         row["covers"] = ((tidy["conf_low"] <= own) & (own <= tidy["conf_high"])).mean()
-        row["spread"] = effects.spread / (truth.std(ddof=1) if spread else np.nan)
+        row["spread"] = effects.spread / (own.std(ddof=1) if spread else np.nan)
         rows.append(row | {"rejects": float(effects.p_value < 0.05), "refused": 0})
     return rows
 

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from seqbias_jax._arguments import fraction
+from seqbias_jax._arrays import Array
 from seqbias_jax._errors import SpecificationError
 from seqbias_jax._types import PyTree
 from seqbias_jax.equations._bandwidth import fewest_near, pilot_fit
@@ -82,7 +83,7 @@ def _with_local_bandwidth(x: Input, y: Input, level: float, *spread: np.ndarray)
     return Block(equations, call=call)
 
 
-def _score(level: float, residual: jax.Array, scale: jax.Array) -> jax.Array:
+def _score(level: float, residual: Array, scale: jax.Array) -> jax.Array:
     """level − Φ(−residual/bandwidth), where `scale` is √2 bandwidths: Φ(−z) = erfc(z/√2)/2."""
     return level - jax.lax.erfc(residual / scale) / 2
 

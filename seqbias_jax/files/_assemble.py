@@ -37,7 +37,7 @@ def assemble(parts: Sequence[TablePart], options: ReadOptions, source: str | Non
     names = parts[0].names
     columns = {}  # by place, since a name may repeat
     codes = {}
-    options.na_values.check_names(names)
+    options.na_values.check(names, decimal)
     each = zip(names, _aligned(parts), options.of_columns(names), strict=True)
     for place, (name, pieces, own) in enumerate(each):
         if all(isinstance(piece, Cells) for piece in pieces):

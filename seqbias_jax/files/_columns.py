@@ -28,6 +28,7 @@ _BEYOND_INT64 = 2**63
 _PROBES = 200
 _ENOUGH_PROBES = 100
 
+ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
 _PADDED = re.compile(r"0\d+")
 _NO_FLOAT = re.compile(r"\d+[eE]\d{3,}|\d{16,}")  # would overflow or be rounded
 _WHOLE = re.compile(r"[-+]?\d+")
@@ -110,6 +111,24 @@ def sentinels(options: CellOptions) -> list[float]:
     """The numbers among `na_values`, so that -99 also stands for -99.0."""
     marks = [mark.replace(",", ".") for mark in options.na_values or ()]
     return [float(mark) for mark in marks if number_pattern(".", "").fullmatch(mark)]
+
+
+def without_marks(column: pd.Series, options: CellOptions) -> pd.Series:
+    """A column that has a type already, with a gap wherever it holds one of `na_values`."""
+    if not options.na_values:
+        return column
+    marks: list[object] = [*options.na_values, *sentinels(options)]
+    if column.dtype == np.float32:  # which holds 9.9 only roughly
+        marks = list(np.array(sentinels(options), np.float32))
+    elif column.dtype.kind == "M":
+        dates = [mark for mark in options.na_values if ISO_DATE.match(mark)]
+        stamps = (pd.to_datetime(date, format="ISO8601", errors="coerce") for date in dates)
+        on_clocks = [stamp.tz_localize(None) for stamp in stamps if stamp is not pd.NaT]
+        return column.mask(column.dt.tz_localize(None).isin(on_clocks))
+    absent = column.isin(marks)
+    if column.dtype.kind in "iu" and absent.any():
+        column = column.convert_dtypes()  # so that a gap does not make floats of them
+    return column.mask(absent)
 
 
 def typed_column(

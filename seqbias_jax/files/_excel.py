@@ -13,7 +13,14 @@ import pandas as pd
 from seqbias_jax._errors import DataError, SpecificationError, listing, suggestion
 from seqbias_jax._extras import require
 from seqbias_jax._spreadsheets import SPREADSHEET_ERRORS
-from seqbias_jax.files._columns import Cells, TablePart, cell_text, sentinels, typed_column
+from seqbias_jax.files._columns import (
+    Cells,
+    TablePart,
+    cell_text,
+    sentinels,
+    typed_column,
+    without_marks,
+)
 from seqbias_jax.files._header import (
     HEADER_SEARCH,
     WIDTH_FOR_FOOTNOTES,
@@ -152,7 +159,7 @@ def _column(
                 return numbers.fillna(0).astype(np.int64)
             return numbers
     if kinds <= {dt.date, dt.datetime} and parsed.isna().all():
-        return pd.to_datetime(native)
+        return without_marks(pd.to_datetime(native), options)
     mixed = [cell_text(x if pd.isna(y) else y) for x, y in zip(parsed, native, strict=True)]
     return typed_column(Cells.of(text.name, pd.Series(mixed, dtype=object)), ".", options, live)
 

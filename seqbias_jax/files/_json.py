@@ -9,15 +9,14 @@ import numpy as np
 import pandas as pd
 
 from seqbias_jax._errors import DataError
-from seqbias_jax.files._columns import Cells, TablePart, cell_text, sentinels
+from seqbias_jax.files._columns import ISO_DATE, Cells, TablePart, cell_text, sentinels
 from seqbias_jax.files._encoding import to_utf8
 from seqbias_jax.files._header import HEADER_SEARCH, find_header
 from seqbias_jax.files._loading import LoadedFile
 from seqbias_jax.files._numbers import Spellings
 from seqbias_jax.files._options import CellOptions, ReadOptions
 
-_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
-_EPOCH_DIGITS = 10  # a number with so many is a time since 1970 or an id, and no count of rows
+_ROW_NUMBER = re.compile(r"0|[1-9]\d{0,8}")  # a longer one is a time since 1970, or an id
 
 
 class _JsonColumn(NamedTuple):
@@ -110,7 +109,7 @@ def _from_object(
 
 def _rows_are(value: dict[str, Any], inner: list[str]) -> Literal["outer", "inner"] | None:
     """Which keys of an object of objects name its rows. pandas writes it both ways."""
-    for is_row in (str.isdecimal, _ISO_DATE.match):
+    for is_row in (str.isdecimal, ISO_DATE.match):
         if all(map(is_row, value)):
             return "outer"
         if all(map(is_row, inner)):
@@ -129,9 +128,10 @@ def _rows_are(value: dict[str, Any], inner: list[str]) -> Literal["outer", "inne
 
 def _with_index(columns: list[_JsonColumn], index: list[str]) -> list[_JsonColumn]:
     """An index of times or text may be the order or the panel. One that counts rows is dropped."""
-    counts_rows = all(label.isdecimal() and len(label) < _EPOCH_DIGITS for label in index)
-    fits = all(name != "index" and len(cells) == len(index) for name, cells in columns)
-    return [_JsonColumn("index", list(index)), *columns] if fits and not counts_rows else columns
+    if all(map(_ROW_NUMBER.fullmatch, index)) or any(len(x.cells) != len(index) for x in columns):
+        return columns
+    name = "level_0" if any(x.name == "index" for x in columns) else "index"  # as pandas has it
+    return [_JsonColumn(name, list(index)), *columns]
 
 
 def _all(values: object, kind: type) -> bool:

@@ -1,6 +1,7 @@
 """The marks of a missing value: the usual ones, and the caller's."""
 
 import difflib
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TypeAlias
@@ -34,7 +35,7 @@ class MissingMarks:
                 marks[place] = own | (marks[place] or frozenset()) if own else own
         return marks
 
-    def check_names(self, names: Sequence[str]) -> None:
+    def check(self, names: Sequence[str], decimal: str) -> None:
         """A mark for a misspelt column would leave its code among the values, in silence."""
         for key in self.by_column:
             if not _places(key, names):
@@ -57,8 +58,10 @@ class MarksFromFlags(tuple[str, ...]):
                 plain.append(flag)
         return MissingMarks(_marks(plain) if plain else None, by_column).of_columns(names)
 
-    def check_names(self, names: Sequence[str]) -> None:
+    def check(self, names: Sequence[str], decimal: str) -> None:
         for key, equals, mark in (flag.partition("=") for flag in self):
+            if decimal != "," and re.search(r"\d,-?\d", mark or key):
+                warn(f"'{mark or key}' was taken for one mark. Repeat `na_values=` for several.")
             is_near = difflib.get_close_matches(_folded(key), list(map(_folded, names)))
             if equals and is_near and not _places(key, names):
                 warn(

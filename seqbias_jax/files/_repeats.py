@@ -6,10 +6,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-# Where rows are told apart by a time or an id, so many in common are no chance. So are all of a
-# shorter file's.
-_FEWEST_SHARED = 20
-_LEAST_SHARE = 0.05
+# Where a time or an id tells rows apart, so many in a row are in two files by no chance.
+_SHORTEST_OVERLAP = 5
 _NEARLY_ALL = 0.9  # of the distinct rows, which such a column tells apart by itself
 # Rows such as a trial's number and a choice recur in every file, so only a long run is evidence.
 _SHORTEST_RUN = 30
@@ -21,7 +19,7 @@ class _Repeat(NamedTuple):
 
     file: int
     other: int
-    count: int
+    rows: int
 
 
 def repeated_rows(frame: pd.DataFrame, file_of_row: np.ndarray, names: Sequence[str]) -> list[str]:
@@ -82,11 +80,11 @@ def _overlaps(rows: np.ndarray, file_of_row: np.ndarray) -> list[_Repeat]:
     first_file = pd.Series(file_of_row).groupby(rows, sort=False).transform("first").to_numpy()
     again = first_file != file_of_row
     couples, counts = np.unique([file_of_row[again], first_file[again]], axis=1, return_counts=True)
-    shorter = np.bincount(file_of_row)[couples].min(axis=0)
-    is_clear = counts >= np.clip(_LEAST_SHARE * shorter, np.minimum(_FEWEST_SHARED, shorter), None)
-    return [
-        _Repeat(*couple, n) for couple, n in zip(couples.T[is_clear], counts[is_clear], strict=True)
-    ]
+    run = np.cumsum(np.diff(np.where(again, file_of_row, -1), prepend=-2) != 0)
+    long_runs = again & (np.bincount(run)[run] >= _SHORTEST_OVERLAP)
+    is_clear = np.isin(couples[0], file_of_row[long_runs])
+    found = zip(couples.T[is_clear], counts[is_clear], strict=True)
+    return [_Repeat(file, other, count) for (file, other), count in found]
 
 
 def _inside_the_longest(by_file: Sequence[np.ndarray]) -> list[_Repeat]:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from seqbias_jax._errors import DataError, SpecificationError, listing, suggestion
 from seqbias_jax._extras import require
-from seqbias_jax.files._columns import TablePart, ValueLabels, sentinels, text_column
+from seqbias_jax.files._columns import TablePart, ValueLabels, text_column, without_marks
 from seqbias_jax.files._loading import LoadedFile
 from seqbias_jax.files._memory import check_size
 from seqbias_jax.files._options import ReadOptions
@@ -264,14 +264,8 @@ def _from_batches(
 def _part(
     frame: pd.DataFrame, file: LoadedFile, options: ReadOptions, labels: Mapping[str, ValueLabels]
 ) -> TablePart:
-    columns = []
     names = [str(name).strip() for name in frame.columns]
-    for (_, column), own in zip(frame.items(), options.of_columns(names), strict=True):
-        if own.na_values:
-            absent = column.isin([*own.na_values, *sentinels(own)])
-            if column.dtype.kind in "iu" and absent.any():
-                column = column.convert_dtypes()  # so that a gap does not make floats of them
-            column = column.mask(absent)
-        columns.append(column)
+    each = zip(frame.items(), options.of_columns(names), strict=True)
+    columns = [without_marks(column, own) for (_, column), own in each]
     value_labels = {name.strip(): texts for name, texts in labels.items()}
     return TablePart(file.name, names, columns, value_labels=value_labels)

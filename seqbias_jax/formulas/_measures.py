@@ -92,6 +92,8 @@ class Interpreter:
             if core.kind == "operation" and core.name == "date":
                 node = _with(node, dates=True)
             return Measured(node, CATEGORY)
+        if (node.kind, node.name) == ("summary", "streak") and measures[0].has_twins:
+            node = _between_codes(node, measures)
         if node.kind != "operation":
             return Measured(node, NUMBER)
         if node.name in CALENDAR:
@@ -278,7 +280,7 @@ def _in_format(node: Node, two_parts: str) -> Node:
 
 
 def _between_codes(node: Node, measures: list[Measure]) -> Node:
-    """A test of equality, on the columns' own codes and not on the numbers that they spell."""
+    """A test of equality or a streak, on the columns' codes and not the numbers that they spell."""
 
     def as_codes(operand: Node) -> Node:
         if operand.kind == "shift":

@@ -130,7 +130,7 @@ def _as_durations(durations: Durations) -> Times:
 
 def _far_year(labels: Sequence[str], dates: Sequence[str], readings: list[np.ndarray]) -> str:
     earliest = np.min(readings, axis=0)
-    for place in np.flatnonzero(earliest > time.time() + _FURTHEST_AHEAD):
+    for place in np.flatnonzero(earliest > time.time() + _FURTHEST_AHEAD).tolist():
         if not re.search(r"\d{4}", dates[place]):
             return labels[place]
     return ""

@@ -15,14 +15,13 @@ from seqbias_jax._types import ColumnNames
 from seqbias_jax.inference import Summary, p_text
 from seqbias_jax.jobs import PanelGroups, group_panels
 from seqbias_jax.lag._conclusion import LEVEL
-from seqbias_jax.lag._shrinkage import FEW_PAIRS, GroupSums, shrink
+from seqbias_jax.lag._shrinkage import FEW_PAIRS, FEWEST_GROUPS, GroupSums, shrink
 from seqbias_jax.lag._summary import by_cause, later_job, treatment
 from seqbias_jax.lag.fitting import EffectScale, Estimator, LagSolution
 
 if TYPE_CHECKING:
     from seqbias_jax.lag._result import LagEffect
 
-_FEWEST_GROUPS = 4  # the errors' allowance for an estimated spread divides by this less 3
 _MOST_PRINTED = 40  # groups; a summary of more shows those at each end
 
 
@@ -80,7 +79,11 @@ class GroupEffects(Stored):
         }
         return pd.DataFrame(columns, copy=True)
 
-    def _summary(self, with_warnings: bool = True) -> Summary:
+    def summary(self) -> Summary:
+        """The groups' effects, their spread, those left out and any doubts, as text or HTML."""
+        return self._summary(with_warnings=True)
+
+    def _summary(self, with_warnings: bool) -> Summary:
         outcome, lag, _ = self._estimand
         lead = (
             f"Effect of {self._treatment} on {outcome} of {later_job(lag)}, for each "
@@ -107,15 +110,17 @@ class GroupEffects(Stored):
 
     @property
     def _verdict(self) -> str:
+        if self.p_value < LEVEL and not self.spread:
+            return "Some effects differ by more than chance allows, but too few to give a spread."
         if self.p_value < LEVEL:
             return "The effects differ by more than chance allows."
         return "The effects differ by no more than chance allows, so their order means little."
 
     def __repr__(self) -> str:
-        return str(self._summary())
+        return str(self.summary())
 
     def _repr_html_(self) -> str:
-        return self._summary()._repr_html_()
+        return self.summary()._repr_html_()
 
 
 class GroupFacts(NamedTuple):
@@ -161,8 +166,7 @@ def check_gives_groups(estimator: type[Estimator]) -> None:
     if not estimator.allows_for_levels:
         raise SpecificationError(
             "A pooled fit cannot give each group's effect: it would take a group's own level for "
-            "an effect. Fit with `estimator=` 'drift' or 'within-panel', or use the `drift` or "
-            "`within` fit of shared_cause_test()."
+            "an effect. Fit with `estimator=` 'drift' or 'within-panel'."
         )
 
 
@@ -244,20 +248,20 @@ def _usable_groups(
 
 
 def _check_count(groups: PanelGroups, count: int, left_out: Mapping[str, int]) -> None:
-    if count < _FEWEST_GROUPS:
+    if count < FEWEST_GROUPS:
         others = f" (left out for {by_cause(left_out)})" if left_out else ""
         raise DataError(
             f"There are too few groups in {listing(groups.names)} to tell their spread from noise: "
-            f"{count}{others}, where {_FEWEST_GROUPS} are needed. To compare so few, put "
+            f"{count}{others}, where {FEWEST_GROUPS} are needed. To compare so few, put "
             "the column in `effect=`."
         )
 
 
 def _check_sizes(groups: PanelGroups, pairs: np.ndarray) -> None:
-    if np.count_nonzero(pairs >= FEW_PAIRS) < _FEWEST_GROUPS or np.median(pairs) < FEW_PAIRS:
+    if np.count_nonzero(pairs >= FEW_PAIRS) < FEWEST_GROUPS or np.median(pairs) < FEW_PAIRS:
         raise DataError(
             f"The groups in {listing(groups.names)} have too few jobs for effects of their own. "
-            f"Half of them, and at least {_FEWEST_GROUPS}, need {FEW_PAIRS} usable pairs for the "
+            f"Half of them, and at least {FEWEST_GROUPS}, need {FEW_PAIRS} usable pairs for the "
             f"intervals to hold, and the median is {np.median(pairs):,.0f}. Use larger groups, or "
             "leave the smallest out of the table."
         )

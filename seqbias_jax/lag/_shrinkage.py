@@ -11,6 +11,8 @@ from scipy import special
 
 # A group with fewer pairs can have a tiny Σ (w·e)² by chance, and would then pass for precise.
 FEW_PAIRS = 30
+FEWEST_GROUPS = 4  # the errors' allowance for an estimated spread divides by this less 3
+_ROUNDS = 200  # of the restricted likelihood's fixed point, which costs next to nothing
 
 
 class GroupSums(NamedTuple):
@@ -54,41 +56,76 @@ class Shrunk(NamedTuple):
     interval_error: np.ndarray  # the same where τ is clearly above zero, and larger otherwise
 
 
+class _Population(NamedTuple):
+    """What the groups' true effects are taken to be drawn from."""
+
+    mean: float
+    mean_variance: float  # of that estimate
+    variance: float  # τ², which is negative if the groups differ less than their noise would
+    variance_error: float
+
+
 def shrink(beta: float, sums: GroupSums) -> Shrunk:
-    """Empirical Bayes, with errors that allow for β and τ being estimates. It needs four groups."""
-    _, score, noise, share, signal, reach = sums
-    count = len(score)
-    departure = score / share
+    """Empirical Bayes, with errors that allow for an estimated mean and τ. It needs four groups."""
+    count = len(sums.score)
+    raw, raw_variance = beta + sums.score / sums.share, sums.noise / sums.share**2
+    if _is_dominated(sums.share):
+        population = _by_precision(raw, raw_variance)
+    else:
+        population = _by_size(beta, sums)
+    departure = raw - population.mean
 
     def trust(spread_squared: float) -> np.ndarray:
-        """K, the share of its own departure from β that a group keeps."""
-        return spread_squared * share**2 / (spread_squared * share**2 + noise)
+        """K, the share of its own departure from the mean that a group keeps."""
+        return spread_squared / (spread_squared + raw_variance)
 
     def variance(spread_squared: float) -> np.ndarray:
         doubt = 1 - trust(spread_squared)
-        from_beta = count / (count - 1) * (score @ score)
         from_spread = 2 / (count - 3) * departure**2
-        return doubt * spread_squared + doubt**2 * (from_beta + from_spread)
+        return doubt * spread_squared + doubt**2 * (population.mean_variance + from_spread)
 
-    information = reach @ (1 - share)
-    unbounded = signal.sum() / information
-    estimated = max(0.0, unbounded)  # τ²
+    estimated = max(0.0, population.variance)
     # An estimate of τ² that is small by chance would make every interval too short at once. So
     # the intervals take its mean over all the values that the data allow.
-    its_error = np.sqrt(2 * ((noise + estimated * share**2) ** 2).sum()) / information
-    plausible = _mean_above_zero(unbounded, its_error)
+    plausible = _mean_above_zero(population.variance, population.variance_error)
     overshrunk = (trust(plausible) - trust(estimated)) * departure
+    for_intervals = np.maximum(variance(plausible) + overshrunk**2, variance(estimated))
     return Shrunk(
         spread=float(np.sqrt(estimated)),
-        p_value=float(special.chdtrc(count - 1, (score**2 / noise).sum())),
-        raw=beta + departure,
-        raw_error=np.sqrt(noise) / share,
-        estimate=beta + trust(estimated) * departure,
+        p_value=float(special.chdtrc(count - 1, (sums.score**2 / sums.noise).sum())),
+        raw=raw,
+        raw_error=np.sqrt(raw_variance),
+        estimate=population.mean + trust(estimated) * departure,
         error=np.sqrt(variance(estimated)),
-        interval_error=np.sqrt(
-            np.maximum(variance(plausible) + overshrunk**2, variance(estimated))
-        ),
+        interval_error=np.sqrt(for_intervals),
     )
+
+
+def _is_dominated(share: np.ndarray) -> bool:
+    """Whether `_by_size`, which weights a group by about H², would rest on a few large ones."""
+    effective = (share**2).sum() ** 2 / (share**4).sum()
+    return bool(effective < min(FEWEST_GROUPS, len(share) / 2))
+
+
+def _by_size(beta: float, sums: GroupSums) -> _Population:
+    _, score, noise, share, signal, reach = sums
+    information = reach @ (1 - share)
+    variance = signal.sum() / information
+    error = np.sqrt(2 * ((noise + max(0.0, variance) * share**2) ** 2).sum()) / information
+    return _Population(beta, len(score) / (len(score) - 1) * (score @ score), variance, error)
+
+
+def _by_precision(raw: np.ndarray, raw_variance: np.ndarray) -> _Population:
+    """As in a meta-analysis. β is then little but the largest group's effect, and no mean."""
+    variance = raw.var()
+    for _ in range(_ROUNDS):
+        precision = 1 / (raw_variance + max(0.0, variance))
+        mean = precision @ raw / precision.sum()
+        excess = (raw - mean) ** 2 + 1 / precision.sum() - raw_variance
+        variance = precision**2 @ excess / (precision**2).sum()
+    # One group may hold nearly all the precision, and its departure from the mean says nothing.
+    informative = precision * (1 - precision / precision.sum())
+    return _Population(mean, 1 / precision.sum(), variance, np.sqrt(2 / (informative**2).sum()))
 
 
 def _mean_above_zero(mean: float, deviation: float) -> float:

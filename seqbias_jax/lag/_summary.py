@@ -94,7 +94,10 @@ def ratio_facts(table: pd.DataFrame, scale: EffectScale) -> list[tuple[str, str]
     if not scale.shows_ratio:
         return []
     ratios = scale.shown(table[["estimate", "conf_low", "conf_high"]].to_numpy())
-    texts = ["{:#.3g} ({:#.3g} to {:#.3g})".format(*row) for row in ratios]
+    texts = [
+        "{} ({} to {})".format(*(scale.beyond_reading(x) or f"{x:#.3g}" for x in row))
+        for row in ratios
+    ]
     if len(texts) > 1:
         texts = [f"{term}: {text}" for term, text in zip(table["term"], texts, strict=True)]
     return [(scale.unit.capitalize(), "; ".join(texts))]

@@ -60,6 +60,7 @@ def estimates(
     for column in ("estimate", "conf_low", "conf_high"):
         table[column] = list(map(EffectScale.shown, scales, table[column]))
     table["heading"] = [heading(cell, words.column(cell.estimand.outcome)) for cell in owners]
+    table["scale"] = pd.Series(scales, table.index, object)
     table["applies"] = [cell.applies for cell in owners]
     averaged = {cell.estimand[:2] for cell in owners if cell.is_average}
     is_needed = np.array([x.is_average or x.estimand[:2] not in averaged for x in owners])

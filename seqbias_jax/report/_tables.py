@@ -119,7 +119,8 @@ def _texts(row: pd.Series) -> list[str]:
     if pd.isna(row.estimate):
         return ["not fitted", ""]
     places = digits(row.std_error)
-    value, low, high = (f"{x:z.{places}f}" for x in (row.estimate, row.conf_low, row.conf_high))
+    numbers = row.estimate, row.conf_low, row.conf_high
+    value, low, high = (row.scale.beyond_reading(x) or f"{x:z.{places}f}" for x in numbers)
     return [f"{value} ({low}, {high})", p_text(row.p_value) if row.applies else "unreliable"]
 
 

@@ -152,6 +152,7 @@ def _bounds_by_leaf(node: PyTree, bound: PyTree) -> Iterator[object]:
                 )
         by_name = {name: bound.get(name) for name in names}
         bound = list(by_name.values()) if isinstance(node, pd.Series) else type(node)(by_name)
+    structure: Any  # JAX's declared type hides its methods
     children, structure = jax.tree.flatten(node, is_leaf=lambda x: x is not node)
     if len(children) == 1 and children[0] is node:  # it is a leaf
         yield bound

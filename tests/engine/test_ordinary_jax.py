@@ -59,6 +59,19 @@ def test_a_rule_for_reverse_mode_alone():
     np.testing.assert_allclose(vector.theta, np.log(Y.mean() / 2 * np.array([1, 3])))
 
 
+def test_the_core_takes_such_a_rule():
+    mean = sb.per_job(lambda b, job: job["y"] - REVERSE_ONLY(1.0, b))
+    with jax.enable_x64(True):
+        root, _ = sb.core.root(mean, 0.0, {"y": Y[:, None]}, np.ones((len(Y), 1), bool))
+        assert root == pytest.approx(np.log(Y.mean()))
+
+
+@pytest.mark.thorough
+def test_such_a_rule_beside_a_dropped_nan_is_explained():
+    with pytest.raises(sb.ConvergenceError, match="taken in reverse mode"):
+        solved(lambda b, job: (job["first"] * REVERSE_ONLY(1.0, -b) - 1)[0], 0.0)
+
+
 @pytest.mark.thorough
 def test_an_ode():
     def growth(rate, job):

@@ -38,6 +38,20 @@ def test_a_mark_touches_only_its_column(tmp_path, ending):
     assert missing(path, marks) == {"choice": 400, "time": 1, "note": 600}
 
 
+@pytest.mark.parametrize("ending", ["xlsx", "parquet"])
+def test_marks_among_dates_and_narrow_floats(tmp_path, ending):
+    table = pd.DataFrame({"t": pd.to_datetime(["1970-01-01", "2024-01-01"]), "y": [-9.9, 1.5]})
+    table = table.astype({"y": "float32" if ending == "parquet" else "float64"})
+    getattr(table, WRITERS[ending])(path := tmp_path / f"table.{ending}", index=False)
+    read = sb.read_table(path, na_values={"t": ["1970-01-01"], "y": [-9.9]})
+    assert read.isna().to_numpy().tolist() == [[True, True], [False, False]]
+
+
+def test_marks_that_are_joined_by_a_comma_are_doubted(path):
+    with pytest.warns(sb.SeqbiasWarning, match="'0,1' was taken for one mark"):
+        missing(path, MarksFromFlags(["choice=0,1"]))
+
+
 def test_one_column_can_keep_its_text(tmp_path):
     (tmp_path / "a.csv").write_text("region,note\nNA,NA\nEU,late\n")
     table = sb.read_table(tmp_path / "a.csv", na_values={"region": []})

@@ -35,8 +35,8 @@ def test_rows_that_are_in_two_files(tmp_path, table, name, rows, message):
 
 def test_exports_that_overlap(tmp_path):
     TIMED[:80].to_csv(tmp_path / "a.csv", index=False)
-    TIMED[55:].to_csv(tmp_path / "b.csv", index=False)
-    with pytest.warns(sb.SeqbiasWarning, match="has 25 rows"):
+    TIMED[74:].to_csv(tmp_path / "b.csv", index=False)
+    with pytest.warns(sb.SeqbiasWarning, match="has 6 rows"):
         sb.read_table(tmp_path)
 
 

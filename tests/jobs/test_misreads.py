@@ -94,6 +94,11 @@ def test_codes_that_the_table_keeps_apart_stay_apart(code, others):
     assert_same(fit(data, decision=f"code == '{code}'"), fit())
 
 
+def test_a_streak_tells_such_codes_apart():
+    data = JOBS.assign(side=JOBS.x > 0, code=np.where(JOBS.x > 0, "0414", "414"))
+    assert_same(fit(data, baseline="streak(code)"), fit(data, baseline="streak(side)"))
+
+
 def test_other_spellings_of_a_level_still_match():
     data = JOBS.assign(code=np.where(JOBS.a, np.resize(["Admit", "ADMIT"], len(JOBS)), "Home"))
     assert_same(fit(data, decision="code", treated="admit"), fit())

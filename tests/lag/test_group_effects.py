@@ -59,6 +59,14 @@ def test_known_effects_are_found(panels, jobs):
     assert effects.p_value < 1e-6
 
 
+def test_one_huge_maker_does_not_hide_the_others_spread():
+    truth = np.append(0, np.resize([1.0, -1.0], 11))
+    jobs = simulated(np.append(np.zeros(30), truth[1:]), panels=3)
+    effects = by_maker(jobs.assign(maker=np.maximum(jobs.maker - 29, 0)))
+    assert effects.spread == pytest.approx(truth.std(), rel=0.25)
+    assert (abs(effects.tidy().estimate - truth) < 3.5 * effects.tidy().std_error).all()
+
+
 def test_different_levels_are_not_different_effects():
     assert by_maker(simulated(np.ones(12))).p_value > 0.01
 

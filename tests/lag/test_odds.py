@@ -74,3 +74,10 @@ def test_readers_get_odds_ratios_and_no_claim_of_double_robustness():
     assert ax.get_xscale() == "log" and ax.lines[0].get_xdata()[0] == pytest.approx(ratio)
     with pytest.raises(sb.SpecificationError, match="no sensitivity analysis for odds ratios"):
         fit.sensitivity()
+
+
+@pytest.mark.parametrize("origin", [-1e5, 1e5])
+def test_an_intercept_far_outside_the_data_is_not_written_out(origin):
+    fit = sb.lag_effect(JOBS.assign(year=JOBS.s + origin), **CALL, baseline="x", effect="year")
+    for text in (sb.report.table(fit), fit.summary()):
+        assert "<0.000001" in text and ">1,000,000" in text

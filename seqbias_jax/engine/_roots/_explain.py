@@ -181,6 +181,13 @@ def not_finite(
                 f"{problem.name_row(rows[0])} ({len(rows):,} in all). Look for a log, a root or a "
                 "division at zero there, or start from other values."
             )
+    if not problem.system.traced.allows_forward:
+        return ConvergenceError(
+            f"The derivative of the equations for {listing(_labels(problem, stage))} is not "
+            "finite. They hold a `custom_vjp`, so it is taken in reverse mode, where a NaN that "
+            "`where` or an index drops still spoils it. Replace the NaN in the data before "
+            "computing with it, or give the rule as a `custom_jvp`."
+        )
     return ConvergenceError(
         f"The equations for {listing(_labels(problem, stage))} overflow when summed. Rescale the "
         "data, or start from other values."

@@ -30,7 +30,10 @@ def implicit_root(system: TracedSystem, start: Theta, sample: Sample) -> tuple[T
         return end, jnp.astype(status, float)
 
     def solve_linear(linear: Callable[[jax.Array], jax.Array], right: jax.Array) -> Array:
-        return invert(jax.jacfwd(linear)(jnp.zeros(right.shape)))[0] @ right
+        if traced.allows_forward:
+            return invert(jax.jacfwd(linear)(jnp.zeros(right.shape)))[0] @ right
+        [rows] = jax.vmap(jax.linear_transpose(linear, right))(jnp.eye(len(right)))
+        return invert(rows)[0] @ right
 
     first = kernels.flatten(start, blocks)
     flat, status = lax.custom_root(residual, first, search, solve_linear, has_aux=True)

@@ -11,6 +11,9 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+_MOST_RATIO = 1_000_000  # that is written out
+_MOST_LOG = 100.0  # of a ratio that is drawn or stored, so that it cannot overflow
+
 
 @dataclass(frozen=True, kw_only=True)
 class Counts:
@@ -111,11 +114,22 @@ class EffectScale(NamedTuple):
 
     def shown(self, values: ArrayLike) -> np.ndarray:
         """Estimates, or the ends of their intervals."""
-        return np.exp(values) if self.shows_ratio else np.multiply(self.factor, values)
+        if self.shows_ratio:
+            return np.exp(np.clip(values, -_MOST_LOG, _MOST_LOG))
+        return np.multiply(self.factor, values)
 
     def shown_error(self, estimate: float, error: float) -> float:
         """About how uncertain the shown estimate is, which decides how it is rounded."""
         return float(self.shown(estimate - error) if self.shows_ratio else self.factor) * error
+
+    def beyond_reading(self, shown: float) -> str:
+        """Words for a ratio that is too far from 1 for its digits to mean anything, or nothing.
+
+        An intercept gets there when a moderator, such as the year, is never near 0.
+        """
+        if not self.shows_ratio or 1 / _MOST_RATIO <= shown <= _MOST_RATIO:
+            return ""
+        return f">{_MOST_RATIO:,}" if shown > 1 else f"<{1 / _MOST_RATIO:f}"
 
     @property
     def no_effect(self) -> float:

@@ -269,7 +269,9 @@ class Analysis:
         if cell.rival == "pooled" or not self.is_shown(cell):
             source = self.fit_that_applies(cell, ("drift", "within-panel"))
         if source is None:
-            reason = "It needs a drift or within-panel estimate, and the report has none to use."
+            reason = "It needs a drift or within-panel estimate that applies, and there is none."
+            if self.test.value is None:
+                reason = "It needs the drift or the within-panel estimator as the main one."
             return Grouped(cell, None, Attempt(reason=reason))
         effects = self._attempt([cell], partial(source.fit.effect_by, self.by_columns))
         return Grouped(cell, source, effects)

@@ -41,7 +41,9 @@ def _sentences(analysis: Analysis, cell: Cell, effects: GroupEffects) -> list[st
         facts.verdict,
     ]
     above, below = (table["conf_low"] > 0).sum(), (table["conf_high"] < 0).sum()
-    sentences.append(f"The interval lies above zero for {above:,}, and below it for {below:,}.")
+    sentences.append(
+        f"Of their intervals, the number above zero is {above:,} and the number below is {below:,}."
+    )
     if facts.left_out:
         sentences.append(f"Groups left out, by cause: {by_cause(facts.left_out)}.")
     return sentences

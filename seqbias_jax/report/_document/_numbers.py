@@ -13,7 +13,8 @@ from seqbias_jax.report._rows import digits
 def amount(cell: Cell, value: float, place: int = 0) -> str:
     """Rounded as the estimate of the term at `place` is."""
     error = cell.scale.shown_error(cell.fit.params.iloc[place], cell.fit.bse.iloc[place])
-    return _rounded(float(cell.scale.shown(value)), error)
+    shown = float(cell.scale.shown(value))
+    return cell.scale.beyond_reading(shown) or _rounded(shown, error)
 
 
 def linear_amount(cell: Cell, value: float, place: int) -> str:
