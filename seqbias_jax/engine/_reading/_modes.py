@@ -37,7 +37,7 @@ _DROPS_NOTHING = {
 }
 # These drop entries, which is harmless if those are θ's own, since no NaN lies behind them.
 _PICKS = {"slice", "dynamic_slice", "gather", "split", "unstack"}
-_CALLS = ("jit", "pjit", "closed_call")
+_CALLS = ("jit", "pjit", "closed_call", "remat2", "checkpoint")
 
 
 def allows_forward(jaxpr: "Jaxpr", in_theta: Degrees) -> bool:
@@ -52,7 +52,7 @@ def needs_forward(jaxpr: "Jaxpr", theta: Sequence["Var"]) -> bool:
 
 
 def _is_reversible(jaxpr: "Jaxpr", varying: Sequence["Var"], plain: set["Var"]) -> bool:
-    """The inputs that are `varying` depend on θ, and the `plain` ones are just entries of it."""
+    """The `varying` inputs depend on θ, and the `plain` ones are its entries or their exps."""
     in_theta = Degrees(jaxpr, varying)
     made_by = makers(jaxpr)
 
@@ -62,7 +62,7 @@ def _is_reversible(jaxpr: "Jaxpr", varying: Sequence["Var"], plain: set["Var"]) 
     for eqn in filter(in_theta.reach, jaxpr.eqns):
         name = eqn.primitive.name
         only_plain = all(is_plain(atom) for atom in eqn.invars if in_theta.of(atom))
-        if only_plain and (name in _PICKS or name in _SAME_ENTRIES):
+        if only_plain and (name in _PICKS or name in _SAME_ENTRIES or name == "exp"):
             plain.update(eqn.outvars)
         elif name in _DROPS_NOTHING or eqn.params.get("name") == "_divide_exactly":
             continue  # the latter picks a NaN only if the result is one
@@ -78,6 +78,11 @@ def _is_reversible(jaxpr: "Jaxpr", varying: Sequence["Var"], plain: set["Var"]) 
             inner_varying = [inner for outer, inner in arguments if in_theta.of(outer)]
             inner_plain = {inner for outer, inner in arguments if is_plain(outer)}
             if not _is_reversible(body, inner_varying, inner_plain):
+                return False
+        elif name == "scan":
+            # Whatever is carried may come to depend on θ, so all of the body counts.
+            [body] = inner_jaxprs(eqn)
+            if not _is_reversible(body, body.invars, plain=set()):
                 return False
         else:
             return False
