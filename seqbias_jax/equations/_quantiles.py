@@ -19,6 +19,7 @@ from seqbias_jax.equations._inputs import Input, Reader, read
 from seqbias_jax.equations._local_spread import LocalSpread
 
 _FEW = 10  # jobs beyond the quantile, for each parameter and once more
+_IN_PART = " of the smallest group, or at the sparse end of a column,"
 _FEWEST_NEAR = 2  # effective jobs within the bandwidth, for any coefficient
 
 
@@ -122,7 +123,7 @@ def _block(
         pilot = pilot_fit(rows, outcome, level, bandwidth)
         notes = _warning_if_few(level, len(rows), rows.shape[1])
         if not notes and pilot.spread is not None:
-            notes = _warning_if_few(level, pilot.spread.fewest_alike(rows), 1, " of one group")
+            notes = _warning_if_few(level, pilot.spread.fewest_alike(rows), 0, _IN_PART)
         if not notes and x is not None:
             notes = _warning_if_sparse(level, fewest_near(rows, outcome, pilot))
         if x is None or pilot.spread is None:

@@ -65,7 +65,7 @@ def test_groups_with_very_different_spreads_have_their_textbook_errors(ratio):
 
 def test_a_small_group_with_a_wide_spread_is_warned_of():
     group = np.arange(N) % 50 == 0
-    with pytest.warns(sb.SeqbiasWarning, match="jobs of one group lie beyond"):
+    with pytest.warns(sb.SeqbiasWarning, match="jobs of the smallest group"):
         regression(np.column_stack([np.ones(N), group]), NOISE * np.where(group, 50, 1), 0.9)
 
 
