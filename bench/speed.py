@@ -120,7 +120,7 @@ def one_fit() -> Iterator[Row]:
     within = {key: value for key, value in SHARED.items() if key != "propensity"}
     within |= {"outcome": "minutes", "estimator": "within-panel"}
     seconds, _ = race([lambda x: sb.lag_effect(x, **within).nobs, lambda x: ours(x).nobs], frames)
-    yield times("One within-panel fit; a weighted one", *seconds)
+    yield times("One within-panel fit; a pooled one", *seconds)
 
 
 def case_study() -> Iterator[Row]:
