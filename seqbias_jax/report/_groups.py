@@ -51,7 +51,7 @@ def plot_group_effects(
         ax.set_yticks([])
     zero(ax.axvline)
     ax.axvline(facts.scale.factor * facts.overall, color=COLOURS[1], linewidth=1, label="Overall")
-    ax.legend(frameon=False, loc="lower right", labelcolor=GREY)
+    ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1), labelcolor=GREY)
     ax.set(
         xlabel=f"Effect ({level(alpha, False)})",
         ylabel=plain(in_words(map(words.column, facts.by))),
