@@ -65,7 +65,7 @@ class Estimates(Stored):
     @property
     def tvalues(self) -> pd.Series:
         """A Series of each estimate over its standard error, which `tidy` calls `statistic`."""
-        return self._series(self._wald.table(0.05)["statistic"].to_numpy())
+        return self._series(self._wald.statistics)
 
     @property
     def pvalues(self) -> pd.Series:

@@ -115,6 +115,8 @@ def test_the_corrections_stay_near_the_jackknife_with_a_continuous_moderator():
         np.testing.assert_allclose(fit.bse, [3.63, 3.12], rtol=rtol)
     assert fit.df == 118
     assert fit.pvalues.iloc[0] == pytest.approx(2 * stats.t.sf(fit.tidy().statistic[0], 118))
+    assert fit.df_resid == 118
+    assert fit.tvalues.iloc[0] == pytest.approx(fit.params.iloc[0] / fit.bse.iloc[0])
 
 
 def test_the_jackknife_is_the_spread_of_refits():

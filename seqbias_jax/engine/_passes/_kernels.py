@@ -301,7 +301,7 @@ def slope_in_constant(traced: Traced, key: str, chunk: Chunk, theta: Theta) -> j
         constants = chunk.constants._replace(given=chunk.constants.given | {key: value})
         return residual(traced, traced.blocks, chunk._replace(constants=constants), theta)
 
-    return slope_in_all(at, chunk.constants.given[key], traced)
+    return _slope_in_all(at, chunk.constants.given[key], traced)
 
 
 def slope_in_array(
@@ -312,10 +312,10 @@ def slope_in_array(
     def at(array: jax.Array) -> jax.Array:
         return projected(traced, chunk._replace(data=chunk.data | {key: array}), theta, onto)
 
-    return slope_in_all(at, chunk.data[key], traced)
+    return _slope_in_all(at, chunk.data[key], traced)
 
 
-def slope_in_all(function: Callable[[PyTree], jax.Array], at: PyTree, traced: Traced) -> jax.Array:
+def _slope_in_all(function: Callable[[PyTree], jax.Array], at: PyTree, traced: Traced) -> jax.Array:
     """The derivative of a function of the equations as all of its argument rises by 1."""
     ones = jax.tree.map(jnp.ones_like, at)
     if traced.allows_forward:
