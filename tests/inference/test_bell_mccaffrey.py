@@ -63,3 +63,43 @@ def test_a_users_least_squares_gives_clubsandwichs_numbers(wards):
     panels = sb.Panels.from_frame(wards, panel="person", cluster="ward", columns=columns)
     equations = sb.per_job(lambda b, job: job["x"] * (job["y"] - job["x"] @ b))
     check(sb.solve(equations, np.zeros(3), panels, **CORRECTED), R["least_squares"])
+
+
+def linear(wards, instruments, matrix):
+    """Instrumental variables, with the instruments recombined by `matrix`."""
+    columns = {"x": ["one", "x", "s"], "z": instruments, "y": "y"}
+    panels = sb.Panels.from_frame(wards, panel="person", cluster="ward", columns=columns)
+    equations = sb.per_job(lambda b, job: (job["z"] @ matrix) * (job["y"] - job["x"] @ b))
+    return sb.solve(equations, np.zeros(3), panels, **CORRECTED)
+
+
+RECOMBINED = {
+    "units": np.diag([1.0, 1000, -1e-4]),
+    "origin": np.array([[1, 32, 2000], [0, 1.8, 0], [0, 0, 1]]),
+    "order": np.eye(3)[[2, 0, 1]],
+}
+
+
+@pytest.mark.parametrize("matrix", RECOMBINED.values(), ids=RECOMBINED)
+def test_it_does_not_depend_on_how_the_instruments_are_written(wards, matrix):
+    check(linear(wards, ["one", "x", "s"], matrix), R["least_squares"])
+    wards["z"] = wards.x + np.random.default_rng(0).normal(size=len(wards))
+    plain, other = (linear(wards, ["one", "z", "s"], each).tidy() for each in (np.eye(3), matrix))
+    np.testing.assert_allclose(other[["std_error", "df"]], plain[["std_error", "df"]], rtol=1e-6)
+
+
+def test_it_does_not_depend_on_the_outcomes_units(visits, wards):
+    def efficient(scale):
+        frame = visits[visits.day <= 12].assign(minutes=scale * visits.minutes)
+        with quietly():
+            return sb.lag_effect(frame, **SMALL, **CORRECTED, estimator="efficient", variance="age")
+
+    def gee(scale):
+        columns = {"x": ["one", "x", "s"], "y": f"{scale} * y"}
+        panels = sb.Panels.from_frame(wards, panel="person", cluster="ward", columns=columns)
+        start = {"beta": np.zeros(3), "scale": float(scale**2), "correlation": 0.0}
+        return sb.solve(sb.equations.gee("x", "y"), start, panels, **CORRECTED)
+
+    for fit in efficient, gee:
+        plain, scaled = (fit(scale).tidy()[["statistic", "df"]] for scale in (1, 1000))
+        np.testing.assert_allclose(scaled, plain, rtol=1e-6)

@@ -32,10 +32,20 @@ class Corrected(NamedTuple):
     lone: np.ndarray | None = None  # whether each target rests on one unit, if that is not refused
 
 
-def correct(correction: Correction, problem: Problem, root: Root, units: _UnitNames) -> Corrected:
-    """The targets' corrected deviations. `units` names the units in messages."""
+def correct(
+    correction: Correction,
+    problem: Problem,
+    root: Root,
+    units: _UnitNames,
+    one_residual: bool = False,
+) -> Corrected:
+    """The targets' corrected deviations. `units` names the independent units in messages.
+
+    `one_residual` says that each stage is one residual times whitened columns, so that its Jacobian
+    can serve as a metric even if it is not symmetric.
+    """
     if correction == "bell-mccaffrey":
-        return Corrected(*bell_mccaffrey(problem, root))
+        return Corrected(*bell_mccaffrey(problem, root, one_residual))
     if correction == "jackknife":
         return Corrected(_jackknife(problem, root, units))
     if correction == "fay-graubard":

@@ -2,9 +2,11 @@
 
 Fitting shrinks a unit's sum Uᵢ by its leverage Lᵢ = B⁻¹Bᵢ, so each stage's sum is multiplied by
 (I − Lᵢ)^(−½). The full B⁻¹ then carries every stage into the targets. For least squares this is
-exactly CR2. Where Bᵢ is not symmetric, Lᵢ's symmetric part stands in for it.
+exactly CR2. Where Bᵢ is not symmetric, Lᵢ's symmetric part stands in for it, in the coordinates in
+which that loses least.
 """
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +20,13 @@ _WHOLE = 1e-8  # a leverage this near 1 is a direction that the unit alone infor
 _MOST_IF_ASYMMETRIC = 0.9  # such leverages can exceed 1
 _MUCH_HIDDEN = 0.25  # of the variance that is seen
 _SYMMETRIC = 1e-8  # on a diagonal of ones, a smaller asymmetry is taken for rounding error
+
+# For `_most_symmetric_metric`.
+_MOST_STEPS = 200  # each about halves the imbalance
+_BALANCED = 1e-11  # a step this near the identity is the last
+_DAMPING = (
+    1e-6  # of the leverages' size; it leaves alone the directions in which they are all alike
+)
 
 
 class Leverage(NamedTuple):
@@ -34,7 +43,9 @@ class Leverage(NamedTuple):
         return Leverage(matrix @ self.own @ matrix.T, self.shared @ matrix.T)
 
 
-def bell_mccaffrey(problem: Problem, root: Root) -> tuple[np.ndarray, Leverage, np.ndarray]:
+def bell_mccaffrey(
+    problem: Problem, root: Root, one_residual: bool
+) -> tuple[np.ndarray, Leverage, np.ndarray]:
     """The targets' adjusted deviations, and what their degrees of freedom are found from.
 
     Last comes whether much of each one's variance is hidden, where a single unit is fitted exactly.
@@ -46,7 +57,7 @@ def bell_mccaffrey(problem: Problem, root: Root) -> tuple[np.ndarray, Leverage, 
     hidden = np.zeros(n_targets)
     shared = []
     for stage in problem.system.stages:
-        part = _adjusted_stage(problem, root, whole, stage)
+        part = _adjusted_stage(problem, root, whole, stage, one_residual)
         deviations -= part.sums @ part.to_targets
         dispersion = np.sum(part.sums**2) / len(part.to_targets)  # puts the stages on one scale
         own += dispersion * part.leverage.own
@@ -65,11 +76,18 @@ class _AdjustedStage(NamedTuple):
     hidden: np.ndarray  # each target's variance in the directions that one unit alone informs
 
 
-def _adjusted_stage(problem: Problem, root: Root, whole: Pieces, stage: Stage) -> _AdjustedStage:
+def _adjusted_stage(
+    problem: Problem, root: Root, whole: Pieces, stage: Stage, one_residual: bool
+) -> _AdjustedStage:
     traced, n = problem.system.traced, problem.n_units
     index = traced.index(stage)
     jacobian = whole.jacobian[np.ix_(index, index)]
     metric, symmetric = _metric(jacobian)
+    by_unit: Iterable[tuple[slice, np.ndarray]] = unit_jacobians(problem, root, stage)
+    if not (symmetric or one_residual):
+        by_unit = list(by_unit)
+        jacobians = np.concatenate([each for _, each in by_unit])
+        metric, symmetric = _most_symmetric_metric(jacobian, jacobians, whole.sums[:, index])
     forward = metric @ np.linalg.inv(jacobian)
     back = np.linalg.inv(metric)
     target_rows = whole.inverse[traced.index(problem.system.targets)]
@@ -80,7 +98,7 @@ def _adjusted_stage(problem: Problem, root: Root, whole: Pieces, stage: Stage) -
     own = np.empty((n, n_targets, n_targets))
     shared = np.empty((n, len(index), n_targets))
     hidden = np.zeros(n_targets)
-    for which, jacobians in unit_jacobians(problem, root, stage):
+    for which, jacobians in by_unit:
         leverage = forward @ jacobians @ back
         values, vectors = np.linalg.eigh((leverage + leverage.mT) / 2)
         alone = np.abs(1 - values) < _WHOLE
@@ -106,3 +124,40 @@ def _metric(jacobian: np.ndarray) -> tuple[np.ndarray, bool]:
     _, values, vectors = np.linalg.svd(scaled)
     symmetric = bool(np.abs(scaled - scaled.T).max() < _SYMMETRIC)
     return np.sqrt(values)[:, None] * vectors * scale, symmetric
+
+
+def _most_symmetric_metric(
+    jacobian: np.ndarray, by_unit: np.ndarray, sums: np.ndarray
+) -> tuple[np.ndarray, bool]:
+    """The M that makes the leverages M Lᵢ M⁻¹ most nearly symmetric, and whether they then are.
+
+    B changes with an instrument's units or origin, and Lᵢ does not, so M must come from the Lᵢ.
+    Their antisymmetric parts are least where Σ‖M Lᵢ M⁻¹‖² is, and there ΣL′L = ΣLL′. That is
+    operator scaling, which extends the balancing of one matrix.
+    """
+    size = len(jacobian)
+    # Each equation over its spread is free of units, and settles whatever the leverages do not.
+    spread = np.linalg.norm(sums, axis=0)
+    floor = _SYMMETRIC * np.abs(jacobian) @ np.linalg.norm(sums @ np.linalg.inv(jacobian).T, axis=0)
+    spread = np.maximum(spread, floor)
+    metric = jacobian / np.where(spread > 0, spread, np.abs(jacobian).max(axis=1))[:, None]
+    leverages = metric @ np.linalg.solve(jacobian, by_unit) @ np.linalg.inv(metric)
+    for _ in range(_MOST_STEPS):
+        # A multiple of the identity is symmetric under any metric, and would only slow the search.
+        varying = leverages - np.einsum("ijj->i", leverages)[:, None, None] / size * np.eye(size)
+        damping = _DAMPING * np.sum(leverages**2) / size * np.eye(size)
+        left = np.tensordot(varying, varying, ([0, 1], [0, 1])) + damping
+        right = np.tensordot(varying, varying, ([0, 2], [0, 2])) + damping
+        # The G with G·right·G = left would overshoot twofold, and M is a metric's square root.
+        half, inverse_half = _power(right, 1 / 2), _power(right, -1 / 2)
+        step = _power(inverse_half @ _power(half @ left @ half, 1 / 2) @ inverse_half, 1 / 4)
+        metric, leverages = step @ metric, step @ leverages @ np.linalg.inv(step)
+        if np.abs(step - np.eye(size)).max() < _BALANCED:
+            break
+    return metric, bool(np.abs(leverages - leverages.mT).max() < _SYMMETRIC)
+
+
+def _power(matrix: np.ndarray, exponent: float) -> np.ndarray:
+    """Of a symmetric matrix that is positive definite, but for rounding."""
+    values, vectors = np.linalg.eigh(matrix)
+    return vectors * np.maximum(values, np.finfo(float).eps * values[-1]) ** exponent @ vectors.T

@@ -75,6 +75,11 @@ class Efficient(Overlap):
         alpha = y_on_g - treated_on_g @ beta
         return theta | {"alpha": alpha, "beta": beta, "gamma0": gamma, "gamma1": gamma}
 
+    @property
+    def has_one_residual(self) -> bool:
+        """The equations of α, β and γ are in different powers of the outcome's unit."""
+        return False
+
     def usual_cause(self, failure: Unsolved) -> ConvergenceError:
         return ConvergenceError(
             "The efficient score has no root that could be confirmed. The usual cause is a "

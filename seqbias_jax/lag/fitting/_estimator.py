@@ -199,6 +199,11 @@ class Estimator(ABC):
         """The design's constants as the small-sample corrections should see them."""
         return given
 
+    @property
+    def has_one_residual(self) -> bool:
+        """Whether each stage's equations are one residual times whitened columns."""
+        return True
+
     def effect(self, f: np.ndarray, beta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The effect at each row of `f`, and its derivative in β."""
         return f @ beta, f

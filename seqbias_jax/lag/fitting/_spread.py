@@ -13,5 +13,5 @@ def spread_of(model: Model, root: Root, plain: np.ndarray, to_user: np.ndarray) 
     if correction is None:
         return Spread(plain @ to_user.T, np.inf)
     root = root._replace(given=model.estimator.constants_for_corrections(root.given))
-    found = correct(correction, model.problem, root, units)
+    found = correct(correction, model.problem, root, units, model.estimator.has_one_residual)
     return Spread.corrected(found, to_user, len(units) - plain.shape[1])
