@@ -1,7 +1,8 @@
 """Checks on simple arguments, with one wording."""
 
 import difflib
-from collections.abc import Collection
+import inspect
+from collections.abc import Callable, Collection
 from numbers import Integral, Real
 
 from seqbias_jax._errors import SpecificationError, listing
@@ -32,6 +33,15 @@ def choice(name: str, value: object, known: Collection[str]) -> str:
         hint = misspelling(value, known) or f" Choose from {listing(known, _MOST_CHOICES)}."
         raise SpecificationError(f"`{name}=` cannot be {value!r}.{hint}")
     return value
+
+
+def can_take(function: Callable[..., object], count: int) -> bool:
+    """Whether a user's function can be called with this many arguments, by position."""
+    try:
+        inspect.signature(function).bind(*[None] * count)
+    except TypeError:
+        return False
+    return True
 
 
 def misspelling(name: object, known: Collection[str]) -> str:

@@ -18,6 +18,7 @@ _ADDED_ATTRIBUTES: dict[str, dict[str, object]] = {
     "Fit": {"_leverages": (), "_bounds": None, "_closed": None},
     "LagEffect": {"_leverages": ()},
     "LagEffects": {"_leverages": (), "_failures": ()},
+    "Panels": {"_slots": None, "_length": None},
 }
 
 # The same for the facts that every lag effect has.

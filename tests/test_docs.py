@@ -45,6 +45,7 @@ def test_a_pages_examples(page, capsys, monkeypatch):
         elif language == "sh":
             for line in re.findall(r"^seqbias (.*)", text.replace("\\\n", ""), re.MULTILINE):
                 assert main(shlex.split(line)) == 0
+            capsys.readouterr()  # a later block of text is the output of Python alone
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -57,8 +58,9 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", h).replace(" ", "-") for h in headings]
 
 
-def test_the_papers_map_names_real_code_and_tests():
-    text = (ROOT / "docs" / "method.md").read_text()
+@pytest.mark.parametrize("page", ["method.md", "five-steps.md"])
+def test_a_map_names_real_code_and_tests(page):
+    text = (ROOT / "docs" / page).read_text()
     tests = "".join(path.read_text() for path in (ROOT / "tests").rglob("test_*.py"))
     assert all((ROOT / "seqbias_jax" / name).exists() for name in re.findall(r"`(\S+\.py)`", text))
     assert not [name for name in re.findall(r"`(test_\w+)`", text) if f"def {name}(" not in tests]

@@ -62,7 +62,9 @@ def test_every_public_class_that_a_release_stored_opens(version):
     pinned = (ROOT / "tests" / "public.txt").read_text()
     released = re.findall(r"^sb\.((?:\w+\.)?[A-Z]\w+)$", pinned, re.MULTILINE)
     # A LagDesign holds locks, and could never be pickled. The others came after that release.
-    absent = {"LagDesign", "GroupEffects", *(["SharedCauseTest"] if version == 1 else [])}
+    absent = {"LagDesign", "GroupEffects", "core.Solution"}
+    if version == 1:
+        absent.add("SharedCauseTest")
     assert set(released) - set(loaded) <= absent
     for name, item in loaded.items():
         if name in released:
@@ -88,9 +90,10 @@ def test_a_newer_format_is_refused():
         _stored.restore("LagEffect", _stored.FORMAT + 1, {})
 
 
-def test_a_checkpoint_of_format_1_resumes(tmp_path):
-    path = shutil.copy(STORED / "checkpoint-1.json", tmp_path)
-    [batch] = json.loads((STORED / "checkpoint-1.json").read_text())["batches"].values()
+@pytest.mark.parametrize("name", ["checkpoint-1.json", "checkpoint-2.json"])
+def test_a_checkpoint_of_each_format_resumes(tmp_path, name):
+    path = shutil.copy(STORED / name, tmp_path)
+    [batch] = json.loads((STORED / name).read_text())["batches"].values()
     stored = np.array(batch["default"]["terms"]["Intercept"])
     table = sb.simulation.study("judge", panels=60, runs=4, seed=0, checkpoint=path)
     assert table.bias[0] == pytest.approx(stored[:, 0].mean() + 0.05)

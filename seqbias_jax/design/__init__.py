@@ -9,10 +9,13 @@ from seqbias_jax.design._evaluator import Evaluator
 from seqbias_jax.design._factor_reader import INTERCEPT, Column
 from seqbias_jax.design._pairing import Pairing
 from seqbias_jax.design._pairs import Pairs, make_pairs
+from seqbias_jax.design._rank import REDUNDANT, SHIFT_ROUNDING
 from seqbias_jax.design._tiles import blocks
 
 __all__ = [
     "INTERCEPT",
+    "REDUNDANT",
+    "SHIFT_ROUNDING",
     "Basis",
     "Column",
     "Columns",

@@ -11,8 +11,8 @@ from seqbias_jax.design._tiles import Tiles
 
 # A column is redundant if the part of it outside the span of earlier columns is no more than
 # this share of its norm, plus this share of the shift that was taken from it and left its rounding.
-_REDUNDANT = 1e-9
-_ROUNDING = 1e-14
+REDUNDANT = 1e-9
+SHIFT_ROUNDING = 1e-14
 _WELL_CONDITIONED = 1e-3  # below this the Gram matrix has too few digits left, and QR takes over
 
 
@@ -27,7 +27,7 @@ def independent(tiles: Tiles, gram: np.ndarray, removed: np.ndarray) -> Independ
     """Tries the cheapest way first. `removed` is the norm of each column's shift."""
     if (triangle := _cholesky(gram)) is not None:
         return Independent(np.arange(len(gram)), triangle)
-    floor = _ROUNDING * removed
+    floor = SHIFT_ROUNDING * removed
     return _plain_repeats(tiles, gram, floor) or _by_qr(tiles, floor)
 
 
@@ -70,7 +70,7 @@ def _plain_repeats(tiles: Tiles, gram: np.ndarray, floor: np.ndarray) -> Indepen
         return sum(by_tile, np.zeros(len(others)))
 
     residual_norms = np.sqrt(total(sum(in_blocks(squares, tiles.count))))
-    least = _REDUNDANT * np.sqrt(np.diag(gram)) + floor
+    least = REDUNDANT * np.sqrt(np.diag(gram)) + floor
     return Independent(apart, triangle) if (residual_norms <= least[others]).all() else None
 
 
@@ -89,7 +89,7 @@ def _by_qr(tiles: Tiles, floor: np.ndarray) -> Independent:
 
     of_process = triangle_of(in_blocks(of_block, tiles.count))
     triangle = triangle_of([concatenated(of_process)])
-    least = _REDUNDANT * np.linalg.norm(triangle, axis=0) + floor
+    least = REDUNDANT * np.linalg.norm(triangle, axis=0) + floor
     places: list[int] = []
     span = np.zeros((len(triangle), 0))  # orthonormal columns
     for j, column in enumerate(triangle.T):

@@ -9,7 +9,7 @@ and belongs to one independent *unit*. A *pass* sums a *kernel* over the rows, a
 """
 
 from seqbias_jax.engine._passes._kernels import cross
-from seqbias_jax.engine._passes._layouts import Buckets, pack, pad
+from seqbias_jax.engine._passes._layouts import Buckets, Spans, pack
 from seqbias_jax.engine._passes._linear import inverse_of
 from seqbias_jax.engine._passes._placement import Placement, default_device
 from seqbias_jax.engine._passes._rows import (
@@ -18,15 +18,18 @@ from seqbias_jax.engine._passes._rows import (
     affordable,
     allocate,
     chunk_size,
+    map_rows,
     seal,
     stored,
+    sum_chunks,
 )
-from seqbias_jax.engine._passes._sample import Sample, by_row, running, sum_rows
+from seqbias_jax.engine._passes._sample import Sample, by_row, running, sum_rows, with_given
 from seqbias_jax.engine._passes._spare import resized, shared_width
+from seqbias_jax.engine._passes._traced_function import TracedFunction
 from seqbias_jax.engine._programs._compile import compiled
 from seqbias_jax.engine._reading._structure import Degrees, Stage
 from seqbias_jax.engine._reading._trace import Constants, Given, Theta, trace
-from seqbias_jax.engine._roots._checks import check_mask, check_root, hidden_steps
+from seqbias_jax.engine._roots._checks import check_mask, check_root, hidden_steps, needs_length
 from seqbias_jax.engine._roots._explain import explain, history, not_finite, singular
 from seqbias_jax.engine._roots._implicit import implicit_root
 from seqbias_jax.engine._roots._newton import MOST_CONDITION, Bounds, Guess, Status
@@ -80,9 +83,11 @@ __all__ = [
     "Rows",
     "Sample",
     "SolvedBatches",
+    "Spans",
     "Stage",
     "Status",
     "Theta",
+    "TracedFunction",
     "TracedSystem",
     "Unsolved",
     "affordable",
@@ -102,9 +107,10 @@ __all__ = [
     "history",
     "implicit_root",
     "inverse_of",
+    "map_rows",
+    "needs_length",
     "not_finite",
     "pack",
-    "pad",
     "passes_disagree",
     "pieces",
     "resized",
@@ -118,6 +124,8 @@ __all__ = [
     "solve_windows",
     "stack_pieces",
     "stored",
+    "sum_chunks",
     "sum_rows",
     "trace",
+    "with_given",
 ]

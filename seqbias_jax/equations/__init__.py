@@ -7,10 +7,14 @@ what θ is, it means its own entry in a stack, and all of θ otherwise.
 
 from seqbias_jax.equations._baseline import Pair as Pair
 from seqbias_jax.equations._blocks import Equations as Equations
+from seqbias_jax.equations._blocks import block_keys as block_keys
 from seqbias_jax.equations._blocks import is_per_job as is_per_job
 from seqbias_jax.equations._blocks import per_job as per_job
 from seqbias_jax.equations._blocks import stack
 from seqbias_jax.equations._causal import aipw, g_formula, ipw
+from seqbias_jax.equations._conditioning import Conditioned as Conditioned
+from seqbias_jax.equations._conditioning import unconditioned as unconditioned
+from seqbias_jax.equations._conditioning import with_rebasing as with_rebasing
 from seqbias_jax.equations._drift import STATE_SPREAD as STATE_SPREAD
 from seqbias_jax.equations._drift import TYPICAL_STATE as TYPICAL_STATE
 from seqbias_jax.equations._drift import decision_score as decision_score

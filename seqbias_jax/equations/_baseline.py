@@ -12,10 +12,11 @@ Pair = dict[str, jax.Array]
 
 
 class ConditionedBaseline:
-    """The paper's g is `job["g"]` and q·f, which `job["g"]` nearly spans.
+    """The baseline is `job["g"]` as it is given, and for a design's pairs also q·f.
 
-    So `from_g` and `from_qf` replace q·f by orthonormal combinations of the two, whose
-    coefficients are `alpha_qf`. That only re-expresses α.
+    `job["g"]` nearly spans q·f. So a design adds `from_g` and `from_qf` to each job, which replace
+    q·f by orthonormal combinations of the two. Their coefficients are `alpha_qf`, which only
+    re-expresses α.
     """
 
     q: Callable[..., jax.Array]  # the numerator, which `LagEquations` defines
@@ -34,10 +35,11 @@ class ConditionedBaseline:
             A scalar for a vector, and a vector for a matrix.
         """
         q = self.q(theta, job)
-        return jnp.where(job["held"] == 1, jax.lax.stop_gradient(q), q) * (job["f"] @ coefficients)
+        q = jnp.where(job.get("held", 0) == 1, jax.lax.stop_gradient(q), q)
+        return q * (job["f"] @ coefficients)
 
     def baseline(self, theta: NamedBlocks, job: Pair) -> jax.Array:
-        """The baseline g′α, where the paper's g is `job["g"]` and the columns q·f.
+        """The baseline g′α. With the block `alpha_qf`, g also has the columns q·f.
 
         Args:
             theta: The blocks.
@@ -46,9 +48,9 @@ class ConditionedBaseline:
         Returns:
             A scalar.
         """
-        on_g, on_qf = (job[key] @ theta["alpha_qf"] for key in ("from_g", "from_qf"))
-        if not theta["alpha_qf"].size:
+        if not (_has_qf(theta, job) and theta["alpha_qf"].size):
             return job["g"] @ theta["alpha"]
+        on_g, on_qf = (job[key] @ theta["alpha_qf"] for key in ("from_g", "from_qf"))
         return job["g"] @ (theta["alpha"] + on_g) + self.qf(theta, job, on_qf)
 
     def times_g(self, scalar: jax.Array, theta: NamedBlocks, job: Pair) -> NamedBlocks:
@@ -60,7 +62,13 @@ class ConditionedBaseline:
             job: One pair.
 
         Returns:
-            A dict of the equations for `alpha` and `alpha_qf`.
+            A dict of the equations for `alpha`, and for `alpha_qf` if θ has that block.
         """
+        if not _has_qf(theta, job):
+            return {"alpha": scalar * job["g"]}
         combined = job["g"] @ job["from_g"] + self.qf(theta, job, job["from_qf"])
         return {"alpha": scalar * job["g"], "alpha_qf": scalar * combined}
+
+
+def _has_qf(theta: NamedBlocks, job: Pair) -> bool:
+    return "alpha_qf" in theta and "from_qf" in job

@@ -11,10 +11,12 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
+from seqbias_jax._arguments import can_take
 from seqbias_jax._arrays import Array
 from seqbias_jax._stored import rebuild
 from seqbias_jax._types import NamedBlocks, PyTree
 from seqbias_jax.equations._inputs import Reader
+from seqbias_jax.equations._lag import LagEquations
 
 # A `PerJob`, a `Block`, or a user's function of (theta, panel, mask). It returns θ's structure.
 Equations: TypeAlias = Callable[..., PyTree]
@@ -130,10 +132,17 @@ def public(make: Callable[_Arguments, _Made]) -> Callable[_Arguments, _Made]:
     return recording
 
 
+def block_keys(theta: NamedBlocks) -> list[str]:
+    """The key in θ of each of the engine's blocks."""
+    return [path[0].key for path, _ in jax.tree.flatten_with_path(theta)[0]]
+
+
 def is_per_job(equations: object) -> bool:
     """Whether they are a function of (theta, job), and not of (theta, panel, mask)."""
     if isinstance(equations, Block):
         return not equations.whole_panel
+    if isinstance(equations, LagEquations):  # a subclass may have made itself one of a whole panel
+        return can_take(equations, 2)
     return isinstance(equations, PerJob)
 
 
@@ -143,9 +152,9 @@ def stack(**blocks: Equations) -> PerJob | Block:
 
     Args:
         **blocks: By name, a built-in block, a `per_job` function or a function of
-            `(theta, panel, mask)`. A built-in block reads its own entry of θ. Your own function
-            gets all of θ, so it may use any other block's parameters, and returns the equations
-            for its entry.
+            `(theta, panel, mask)`. A built-in block, or a `LagEquations`, reads its own entry of θ.
+            Your own function gets all of θ, so it may use any other block's parameters, and
+            returns the equations for its entry.
 
     Returns:
         Equations that return a dict with those names. They are of one job if every block is, and
@@ -175,6 +184,8 @@ def blocks_of(equations: Equations) -> dict[str, Equations]:
 
 def _stacked(blocks: Mapping[str, Equations], theta: NamedBlocks, *data: PyTree) -> NamedBlocks:
     def evaluate(name: str, block: Equations) -> PyTree:
+        if isinstance(block, LagEquations) and is_per_job(block):
+            return PerJob(block)(theta[name], *data)
         if not isinstance(block, Block):
             return block(theta, *data)
         if block.whole_panel:

@@ -10,16 +10,17 @@ from seqbias_jax.equations._baseline import ConditionedBaseline, Pair
 class LagEquations(ConditionedBaseline):
     """The pooled estimator's stacked equations for one pair, in the paper's symbols.
 
-    Override any method with `jax.numpy`, and give an instance to `LagDesign.fit`. `L`, `M` and `U`
-    return a dict of equations by block, and the methods below them a scalar.
+    They are per job, for `solve`, the core or `LagDesign.fit`. Override any method with
+    `jax.numpy`. `L`, `M` and `U` return a dict of equations by block, and the methods below them a
+    scalar.
 
-    `theta` is a dict of vectors, the blocks: `xi` (numerator), `eta` (propensity), `alpha` and
-    `alpha_qf` (baseline), `beta` (effect), and any that you add. A known probability has no block.
+    `theta` is a dict of vectors, the blocks: `xi` (numerator), `eta` (propensity), `alpha`
+    (baseline), `beta` (effect), and any that you add. A known probability has no block.
 
-    `job` is a dict for one pair. It holds the decision `a`, the later outcome `y`, and `observed`,
-    which is 1 unless that is missing. `f` is the effect's columns as written, and `s`, `r` and `g`
-    are the numerator's, propensity's and baseline's, made orthonormal. A known probability is in
-    `q` or `p`, in place of `s` or `r`. The keys of `lag_design`'s `columns` are there too.
+    `job` is a dict for one pair. It holds the decision `a`, the later outcome `y`, and the columns
+    `f` (effect), `s` (numerator), `r` (propensity) and `g` (baseline). A known probability is in
+    `q` or `p`, in place of `s` or `r`. g is used as it is given. A `LagDesign` has further keys,
+    and adds the paper's columns q·f to g, with their block `alpha_qf`.
 
     Example:
         >>> import seqbias_jax as sb

@@ -52,7 +52,11 @@ class LagDesign:
 
     @cached_property
     def panels(self) -> Panels:
-        """The pairs as the jobs of a `Panels`, for `solve` or, padded, for the core."""
+        """The pairs as the jobs of a `Panels`, for `solve` or, padded, for the core.
+
+        With `theta` and `equations` they give the β of `fit`. Nothing is fitted to make them,
+        unless a moderator is continuous: the baseline's columns q·f then need the model of q.
+        """
         design, pairs = self._design, self._design.pairs
         constants = {key: design.given[key] for key in ("p", "q", "trim") if key in design.given}
         jobs = {key: design.real(key) for key in {*design.rows, "g"}}
@@ -114,10 +118,7 @@ class LagDesign:
 
     @cached_property
     def _basis(self) -> dict[str, np.ndarray]:
-        """The basis of q·f at the built-in equations' ξ, less its redundant columns."""
-        given = solve_design(self._estimator, self._design, self._chosen)[0].root.given
-        basis = {key: given[key][:, given["idle"] == 0] for key in ("from_g", "from_qf")}
-        return basis | {"held": given["held"]}
+        return self._estimator.qf_basis(self._design)
 
     def __repr__(self) -> str:
         keys = sorted({*self._design.arrays, "g"})

@@ -9,12 +9,13 @@ from seqbias_jax.simulation._effects import true_lag_effect, true_marginal_effec
 from seqbias_jax.simulation._noise import Noise
 from seqbias_jax.simulation._power import SampleSize, panels_needed
 from seqbias_jax.simulation._projection import true_projection
+from seqbias_jax.simulation._pure import draw, pure
 from seqbias_jax.simulation._scenarios import scenario
 from seqbias_jax.simulation._scenarios._closing import early_closing
 from seqbias_jax.simulation._scenarios._department import emergency_department
 from seqbias_jax.simulation._scenarios._judge import judge
 from seqbias_jax.simulation._scenarios._trial import randomized_trial
-from seqbias_jax.simulation._study import study
+from seqbias_jax.simulation._study import runs, study
 from seqbias_jax.simulation._system import Clock, System
 from seqbias_jax.simulation._tables import potential_outcomes, simulate
 
@@ -23,12 +24,15 @@ __all__ = [
     "Noise",
     "SampleSize",
     "System",
+    "draw",
     "early_closing",
     "emergency_department",
     "judge",
     "panels_needed",
     "potential_outcomes",
+    "pure",
     "randomized_trial",
+    "runs",
     "scenario",
     "simulate",
     "study",

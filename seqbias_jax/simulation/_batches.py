@@ -7,6 +7,7 @@ depend on its company, even in rounding.
 
 from collections import deque
 from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -80,16 +81,22 @@ def run_panels(
         panels = np.arange(first, min(first + _BATCH, len(keys)))
         return _collect(list(_rounds(system, keys, panels, forced, probe, lanes)), panels)
 
+    with mistakes_explained(system):
+        return _joined([run_from(first) for first in range(0, len(keys), _BATCH)])
+
+
+@contextmanager
+def mistakes_explained(system: System) -> Iterator[None]:
+    """The context in which a system's methods are traced."""
     try:
         with numpy_arithmetic():
-            batches = [run_from(first) for first in range(0, len(keys), _BATCH)]
+            yield
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         raise SpecificationError(
             f"A function of {type(system).__name__} uses a simulated value or a float parameter as "
             "a plain Python or NumPy one. Write jnp.where for `if`, & and | for `and` and `or`, "
             f"and jax.numpy for numpy or math. JAX said: {str(error).splitlines()[0]}"
         ) from error
-    return _joined(batches)
 
 
 def _platform() -> str:

@@ -7,13 +7,18 @@ import time
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
+import jax
+import numpy as np
+
+from seqbias_jax._arithmetic import numpy_arithmetic
 from seqbias_jax._errors import DataError, SpecificationError
 from seqbias_jax._output import write_whole
+from seqbias_jax.simulation._pure import Pure
 from seqbias_jax.simulation._runs import BatchResults, RunBatch
 from seqbias_jax.simulation._system import System
 from seqbias_jax.simulation._tables import simulate
 
-_FORMAT = 1
+_FORMAT = 2  # format 1 is the same, less two keys of `EstimatorRuns`
 _SECONDS_BETWEEN_WRITES = 1.0  # each write is of the whole file
 
 
@@ -37,6 +42,14 @@ class Checkpoint:
     def __getitem__(self, place: int) -> BatchResults:
         return self._done[str(place)]
 
+    def forget_unnumbered(self) -> None:
+        """Have the batches of format 1 run again, since they do not say which run gave what."""
+        self._done = {
+            place: batch
+            for place, batch in self._done.items()
+            if all("runs" in results for results in batch.values())
+        }
+
     def add(self, place: int, results: BatchResults) -> None:
         self._done[str(place)] = results
         if time.monotonic() - self._written_at > _SECONDS_BETWEEN_WRITES:
@@ -58,7 +71,7 @@ class Checkpoint:
                 f"'{path}' is not a readable checkpoint, and is left as it is. Choose another "
                 "`checkpoint=`."
             ) from error
-        if version != _FORMAT:
+        if version not in (1, _FORMAT):
             raise DataError(f"'{path}' has format {version}, from a newer seqbias_jax. Upgrade.")
         if study != self._study:
             raise SpecificationError(
@@ -70,8 +83,8 @@ class Checkpoint:
 
 def _digest(batches: Sequence[RunBatch]) -> str:
     """A digest of all that decides the results. Any change to it disowns every checkpoint."""
-    systems = {id(batch.system): batch.system for batch in batches}
-    samples = {key: _sample(system) for key, system in systems.items()}
+    by_system = {id(batch.system): batch for batch in batches}
+    samples = {key: _sample(batch) for key, batch in by_system.items()}
     parts = [
         [samples[id(b.system)], vars(b.system), b.estimators, b.panels, b.seed, b.alpha, b.runs]
         for b in batches
@@ -79,16 +92,26 @@ def _digest(batches: Sequence[RunBatch]) -> str:
     return hashlib.sha256(json.dumps(parts, default=_for_json, sort_keys=True).encode()).hexdigest()
 
 
-def _sample(system: System) -> str:
+def _sample(batch: RunBatch) -> str:
     """A few panels stand for the system's code, which may have been edited."""
     # Six digits, so that a difference in the last bits does not make it another study.
-    return simulate(system, panels=8, seed=0).to_csv(float_format="%.6g", lineterminator="\n")
+    if isinstance(batch.system, System):
+        table = simulate(batch.system, panels=8, seed=0)
+        return table.to_csv(float_format="%.6g", lineterminator="\n")
+    # A generator may work only at the study's size, so a whole run is summed up.
+    with numpy_arithmetic():
+        data, mask = batch.system.traced(batch.panels).map(*np.zeros((2, 1), np.int64), most=1)
+    columns = [np.nan_to_num(x[mask].astype(float)) for x in jax.tree.leaves((data, mask))]
+    with np.errstate(over="ignore", invalid="ignore"):
+        return " ".join(f"{np.abs(x).sum():.6g} {np.maximum(x, 0).sum():.6g}" for x in columns)
 
 
 def _for_json(item: object) -> object:
     """What stands for an item that JSON cannot hold. It must be the same in the next process."""
     if isinstance(item, Mapping):
         return dict(item)
+    if isinstance(item, Pure):
+        return ["pure", getattr(item, "__qualname__", item.function)]
     if hasattr(item, "tolist"):
         return item.tolist()
     if hasattr(item, "func"):  # functools.partial

@@ -1,11 +1,12 @@
-"""How an estimator performed over a cell's runs, with Monte Carlo errors."""
+"""How an estimator performed over a cell's runs: in each, and in sum with Monte Carlo errors."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from seqbias_jax.simulation._runs import EstimatorRuns
+from seqbias_jax.simulation._runs import COLUMNS, EstimatorRuns
 
 _MEASURES = ("bias", "spread", "mean_std_error", "rmse", "coverage", "power")
 
@@ -21,9 +22,7 @@ def performance(
     batches: Sequence[EstimatorRuns], truth: Mapping[str, float], runs: int
 ) -> Iterator[dict[str, object]]:
     """A row of the study's table for each term."""
-    terms = list(dict.fromkeys(term for batch in batches for term in batch["terms"]))
-    # If every run failed, a row must still say so.
-    for term in terms or ["Intercept"]:
+    for term in _terms(batches):
         solved = np.array([run for batch in batches for run in batch["terms"].get(term, [])])
         true_value = float(truth.get(term, np.nan))
         row = {"term": term, "truth": true_value, "runs": runs, "failures": runs - len(solved)}
@@ -31,6 +30,29 @@ def performance(
             row[name] = measured.value
             row[f"{name}_mc"] = measured.mc_error
         yield row
+
+
+def by_run(batches: Sequence[EstimatorRuns], truth: Mapping[str, float], runs: int) -> pd.DataFrame:
+    """A row for each run and term, with NaN where the run failed."""
+    terms = _terms(batches)
+    values = np.full((runs, len(terms), len(COLUMNS)), np.nan)
+    for batch in batches:
+        for term, solved in batch["terms"].items():
+            values[batch["runs"][term], terms.index(term)] = np.reshape(solved, (-1, len(COLUMNS)))
+    labels = {
+        "run": np.repeat(np.arange(runs), len(terms)),
+        "term": terms * runs,
+        "truth": [float(truth.get(term, np.nan)) for term in terms] * runs,
+    }
+    return pd.DataFrame(
+        labels | dict(zip(COLUMNS, values.reshape(-1, len(COLUMNS)).T, strict=True))
+    )
+
+
+def _terms(batches: Sequence[EstimatorRuns]) -> list[str]:
+    """If every run failed, a row must still say so."""
+    terms = dict.fromkeys(term for batch in batches for term in batch["terms"])
+    return list(terms) or ["Intercept"]
 
 
 def _measures(solved: np.ndarray, truth: float) -> dict[str, _Measured]:

@@ -12,6 +12,7 @@ from seqbias_jax._arrays import Array
 from seqbias_jax._errors import SpecificationError, listing, suggestion
 from seqbias_jax.simulation._batches import EVERY_PANEL, Forced, SimulatedJobs, run_panels
 from seqbias_jax.simulation._noise import panel_keys
+from seqbias_jax.simulation._process import Job
 from seqbias_jax.simulation._scenarios import ScenarioName, as_system
 from seqbias_jax.simulation._system import System
 
@@ -129,7 +130,10 @@ def _counts_from_one(number: object) -> bool:
 
 def job_table(system: System, simulated: SimulatedJobs, natural: bool = False) -> pd.DataFrame:
     """A row for each job. With `natural`, it also has the decision that was not forced."""
-    data = _named_columns(system, simulated, natural)
+    sizes = simulated.sizes
+    panel = np.repeat(np.arange(1, len(sizes) + 1), sizes)
+    k = np.arange(1, sizes.sum() + 1) - np.repeat(sizes.cumsum() - sizes, sizes)
+    data = named_columns(system, panel, k, simulated.jobs, natural)
     labelled = {}
     may_be_coded = [*simulated.jobs.x, *simulated.jobs.y]
     for name, labels in system.categories.items():
@@ -142,13 +146,13 @@ def job_table(system: System, simulated: SimulatedJobs, natural: bool = False) -
     return pd.DataFrame(data | labelled, copy=False)
 
 
-def _named_columns(system: System, simulated: SimulatedJobs, natural: bool) -> dict[str, Array]:
+def named_columns(
+    system: System, panel: np.ndarray, k: np.ndarray, jobs: Job, natural: bool = False
+) -> dict[str, Array]:
     """The columns, in the order in which their values arise."""
-    sizes, jobs, _ = simulated
-    panel_starts = sizes.cumsum() - sizes
     columns: list[tuple[str, Array]] = [
-        (system.panel_column, np.repeat(np.arange(1, len(sizes) + 1), sizes)),
-        (system.order_column, np.arange(1, sizes.sum() + 1) - np.repeat(panel_starts, sizes)),
+        (system.panel_column, panel),
+        (system.order_column, k),
         (system.time_column, jobs.time),
         *jobs.x.items(),
     ]

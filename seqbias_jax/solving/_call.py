@@ -41,7 +41,8 @@ class Call(NamedTuple):
         devices = self.problem.placement.devices
         panels = self.panels
         with jax.default_device(devices[0]) if devices else nullcontext():
-            check_mask(on_rows(self.equations), theta, panels._jobs, panels._starts, rounding)
+            function = on_rows(self.equations)
+            check_mask(function, theta, panels._jobs, panels._spans, panels._length, rounding)
 
 
 def checked_call(

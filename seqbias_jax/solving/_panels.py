@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from seqbias_jax._arguments import whole_number
 from seqbias_jax._errors import DataError, SpecificationError, listing, warn
 from seqbias_jax._stored import Stored
 from seqbias_jax._types import ColumnNames, PyTree, TableLike
-from seqbias_jax.engine import pad
+from seqbias_jax.engine import Spans
 from seqbias_jax.formulas import open_table
 from seqbias_jax.jobs import Categories, Table, arrange
 
@@ -20,8 +21,9 @@ class Panels(Stored):
     """Panels of random length, as the data for `solve` and `sandwich`.
 
     Make them from a table with `from_frame`, or here from padded arrays and a mask that is false
-    on the mark Δ. Only real jobs are kept, so padding costs nothing and cannot reach a result. A
-    panel with no job is dropped.
+    on the mark Δ. Only real jobs are kept, so what the padding holds cannot reach a result. A
+    panel with no job is dropped. Equations of a whole panel see each job in the slot that it was
+    given, with any gaps, and arrays of the given length unless all panels have the same.
 
     Args:
         data: A pytree, such as a dict, of numeric arrays shaped (panels, slots, ...). A list counts
@@ -43,6 +45,8 @@ class Panels(Stored):
 
     _jobs: PyTree  # arrays with a row for each job, sorted by unit and panel
     _starts: np.ndarray  # each panel's first row, and then the number of rows
+    _slots: np.ndarray | None  # each job's slot, if the mask that was given has a gap
+    _length: int | None  # of the arrays that were given, if their panels differ
     _unit: np.ndarray  # each panel's independent unit, as a place in `_unit_ids`
     _panel_ids: pd.Index  # what the user calls each panel
     _unit_ids: pd.Index  # and each unit
@@ -67,9 +71,13 @@ class Panels(Stored):
         unit, unit_ids = pd.factorize(labels[used], sort=True)
         order = used[np.argsort(unit, kind="stable")]
         real = mask[order].astype(bool)
+        has_gap = (real[:, 1:] > real[:, :-1]).any()
+        is_even = not has_gap and (real == real[0]).all()
         super().__init__(
             _jobs=jax.tree.map(lambda x: x[order][real], data),
             _starts=np.append(0, np.cumsum(real.sum(axis=1))),
+            _slots=np.nonzero(real)[1] if has_gap else None,
+            _length=None if is_even else real.shape[1],
             _unit=np.sort(unit),
             _panel_ids=pd.Index(order),
             _unit_ids=pd.Index(unit_ids),
@@ -172,7 +180,14 @@ class Panels(Stored):
         """From the attributes themselves, unchecked."""
         panels = object.__new__(cls)
         Stored.__init__(
-            panels, _jobs=jobs, _starts=starts, _unit=unit, _panel_ids=panel_ids, _unit_ids=unit_ids
+            panels,
+            _jobs=jobs,
+            _starts=starts,
+            _slots=None,
+            _length=None,
+            _unit=unit,
+            _panel_ids=panel_ids,
+            _unit_ids=unit_ids,
         )
         return panels
 
@@ -191,23 +206,49 @@ class Panels(Stored):
         """The number of independent units, which are the panels unless `cluster` was given."""
         return len(self._unit_ids)
 
-    def padded(self, length: int | None = None) -> tuple[PyTree, np.ndarray]:
-        """The panels as arrays of one length, for `core.root` and `core.covariance`.
+    @property
+    def clusters(self) -> np.ndarray:
+        """Each panel's independent unit, numbered from 0: the core's `cluster=`, for `padded`."""
+        return self._unit.astype(np.int64)
+
+    @property
+    def weights(self) -> np.ndarray:
+        """Each panel's weight, which is 1: the core's `weights=`, for `padded`."""
+        return np.ones(self.n_panels)
+
+    def padded(
+        self, length: int | None = None, panels: int | None = None
+    ) -> tuple[PyTree, np.ndarray]:
+        """The panels as arrays of one length, for the core. Give it `clusters` too.
+
+        Each unit's panels come together, and otherwise their order is kept.
 
         Args:
             length: The number of slots in each panel. By default, as many as the longest needs.
+            panels: The number of panels, to which empty ones are added at the end. Tables of
+                different sizes then share one compiled program. Lengthen `clusters` and `weights`
+                to match, as with `numpy.resize`: an empty panel's entry counts for nothing.
 
         Returns:
             `(data, mask)`, where `data` holds NumPy arrays (panels, slots, ...) and `mask` is
-            (panels, slots) and true for real jobs. Padding repeats a panel's last job.
+            (panels, slots) and true for real jobs. Padding repeats a panel's latest job.
 
         Raises:
-            SpecificationError: If `length` is less than the longest panel's.
+            SpecificationError: If `length` or `panels` would leave out a job.
         """
-        sizes = np.diff(self._starts)
-        if length is not None and length < sizes.max():
-            raise SpecificationError(f"`length=` would cut a panel of {sizes.max()} jobs.")
-        return pad(self._jobs, self._starts[:-1], sizes, length or sizes.max())
+        longest = int(self._spans.extents.max())
+        length = longest if length is None else whole_number("length", length, 0)
+        if length < longest:
+            raise SpecificationError(f"`length=` would cut a panel of {longest} jobs.")
+        count = self.n_panels if panels is None else whole_number("panels", panels, self.n_panels)
+        spans = self._spans.take(np.minimum(np.arange(count), self.n_panels - 1))
+        data, mask = spans.pad(self._jobs, length)
+        mask[self.n_panels :] = False
+        return data, mask
+
+    @property
+    def _spans(self) -> Spans:
+        return Spans(self._starts[:-1], np.diff(self._starts), self._slots)
 
     def _name_panel(self, number: int) -> str:
         kind = "row" if self.n_jobs == self.n_panels else "panel"
@@ -218,7 +259,8 @@ class Panels(Stored):
         panel = int(np.searchsorted(self._starts, number, side="right")) - 1
         if self.n_jobs == self.n_panels:
             return self._name_panel(panel)
-        return f"job {number - self._starts[panel] + 1} of {self._name_panel(panel)}"
+        slot = number - self._starts[panel] if self._slots is None else self._slots[number]
+        return f"job {slot + 1} of {self._name_panel(panel)}"
 
     def __repr__(self) -> str:
         return f"<Panels: {self.n_jobs:,} jobs in {self.n_panels:,} panels>"

@@ -1,12 +1,12 @@
 """A user's equations and panels as a problem for the engine, and that problem at a root."""
 
-import inspect
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
 import jax
 import numpy as np
 
+from seqbias_jax._arguments import can_take
 from seqbias_jax._errors import ConvergenceError, SpecificationError, suggestion
 from seqbias_jax._types import PyTree
 from seqbias_jax.engine import (
@@ -17,6 +17,7 @@ from seqbias_jax.engine import (
     Root,
     Theta,
     TracedSystem,
+    needs_length,
     not_finite,
     pack,
     pieces,
@@ -36,19 +37,20 @@ _MOST_DISTANCE = 1  # standard errors from a root, beyond which a θ from elsewh
 # A parameter with no sampling error still has rounding error. This share of the size of the terms
 # that make it is added to its standard error, so that rounding is not taken for distance.
 _ROUNDING = 1e-8
+# A caller's padded arrays repay grouping by length if they have more slots than both of these.
+_FEW_SLOTS = 2**17
+_SPARSE = 4  # for each job
 
 
 def on_rows(equations: Equations) -> Callable[[PyTree, PyTree, object], PyTree]:
     """The user's equations as a function of θ, one of the engine's rows, and unused constants."""
     if is_per_job(equations):
         return lambda theta, job, _: equations(theta, job)
-    try:
-        inspect.signature(equations).bind(None, None, None)
-    except TypeError as error:
+    if not can_take(equations, 3):
         raise SpecificationError(
             "The equations must be a function of (theta, panel, mask). For a function of "
             "(theta, job), add the decorator @per_job."
-        ) from error
+        )
     return lambda theta, row, _: equations(theta, *row)
 
 
@@ -85,7 +87,8 @@ def pose(
         buckets = [pack(panels._jobs, np.repeat(panels._unit, np.diff(panels._starts)))]
         name_row = panels._name_job
     else:
-        layout = Buckets.of(panels._starts[:-1], np.diff(panels._starts), panels._unit)
+        length = _one_length(function, parameters.start(), panels)
+        layout = Buckets.of(panels._spans, panels._unit, length=length)
         buckets, members = layout.rows(panels._jobs), layout.panels
 
         def name_row(number: int) -> str:
@@ -100,6 +103,14 @@ def pose(
     labels = parameters.flat_labels
     problem = Problem(system, constants, buckets, panels.n_clusters, placement, labels, name_row)
     return settle_thresholds(problem, jax.tree.leaves(parameters.start()))
+
+
+def _one_length(function: Callable[..., PyTree], theta: PyTree, panels: Panels) -> int | None:
+    """The length that whole-panel equations must see, or None if panels may keep their own."""
+    length = panels._length
+    if length is None or length * panels.n_panels <= max(_FEW_SLOTS, _SPARSE * panels.n_jobs):
+        return length
+    return length if needs_length(function, theta, panels._jobs, panels._spans, length) else None
 
 
 class AtRoot(NamedTuple):

@@ -11,6 +11,7 @@ from seqbias_jax.engine import (
     Placement,
     Problem,
     Replicator,
+    Spans,
     TracedSystem,
     deviations,
     find_roots,
@@ -64,7 +65,7 @@ def test_a_maximised_stage_does_not_stop_at_a_minimum():
 @pytest.mark.parametrize("slow", [False, True])
 def test_one_very_long_panel_pads_no_other(slow):
     sizes = np.append(np.random.default_rng(0).integers(1, 50, 30_000), 100_000)
-    buckets = Buckets.of(np.cumsum(sizes) - sizes, sizes, np.arange(len(sizes)), slow)
+    buckets = Buckets.of(Spans(np.cumsum(sizes) - sizes, sizes), np.arange(len(sizes)), slow)
     jobs = np.arange(sizes.sum(), dtype=float)
     slots = sum(int(rows.stop) * rows.data[1].shape[1] for rows in buckets.rows(jobs))
     assert slots < 1.5 * len(jobs)

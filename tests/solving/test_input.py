@@ -1,5 +1,7 @@
 """The forms in which `solve` takes data and a start."""
 
+import pickle
+
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -7,6 +9,7 @@ import pytest
 import statsmodels.api as sm
 
 import seqbias_jax as sb
+from seqbias_jax.solving import _pose
 from tests.models import X, Y, ols
 
 FRAME = pd.DataFrame({"one": 1, "x": X[:, 1], "y": Y, "site": np.arange(200) % 50})
@@ -68,3 +71,43 @@ def test_a_list_is_a_vector_unless_the_equations_take_it_as_a_pytree():
     np.testing.assert_allclose(sb.solve(nested, {"b": [0, 0]}, rows).theta["b"], EXPECTED.params)
     apart = sb.per_job(lambda t, job: [job["y"] - t[0], job["x"][1] - t[1]])
     assert isinstance(sb.solve(apart, [0.0, 0.0], rows).theta, list)
+
+
+def neighbours(theta, y, mask):
+    return jnp.where(mask[1:] & mask[:-1], (y[1:] - y[:-1]) ** 2 - theta, 0).sum()
+
+
+def test_a_gap_in_a_mask_stays_a_gap():
+    rng = np.random.default_rng(0)
+    y, mask = rng.normal(size=(80, 12)).cumsum(axis=1), rng.random((80, 12)) < 0.7
+    panels = pickle.loads(pickle.dumps(sb.Panels(np.where(mask, y, np.nan), mask)))
+    squares = np.ma.array(np.diff(y) ** 2, mask=~(mask[:, 1:] & mask[:, :-1]))
+    fit = sb.solve(neighbours, 0.0, panels)
+    assert fit.theta == pytest.approx(squares.mean())
+    halves = np.arange(80) < 40
+    assert fit.bootstrap(weights=[halves]).draws.iloc[0, 0] == pytest.approx(squares[:40].mean())
+    data, padded_mask = panels.padded()
+    np.testing.assert_array_equal(padded_mask, mask)
+    np.testing.assert_array_equal(data[mask], y[mask])
+
+
+@pytest.mark.parametrize("few_slots", [2**17, 0], ids=["dense", "mostly padding"])
+def test_a_whole_panel_function_sees_the_length_that_it_was_given(monkeypatch, few_slots):
+    monkeypatch.setattr(_pose, "_FEW_SLOTS", few_slots)
+    y = np.random.default_rng(0).normal(size=(60, 21))
+    mask = np.arange(21) < np.resize([21, 21, *[2] * 18], 60)[:, None]
+    panels, by_slot = sb.Panels(y, mask), np.ma.array(y, mask=~mask).mean(axis=0)
+    each = sb.solve(lambda theta, y, mask: jnp.where(mask, y - theta, 0), np.zeros(21), panels)
+    np.testing.assert_allclose(each.theta, by_slot)
+    last = sb.solve(lambda theta, y, mask: jnp.where(mask[-1], y[-1] - theta, 0), 0.0, panels)
+    assert last.theta == pytest.approx(by_slot[-1])
+    with pytest.raises(sb.SpecificationError, match="ignores its mask"):
+        sb.solve(lambda theta, y, mask: y - theta, np.zeros(21), panels)
+
+
+def test_arrays_that_are_mostly_padding_are_still_grouped_by_length():
+    y = np.random.default_rng(0).normal(size=(600, 500))
+    mask = np.arange(500) < np.append(500, np.resize([3, 4], 599))[:, None]
+    fit = sb.solve(neighbours, 0.0, sb.Panels(y, mask))
+    assert fit.theta == pytest.approx((np.diff(y) ** 2)[mask[:, 1:]].mean())
+    assert [rows.data[1].shape[1] for rows in fit._solutions()[0].problem.buckets] == [4, 512]

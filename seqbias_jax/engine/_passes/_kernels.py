@@ -6,6 +6,7 @@ is a scalar c times a vector v, and on a chunk they are (rows,) and (rows, lengt
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from itertools import islice
 
 import jax
 import jax.numpy as jnp
@@ -159,6 +160,18 @@ def values(traced: Traced, blocks: Stage, chunk: Chunk, theta: Theta) -> jax.Arr
     return terms.joined(
         [(t, _weighted(chunk.weight, c)[None] * v.T) for t, c, v in terms.at(theta)]
     ).T
+
+
+def values_by_block(traced: Traced, chunk: Chunk, theta: Theta) -> list[jax.Array]:
+    """`values` of each block apart. Joining them in every row takes longer than computing them."""
+    factors = _Terms(traced, traced.blocks, chunk).at(theta)  # evaluated once, in the blocks' order
+    by_block = []
+    for b in traced.blocks:
+        block = _Terms(traced, (b,), chunk)
+        own = zip(block.terms, islice(factors, len(block.terms)), strict=True)
+        pieces = [(term, _weighted(chunk.weight, c)[None] * v.T) for term, (_, c, v) in own]
+        by_block.append(block.joined(pieces).T)
+    return by_block
 
 
 def projected(traced: Traced, chunk: Chunk, theta: Theta, onto: jax.Array) -> jax.Array:

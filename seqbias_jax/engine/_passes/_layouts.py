@@ -27,18 +27,38 @@ def pack(jobs: PyTree, unit: np.ndarray) -> Rows:
     return seal(jax.tree.map(stored, jobs), unit)
 
 
-def pad(
-    jobs: PyTree, starts: np.ndarray, sizes: np.ndarray, length: int
-) -> tuple[PyTree, np.ndarray]:
-    """Panels as arrays of one length, and their mask. Padding repeats a panel's last job."""
-    slots = np.arange(length)
-    index = starts[:, None] + np.minimum(slots, sizes[:, None] - 1)
-    return jax.tree.map(lambda x: x[index], jobs), slots < sizes[:, None]
+class Spans(NamedTuple):
+    """Where some panels' jobs are: panel i is `sizes[i]` jobs from the job `starts[i]`."""
 
+    starts: np.ndarray
+    sizes: np.ndarray
+    slots: np.ndarray | None = None  # each job's slot in its panel, if any mask has a gap
 
-def is_even(sizes: np.ndarray) -> bool:
-    """Whether all panels have one length, so that none is padded."""
-    return bool(sizes.min() == sizes.max())
+    @property
+    def extents(self) -> np.ndarray:
+        """The slots that each panel needs."""
+        return self.sizes if self.slots is None else self.slots[self.starts + self.sizes - 1] + 1
+
+    @property
+    def is_even(self) -> bool:
+        """Whether all panels have one length and no gap, so that none is padded."""
+        return self.slots is None and bool(self.sizes.min() == self.sizes.max())
+
+    def take(self, panels: np.ndarray) -> "Spans":
+        return Spans(self.starts[panels], self.sizes[panels], self.slots)
+
+    def pad(self, jobs: PyTree, length: int) -> tuple[PyTree, np.ndarray]:
+        """The panels as arrays of one length, and their mask.
+
+        Padding repeats a panel's latest job, or else its first.
+        """
+        mask = np.arange(length) < self.sizes[:, None]
+        if self.slots is not None:
+            panel, rank = np.nonzero(mask)
+            mask = np.zeros_like(mask)
+            mask[panel, self.slots[self.starts[panel] + rank]] = True
+        index = self.starts[:, None] + np.maximum(mask.cumsum(axis=1) - 1, 0)
+        return jax.tree.map(lambda x: x[index], jobs), mask
 
 
 class _Bucket(NamedTuple):
@@ -62,20 +82,24 @@ class Buckets:
 
     @classmethod
     def of(
-        cls, starts: np.ndarray, sizes: np.ndarray, unit: np.ndarray, slow: bool = False
+        cls, spans: Spans, unit: np.ndarray, slow: bool = False, length: int | None = None
     ) -> Self:
-        """Panel i is `sizes[i]` jobs from `starts[i]`, in the independent unit `unit[i]`.
+        """Panel i is in the independent unit `unit[i]`. With a `length`, all are padded to that.
 
         Equations that are `slow` to compile get more padding, and so fewer shapes.
         """
-        lengths = _padded_lengths(sizes, _SLOW_SLOTS if slow else _FREE_SLOTS)
+        sizes = spans.extents
         if slow and sizes.max() <= _SMALL_LENGTH and 2 * len(sizes) * _SMALL_LENGTH <= _SLOW_SLOTS:
-            lengths = np.full(len(sizes), _SMALL_LENGTH)
-        every_job = np.arange((starts + sizes).max())
+            length = _SMALL_LENGTH
+        if length is None:
+            lengths = _padded_lengths(sizes, _SLOW_SLOTS if slow else _FREE_SLOTS)
+        else:
+            lengths = np.full(len(sizes), length)
+        every_job = np.arange((spans.starts + spans.sizes).max())
         buckets = []
-        for length in map(int, np.unique(lengths)):
-            panels = np.flatnonzero(lengths == length)
-            jobs, mask = pad(every_job, starts[panels], sizes[panels], length)
+        for padded_length in np.unique(lengths):
+            panels = np.flatnonzero(lengths == padded_length)
+            jobs, mask = spans.take(panels).pad(every_job, int(padded_length))
             buckets.append(_Bucket(panels, unit[panels], jobs, mask))
         return cls(buckets, _SLOW_SLOTS if slow else LEAST_CAPACITY)
 
@@ -136,7 +160,7 @@ class Buckets:
 
 def _padded_lengths(sizes: np.ndarray, free_slots: int) -> np.ndarray:
     """Each panel's power of two. A small bucket joins the next, and a very large one is split."""
-    if is_even(sizes):
+    if sizes.min() == sizes.max():
         return sizes
     lengths = 2 ** np.ceil(np.log2(sizes)).astype(int)
     affordable = max(free_slots, _FREE_SHARE * sizes.sum())

@@ -74,7 +74,8 @@ class Sample(NamedTuple):
     constants: Constants
     # (unit slots,), or (unit slots, replicates) for a batch: how many times each unit counts.
     weights: Array | None = None
-    spare: np.ndarray | None = None  # (flat θ,): which parameters only fill a shared width
+    # (flat θ,): the parameters that stay at zero, since their columns only fill a width.
+    spare: Array | None = None
 
     @property
     def control(self) -> Control:

@@ -17,6 +17,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from seqbias_jax._arrays import Array
+from seqbias_jax.engine._passes._control import namespace
 
 # Each width costs about a second of compiling. The worst padding, 17 columns to 40, costs a fit of
 # 30,000 rows about a hundredth of one.
@@ -41,14 +42,15 @@ def resized(array: np.ndarray, shape: Sequence[int]) -> np.ndarray:
     return result
 
 
-def pinned(spare: np.ndarray, sums: Sequence[Array]) -> tuple[Array, ...]:
+def pinned(spare: Array, sums: Sequence[Array]) -> tuple[Array, ...]:
     """A residual, its Jacobian and any measures of its spread, with each `spare` parameter held.
 
     The equation that holds it gets the largest slope and spread of the real ones, so that it
     raises no doubt.
     """
+    xp = namespace(spare, *sums)
     residual, jacobian, *spreads = sums
-    jacobian = np.where(spare | spare[:, None], 0.0, jacobian)
-    jacobian[spare, spare] = -np.abs(jacobian).max()
-    spreads = [np.where(spare, x[~spare].max(), x) for x in spreads]
-    return np.where(spare, 0.0, residual), jacobian, *spreads
+    jacobian = xp.where(spare | spare[:, None], 0.0, jacobian)
+    jacobian = xp.where(xp.diag(spare), -xp.abs(jacobian).max(), jacobian)
+    spreads = [xp.where(spare, xp.where(spare, 0.0, x).max(), x) for x in spreads]
+    return xp.where(spare, 0.0, residual), jacobian, *spreads

@@ -8,7 +8,7 @@ import numpy as np
 import seqbias_jax.engine._passes._kernels as kernels
 from seqbias_jax._errors import SpecificationError, listing
 from seqbias_jax._types import PyTree
-from seqbias_jax.engine._passes._layouts import is_even, pad
+from seqbias_jax.engine._passes._layouts import Spans
 from seqbias_jax.engine._passes._rows import Rows
 from seqbias_jax.engine._passes._sample import Sample, by_row, running
 from seqbias_jax.engine._passes._stage_equations import StageEquations
@@ -23,6 +23,8 @@ _PANELS = 4  # that are tried; always as many, so that the check's programs are 
 # Longer padding changes the order of a sum, and so its last digits.
 _RELATIVE_CHANGE = 1e-7
 _ABSOLUTE_CHANGE = 1e-12
+# What tracing raises for a function that holds arrays of one length, and is given another.
+_MISMATCH = (TypeError, ValueError)
 
 # For `hidden_steps`.
 _NEGLIGIBLE = 20  # a jump this many times less than an equation's noise and slope is let pass
@@ -33,33 +35,72 @@ def check_mask(
     function: Callable[..., PyTree],
     theta: PyTree,
     jobs: PyTree,
-    starts: np.ndarray,
+    spans: Spans,
+    length: int | None,
     rounding: np.ndarray | float = 0.0,
 ) -> None:
-    """Refuse a whole-panel function whose value changes with the padding, beyond `rounding`."""
-    sizes = np.diff(starts)
-    if is_even(sizes):
+    """Refuse a whole-panel function whose value changes with the padding, beyond `rounding`.
+
+    `length` is that of the caller's own padded arrays, if any. The function may take no other.
+    """
+    if spans.is_even and length is None:
         return
-    # Middling panels: a one-job panel shows little, and the longest may be huge.
-    middling = np.argsort(sizes, kind="stable")[len(sizes) // 2 :][:_PANELS]
-    chosen = np.resize(middling, _PANELS)
-    length = 2 ** int(sizes[chosen].max()).bit_length()
-    tight = pad(jobs, starts[chosen], sizes[chosen], length)
-    # The same panels, twice as long, and padded with jobs from anywhere.
-    data, mask = pad(jobs, starts[chosen], sizes[chosen], 2 * length)
-    strangers = np.random.default_rng(0).integers(starts[-1], size=(~mask).sum())
-    for padded, column in zip(jax.tree.leaves(data), jax.tree.leaves(jobs), strict=True):
-        padded[~mask] = column[strangers]
+
+    def changes(chosen: Spans, tight: int, loose: int) -> bool:
+        # The same panels again, padded with jobs from anywhere.
+        data, mask = chosen.pad(jobs, loose)
+        strangers = np.random.default_rng(0).integers(spans.sizes.sum(), size=(~mask).sum())
+        for padded, column in zip(jax.tree.leaves(data), jax.tree.leaves(jobs), strict=True):
+            padded[~mask] = column[strangers]
+        return _differ(function, theta, chosen.pad(jobs, tight), (data, mask), rounding)
+
+    chosen = _middling(spans)
+    tight = 2 ** int(chosen.extents.max()).bit_length()
+    try:
+        ignores_mask = changes(chosen, tight, 2 * tight)
+    except _MISMATCH:
+        if length is None:
+            raise
+        with_padding = spans.take(np.flatnonzero(spans.sizes < length))
+        ignores_mask = changes(_middling(with_padding), length, length)
+    if ignores_mask:
+        raise SpecificationError(
+            "The estimating function ignores its mask: its value changes with the padding. "
+            "Zero the padded jobs with jnp.where(mask, value, 0) before summing, and count "
+            "jobs with mask.sum(), not len(mask). Or write it for one job, with @per_job."
+        )
+
+
+def needs_length(
+    function: Callable[..., PyTree], theta: PyTree, jobs: PyTree, spans: Spans, length: int
+) -> bool:
+    """Whether a whole-panel function fails, or changes, on fewer than `length` slots."""
+    chosen = _middling(spans)
+    tight = chosen.pad(jobs, int(chosen.extents.max()))
+    try:
+        return _differ(function, theta, tight, chosen.pad(jobs, length), 0.0)
+    except _MISMATCH:
+        return True
+
+
+def _middling(spans: Spans) -> Spans:
+    """A few panels to try. One of a single job shows little, and the longest may be huge."""
+    by_size = np.argsort(spans.sizes, kind="stable")
+    return spans.take(np.resize(by_size[len(by_size) // 2 :][:_PANELS], _PANELS))
+
+
+def _differ(
+    function: Callable[..., PyTree],
+    theta: PyTree,
+    first: tuple[PyTree, np.ndarray],
+    second: tuple[PyTree, np.ndarray],
+    rounding: np.ndarray | float,
+) -> bool:
+    """Whether two paddings of the same panels give different equations."""
     with running():
-        values = [_panel_values(function, theta, panels) for panels in (tight, (data, mask))]
-    with np.errstate(invalid="ignore"):
+        values = [_panel_values(function, theta, panels) for panels in (first, second)]
         allowed = _RELATIVE_CHANGE * np.abs(values).max(axis=(0, 1)) + rounding + _ABSOLUTE_CHANGE
-        if (np.abs(values[0] - values[1]) > allowed).any():
-            raise SpecificationError(
-                "The estimating function ignores its mask: its value changes with the padding. "
-                "Zero the padded jobs with jnp.where(mask, value, 0) before summing, and count "
-                "jobs with mask.sum(), not len(mask). Or write it for one job, with @per_job."
-            )
+        return bool((np.abs(values[0] - values[1]) > allowed).any())
 
 
 def _panel_values(

@@ -1,6 +1,6 @@
 """A root that can be differentiated, by the implicit function theorem."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import jax
 import jax.numpy as jnp
@@ -9,25 +9,31 @@ from jax import lax
 import seqbias_jax.engine._passes._kernels as kernels
 from seqbias_jax._arrays import Array
 from seqbias_jax.engine._passes._linear import invert
-from seqbias_jax.engine._passes._sample import Sample, sum_rows
+from seqbias_jax.engine._passes._sample import Sample, sum_rows, with_given
+from seqbias_jax.engine._reading._structure import Stage
 from seqbias_jax.engine._reading._trace import Theta
-from seqbias_jax.engine._roots._newton import Status
-from seqbias_jax.engine._roots._problem import TracedSystem, solve_stages
+from seqbias_jax.engine._roots._newton import Guess, Status
+from seqbias_jax.engine._roots._problem import Attempt, TracedSystem, solve_stages
 
 
-def implicit_root(system: TracedSystem, start: Theta, sample: Sample) -> tuple[Theta, jax.Array]:
-    """The root, which is NaN unless the status is `CONVERGED`, and that status."""
+def implicit_root(
+    system: TracedSystem,
+    start: Theta,
+    sample: Sample,
+    careful: bool = True,
+    guesses: Mapping[Stage, Guess] | None = None,
+) -> Attempt:
+    """`solve_stages`, with a θ that has derivatives, and is NaN unless Newton converged."""
     traced, blocks = system.traced, system.traced.blocks
+    # The search's steps are no part of the root's derivative, and nor is the basis that it chose.
+    fixed_start, fixed, guesses = lax.stop_gradient((start, sample, guesses))
+    root, status, doubts = solve_stages(system, fixed_start, fixed, None, careful, guesses)
+    sample = with_given(sample, root.given)
 
     def residual(flat: jax.Array) -> jax.Array:
-        theta = kernels.replaced(start, blocks, flat)
-        return sum_rows(sample, (kernels.residual, traced, blocks), theta)
-
-    def search(_: object, flat: jax.Array) -> tuple[jax.Array, jax.Array]:
-        root, status, _ = solve_stages(system, kernels.replaced(start, blocks, flat), sample)
-        end = jnp.where(status == Status.CONVERGED, kernels.flatten(root.theta, blocks), jnp.nan)
-        # `custom_root` cannot pass an integer through `grad`.
-        return end, jnp.astype(status, float)
+        theta = kernels.replaced(root.theta, blocks, flat)
+        sums = sum_rows(sample, (kernels.residual, traced, blocks), theta)
+        return sums if sample.spare is None else jnp.where(sample.spare, flat, sums)
 
     def solve_linear(linear: Callable[[jax.Array], jax.Array], right: jax.Array) -> Array:
         if traced.allows_forward:
@@ -35,6 +41,6 @@ def implicit_root(system: TracedSystem, start: Theta, sample: Sample) -> tuple[T
         [rows] = jax.vmap(jax.linear_transpose(linear, right))(jnp.eye(len(right)))
         return invert(rows)[0] @ right
 
-    first = kernels.flatten(start, blocks)
-    flat, status = lax.custom_root(residual, first, search, solve_linear, has_aux=True)
-    return kernels.replaced(start, blocks, flat), lax.stop_gradient(status).astype(jnp.int32)
+    end = jnp.where(status == Status.CONVERGED, kernels.flatten(root.theta, blocks), jnp.nan)
+    flat = lax.custom_root(residual, end, lambda _, solved: solved, solve_linear)
+    return Attempt(root._replace(theta=kernels.replaced(root.theta, blocks, flat)), status, doubts)

@@ -75,6 +75,8 @@ class Status(enum.IntEnum):
         STALLED: No step helped, however much it was shortened.
         SINGULAR: The Jacobian is singular, or too nearly so to invert.
         NOT_FINITE: The equations or their derivatives are NaN or infinite.
+        INVALID_DATA: The data are such as `solve` or `lag_effect` would refuse, as when there are
+            too few independent units for a standard error.
     """
 
     __module__ = "seqbias_jax.core"  # pickles then name its public place, which never moves
@@ -84,6 +86,7 @@ class Status(enum.IntEnum):
     STALLED = 2
     SINGULAR = 3
     NOT_FINITE = 4
+    INVALID_DATA = 5
 
 
 class Solved(NamedTuple):
@@ -105,8 +108,8 @@ class Guide(NamedTuple):
 class Guess(NamedTuple):
     """What a caller knows of a stage at its start. It saves the first Jacobian's pass."""
 
-    inverse: np.ndarray  # (p, p): roughly the summed Jacobian's
-    scale: np.ndarray  # (p,): rough standard errors
+    inverse: Array  # (p, p): roughly the summed Jacobian's
+    scale: Array  # (p,): rough standard errors
 
 
 class Search(NamedTuple):
@@ -321,8 +324,7 @@ def _verdict(finite: Array, condition: Array, otherwise: Array | int) -> Array:
 def _with_spare_pinned(
     traced: Traced, stage: Stage, sample: Sample, sums: Sequence[Array]
 ) -> Sequence[Array]:
-    spare = None if sample.spare is None else sample.spare[traced.index(stage)]
-    return sums if spare is None or not spare.any() else pinned(spare, sums)
+    return sums if sample.spare is None else pinned(sample.spare[traced.index(stage)], sums)
 
 
 def _residual(traced: Traced, stage: Stage, theta: Theta, sample: Sample) -> Array:

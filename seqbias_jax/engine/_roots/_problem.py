@@ -16,7 +16,7 @@ from seqbias_jax.engine._passes._rows import Rows, capacity, chunked_for
 from seqbias_jax.engine._passes._sample import Hosted, Part, Sample, sum_rows, with_given
 from seqbias_jax.engine._reading._structure import Stage
 from seqbias_jax.engine._reading._trace import Constants, Given, Theta, Traced
-from seqbias_jax.engine._roots._newton import Bounds, Guide, Search, Status, solve_stage
+from seqbias_jax.engine._roots._newton import Bounds, Guess, Guide, Search, Status, solve_stage
 
 _LEAST_UNIT_SLOTS = 64  # all samples with fewer units share their programs
 
@@ -136,6 +136,7 @@ def solve_stages(
     sample: Sample,
     guides: Sequence[Guide] | None = None,
     careful: bool = True,
+    guesses: Mapping[Stage, Guess] | None = None,
 ) -> Attempt:
     """Newton on each stage in turn. Unlike `find_roots`, it can be compiled whole."""
     xp = sample.control.xp
@@ -144,7 +145,8 @@ def solve_stages(
     for i, stage in enumerate(system.stages):
         if system.rebase is not None and i == system.rebased:
             sample = with_given(sample, sample.constants.given | system.rebase(theta, sample))
-        search = Search(None if guides is None else guides[i], penalised=stage in system.maximised)
+        guide, guess = None if guides is None else guides[i], (guesses or {}).get(stage)
+        search = Search(guide, guess, penalised=stage in system.maximised)
         end = solve_stage(system.traced, stage, careful, theta, sample, search)
         theta = end.theta
         inverses.append(end.inverse)

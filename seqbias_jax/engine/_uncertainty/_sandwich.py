@@ -23,6 +23,7 @@ from seqbias_jax.engine._passes._sample import (
     running,
     sum_rows,
 )
+from seqbias_jax.engine._passes._spare import pinned
 from seqbias_jax.engine._reading._trace import Theta, Traced
 from seqbias_jax.engine._roots._problem import Problem, Root, TracedSystem
 from seqbias_jax.engine._roots._wide import Widening
@@ -115,8 +116,10 @@ def stack_pieces(
 ) -> tuple[Array, Array, Array, Array]:
     """`Pieces` as a program can make them, with the sums as (shards, unit slots, p)."""
     jacobian = sum_rows(sample, (kernels.jacobian, traced, traced.blocks, traced.blocks), theta)
-    sums = by_unit(slots, sample, (kernels.values, traced, traced.blocks), theta)
-    return jacobian, sums, *invert(jacobian)
+    if sample.spare is not None:
+        _, jacobian = pinned(sample.spare, (jacobian[0], jacobian))
+    by_block = by_unit(slots, sample, (kernels.values_by_block, traced), theta)
+    return jacobian, sample.control.xp.concatenate(by_block, axis=-1), *invert(jacobian)
 
 
 _pieces = driven(static=2)(stack_pieces)

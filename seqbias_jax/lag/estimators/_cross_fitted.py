@@ -10,9 +10,8 @@ from seqbias_jax._errors import SpecificationError
 from seqbias_jax._types import NamedBlocks
 from seqbias_jax.design import Column, Pairs
 from seqbias_jax.engine import stored
-from seqbias_jax.equations import LagEquations, Pair
+from seqbias_jax.equations import LagEquations, Pair, unconditioned
 from seqbias_jax.formulas import Formula
-from seqbias_jax.lag.estimators._conditioning import unconditioned
 from seqbias_jax.lag.estimators._weighted import Weighted
 from seqbias_jax.lag.fitting import Design, with_columns
 

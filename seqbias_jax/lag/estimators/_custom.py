@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from seqbias_jax._arrays import Array
 from seqbias_jax._errors import SeqbiasError, SpecificationError
 from seqbias_jax._stored import packed
 from seqbias_jax._types import NamedBlocks, PyTree
@@ -15,20 +16,22 @@ from seqbias_jax.design import Matrix, Pairs, raw
 from seqbias_jax.engine import (
     Chunk,
     Constants,
+    Stage,
     TracedSystem,
     Unsolved,
     by_row,
     explain,
+    find_roots,
     running,
     stored,
 )
-from seqbias_jax.equations import LagEquations, Pair
+from seqbias_jax.equations import Conditioned, LagEquations, Pair, unconditioned
 from seqbias_jax.formulas import Expression, Formula
-from seqbias_jax.lag.estimators._conditioning import Conditioned, unconditioned
 from seqbias_jax.lag.estimators._doubly_robust import DoublyRobust
 from seqbias_jax.lag.fitting import (
     Design,
     LagSolution,
+    Model,
     Options,
     PairWeights,
     SolvedBlock,
@@ -97,6 +100,32 @@ class Custom(DoublyRobust):
         """A user's equations may read a global that has since changed, so they are traced anew."""
         return super().system(design, start, anew)
 
+    def qf_basis(self, design: Design) -> dict[str, np.ndarray]:
+        """The constants with which the built-in equations read q·f, less its redundant columns.
+
+        Usually all are redundant whatever q is, and nothing is fitted. Otherwise the columns are
+        too nearly collinear to use as they are, and their basis needs the model that gives q.
+        """
+        if self.built_in.qf_is_redundant(design):
+            given = unconditioned(len(design.bases["g"].columns), len(design.effect.names), 0)
+        else:
+            given = self._constants_at_fitted_q(design)
+        basis = {key: given[key][:, given["idle"] == 0] for key in ("from_g", "from_qf")}
+        return basis | {"held": given["held"]}
+
+    def _constants_at_fitted_q(self, design: Design) -> dict[str, np.ndarray]:
+        model = Model(self, design)
+        needs_p = "xi" not in model.keys or design.kept is not None
+        needed = {"xi", "eta"} if needs_p else {"xi"}
+        # The search passes over a stage that it is told is solved.
+        skipped: dict[Stage, Array] = {
+            stage: np.empty(0)
+            for stage in model.problem.system.stages
+            if model.keys[stage[0]] not in needed
+        }
+        with model.explaining():
+            return find_roots(model.problem, jax.tree.leaves(model.starts[0]), skipped)[0].given
+
     def widened(self, design: Design, start: NamedBlocks) -> None:
         """A user's equations see each array at its own width."""
 
@@ -133,6 +162,10 @@ class Custom(DoublyRobust):
         with running():
             found = by_row(sample, (_probabilities, self.equations(design)), solution.theta)
         return PairWeights(*(x[design.used] for x in (design.real("a"), *found)))
+
+    @property
+    def has_one_residual(self) -> bool:
+        return self.lag_equations is self.built_in.lag_equations and self.built_in.has_one_residual
 
     def effect(self, f: np.ndarray, beta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         def effect(beta: jax.Array, row: jax.Array) -> jax.Array:

@@ -12,7 +12,7 @@ from seqbias_jax._processes import total
 from seqbias_jax._types import NamedBlocks
 from seqbias_jax.design import Pairs
 from seqbias_jax.engine import Constants, Status, TracedSystem, Unsolved, resized
-from seqbias_jax.equations import LagEquations
+from seqbias_jax.equations import Conditioned, LagEquations, unconditioned, with_rebasing
 from seqbias_jax.formulas import Expression, Formula
 from seqbias_jax.lag.checks import (
     contradicted_probability,
@@ -21,7 +21,6 @@ from seqbias_jax.lag.checks import (
     omitted_history,
     suggests_a_shared_cause,
 )
-from seqbias_jax.lag.estimators._conditioning import Conditioned, unconditioned, with_rebasing
 from seqbias_jax.lag.estimators._layers import Trimmed, combined, with_confounding
 from seqbias_jax.lag.estimators._matrices import add_propensity, leads, propensities, trim_pairs
 from seqbias_jax.lag.fitting import (
@@ -38,6 +37,7 @@ from seqbias_jax.lag.fitting import (
     fit_propensity,
     inseparable_effect,
     outcome_separation,
+    pair_of,
     traced_system,
     with_columns,
 )
@@ -143,7 +143,7 @@ class DoublyRobust(Estimator, abstract=True):
     ) -> tuple[TracedSystem, Constants]:
         equations = self.equations(design)
         system, constants = traced_system(equations, design, start, anew)
-        return with_rebasing(system, equations, start), constants
+        return with_rebasing(system, equations, pair_of, start), constants
 
     def widened(self, design: Design, start: NamedBlocks) -> tuple[Design, NamedBlocks] | None:
         if (widened := super().widened(design, start)) is None:

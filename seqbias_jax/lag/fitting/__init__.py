@@ -50,7 +50,6 @@ from seqbias_jax.lag.fitting._spread import spread_of
 from seqbias_jax.lag.fitting._stacked import stacked_fit, stacked_solution
 from seqbias_jax.lag.fitting._tracing import (
     PairEquations,
-    block_keys,
     pair_of,
     traced_rows,
     traced_system,
@@ -78,7 +77,6 @@ __all__ = [
     "SolvedBlock",
     "StateFacts",
     "Treated",
-    "block_keys",
     "build_design",
     "choose_pairs",
     "constant_fit",

@@ -1,6 +1,7 @@
 """An estimator's equations on a design, as a problem for the engine."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TypeVar
@@ -12,9 +13,9 @@ from seqbias_jax._arrays import Array
 from seqbias_jax._memory import Memory
 from seqbias_jax._types import NamedBlocks
 from seqbias_jax.engine import Problem, Root, Stage, Theta, Unsolved, deviations, find_roots
+from seqbias_jax.equations import block_keys
 from seqbias_jax.lag.fitting._design import Design
 from seqbias_jax.lag.fitting._estimator import Estimator
-from seqbias_jax.lag.fitting._tracing import block_keys
 
 T = TypeVar("T")
 
@@ -63,8 +64,14 @@ class Model:
     @cached_property
     def roots(self) -> list[Root]:
         """A root for each outcome."""
-        try:
+        with self.explaining():
             return self._search()
+
+    @contextmanager
+    def explaining(self) -> Iterator[None]:
+        """Turn a failed search into the estimator's own error."""
+        try:
+            yield
         except Unsolved as failure:
             theta, block = self.theta(failure.theta), self.keys[failure.stage[0]]
             raise self.estimator.explain(self.design, failure, theta, block) from None

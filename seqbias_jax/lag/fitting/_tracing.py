@@ -9,7 +9,7 @@ from jax.tree_util import PyTreeDef
 
 from seqbias_jax._types import NamedBlocks
 from seqbias_jax.engine import Constants, TracedSystem, trace
-from seqbias_jax.equations import Pair
+from seqbias_jax.equations import Pair, block_keys
 from seqbias_jax.lag.fitting._design import Design
 
 PairEquations = Callable[[NamedBlocks, Pair], NamedBlocks]
@@ -43,11 +43,6 @@ def traced_rows(
     make = _system.__wrapped__ if anew else _system
     system, constants = make(equations, structure, tuple(map(np.shape, leaves)))
     return system, constants._replace(given=given)
-
-
-def block_keys(theta: NamedBlocks) -> list[str]:
-    """The key in θ of each of the engine's blocks."""
-    return [path[0].key for path, _ in jax.tree.flatten_with_path(theta)[0]]
 
 
 @lru_cache(maxsize=128)

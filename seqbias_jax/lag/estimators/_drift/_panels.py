@@ -9,7 +9,7 @@ import pandas as pd
 
 from seqbias_jax._types import NamedBlocks
 from seqbias_jax.design import Pairs
-from seqbias_jax.engine import Buckets, Constants, Placement, Problem, TracedSystem, resized
+from seqbias_jax.engine import Buckets, Constants, Placement, Problem, Spans, TracedSystem, resized
 from seqbias_jax.jobs import Jobs
 from seqbias_jax.lag.fitting import PairEquations, traced_rows
 
@@ -31,7 +31,9 @@ class FollowedPanels:
     def of(cls, jobs: Jobs, followed: np.ndarray) -> Self:
         panels = np.flatnonzero(np.bincount(jobs.panel[followed]))
         unit_places, unit = np.unique(jobs.unit_of_panel[panels], return_inverse=True)
-        buckets = Buckets.of(jobs.starts[panels], np.diff(jobs.starts)[panels], unit, slow=True)
+        buckets = Buckets.of(
+            Spans(jobs.starts[panels], np.diff(jobs.starts)[panels]), unit, slow=True
+        )
         buckets = buckets.with_empty_panel(len(unit_places))
         return cls(buckets, jobs.panel_ids[panels[buckets.panels]], unit_places, len(panels))
 

@@ -4,6 +4,7 @@ They lie nearly in the span of the rest of g, and in directions that swing with 
 known, in every fit and every replicate, they are orthonormalised against g and each other.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -13,10 +14,11 @@ import numpy as np
 from jax.tree_util import PyTreeDef
 
 from seqbias_jax._arrays import Array
-from seqbias_jax._types import NamedBlocks
+from seqbias_jax._types import NamedBlocks, PyTree
 from seqbias_jax.engine import Chunk, Sample, Theta, TracedSystem, cross, inverse_of, sum_rows
-from seqbias_jax.equations import LagEquations, Pair
-from seqbias_jax.lag.fitting import block_keys, pair_of
+from seqbias_jax.equations._baseline import Pair
+from seqbias_jax.equations._blocks import block_keys
+from seqbias_jax.equations._lag import LagEquations
 
 # The share of a combination of the columns q·f that lies outside the span of the others. Under
 # the first, it is dropped. Under the second, its derivative in ξ is mostly rounding error, which
@@ -25,6 +27,9 @@ _REDUNDANT, _UNSTABLE = 1e-10, 3e-7
 _MOST_ROUNDS = 5  # a column is projected until a round removes next to nothing, usually twice
 _NEXT_TO_NOTHING = 1e-4  # of the column's square
 _RIDGE = 1e-12  # of g's mean square; it lets a spare or trimmed-away column of zeros be inverted
+
+# Makes what the equations read of one pair, from a stored row and the constants that all share.
+PairReader = Callable[[PyTree, Pair], Pair]
 
 
 def unconditioned(n_g: int, n_f: int, n_qf: int) -> dict[str, np.ndarray]:
@@ -82,14 +87,15 @@ class Rebase:
     """Gram–Schmidt on q·f, column by column, in passes over the rows."""
 
     model: Conditioned
+    pair_of: PairReader
     structure: PyTreeDef  # of θ
     traced: object  # keys the compiled program, in case the equations' behaviour has changed
 
     def columns(self, chunk: Chunk, theta: Theta) -> _Columns:
         equations, named = self.model.equations, self.structure.unflatten(theta)
 
-        def of_row(row: Pair) -> tuple[jax.Array, jax.Array, jax.Array, jax.Array | float]:
-            job = self.model.with_g(pair_of(row, chunk.constants.given))
+        def of_row(row: PyTree) -> tuple[jax.Array, jax.Array, jax.Array, jax.Array | float]:
+            job = self.model.with_g(self.pair_of(row, chunk.constants.given))
             kept = equations.kept(named, job) if hasattr(equations, "kept") else 1.0
             # In a wide design g is all of r, and only the parameters say where it ends.
             g = job["g"] * job["in_g"] if "in_g" in job else job["g"]
@@ -144,13 +150,15 @@ class Rebase:
         return {"from_g": basis[:n_g], "from_qf": basis[n_g:], "idle": idle, "held": held}
 
 
-def with_rebasing(system: TracedSystem, model: Conditioned, theta: NamedBlocks) -> TracedSystem:
+def with_rebasing(
+    system: TracedSystem, model: Conditioned, pair_of: PairReader, theta: NamedBlocks
+) -> TracedSystem:
     """The system, told to make the basis just before the stage that uses it."""
     if not np.size(theta.get("alpha_qf", ())):
         return system
     block = block_keys(theta).index("alpha_qf")
     number = next(i for i, stage in enumerate(system.stages) if block in stage)
-    rebase = Rebase(model, jax.tree.structure(theta), system.traced)
+    rebase = Rebase(model, pair_of, jax.tree.structure(theta), system.traced)
     return system._replace(rebase=rebase, rebased=number)
 
 
