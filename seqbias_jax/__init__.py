@@ -32,7 +32,7 @@ _HOMES = {
     "ShuffleTest": "lag",
     "WaldTest": "inference",
     "cross_fit": "lag",
-    "enable_cache": "_cache",
+    "enable_cache": "_runtime.cache",
     "lag_design": "lag",
     "lag_effect": "lag",
     "lag_effects": "lag",
@@ -46,8 +46,8 @@ _MODULES = ("core", "equations", "report", "simulation")
 
 if TYPE_CHECKING:
     from seqbias_jax import core, equations, report, simulation
-    from seqbias_jax._cache import enable_cache
     from seqbias_jax._known import Known
+    from seqbias_jax._runtime.cache import enable_cache
     from seqbias_jax.equations import per_job
     from seqbias_jax.files import read_table
     from seqbias_jax.inference import Bootstrap, WaldTest

@@ -18,10 +18,10 @@ import threadpoolctl
 from ipykernel.iostream import OutStream
 
 import seqbias_jax as sb
-from seqbias_jax import _progress
 from seqbias_jax import simulation as sim
 from seqbias_jax._errors import warn
-from seqbias_jax._threads import quiet_blas
+from seqbias_jax._runtime import progress
+from seqbias_jax._runtime.threads import quiet_blas
 from seqbias_jax.simulation import _batches
 
 WAIT = 60  # seconds
@@ -172,9 +172,9 @@ class Notebook(io.StringIO):
     ],
 )
 def test_a_bar_shows_only_where_someone_watches(monkeypatch, kind, show, shown):
-    monkeypatch.setattr(_progress, "_DELAY", 0)
+    monkeypatch.setattr(progress, "_DELAY", 0)
     monkeypatch.setattr(sys, "stderr", stream := kind())
-    with _progress.progress_bar(2, "Working", show) as bar:
+    with progress.progress_bar(2, "Working", show) as bar:
         bar.update()
     assert ("Working" in stream.getvalue()) == shown
 
@@ -182,7 +182,7 @@ def test_a_bar_shows_only_where_someone_watches(monkeypatch, kind, show, shown):
 def compile_for(stream, seconds, programs=1):
     """Whether the wait was mentioned while it lasted."""
     for _ in range(programs):
-        with _progress.compiling():
+        with progress.compiling():
             time.sleep(seconds)
             mentioned = "ompiling" in stream.getvalue().rstrip("\r").rsplit("\r", 1)[-1]
     return mentioned
@@ -190,8 +190,8 @@ def compile_for(stream, seconds, programs=1):
 
 @pytest.fixture
 def notice(monkeypatch):
-    monkeypatch.setattr(_progress, "_DELAY", 0.3)
-    monkeypatch.setattr(_progress, "_notice", _progress._CompilingNotice())
+    monkeypatch.setattr(progress, "_DELAY", 0.3)
+    monkeypatch.setattr(progress, "_notice", progress._CompilingNotice())
 
 
 @pytest.mark.parametrize(
@@ -204,7 +204,7 @@ def test_a_long_wait_for_several_short_programs_is_mentioned(monkeypatch, notice
 
 
 def test_a_short_wait_is_not_mentioned(monkeypatch, notice):
-    monkeypatch.setattr(_progress, "_DELAY", WAIT)
+    monkeypatch.setattr(progress, "_DELAY", WAIT)
     monkeypatch.setattr(sys, "stderr", stream := Terminal())
     compile_for(stream, 0.1)
     assert not stream.getvalue()
@@ -213,7 +213,7 @@ def test_a_short_wait_is_not_mentioned(monkeypatch, notice):
 @pytest.mark.parametrize("show", [True, False])
 def test_a_loops_bar_carries_the_notice_or_hides_it(monkeypatch, notice, show):
     monkeypatch.setattr(sys, "stderr", stream := Terminal())
-    with _progress.progress_bar(2, "Working", show):
+    with progress.progress_bar(2, "Working", show):
         assert compile_for(stream, 1) == show
     assert ("Working" in stream.getvalue()) == show
     assert "\n" not in stream.getvalue()
@@ -222,7 +222,7 @@ def test_a_loops_bar_carries_the_notice_or_hides_it(monkeypatch, notice, show):
 def test_a_bar_obeys_tqdm_disable():
     script = """
 import io, sys
-from seqbias_jax._progress import progress_bar
+from seqbias_jax._runtime.progress import progress_bar
 sys.stderr = type("Terminal", (io.StringIO,), {"isatty": lambda self: True})()
 print(progress_bar(2, "Working").disable)
 """

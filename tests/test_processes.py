@@ -3,7 +3,7 @@
 import pytest
 
 import seqbias_jax as sb
-from seqbias_jax._processes import total
+from seqbias_jax._runtime.processes import total
 from tests.tools import in_processes
 
 

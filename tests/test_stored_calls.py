@@ -28,7 +28,7 @@ def test_every_call_on_a_stored_result(content):
     plt.switch_backend("agg")
     result = pickle.loads(content)
     annotated = {name for kind in type(result).__mro__ for name in inspect.get_annotations(kind)}
-    assert annotated == set(vars(result)), "give what is new a line in _stored_upgrades.py"
+    assert annotated == set(vars(result)), "give what is new a line in _stored/upgrades.py"
     outcomes = every_call(result)
     assert not refused(outcomes) & ALWAYS_ANSWERED
     # An old file that is saved again must still open whole.

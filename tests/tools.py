@@ -15,7 +15,7 @@ import pandas as pd
 import pytest
 
 import seqbias_jax as sb
-from seqbias_jax._processes import in_step
+from seqbias_jax._runtime.processes import in_step
 
 ROOT = Path(__file__).parents[1]
 REFERENCE = ROOT / "tests" / "reference"

@@ -13,7 +13,7 @@ import pandas as pd
 
 import seqbias_jax as sb
 from seqbias_jax._keywords import ESTIMAND_KEYWORDS, OPTION_KEYWORDS
-from seqbias_jax._output import csv_text
+from seqbias_jax._runtime.output import csv_text
 from seqbias_jax.cli._main import spelled
 from seqbias_jax.cli._parser import READING
 from seqbias_jax.files import MarksFromFlags

@@ -9,8 +9,8 @@ from argparse import Namespace
 from collections.abc import Sequence
 from contextlib import nullcontext
 
-from seqbias_jax._cache import cache_folder, enable_cache, without_cache
 from seqbias_jax._errors import SeqbiasError, SeqbiasWarning
+from seqbias_jax._runtime.cache import cache_folder, enable_cache, without_cache
 from seqbias_jax.cli._parser import build_parser
 from seqbias_jax.cli._process import INTERRUPTED, PIPE_CLOSED, take_over
 

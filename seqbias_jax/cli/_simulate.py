@@ -7,7 +7,7 @@ from pathlib import Path
 
 from seqbias_jax import simulation
 from seqbias_jax._errors import SpecificationError
-from seqbias_jax._output import csv_text, write_whole
+from seqbias_jax._runtime.output import csv_text, write_whole
 
 
 def run(arguments: Namespace, warnings: Collection[str]) -> None:

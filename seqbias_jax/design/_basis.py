@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from seqbias_jax._processes import concatenated, total, union
-from seqbias_jax._threads import sum_blocks
+from seqbias_jax._runtime.processes import concatenated, total, union
+from seqbias_jax._runtime.threads import sum_blocks
 from seqbias_jax.design._rank import independent
 from seqbias_jax.design._tiles import Fillable, Tiles, blocks
 

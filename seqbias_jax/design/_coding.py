@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from seqbias_jax._errors import listing, suggestion
-from seqbias_jax._processes import anywhere
+from seqbias_jax._runtime.processes import anywhere
 from seqbias_jax.design._factor_reader import ColumnPart, FactorReader
 from seqbias_jax.formulas import (
     MAX_LEVELS,

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from seqbias_jax._processes import everywhere, extremes
+from seqbias_jax._runtime.processes import everywhere, extremes
 from seqbias_jax.formulas import (
     Factor,
     JobValues,

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from seqbias_jax._errors import DataError, listing
-from seqbias_jax._processes import gather, total
+from seqbias_jax._runtime.processes import gather, total
 from seqbias_jax._types import UserFunctions
 from seqbias_jax.design._evaluator import Evaluator
 from seqbias_jax.design._pairs import Pairs, make_pairs

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from seqbias_jax._processes import concatenated, total
-from seqbias_jax._threads import in_blocks
+from seqbias_jax._runtime.processes import concatenated, total
+from seqbias_jax._runtime.threads import in_blocks
 from seqbias_jax.design._tiles import Tiles
 
 # A column is redundant if the part of it outside the span of earlier columns is no more than

@@ -9,7 +9,7 @@ from typing import Protocol
 
 import numpy as np
 
-from seqbias_jax._threads import in_blocks
+from seqbias_jax._runtime.threads import in_blocks
 from seqbias_jax.engine import allocate, resized, shared_width
 
 _TILE = 2**15  # numbers in a tile: 256 KiB, so that it stays in the cache while it is multiplied

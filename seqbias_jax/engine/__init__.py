@@ -43,6 +43,7 @@ from seqbias_jax.engine._roots._thresholds import (
 )
 from seqbias_jax.engine._uncertainty._corrections import CORRECTIONS, Corrected, correct
 from seqbias_jax.engine._uncertainty._leverage import Leverage
+from seqbias_jax.engine._uncertainty._many_samples import solve_windows
 from seqbias_jax.engine._uncertainty._replicates import (
     Advance,
     ReplicateWeights,
@@ -57,7 +58,6 @@ from seqbias_jax.engine._uncertainty._sandwich import (
     slopes_by_row,
     stack_pieces,
 )
-from seqbias_jax.engine._uncertainty._windows import solve_windows
 
 __all__ = [
     "CORRECTIONS",

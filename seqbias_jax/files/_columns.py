@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from seqbias_jax._errors import listing, warn
-from seqbias_jax._spreadsheets import SPREADSHEET_ERRORS
+from seqbias_jax.cells import SPREADSHEET_ERRORS
 from seqbias_jax.files._missing import MISSING, MISSING_NUMBER
 from seqbias_jax.files._numbers import Spellings, number_pattern, plain_amounts, translation
 from seqbias_jax.files._options import CellOptions

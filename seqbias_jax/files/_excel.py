@@ -12,7 +12,7 @@ import pandas as pd
 
 from seqbias_jax._errors import DataError, SpecificationError, listing, suggestion
 from seqbias_jax._extras import require
-from seqbias_jax._spreadsheets import SPREADSHEET_ERRORS
+from seqbias_jax.cells import SPREADSHEET_ERRORS
 from seqbias_jax.files._columns import (
     Cells,
     TablePart,

@@ -8,7 +8,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 import seqbias_jax.formulas._along_panel as along_panel
-from seqbias_jax._processes import anywhere, concatenated
+from seqbias_jax._runtime.processes import anywhere, concatenated
 from seqbias_jax._types import UserFunctions
 from seqbias_jax.formulas._elementwise import (
     Operand,

@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from seqbias_jax._processes import gather
+from seqbias_jax._runtime.processes import gather
 from seqbias_jax.jobs import TRUTH, Categories, Labelled, Values, as_text, as_times
 
 # One category of a column: usually text or a number, but a table's cell may hold anything.

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from seqbias_jax._processes import anywhere, concatenated, gather
+from seqbias_jax._runtime.processes import anywhere, concatenated, gather
 from seqbias_jax.formulas._along_panel import shifted
 from seqbias_jax.jobs import DAY, Jobs
 

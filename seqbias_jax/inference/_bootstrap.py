@@ -10,9 +10,9 @@ from scipy import special
 
 from seqbias_jax._arguments import choice, fraction, whole_number
 from seqbias_jax._errors import ConvergenceError, SpecificationError, warn
-from seqbias_jax._progress import progress_bar
+from seqbias_jax._runtime.progress import progress_bar
+from seqbias_jax._runtime.threads import quiet_blas
 from seqbias_jax._stored import Stored
-from seqbias_jax._threads import quiet_blas
 from seqbias_jax.engine import ReplicateWeights
 from seqbias_jax.inference._solution import replicate
 

@@ -13,7 +13,7 @@ import pandas as pd
 from pandas.api.extensions import ExtensionDtype
 
 from seqbias_jax._errors import DataError
-from seqbias_jax._processes import anywhere, gather, total
+from seqbias_jax._runtime.processes import anywhere, gather, total
 from seqbias_jax.jobs._categories import Categories, Values
 from seqbias_jax.jobs._measure import (
     CATEGORY,

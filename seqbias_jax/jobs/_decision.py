@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from seqbias_jax._errors import DataError, SpecificationError, listing
-from seqbias_jax._processes import everywhere, total, union
+from seqbias_jax._runtime.processes import everywhere, total, union
 from seqbias_jax.jobs._column_kinds import sort_labels
 from seqbias_jax.jobs._raw_column import (
     TRUTH,

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from seqbias_jax._errors import DataError, SpecificationError, listing
-from seqbias_jax._processes import several_processes, total
+from seqbias_jax._runtime.processes import several_processes, total
 from seqbias_jax._types import ColumnNames, Missing
 from seqbias_jax.jobs._ids import id_texts
 from seqbias_jax.jobs._job_columns import Jobs, Sides

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from seqbias_jax._errors import SeqbiasError, SpecificationError
-from seqbias_jax._processes import gather
+from seqbias_jax._runtime.processes import gather
 from seqbias_jax.jobs._table import Definition, Table
 
 _NOT_TWO_WAY = (

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from seqbias_jax._processes import anywhere, total
+from seqbias_jax._runtime.processes import anywhere, total
 from seqbias_jax.jobs._measure import DAY
 from seqbias_jax.jobs._night_shifts import (
     TimesOfDay,

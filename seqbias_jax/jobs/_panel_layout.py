@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from seqbias_jax._errors import DataError, listing
-from seqbias_jax._processes import anywhere, union
+from seqbias_jax._runtime.processes import anywhere, union
 from seqbias_jax.jobs._ids import Ids, group_of_each_panel, has_date, number_ids
 from seqbias_jax.jobs._order import Key, needs_parsing, sort_jobs, text_key, typed_key
 from seqbias_jax.jobs._order_checks import Numbering, SortedKeys

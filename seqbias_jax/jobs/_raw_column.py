@@ -13,7 +13,7 @@ import pandas as pd
 from pandas.api.extensions import ExtensionDtype
 
 from seqbias_jax._errors import DataError
-from seqbias_jax._spreadsheets import SPREADSHEET_ERRORS
+from seqbias_jax.cells import SPREADSHEET_ERRORS
 
 # What is left of a missing value after `astype(str)`. These are never a level or an id.
 _BLANK = frozenset({"", "nan", "NaN", "<NA>", "NaT"})

@@ -9,7 +9,7 @@ import numpy as np
 from seqbias_jax._arguments import whole_number
 from seqbias_jax._errors import DataError, SpecificationError
 from seqbias_jax._keywords import FitKeywords
-from seqbias_jax._progress import progress_bar
+from seqbias_jax._runtime.progress import progress_bar
 from seqbias_jax._types import TableLike
 from seqbias_jax.design import Column, raw
 from seqbias_jax.lag._effect import issue_notes

@@ -10,7 +10,7 @@ from seqbias_jax._keywords import (
     PropensityLink,
 )
 from seqbias_jax._known import Known
-from seqbias_jax._threads import quiet_blas
+from seqbias_jax._runtime.threads import quiet_blas
 from seqbias_jax._types import ColumnNames, Correction, Devices, Missing, TableLike, UserFunctions
 from seqbias_jax.lag._group_effects import check_gives_groups
 from seqbias_jax.lag._result import LagEffect, summarise

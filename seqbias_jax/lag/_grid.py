@@ -11,8 +11,8 @@ import pandas as pd
 
 from seqbias_jax._errors import SeqbiasError, SpecificationError, listing, warn
 from seqbias_jax._keywords import ESTIMAND_KEYWORDS, Estimand, GridKeywords
-from seqbias_jax._progress import progress_bar
-from seqbias_jax._threads import overlapped, quiet_blas
+from seqbias_jax._runtime.progress import progress_bar
+from seqbias_jax._runtime.threads import overlapped, quiet_blas
 from seqbias_jax._types import TableLike
 from seqbias_jax.inference import Estimates, Solution, Summary, combined_units, describe_errors
 from seqbias_jax.jobs import Jobs

@@ -9,9 +9,9 @@ from numpy.typing import ArrayLike
 
 from seqbias_jax._errors import SeqbiasError, SpecificationError
 from seqbias_jax._keywords import ESTIMAND_KEYWORDS, Estimand
-from seqbias_jax._processes import several_processes
+from seqbias_jax._runtime.processes import several_processes
+from seqbias_jax._runtime.threads import quiet_blas
 from seqbias_jax._stored import packed, unpacked
-from seqbias_jax._threads import quiet_blas
 from seqbias_jax._types import ColumnNames, TableLike
 from seqbias_jax.design import Columns
 from seqbias_jax.engine import UNSETTLED, passes_disagree

@@ -8,7 +8,7 @@ import numpy as np
 
 from seqbias_jax._errors import SeqbiasError, SpecificationError
 from seqbias_jax._keywords import OPTION_KEYWORDS, Estimand, OptionValues
-from seqbias_jax._processes import anywhere, total
+from seqbias_jax._runtime.processes import anywhere, total
 from seqbias_jax.formulas import Formula
 from seqbias_jax.lag.checks import decisions_held
 from seqbias_jax.lag.estimators import Drift, WithinPanel, estimator_class

@@ -10,9 +10,9 @@ import pandas as pd
 from seqbias_jax._arguments import whole_number
 from seqbias_jax._errors import DataError, SeqbiasError, SpecificationError, warn
 from seqbias_jax._keywords import OPTION_KEYWORDS, SelectionKeywords
-from seqbias_jax._processes import total
-from seqbias_jax._progress import progress_bar
-from seqbias_jax._threads import quiet_blas
+from seqbias_jax._runtime.processes import total
+from seqbias_jax._runtime.progress import progress_bar
+from seqbias_jax._runtime.threads import quiet_blas
 from seqbias_jax._types import TableLike
 from seqbias_jax.design import Pairing, Pairs
 from seqbias_jax.engine import deviations

@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple
 import pandas as pd
 
 from seqbias_jax._arguments import choice
-from seqbias_jax._output import csv_text
+from seqbias_jax._runtime.output import csv_text
 from seqbias_jax.inference import aligned, p_text
 from seqbias_jax.lag import LagResult, failures_of
 from seqbias_jax.report._rows import digits, estimates, level, words_for

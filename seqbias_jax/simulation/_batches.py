@@ -13,8 +13,8 @@ from typing import NamedTuple, TypeVar
 import jax
 import numpy as np
 
-from seqbias_jax._arithmetic import numpy_arithmetic
 from seqbias_jax._errors import SpecificationError
+from seqbias_jax._runtime.arithmetic import numpy_arithmetic
 from seqbias_jax.simulation import _process
 from seqbias_jax.simulation._process import (
     BAD_DECISION,

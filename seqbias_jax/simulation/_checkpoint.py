@@ -10,9 +10,9 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from seqbias_jax._arithmetic import numpy_arithmetic
 from seqbias_jax._errors import DataError, SpecificationError
-from seqbias_jax._output import write_whole
+from seqbias_jax._runtime.arithmetic import numpy_arithmetic
+from seqbias_jax._runtime.output import write_whole
 from seqbias_jax.simulation._pure import Pure
 from seqbias_jax.simulation._runs import BatchResults, RunBatch
 from seqbias_jax.simulation._system import System

@@ -13,8 +13,8 @@ import jax
 import numpy as np
 import pandas as pd
 
-from seqbias_jax._arithmetic import numpy_arithmetic
 from seqbias_jax._errors import SpecificationError
+from seqbias_jax._runtime.arithmetic import numpy_arithmetic
 from seqbias_jax.engine import TracedFunction
 from seqbias_jax.simulation._pure import Generator, PaddedArrays, Pure
 from seqbias_jax.simulation._system import System

@@ -12,7 +12,7 @@ import pandas as pd
 
 from seqbias_jax._arguments import fraction, whole_number
 from seqbias_jax._errors import SpecificationError, listing, warn
-from seqbias_jax._progress import progress_bar
+from seqbias_jax._runtime.progress import progress_bar
 from seqbias_jax.simulation._batches import ceil_div
 from seqbias_jax.simulation._checkpoint import Checkpoint
 from seqbias_jax.simulation._defaults import Truth, check_target, completed, truth_for

@@ -3,7 +3,7 @@
 from seqbias_jax.solving._fit import Fit
 from seqbias_jax.solving._panels import Panels
 from seqbias_jax.solving._parameters import Parameters
-from seqbias_jax.solving._pose import on_rows
+from seqbias_jax.solving._problem import on_rows
 from seqbias_jax.solving._solve import sandwich, solve
 
 __all__ = ["Fit", "Panels", "Parameters", "on_rows", "sandwich", "solve"]

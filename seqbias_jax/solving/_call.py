@@ -16,7 +16,7 @@ from seqbias_jax.equations import Equations, is_per_job, prepare, traceable
 from seqbias_jax.inference import check_units
 from seqbias_jax.solving._panels import Panels, PanelsLike, as_panels
 from seqbias_jax.solving._parameters import DeclaredStages, Parameters, lists_as_arrays
-from seqbias_jax.solving._pose import columns_read, on_rows, pose
+from seqbias_jax.solving._problem import columns_read, on_rows, pose
 
 # Gives a problem's root, from a start in the structure of the user's θ.
 RootFinder: TypeAlias = Callable[[Problem, Parameters, PyTree], Theta]

@@ -14,7 +14,7 @@ from seqbias_jax.engine import Bounds, Placement
 from seqbias_jax.inference import Estimates, Solution, Summary, combined_units, describe_errors
 from seqbias_jax.solving._panels import Panels
 from seqbias_jax.solving._parameters import DeclaredStages, Parameters
-from seqbias_jax.solving._pose import ClosedArrays, at_root, pose
+from seqbias_jax.solving._problem import ClosedArrays, at_root, pose
 
 # What `solve` or `sandwich` was given: the equations, the panels and the stages. It is a plain
 # tuple, since a pickle holds no private class. The equations are `packed` only into a pickle. They

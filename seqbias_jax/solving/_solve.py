@@ -30,7 +30,7 @@ from seqbias_jax.solving._call import Call, checked_call
 from seqbias_jax.solving._fit import Fit
 from seqbias_jax.solving._panels import PanelsLike
 from seqbias_jax.solving._parameters import DeclaredStages, Parameters, flattened
-from seqbias_jax.solving._pose import AtRoot, at_root
+from seqbias_jax.solving._problem import AtRoot, at_root
 
 # Padding may change a panel's equations by this share of their terms' size, which is rounding. At
 # a root the terms cancel, so the size of the equations themselves would be no guide.

@@ -8,7 +8,7 @@ import sys
 
 import pytest
 
-from seqbias_jax import _cache
+from seqbias_jax._runtime import cache
 from tests.tools import REFERENCE, VISITS, flags
 
 SEQBIAS = [sys.executable, "-m", "seqbias_jax"]
@@ -77,15 +77,15 @@ def test_a_damaged_or_unusable_cache_costs_only_time(tmp_path):
 def test_a_folder_that_others_can_write_is_not_used(tmp_path):
     (tmp_path / "programs").mkdir()
     (tmp_path / "programs").chmod(0o777)
-    assert _cache.enable_cache(tmp_path) is None
+    assert cache.enable_cache(tmp_path) is None
 
 
 def test_the_cache_keeps_the_newest_programs(tmp_path, monkeypatch):
-    monkeypatch.setattr(_cache, "_MOST_BYTES", 25)
+    monkeypatch.setattr(cache, "_MOST_BYTES", 25)
     for age, name in enumerate(["c-cache", "a-cache", "b-cache", "other"]):
         (tmp_path / name).write_bytes(bytes(10))
         os.utime(tmp_path / name, (1000 - age,) * 2)
-    _cache._prune(tmp_path)
+    cache._prune(tmp_path)
     assert sorted(os.listdir(tmp_path)) == ["a-cache", "c-cache", "other"]
 
 

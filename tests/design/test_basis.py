@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from seqbias_jax import _threads
+from seqbias_jax._runtime import threads
 from seqbias_jax.design import _tiles
 from seqbias_jax.design._basis import whiten
 
@@ -46,7 +46,7 @@ def test_the_columns_are_those_of_a_qr(
     pairs = np.sort(rng.permutation(len(x))[:count])
     kept = np.arange(count) >= count // 2 if trimmed else None
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(_threads, "_BLOCK", block)
+        patch.setattr(threads, "_BLOCK", block)
         patch.setattr(_tiles, "_TILE", tile)
         patch.setattr(_tiles, "_BUFFER", tile)
         patch.setattr(_tiles, "_MOST_STORED", most_stored)

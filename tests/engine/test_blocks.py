@@ -4,14 +4,14 @@ import numpy as np
 import pytest
 
 import seqbias_jax as sb
-from seqbias_jax import _threads
+from seqbias_jax._runtime import threads
 from tests.tools import REFERENCE, SMALL, assert_same, keywords, quietly, reference
 
 
 def in_small_blocks(*arguments, **call):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(_threads, "_BLOCK", 50)
-        patch.setattr(_threads, "cores", lambda: 4)
+        patch.setattr(threads, "_BLOCK", 50)
+        patch.setattr(threads, "cores", lambda: 4)
         return sb.lag_effect(*arguments, **call)
 
 
@@ -46,8 +46,8 @@ def test_an_effect_that_rests_on_one_panel_is_still_noticed(visits):
 
 def test_a_fault_in_one_block_is_raised():
     def work(rows):
-        if rows.start == 9 * _threads._BLOCK:
+        if rows.start == 9 * threads._BLOCK:
             raise MemoryError
 
     with pytest.raises(MemoryError):
-        _threads.in_blocks(work, 20 * _threads._BLOCK)
+        threads.in_blocks(work, 20 * threads._BLOCK)

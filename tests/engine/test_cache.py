@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import seqbias_jax as sb
-from seqbias_jax import _cache
+from seqbias_jax._runtime import cache
 from seqbias_jax.engine._programs import _compile, _program_names
 from tests.tools import REFERENCE, ROOT, SMALL, compilations
 
@@ -159,12 +159,12 @@ def test_the_cache_can_be_turned_off(folder, monkeypatch):
 
 
 def test_the_folder_stays_bounded(folder, monkeypatch):
-    monkeypatch.setattr(_cache, "_MOST_BYTES", 2500)
-    monkeypatch.setattr(_cache, "_PRUNE_AFTER", 1)
+    monkeypatch.setattr(cache, "_MOST_BYTES", 2500)
+    monkeypatch.setattr(cache, "_PRUNE_AFTER", 1)
     for number in range(5):
-        _cache.write_entry(_cache.cache_folder(), str(number), bytes(1000))
+        cache.write_entry(cache.cache_folder(), str(number), bytes(1000))
         os.utime(folder / f"{number}.program", (number, number))
-        assert _cache.read_entry(folder, "0") == bytes(1000)
+        assert cache.read_entry(folder, "0") == bytes(1000)
     assert sorted(entry.stem for entry in folder.iterdir()) == ["0", "4"]
 
 
@@ -225,4 +225,4 @@ def test_a_users_system_is_not_kept_and_a_built_in_one_is(folder):
 @pytest.mark.parametrize(("version", "kept"), [((0, 8, 1), True), ((0, 9, 1), False)])
 def test_nothing_is_kept_by_a_jax_that_loads_noisily(folder, monkeypatch, version, kept):
     monkeypatch.setattr(jax, "__version_info__", version)
-    assert _cache.cache_folder() == (folder if kept else None)
+    assert cache.cache_folder() == (folder if kept else None)

@@ -19,9 +19,9 @@ from seqbias_jax.engine._reading._jaxprs import inner_jaxprs
 from seqbias_jax.engine._reading._structure import operations
 from seqbias_jax.engine._roots import _search
 from seqbias_jax.engine._roots._newton import Search
-from seqbias_jax.engine._uncertainty import _replicates, _units, _windows
+from seqbias_jax.engine._uncertainty import _many_samples, _replicates, _units
 from seqbias_jax.solving import Parameters
-from seqbias_jax.solving._pose import pose
+from seqbias_jax.solving._problem import pose
 from tests.models import least_squares_of, logistic
 from tests.tools import ROOT, quietly
 
@@ -118,7 +118,7 @@ def study(panels):
     [
         (_units, "_jacobians", corrected),
         (_replicates, "_over_devices", studentized),
-        (_windows, "_solve", study),
+        (_many_samples, "_solve", study),
     ],
 )
 @pytest.mark.thorough

@@ -6,7 +6,7 @@ import pytest
 import seqbias_jax as sb
 from seqbias_jax.engine._passes._rows import chunk_size
 from seqbias_jax.engine._roots import _search
-from seqbias_jax.engine._uncertainty import _replicates, _sandwich, _windows
+from seqbias_jax.engine._uncertainty import _many_samples, _replicates, _sandwich
 from seqbias_jax.simulation import _process
 from tests.tools import SMALL
 
@@ -27,7 +27,7 @@ def study(visits):
         (_sandwich, "_deviations", fit),
         (_replicates, "_over_devices", lambda visits: fit(visits).bootstrap(2, seed=0)),
         (_process, "advance", study),
-        (_windows, "_solve", study),
+        (_many_samples, "_solve", study),
     ],
 )
 @pytest.mark.thorough

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 from seqbias_jax._errors import SeqbiasError
-from seqbias_jax._output import csv_text, refuse_input, write_whole
+from seqbias_jax._runtime.output import csv_text, refuse_input, write_whole
 
 
 def test_a_file_is_replaced_and_keeps_its_mode(tmp_path):

@@ -4,7 +4,7 @@ import pytest
 
 import seqbias_jax as sb
 from seqbias_jax.lag.estimators import ESTIMATORS
-from seqbias_jax.lag.estimators._doubly_robust import DoublyRobust
+from seqbias_jax.lag.estimators.pooled._doubly_robust import DoublyRobust
 from seqbias_jax.lag.fitting import Estimator
 from tests.tools import SMALL
 

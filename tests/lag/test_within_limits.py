@@ -58,7 +58,7 @@ def test_lengths_that_depend_only_on_the_level_are_sound():
 
 
 def test_processes_agree_on_the_endings():
-    from seqbias_jax.lag.estimators._within_limits import why_inapplicable
+    from seqbias_jax.lag.estimators.within._limits import why_inapplicable
     from seqbias_jax.lag.fitting import Options
 
     frame = until(gives_up, 300)

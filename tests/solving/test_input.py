@@ -9,7 +9,7 @@ import pytest
 import statsmodels.api as sm
 
 import seqbias_jax as sb
-from seqbias_jax.solving import _pose
+from seqbias_jax.solving import _problem
 from tests.models import X, Y, ols
 
 FRAME = pd.DataFrame({"one": 1, "x": X[:, 1], "y": Y, "site": np.arange(200) % 50})
@@ -93,7 +93,7 @@ def test_a_gap_in_a_mask_stays_a_gap():
 
 @pytest.mark.parametrize("few_slots", [2**17, 0], ids=["dense", "mostly padding"])
 def test_a_whole_panel_function_sees_the_length_that_it_was_given(monkeypatch, few_slots):
-    monkeypatch.setattr(_pose, "_FEW_SLOTS", few_slots)
+    monkeypatch.setattr(_problem, "_FEW_SLOTS", few_slots)
     y = np.random.default_rng(0).normal(size=(60, 21))
     mask = np.arange(21) < np.resize([21, 21, *[2] * 18], 60)[:, None]
     panels, by_slot = sb.Panels(y, mask), np.ma.array(y, mask=~mask).mean(axis=0)

@@ -14,7 +14,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from seqbias_jax._errors import SeqbiasError, SpecificationError
-from seqbias_jax._processes import gather, in_step
+from seqbias_jax._runtime.processes import gather, in_step
 from seqbias_jax._types import Devices
 from seqbias_jax.engine._passes._rows import Rows
 from seqbias_jax.engine._passes._sample import AXIS, Hosted, Part, Sharded

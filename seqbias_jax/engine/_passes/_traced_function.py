@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 
 from seqbias_jax._arrays import Array
-from seqbias_jax._threads import in_slow_blocks
+from seqbias_jax._runtime.threads import in_slow_blocks
 from seqbias_jax._types import PyTree
 from seqbias_jax.engine._passes._placement import default_device
 from seqbias_jax.engine._programs._compile import compiled

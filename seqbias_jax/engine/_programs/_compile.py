@@ -18,7 +18,7 @@ import numpy as np
 from jax.tree_util import PyTreeDef
 from jax.typing import ArrayLike
 
-from seqbias_jax._progress import compiling
+from seqbias_jax._runtime.progress import compiling
 from seqbias_jax.engine._programs._executables import Executable, executable
 from seqbias_jax.engine._programs._program_names import program_name
 

@@ -12,8 +12,8 @@ from jax.experimental import serialize_executable
 from jax.tree_util import PyTreeDef
 from jax.typing import ArrayLike
 
-from seqbias_jax._cache import cache_folder, read_entry, write_entry
-from seqbias_jax._progress import compiling
+from seqbias_jax._runtime.cache import cache_folder, read_entry, write_entry
+from seqbias_jax._runtime.progress import compiling
 
 
 class Executable(NamedTuple):

@@ -20,7 +20,7 @@ import jax
 import jaxlib.version
 import numpy as np
 
-from seqbias_jax._threads import cores
+from seqbias_jax._runtime.threads import cores
 from seqbias_jax._version import __version__
 from seqbias_jax.engine._reading._identity import WrittenNumber
 from seqbias_jax.engine._reading._trace import Traced

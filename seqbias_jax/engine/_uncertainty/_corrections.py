@@ -6,7 +6,7 @@ from typing import NamedTuple, get_args
 import numpy as np
 
 from seqbias_jax._errors import DataError
-from seqbias_jax._progress import progress_bar
+from seqbias_jax._runtime.progress import progress_bar
 from seqbias_jax._types import Correction
 from seqbias_jax.engine._roots._problem import Problem, Root
 from seqbias_jax.engine._uncertainty._leverage import Leverage, bell_mccaffrey

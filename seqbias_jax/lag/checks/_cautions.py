@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from seqbias_jax._processes import concatenated, everywhere, extremes, total
-from seqbias_jax._threads import in_blocks, sum_blocks
+from seqbias_jax._runtime.processes import concatenated, everywhere, extremes, total
+from seqbias_jax._runtime.threads import in_blocks, sum_blocks
 from seqbias_jax.lag.fitting import Design, PairWeights
 
 LARGE_WEIGHT = 50.0

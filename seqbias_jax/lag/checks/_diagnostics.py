@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from seqbias_jax._errors import SeqbiasError, SpecificationError
-from seqbias_jax._processes import gather, total
+from seqbias_jax._runtime.processes import gather, total
 from seqbias_jax._stored import Stored
 from seqbias_jax.design import blocks
 from seqbias_jax.lag.checks._information import ARMS, examine

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from seqbias_jax._errors import listing
-from seqbias_jax._processes import anywhere, total
+from seqbias_jax._runtime.processes import anywhere, total
 from seqbias_jax.design import Pairs, raw
 from seqbias_jax.formulas import readings
 from seqbias_jax.jobs import Jobs

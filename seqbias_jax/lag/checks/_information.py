@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from seqbias_jax._errors import listing
-from seqbias_jax._processes import concatenated, everywhere, extremes, total
+from seqbias_jax._runtime.processes import concatenated, everywhere, extremes, total
 from seqbias_jax.inference import FEW_UNITS, RECOMMENDED_CORRECTION, rests_on_one_unit
 from seqbias_jax.lag.checks._evidence import HINT, association
 from seqbias_jax.lag.fitting import Counts, Design, EstimatorFacts, LagSolution

@@ -8,9 +8,9 @@ import pandas as pd
 from seqbias_jax._arguments import whole_number
 from seqbias_jax._errors import ConvergenceError, DataError, SpecificationError, warn
 from seqbias_jax._keywords import Estimand
-from seqbias_jax._progress import progress_bar
+from seqbias_jax._runtime.progress import progress_bar
+from seqbias_jax._runtime.threads import overlapped, quiet_blas
 from seqbias_jax._stored import Stored
-from seqbias_jax._threads import overlapped, quiet_blas
 from seqbias_jax.jobs import Jobs
 from seqbias_jax.lag.fitting import Estimator, solve_estimands
 

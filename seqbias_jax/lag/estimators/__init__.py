@@ -1,8 +1,5 @@
 """The estimators, one in each file. `_registry.py` lists them."""
 
-from seqbias_jax.lag.estimators._cross_fitted import CrossFitted
-from seqbias_jax.lag.estimators._custom import Custom
-from seqbias_jax.lag.estimators._drift import Drift
 from seqbias_jax.lag.estimators._registry import (
     ESTIMATORS,
     choose_estimator,
@@ -11,7 +8,9 @@ from seqbias_jax.lag.estimators._registry import (
     stored_class,
     stored_estimator,
 )
-from seqbias_jax.lag.estimators._within_panel import WithinPanel
+from seqbias_jax.lag.estimators.drift import Drift
+from seqbias_jax.lag.estimators.pooled import CrossFitted, Custom
+from seqbias_jax.lag.estimators.within import WithinPanel
 
 __all__ = [
     "ESTIMATORS",

@@ -7,14 +7,16 @@ from typing import Any
 from seqbias_jax._arguments import choice
 from seqbias_jax._errors import SpecificationError
 from seqbias_jax._stored import unpacked
-from seqbias_jax.lag.estimators._cross_fitted import CrossFitted
-from seqbias_jax.lag.estimators._custom import Custom
-from seqbias_jax.lag.estimators._doubly_robust import DoublyRobust
-from seqbias_jax.lag.estimators._drift import Drift
-from seqbias_jax.lag.estimators._efficient import Efficient
-from seqbias_jax.lag.estimators._overlap import Overlap
-from seqbias_jax.lag.estimators._weighted import Weighted
-from seqbias_jax.lag.estimators._within_panel import WithinPanel
+from seqbias_jax.lag.estimators.drift import Drift
+from seqbias_jax.lag.estimators.pooled import (
+    CrossFitted,
+    Custom,
+    DoublyRobust,
+    Efficient,
+    Overlap,
+    Weighted,
+)
+from seqbias_jax.lag.estimators.within import WithinPanel
 from seqbias_jax.lag.fitting import Estimator, Options
 
 # What `estimator=` offers. `EstimatorName`, in `_keywords.py`, repeats the names for type checkers.

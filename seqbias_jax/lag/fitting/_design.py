@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from seqbias_jax._errors import DataError, listing
-from seqbias_jax._processes import extremes
+from seqbias_jax._runtime.processes import extremes
 from seqbias_jax.design import INTERCEPT, Basis, Column, Columns, Matrix, Pairs
 from seqbias_jax.formulas import Expression, Formula, readings
 from seqbias_jax.inference import check_units

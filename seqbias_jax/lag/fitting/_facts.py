@@ -1,7 +1,7 @@
 """What a result keeps about its fit, so that it can be described without being solved again.
 
 Every field is plain data, and a pickle holds them all in one dict under these names. So no field
-may be renamed, and a new one needs a default or a line in `_stored_upgrades.py`.
+may be renamed, and a new one needs a default or a line in `_stored/upgrades.py`.
 """
 
 from collections.abc import Mapping, Sequence

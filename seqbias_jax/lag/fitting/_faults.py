@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 
 from seqbias_jax._errors import DataError, listing
-from seqbias_jax._processes import anywhere, extremes, total
+from seqbias_jax._runtime.processes import anywhere, extremes, total
 from seqbias_jax._types import NamedBlocks
 from seqbias_jax.design import INTERCEPT, Basis, Column, Pairs, raw, whiten
 from seqbias_jax.lag.fitting._design import Design, unidentified

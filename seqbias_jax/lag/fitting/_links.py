@@ -10,7 +10,7 @@ import numpy as np
 from scipy import special
 
 from seqbias_jax._errors import ConvergenceError, DataError, SeqbiasError, SpecificationError
-from seqbias_jax._processes import total
+from seqbias_jax._runtime.processes import total
 from seqbias_jax._types import NamedBlocks
 from seqbias_jax.equations import LagEquations, Pair
 from seqbias_jax.lag.fitting._facts import EffectScale

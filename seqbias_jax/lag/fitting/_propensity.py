@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from seqbias_jax._threads import in_blocks
+from seqbias_jax._runtime.threads import in_blocks
 from seqbias_jax._types import NamedBlocks
 from seqbias_jax.design import Matrix, Pairs
 from seqbias_jax.engine import (

@@ -8,13 +8,13 @@ import numpy as np
 
 from seqbias_jax._errors import SeqbiasError
 from seqbias_jax._known import Known
-from seqbias_jax._processes import anywhere
+from seqbias_jax._runtime.processes import anywhere
 from seqbias_jax._types import NamedBlocks
 from seqbias_jax.design import Column, at_most_distinct
 from seqbias_jax.engine import Unsolved
 from seqbias_jax.equations import LagEquations
 from seqbias_jax.formulas import Formula, readings
-from seqbias_jax.lag.estimators._doubly_robust import DoublyRobust
+from seqbias_jax.lag.estimators.pooled._doubly_robust import DoublyRobust
 from seqbias_jax.lag.fitting import (
     Design,
     Facts,

@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from seqbias_jax._errors import DataError
-from seqbias_jax._processes import total
+from seqbias_jax._runtime.processes import total
 from seqbias_jax.design import Pairs, make_pairs
 
 _ROUNDING = 1e-12  # of a column's size

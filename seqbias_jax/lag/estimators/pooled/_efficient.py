@@ -6,12 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from seqbias_jax._errors import ConvergenceError
-from seqbias_jax._processes import total
+from seqbias_jax._runtime.processes import total
 from seqbias_jax._types import NamedBlocks
 from seqbias_jax.engine import Unsolved
 from seqbias_jax.equations import Pair
 from seqbias_jax.formulas import Expression, Formula
-from seqbias_jax.lag.estimators._overlap import Overlap, OverlapEquations
+from seqbias_jax.lag.estimators.pooled._overlap import Overlap, OverlapEquations
 from seqbias_jax.lag.fitting import Design
 
 _LEAST_VARIANCE = 1e-300  # so that an exact fit still has a log variance

@@ -9,18 +9,18 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from seqbias_jax._errors import DataError, listing
-from seqbias_jax._processes import anywhere, total
+from seqbias_jax._runtime.processes import anywhere, total
 from seqbias_jax.design import Column, Matrix, Pairs, raw, whiten
 from seqbias_jax.engine import allocate, shared_width
-from seqbias_jax.lag.estimators._instruments import (
+from seqbias_jax.lag.estimators.within._instruments import (
     canonical,
     is_singular,
     main_columns,
     weak_directions,
     weakly_identified,
 )
-from seqbias_jax.lag.estimators._neighbours import Neighbours
-from seqbias_jax.lag.estimators._steps import find_steps
+from seqbias_jax.lag.estimators.within._neighbours import Neighbours
+from seqbias_jax.lag.estimators.within._steps import find_steps
 from seqbias_jax.lag.fitting import Design, OutcomesDiffer, Treated, unidentified
 
 _COLLINEAR = 1e-12  # the mean square of a combination of x's columns, each of which has 1

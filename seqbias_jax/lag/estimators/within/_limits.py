@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from seqbias_jax._processes import extremes, total
+from seqbias_jax._runtime.processes import extremes, total
 from seqbias_jax.formulas import columns_read, numbers
 from seqbias_jax.jobs import Jobs
 from seqbias_jax.lag.checks import left_out_by_other_jobs, panel_score

@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from seqbias_jax._processes import total
+from seqbias_jax._runtime.processes import total
 from seqbias_jax.design import Basis, Column, Pairs, raw
 from seqbias_jax.formulas import numbers, readings
 from seqbias_jax.lag.checks import association
-from seqbias_jax.lag.estimators._instruments import main_columns, own_instruments
-from seqbias_jax.lag.estimators._within_limits import by_position
+from seqbias_jax.lag.estimators.within._instruments import main_columns, own_instruments
+from seqbias_jax.lag.estimators.within._limits import by_position
 from seqbias_jax.lag.fitting import Options, read_by, reads_column
 
 # A normal score. It is strict, since a step that is wrongly taken for a tally has no instrument.

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from seqbias_jax._errors import listing
-from seqbias_jax._processes import total
+from seqbias_jax._runtime.processes import total
 from seqbias_jax._types import NamedBlocks
 from seqbias_jax.design import Pairs
 from seqbias_jax.equations import Pair
@@ -22,15 +22,15 @@ from seqbias_jax.lag.checks import (
     left_out_by_other_jobs,
     next_earlier_decision,
 )
-from seqbias_jax.lag.estimators._neighbours import Neighbours
-from seqbias_jax.lag.estimators._within_design import (
+from seqbias_jax.lag.estimators.within._design import (
     baseline_within,
     check_instruments,
     effect_within,
     matrix_keys,
     outcomes_within,
 )
-from seqbias_jax.lag.estimators._within_limits import why_inapplicable
+from seqbias_jax.lag.estimators.within._limits import why_inapplicable
+from seqbias_jax.lag.estimators.within._neighbours import Neighbours
 from seqbias_jax.lag.fitting import (
     Design,
     Estimator,

@@ -3,7 +3,7 @@
 A pickle holds a public class's name, a format version and plain data: never a private class, a
 compiled program or a pandas object. Pickles name `restore` and `rebuild`, so those must stay where
 they are. Format 1 holds pandas objects, which few versions of pandas open.
-`_stored_upgrades.py` fills in whatever an older pickle lacks.
+`_stored/upgrades.py` fills in whatever an older pickle lacks.
 """
 
 import importlib
@@ -15,7 +15,7 @@ from weakref import WeakValueDictionary
 import numpy as np
 
 from seqbias_jax._errors import SeqbiasError
-from seqbias_jax._stored_upgrades import upgraded
+from seqbias_jax._stored.upgrades import upgraded
 
 FORMAT = 2
 
@@ -65,7 +65,7 @@ class _StandIn:
         self.original = original
 
     def __reduce__(self) -> tuple[Any, ...]:
-        from seqbias_jax._stored_pandas import take_apart
+        from seqbias_jax._stored.pandas import take_apart
 
         kind, parts = take_apart(self.original)
         return restore, (kind, FORMAT, _plain(parts))
@@ -110,7 +110,7 @@ def restore(kind: str, version: int, state: dict[str, Any]) -> object:
             f"This {kind} was saved in format {version} by a newer seqbias_jax. Upgrade to open it."
         )
     if kind.islower():
-        from seqbias_jax._stored_pandas import put_together
+        from seqbias_jax._stored.pandas import put_together
 
         return put_together(kind, state)
     public_class: type[Stored] = getattr(importlib.import_module("seqbias_jax"), kind)

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from seqbias_jax._errors import DataError
-from seqbias_jax._threads import quiet_blas
+from seqbias_jax._runtime.threads import quiet_blas
 from seqbias_jax._types import TableLike
 from seqbias_jax.engine import seal, solve_windows
 from seqbias_jax.lag._effect import check_keywords

@@ -12,7 +12,7 @@ from seqbias_jax.design import Column, Pairs
 from seqbias_jax.engine import stored
 from seqbias_jax.equations import LagEquations, Pair, unconditioned
 from seqbias_jax.formulas import Formula
-from seqbias_jax.lag.estimators._weighted import Weighted
+from seqbias_jax.lag.estimators.pooled._weighted import Weighted
 from seqbias_jax.lag.fitting import Design, with_columns
 
 

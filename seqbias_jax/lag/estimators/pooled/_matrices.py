@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from seqbias_jax._errors import DataError
-from seqbias_jax._processes import total
+from seqbias_jax._runtime.processes import total
 from seqbias_jax.design import Basis, Column
 from seqbias_jax.formulas import Formula
-from seqbias_jax.lag.estimators._layers import within_trim
+from seqbias_jax.lag.estimators.pooled._layers import within_trim
 from seqbias_jax.lag.fitting import Design, fit_propensity
 
 

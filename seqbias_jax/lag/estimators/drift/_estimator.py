@@ -12,9 +12,9 @@ from seqbias_jax.design import Pairs
 from seqbias_jax.engine import Problem
 from seqbias_jax.equations import Pair, drift_equations
 from seqbias_jax.inference import Wald
-from seqbias_jax.lag.estimators._drift._design import DriftDesign, Extension
-from seqbias_jax.lag.estimators._drift._state import STATE_NAMES, fitted_state
-from seqbias_jax.lag.estimators._drift._words import not_applying, state_facts, state_lines
+from seqbias_jax.lag.estimators.drift._design import DriftDesign, Extension
+from seqbias_jax.lag.estimators.drift._state import STATE_NAMES, fitted_state
+from seqbias_jax.lag.estimators.drift._words import not_applying, state_facts, state_lines
 from seqbias_jax.lag.fitting import (
     Design,
     Estimator,

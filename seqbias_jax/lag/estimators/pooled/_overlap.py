@@ -6,7 +6,7 @@ import jax
 
 from seqbias_jax._types import NamedBlocks
 from seqbias_jax.equations import LagEquations, Pair
-from seqbias_jax.lag.estimators._doubly_robust import DoublyRobust
+from seqbias_jax.lag.estimators.pooled._doubly_robust import DoublyRobust
 
 
 class OverlapEquations(LagEquations):

@@ -3,6 +3,6 @@
 Its equations are in `equations/_drift.py`, and docs/drift.md has the method.
 """
 
-from seqbias_jax.lag.estimators._drift._estimator import Drift
+from seqbias_jax.lag.estimators.drift._estimator import Drift
 
 __all__ = ["Drift"]

@@ -11,14 +11,14 @@ from seqbias_jax._errors import DataError, listing
 from seqbias_jax.design import INTERCEPT, Basis, Column, Matrix, whiten
 from seqbias_jax.equations import state_columns
 from seqbias_jax.lag.checks import FOR_STREAKS, left_out_by_other_jobs, nearest_left_out
-from seqbias_jax.lag.estimators._drift._columns import (
+from seqbias_jax.lag.estimators.drift._columns import (
     Added,
     earlier_decision,
     rates_so_far,
 )
-from seqbias_jax.lag.estimators._drift._panels import Padded
-from seqbias_jax.lag.estimators._drift._state import FittedState
-from seqbias_jax.lag.estimators._drift._words import not_applying
+from seqbias_jax.lag.estimators.drift._panels import Padded
+from seqbias_jax.lag.estimators.drift._state import FittedState
+from seqbias_jax.lag.estimators.drift._words import not_applying
 from seqbias_jax.lag.fitting import (
     Design,
     inseparable_effect,

@@ -23,14 +23,14 @@ from seqbias_jax.engine import (
 )
 from seqbias_jax.equations import STATE_SPREAD, TYPICAL_STATE, Pair, decision_score, follow
 from seqbias_jax.jobs import Jobs
-from seqbias_jax.lag.estimators._drift._columns import (
+from seqbias_jax.lag.estimators.drift._columns import (
     Added,
     Carried,
     earlier_decision,
     histories,
     known_decisions,
 )
-from seqbias_jax.lag.estimators._drift._panels import FollowedPanels, Padded
+from seqbias_jax.lag.estimators.drift._panels import FollowedPanels, Padded
 from seqbias_jax.lag.fitting import Options, reads_column
 
 STATE_NAMES = ("log(level)", "log(walk)", "log(drift)", "log(half_life - 1)")

@@ -27,7 +27,7 @@ from seqbias_jax.engine import (
 )
 from seqbias_jax.equations import Conditioned, LagEquations, Pair, unconditioned
 from seqbias_jax.formulas import Expression, Formula
-from seqbias_jax.lag.estimators._doubly_robust import DoublyRobust
+from seqbias_jax.lag.estimators.pooled._doubly_robust import DoublyRobust
 from seqbias_jax.lag.fitting import (
     Design,
     LagSolution,

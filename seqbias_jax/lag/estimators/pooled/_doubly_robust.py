@@ -8,7 +8,7 @@ import numpy as np
 
 from seqbias_jax._errors import DataError, SeqbiasError, SpecificationError
 from seqbias_jax._known import Known
-from seqbias_jax._processes import total
+from seqbias_jax._runtime.processes import total
 from seqbias_jax._types import NamedBlocks
 from seqbias_jax.design import Pairs
 from seqbias_jax.engine import Constants, Status, TracedSystem, Unsolved, resized
@@ -21,8 +21,13 @@ from seqbias_jax.lag.checks import (
     omitted_history,
     suggests_a_shared_cause,
 )
-from seqbias_jax.lag.estimators._layers import Trimmed, combined, with_confounding
-from seqbias_jax.lag.estimators._matrices import add_propensity, leads, propensities, trim_pairs
+from seqbias_jax.lag.estimators.pooled._layers import Trimmed, combined, with_confounding
+from seqbias_jax.lag.estimators.pooled._matrices import (
+    add_propensity,
+    leads,
+    propensities,
+    trim_pairs,
+)
 from seqbias_jax.lag.fitting import (
     Design,
     Estimator,

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from seqbias_jax.lag.estimators._drift._state import FittedState
+from seqbias_jax.lag.estimators.drift._state import FittedState
 from seqbias_jax.lag.fitting import StateFacts
 
 # The standard error of a log spread under which the variance is two errors from zero. With nothing
