@@ -1,4 +1,4 @@
-"""The package's errors and its warning.
+"""The package's errors and its warning, and the checks of simple arguments that raise them.
 
 A message says what happened, the likely cause and what to change. It spells a keyword as
 `name=`, in backticks, which the command line rewrites to `--name`.
@@ -6,15 +6,18 @@ A message says what happened, the likely cause and what to change. It spells a k
 
 import contextlib
 import difflib
+import importlib
+import inspect
 import sys
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
+from contextlib import contextmanager
 from contextvars import ContextVar
+from numbers import Integral, Real
 from pathlib import Path
-from types import FrameType
+from types import FrameType, ModuleType
 from typing import TYPE_CHECKING
 
-from seqbias_jax._silence import is_silent
 from seqbias_jax._types import PyTree
 
 if TYPE_CHECKING:
@@ -99,3 +102,88 @@ def suggestion(name: object, known: Iterable[object]) -> str:
     if nearest:
         return f" Did you mean '{names[nearest[0]]}'?"
     return f" Choose from {listing(names.values(), 12)}." if names else ""
+
+
+# The filters that were in force when the silence began.
+_earlier: ContextVar[tuple[object, ...] | None] = ContextVar("seqbias_jax_silence", default=None)
+
+
+def is_silent() -> bool:
+    """A filter that was added since the silence began, to record or raise warnings, ends it."""
+    if (earlier := _earlier.get()) is None:
+        return False
+    added = [rule for rule in warnings.filters if not any(rule is old for old in earlier)]
+    return not any(action != "ignore" and _covers_ours(kind) for action, _, kind, *_ in added)
+
+
+def _covers_ours(category: type[Warning] | tuple[type[Warning], ...]) -> bool:
+    return issubclass(SeqbiasWarning, category)
+
+
+@contextmanager
+def silently() -> Iterator[None]:
+    """Inside, this thread issues no `SeqbiasWarning`. Results still record theirs.
+
+    The `warnings` module's filters would not do. They belong to the whole process, so changing them
+    on one thread silences the others, and two threads can restore them out of order.
+    """
+    token = _earlier.set(tuple(warnings.filters))
+    try:
+        yield
+    finally:
+        _earlier.reset(token)
+
+
+_MOST_CHOICES = 12  # that a message lists
+_SLIP_LIKENESS = 0.8  # above difflib's usual 0.6, at which a different word may pass for a slip
+
+
+def whole_number(name: str, value: object, least: int) -> int:
+    """The keyword `name`'s value, if it is an integer from `least` up. True is not one."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise SpecificationError(
+            f"`{name}=` must be a whole number from {least} up, not {value!r}."
+        )
+    return int(value)
+
+
+def fraction(name: str, value: object) -> float:
+    """The keyword `name`'s value, if it lies strictly between 0 and 1."""
+    if not isinstance(value, Real) or not 0 < float(value) < 1:
+        raise SpecificationError(f"`{name}=` must lie strictly between 0 and 1, not {value!r}.")
+    return float(value)
+
+
+def choice(name: str, value: object, known: Collection[str]) -> str:
+    """The keyword `name`'s value, if it is one of the `known` words."""
+    if not isinstance(value, str) or value not in known:
+        hint = misspelling(value, known) or f" Choose from {listing(known, _MOST_CHOICES)}."
+        raise SpecificationError(f"`{name}=` cannot be {value!r}.{hint}")
+    return value
+
+
+def can_take(function: Callable[..., object], count: int) -> bool:
+    """Whether a user's function can be called with this many arguments, by position."""
+    try:
+        inspect.signature(function).bind(*[None] * count)
+    except TypeError:
+        return False
+    return True
+
+
+def misspelling(name: object, known: Collection[str]) -> str:
+    """A sentence, with a leading space, if `name` is a slip for a known one and no other word."""
+    names = {item.casefold(): item for item in known}
+    nearest = difflib.get_close_matches(str(name).casefold(), names, n=1, cutoff=_SLIP_LIKENESS)
+    return f" Did you mean '{names[nearest[0]]}'?" if nearest else ""
+
+
+def require(module: str, *, extra: str, package: str, purpose: str) -> ModuleType:
+    """Import `module`, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise SeqbiasError(
+            f"{purpose} needs the '{extra}' extra. Install it with: pip install {package} "
+            f'(or, in a clone of seqbias_jax: pip install ".[{extra}]")'
+        ) from error

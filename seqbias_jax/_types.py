@@ -5,6 +5,12 @@ from typing import TYPE_CHECKING, Any, Literal, Protocol, TypeAlias
 
 if TYPE_CHECKING:
     import jax
+    import numpy as np
+
+    # For code that runs both on the host, with NumPy's arrays, and in a program, with JAX's.
+    Array: TypeAlias = jax.Array | np.ndarray
+else:
+    Array = object  # it is used only in annotations, and so need not load JAX
 
 # Arrays in a structure that the user chose, such as their θ or their job. Nothing more is known
 # of it, so this is the one alias of `Any`. A structure of our own has a type of its own.

@@ -6,7 +6,7 @@ product its idle threads spin for a while, on the cores that XLA then needs.
 
 import os
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from functools import cache
@@ -108,3 +108,24 @@ def quiet_blas() -> Iterator[None]:
             if any(library.num_threads != 1 for library in _blas().lib_controllers):
                 held.enter_context(_blas().limit(limits=1))
         yield
+
+
+T = TypeVar("T")
+
+
+class Memory:
+    """Values by key. Each is made once, even if several threads ask."""
+
+    def __init__(self) -> None:
+        self._kept: dict[Hashable, Any] = {}  # each key has a type of its own
+        self._locks: dict[Hashable, threading.Lock] = {}
+
+    def once(self, key: Hashable, make: Callable[[], T]) -> T:
+        """What `make` gives, or gave when this key was first asked for."""
+        with self._locks.setdefault(key, threading.Lock()):
+            if key not in self._kept:
+                self._kept[key] = make()
+            return self._kept[key]
+
+    def forget(self, key: Hashable) -> None:
+        self._kept.pop(key, None)

@@ -10,7 +10,7 @@ from typing import Any, Literal
 import pandas as pd
 
 import seqbias_jax as sb
-from seqbias_jax._extras import require
+from seqbias_jax._errors import require
 from seqbias_jax._runtime.output import csv_text, refuse_input, write_whole
 from seqbias_jax.cli._fit import group_table, window_for_the_test, with_known
 from seqbias_jax.cli._process import SOME_FAILED

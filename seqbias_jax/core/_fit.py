@@ -8,9 +8,8 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from numpy.typing import ArrayLike
 
-from seqbias_jax._arrays import Array
 from seqbias_jax._errors import SpecificationError
-from seqbias_jax._types import PyTree
+from seqbias_jax._types import Array, PyTree
 from seqbias_jax.core._padded import Padded, traced_on
 from seqbias_jax.engine import (
     MOST_CONDITION,

@@ -9,8 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from seqbias_jax._arguments import whole_number
-from seqbias_jax._errors import SpecificationError
+from seqbias_jax._errors import SpecificationError, whole_number
 from seqbias_jax._types import PyTree
 from seqbias_jax.engine import (
     Given,

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from seqbias_jax._errors import DataError
-from seqbias_jax._memory import Memory
 from seqbias_jax._runtime.processes import concatenated, everywhere, total
+from seqbias_jax._runtime.threads import Memory
 from seqbias_jax.design._basis import Matrix, whiten
 from seqbias_jax.design._coding import Coding
 from seqbias_jax.design._columns import Columns

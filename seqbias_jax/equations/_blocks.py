@@ -11,10 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from seqbias_jax._arguments import can_take
-from seqbias_jax._arrays import Array
+from seqbias_jax._errors import can_take
 from seqbias_jax._stored import rebuild
-from seqbias_jax._types import NamedBlocks, PyTree
+from seqbias_jax._types import Array, NamedBlocks, PyTree
 from seqbias_jax.equations._inputs import Reader
 from seqbias_jax.equations._lag import LagEquations
 

@@ -13,8 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import PyTreeDef
 
-from seqbias_jax._arrays import Array
-from seqbias_jax._types import NamedBlocks, PyTree
+from seqbias_jax._types import Array, NamedBlocks, PyTree
 from seqbias_jax.engine import Chunk, Sample, Theta, TracedSystem, cross, inverse_of, sum_rows
 from seqbias_jax.equations._baseline import Pair
 from seqbias_jax.equations._blocks import block_keys

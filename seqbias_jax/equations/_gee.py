@@ -5,8 +5,7 @@ from typing import Literal, NamedTuple, TypeAlias
 import jax
 import jax.numpy as jnp
 
-from seqbias_jax._arguments import choice
-from seqbias_jax._errors import SpecificationError
+from seqbias_jax._errors import SpecificationError, choice
 from seqbias_jax._types import PyTree
 from seqbias_jax.equations._blocks import Block, public
 from seqbias_jax.equations._inputs import Input, read

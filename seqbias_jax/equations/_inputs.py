@@ -7,9 +7,8 @@ from typing import TypeAlias
 import jax
 import numpy as np
 
-from seqbias_jax._arrays import Array
 from seqbias_jax._errors import DataError, SpecificationError, suggestion
-from seqbias_jax._types import PyTree
+from seqbias_jax._types import Array, PyTree
 
 # A key of the job, or a function of (theta, job), through which a block uses earlier blocks.
 Input: TypeAlias = str | Callable[[PyTree, PyTree], PyTree]

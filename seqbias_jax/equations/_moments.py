@@ -3,8 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from seqbias_jax._arrays import Array
-from seqbias_jax._types import PyTree
+from seqbias_jax._types import Array, PyTree
 from seqbias_jax.equations._blocks import Block, public
 from seqbias_jax.equations._inputs import Input, read
 

@@ -9,10 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from seqbias_jax._arguments import fraction
-from seqbias_jax._arrays import Array
-from seqbias_jax._errors import SpecificationError
-from seqbias_jax._types import PyTree
+from seqbias_jax._errors import SpecificationError, fraction
+from seqbias_jax._types import Array, PyTree
 from seqbias_jax.equations._bandwidth import fewest_near, pilot_fit
 from seqbias_jax.equations._blocks import Block, Prepared, PublicCall, public
 from seqbias_jax.equations._inputs import Input, Reader, read

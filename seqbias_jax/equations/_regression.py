@@ -8,8 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from seqbias_jax._arguments import choice
-from seqbias_jax._errors import DataError, SpecificationError
+from seqbias_jax._errors import DataError, SpecificationError, choice
 from seqbias_jax._types import PyTree
 from seqbias_jax.equations._blocks import Block, public
 from seqbias_jax.equations._inputs import Input, Reader, read

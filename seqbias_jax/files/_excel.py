@@ -10,8 +10,7 @@ from xml.etree import ElementTree
 import numpy as np
 import pandas as pd
 
-from seqbias_jax._errors import DataError, SpecificationError, listing, suggestion
-from seqbias_jax._extras import require
+from seqbias_jax._errors import DataError, SpecificationError, listing, require, suggestion
 from seqbias_jax.cells import SPREADSHEET_ERRORS
 from seqbias_jax.files._columns import (
     Cells,

@@ -8,8 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from seqbias_jax._errors import DataError, SpecificationError, listing, suggestion
-from seqbias_jax._extras import require
+from seqbias_jax._errors import DataError, SpecificationError, listing, require, suggestion
 from seqbias_jax.files._columns import TablePart, ValueLabels, text_column, without_marks
 from seqbias_jax.files._loading import LoadedFile
 from seqbias_jax.files._memory import check_size

@@ -5,8 +5,7 @@ import math
 from collections.abc import Collection
 from typing import NamedTuple
 
-from seqbias_jax._arguments import misspelling
-from seqbias_jax._errors import suggestion
+from seqbias_jax._errors import misspelling, suggestion
 from seqbias_jax.formulas._elementwise import NUMPY_FUNCTIONS
 from seqbias_jax.formulas._habits import for_name
 from seqbias_jax.formulas._nodes import (

@@ -8,8 +8,14 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import special
 
-from seqbias_jax._arguments import choice, fraction, whole_number
-from seqbias_jax._errors import ConvergenceError, SpecificationError, warn
+from seqbias_jax._errors import (
+    ConvergenceError,
+    SpecificationError,
+    choice,
+    fraction,
+    warn,
+    whole_number,
+)
 from seqbias_jax._runtime.progress import progress_bar
 from seqbias_jax._runtime.threads import quiet_blas
 from seqbias_jax._stored import Stored

@@ -10,10 +10,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from seqbias_jax._arrays import Array
 from seqbias_jax._errors import SpecificationError, warn
 from seqbias_jax._stored import Stored
-from seqbias_jax._types import PyTree
+from seqbias_jax._types import Array, PyTree
 from seqbias_jax.inference._bootstrap import Bootstrap, BootstrapMethod, bootstrap
 from seqbias_jax.inference._counts import too_many_restrictions
 from seqbias_jax.inference._degrees import StoredLeverage, degrees_of_freedom

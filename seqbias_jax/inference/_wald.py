@@ -9,8 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from seqbias_jax._arguments import fraction
-from seqbias_jax._errors import DataError
+from seqbias_jax._errors import DataError, fraction
 
 _DRAWS = 2**17  # for the distribution of the largest statistic
 _BLOCKS = 32  # in which those are drawn, to save memory

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from seqbias_jax._errors import DataError, SpecificationError
-from seqbias_jax._memory import Memory
 from seqbias_jax._runtime.processes import everywhere
+from seqbias_jax._runtime.threads import Memory
 from seqbias_jax.jobs._categories import Categories, Values, with_codes
 from seqbias_jax.jobs._column_kinds import ColumnForm, convert
 from seqbias_jax.jobs._decision import Decision, code_decision

@@ -6,8 +6,7 @@ from typing import NamedTuple, Unpack
 
 import numpy as np
 
-from seqbias_jax._arguments import whole_number
-from seqbias_jax._errors import DataError, SpecificationError
+from seqbias_jax._errors import DataError, SpecificationError, whole_number
 from seqbias_jax._keywords import FitKeywords
 from seqbias_jax._runtime.progress import progress_bar
 from seqbias_jax._types import TableLike

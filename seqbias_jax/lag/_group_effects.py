@@ -7,8 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from seqbias_jax._arguments import fraction
-from seqbias_jax._errors import DataError, SpecificationError, listing, warn
+from seqbias_jax._errors import DataError, SpecificationError, fraction, listing, warn
 from seqbias_jax._keywords import Estimand
 from seqbias_jax._stored import Stored
 from seqbias_jax._types import ColumnNames

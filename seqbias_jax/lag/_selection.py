@@ -7,8 +7,7 @@ from typing import Unpack
 import numpy as np
 import pandas as pd
 
-from seqbias_jax._arguments import whole_number
-from seqbias_jax._errors import DataError, SeqbiasError, SpecificationError, warn
+from seqbias_jax._errors import DataError, SeqbiasError, SpecificationError, warn, whole_number
 from seqbias_jax._keywords import OPTION_KEYWORDS, SelectionKeywords
 from seqbias_jax._runtime.processes import total
 from seqbias_jax._runtime.progress import progress_bar

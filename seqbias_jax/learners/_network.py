@@ -10,10 +10,9 @@ import numpy as np
 from jax import lax
 from scipy import special
 
-from seqbias_jax._arguments import whole_number
-from seqbias_jax._arrays import Array
-from seqbias_jax._errors import SpecificationError
+from seqbias_jax._errors import SpecificationError, whole_number
 from seqbias_jax._runtime.arithmetic import numpy_arithmetic
+from seqbias_jax._types import Array
 from seqbias_jax.engine import compiled, stored
 from seqbias_jax.learners._interface import Numbers, Regressor, features, targets
 

@@ -9,8 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from seqbias_jax._errors import SpecificationError
-from seqbias_jax._extras import require
+from seqbias_jax._errors import SpecificationError, require
 from seqbias_jax.lag import EffectScale
 
 if TYPE_CHECKING:

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import pandas as pd
 
-from seqbias_jax._arguments import fraction
+from seqbias_jax._errors import fraction
 from seqbias_jax.lag import (
     LEVEL,
     Cell,

@@ -5,8 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from seqbias_jax._arguments import choice
-from seqbias_jax._errors import SpecificationError, listing
+from seqbias_jax._errors import SpecificationError, choice, listing
 from seqbias_jax.lag import LagResult, cells_of
 from seqbias_jax.report._axes import (
     SomeAxes,

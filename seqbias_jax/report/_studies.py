@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Literal
 import numpy as np
 import pandas as pd
 
-from seqbias_jax._arguments import choice
+from seqbias_jax._errors import choice
 from seqbias_jax.report._axes import COLOURS, axes, intervals, plain, zero
 from seqbias_jax.report._rows import only
 

@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple
 
 import pandas as pd
 
-from seqbias_jax._arguments import choice
+from seqbias_jax._errors import choice
 from seqbias_jax._runtime.output import csv_text
 from seqbias_jax.inference import aligned, p_text
 from seqbias_jax.lag import LagResult, failures_of

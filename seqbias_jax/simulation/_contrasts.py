@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import jax
 import jax.numpy as jnp
 
-from seqbias_jax._arrays import Array
 from seqbias_jax._errors import SpecificationError, suggestion
+from seqbias_jax._types import Array
 from seqbias_jax.simulation._noise import DECISION, OUTCOME, child, noise_of
 from seqbias_jax.simulation._process import (
     FREE,

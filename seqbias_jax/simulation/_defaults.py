@@ -5,8 +5,7 @@ from typing import Any, SupportsFloat, TypeAlias
 
 import pandas as pd
 
-from seqbias_jax._arguments import can_take
-from seqbias_jax._errors import SpecificationError
+from seqbias_jax._errors import SpecificationError, can_take
 from seqbias_jax._keywords import Estimand, OptionValues
 from seqbias_jax.lag import check_keywords, refused_keywords
 from seqbias_jax.simulation._pure import Generator, Pure

@@ -11,8 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from seqbias_jax._arguments import whole_number
-from seqbias_jax._errors import DataError, SpecificationError, suggestion
+from seqbias_jax._errors import DataError, SpecificationError, suggestion, whole_number
 from seqbias_jax.simulation._batches import SimulatedJobs, run_panels
 from seqbias_jax.simulation._contrasts import LagContrast, TotalContrast
 from seqbias_jax.simulation._scenarios import ScenarioName, as_system

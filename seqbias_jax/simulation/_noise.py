@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from seqbias_jax._arrays import Array
+from seqbias_jax._types import Array
 
 Law: TypeAlias = Literal["uniform", "normal", "exponential"]
 Shape: TypeAlias = int | tuple[int, ...]

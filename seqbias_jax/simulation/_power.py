@@ -9,9 +9,16 @@ from typing import NamedTuple
 import pandas as pd
 from scipy import special
 
-from seqbias_jax._arguments import choice, fraction, whole_number
-from seqbias_jax._errors import ConvergenceError, DataError, SpecificationError, warn
-from seqbias_jax._silence import silently
+from seqbias_jax._errors import (
+    ConvergenceError,
+    DataError,
+    SpecificationError,
+    choice,
+    fraction,
+    silently,
+    warn,
+    whole_number,
+)
 from seqbias_jax.inference import check_units
 from seqbias_jax.lag import fit_silently, lag_effect
 from seqbias_jax.simulation._defaults import Truth, check_target, completed, truth_for

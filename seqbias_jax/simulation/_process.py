@@ -9,9 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from seqbias_jax._arrays import Array
 from seqbias_jax._errors import SpecificationError
-from seqbias_jax._types import PyTree
+from seqbias_jax._types import Array, PyTree
 from seqbias_jax.engine import compiled
 from seqbias_jax.simulation._noise import (
     ARRIVAL,

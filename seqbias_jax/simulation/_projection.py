@@ -5,8 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from seqbias_jax._arguments import whole_number
-from seqbias_jax._errors import ConvergenceError, SeqbiasError, SpecificationError
+from seqbias_jax._errors import ConvergenceError, SeqbiasError, SpecificationError, whole_number
 from seqbias_jax.design import Evaluator, raw
 from seqbias_jax.formulas import parse_formula
 from seqbias_jax.jobs import Table, arrange

@@ -12,10 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from seqbias_jax._arguments import can_take, whole_number
-from seqbias_jax._arrays import Array
-from seqbias_jax._errors import SpecificationError
-from seqbias_jax._types import PyTree
+from seqbias_jax._errors import SpecificationError, can_take, whole_number
+from seqbias_jax._types import Array, PyTree
 from seqbias_jax.core import check_float64
 from seqbias_jax.engine import TracedFunction
 from seqbias_jax.simulation import _process

@@ -9,10 +9,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from seqbias_jax._errors import ConvergenceError, DataError, SpecificationError, listing
+from seqbias_jax._errors import ConvergenceError, DataError, SpecificationError, listing, silently
 from seqbias_jax._keywords import ESTIMAND_KEYWORDS
 from seqbias_jax._runtime.threads import overlapped, quiet_blas
-from seqbias_jax._silence import silently
 from seqbias_jax.lag import LagResult, can_share_cores, cells_of, fit_pooled, fit_silently
 from seqbias_jax.simulation._pure import Pure
 from seqbias_jax.simulation._samples import Samples, Source, samples_of

@@ -10,8 +10,7 @@ from typing import NamedTuple, Protocol, TypeAlias
 import numpy as np
 import pandas as pd
 
-from seqbias_jax._arguments import fraction, whole_number
-from seqbias_jax._errors import SpecificationError, listing, warn
+from seqbias_jax._errors import SpecificationError, fraction, listing, warn, whole_number
 from seqbias_jax._runtime.progress import progress_bar
 from seqbias_jax.simulation._batches import ceil_div
 from seqbias_jax.simulation._checkpoint import Checkpoint

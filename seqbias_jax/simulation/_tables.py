@@ -7,9 +7,8 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from seqbias_jax._arguments import whole_number
-from seqbias_jax._arrays import Array
-from seqbias_jax._errors import SpecificationError, listing, suggestion
+from seqbias_jax._errors import SpecificationError, listing, suggestion, whole_number
+from seqbias_jax._types import Array
 from seqbias_jax.simulation._batches import EVERY_PANEL, Forced, SimulatedJobs, run_panels
 from seqbias_jax.simulation._noise import panel_keys
 from seqbias_jax.simulation._process import Job

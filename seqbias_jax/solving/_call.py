@@ -8,8 +8,7 @@ from typing import NamedTuple, TypeAlias
 import jax
 import numpy as np
 
-from seqbias_jax._arguments import choice
-from seqbias_jax._errors import SpecificationError
+from seqbias_jax._errors import SpecificationError, choice
 from seqbias_jax._types import Correction, PyTree
 from seqbias_jax.engine import CORRECTIONS, Placement, Problem, Theta, check_mask
 from seqbias_jax.equations import Equations, is_per_job, prepare, traceable

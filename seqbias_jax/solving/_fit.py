@@ -7,9 +7,8 @@ import jax
 import numpy as np
 import pandas as pd
 
-from seqbias_jax._arrays import Array
 from seqbias_jax._stored import packed, unpacked
-from seqbias_jax._types import Correction, PyTree
+from seqbias_jax._types import Array, Correction, PyTree
 from seqbias_jax.engine import Bounds, Placement
 from seqbias_jax.inference import Estimates, Solution, Summary, combined_units, describe_errors
 from seqbias_jax.solving._panels import Panels

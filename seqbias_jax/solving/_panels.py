@@ -8,8 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from seqbias_jax._arguments import whole_number
-from seqbias_jax._errors import DataError, SpecificationError, listing, warn
+from seqbias_jax._errors import DataError, SpecificationError, listing, warn, whole_number
 from seqbias_jax._stored import Stored
 from seqbias_jax._types import ColumnNames, PyTree, TableLike
 from seqbias_jax.engine import Spans

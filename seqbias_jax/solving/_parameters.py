@@ -9,9 +9,8 @@ import jax
 import numpy as np
 import pandas as pd
 
-from seqbias_jax._arrays import Array
 from seqbias_jax._errors import SpecificationError, listing, suggestion
-from seqbias_jax._types import PyTree
+from seqbias_jax._types import Array, PyTree
 from seqbias_jax.engine import Bounds, Stage, Theta
 
 # What `stages=` takes: θ's keys, in groups that are solved one after another.

@@ -6,8 +6,7 @@ from typing import NamedTuple, TypeAlias
 import jax
 import numpy as np
 
-from seqbias_jax._arguments import can_take
-from seqbias_jax._errors import ConvergenceError, SpecificationError, suggestion
+from seqbias_jax._errors import ConvergenceError, SpecificationError, can_take, suggestion
 from seqbias_jax._types import PyTree
 from seqbias_jax.engine import (
     MOST_CONDITION,

@@ -6,8 +6,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from seqbias_jax._arguments import whole_number
-from seqbias_jax._errors import ConvergenceError, warn
+from seqbias_jax._errors import ConvergenceError, warn, whole_number
 from seqbias_jax._types import Correction, Devices, PyTree
 from seqbias_jax.engine import (
     MOST_DISAGREEMENT,

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from seqbias_jax._arrays import Array
+from seqbias_jax._types import Array
 
 S = TypeVar("S")  # a loop's state
 

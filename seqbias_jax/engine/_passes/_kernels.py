@@ -13,8 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from seqbias_jax._arrays import Array
-from seqbias_jax._types import PyTree
+from seqbias_jax._types import Array, PyTree
 from seqbias_jax.engine._passes._control import namespace
 from seqbias_jax.engine._passes._rows import Chunk
 from seqbias_jax.engine._reading._form import Form

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from seqbias_jax._arrays import Array
+from seqbias_jax._types import Array
 from seqbias_jax.engine._passes._control import namespace
 
 # On a CPU, a batched LAPACK call waits for the thread pool that it is running on. Two at once

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from seqbias_jax._arrays import Array
+from seqbias_jax._types import Array
 from seqbias_jax.engine._passes._rows import Chunk, Rows
 from seqbias_jax.engine._passes._sample import Hosted, Sample, StaticCall, rows_of, with_given
 

@@ -15,8 +15,7 @@ import numpy as np
 from jax import lax
 from numpy.typing import DTypeLike
 
-from seqbias_jax._arrays import Array
-from seqbias_jax._types import PyTree
+from seqbias_jax._types import Array, PyTree
 from seqbias_jax.engine._reading._trace import Constants
 
 _ALIGNMENT = 64  # bytes; the CPU backend then uses a NumPy array without copying it

@@ -17,8 +17,8 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 
-from seqbias_jax._arrays import Array
 from seqbias_jax._runtime.threads import in_blocks, in_slow_blocks, quiet_blas
+from seqbias_jax._types import Array
 from seqbias_jax.engine._passes._control import COMPILED, ON_HOST, Control
 from seqbias_jax.engine._passes._kernels import residual
 from seqbias_jax.engine._passes._rows import (

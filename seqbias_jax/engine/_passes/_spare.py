@@ -16,7 +16,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from seqbias_jax._arrays import Array
+from seqbias_jax._types import Array
 from seqbias_jax.engine._passes._control import namespace
 
 # Each width costs about a second of compiling. The worst padding, 17 columns to 40, costs a fit of

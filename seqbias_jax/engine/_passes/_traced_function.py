@@ -13,9 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from seqbias_jax._arrays import Array
 from seqbias_jax._runtime.threads import in_slow_blocks
-from seqbias_jax._types import PyTree
+from seqbias_jax._types import Array, PyTree
 from seqbias_jax.engine._passes._placement import default_device
 from seqbias_jax.engine._programs._compile import compiled
 from seqbias_jax.engine._reading._identity import copied, detached, fingerprint

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from seqbias_jax._arrays import Array
+from seqbias_jax._types import Array
 from seqbias_jax.engine._reading._jaxprs import Atom, aval, is_literal
 from seqbias_jax.engine._reading._modes import allows_forward, needs_forward
 from seqbias_jax.engine._reading._structure import (

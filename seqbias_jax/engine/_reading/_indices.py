@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from seqbias_jax._arrays import Array
 from seqbias_jax._errors import SpecificationError
+from seqbias_jax._types import Array
 from seqbias_jax.engine._reading._jaxprs import aval, inner_jaxprs, is_literal
 
 if TYPE_CHECKING:

@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING
 import jax
 import jax.numpy as jnp
 
-from seqbias_jax._arrays import Array
 from seqbias_jax._errors import SpecificationError
+from seqbias_jax._types import Array
 from seqbias_jax.engine._reading._jaxprs import Atom, aval, inner_jaxprs, is_literal, makers
 from seqbias_jax.engine._reading._structure import Degrees, operations
 

@@ -16,9 +16,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from seqbias_jax._arrays import Array
 from seqbias_jax._errors import SpecificationError
-from seqbias_jax._types import PyTree
+from seqbias_jax._types import Array, PyTree
 from seqbias_jax.engine._reading._division import with_exact_division
 from seqbias_jax.engine._reading._form import Form, RowBytes
 from seqbias_jax.engine._reading._identity import copied, detached, fingerprint

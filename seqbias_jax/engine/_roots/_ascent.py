@@ -10,7 +10,7 @@ of a step tell whether it rose (the approximate Wolfe test of Hager and Zhang).
 
 import numpy as np
 
-from seqbias_jax._arrays import Array
+from seqbias_jax._types import Array
 from seqbias_jax.engine._passes._stage_equations import StageEquations
 
 # The square of a step's length, in standard errors if the objective is a log-likelihood. It is a

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import seqbias_jax.engine._passes._kernels as kernels
-from seqbias_jax._arrays import Array
 from seqbias_jax._errors import ConvergenceError, listing
+from seqbias_jax._types import Array
 from seqbias_jax.engine._passes._linear import invert
 from seqbias_jax.engine._passes._rows import Chunk
 from seqbias_jax.engine._passes._sample import by_row, driven, running

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 
 import seqbias_jax.engine._passes._kernels as kernels
-from seqbias_jax._arrays import Array
+from seqbias_jax._types import Array
 from seqbias_jax.engine._passes._linear import invert
 from seqbias_jax.engine._passes._sample import Sample, sum_rows, with_given
 from seqbias_jax.engine._reading._structure import Stage

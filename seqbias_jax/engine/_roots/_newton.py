@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 import seqbias_jax.engine._passes._kernels as kernels
-from seqbias_jax._arrays import Array
+from seqbias_jax._types import Array
 from seqbias_jax.engine._passes._control import namespace
 from seqbias_jax.engine._passes._linear import invert, times
 from seqbias_jax.engine._passes._sample import Sample, sum_rows

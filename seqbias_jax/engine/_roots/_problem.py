@@ -8,8 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import seqbias_jax.engine._passes._kernels as kernels
-from seqbias_jax._arrays import Array
-from seqbias_jax._types import PyTree
+from seqbias_jax._types import Array, PyTree
 from seqbias_jax.engine._passes._linear import invert
 from seqbias_jax.engine._passes._placement import Placement
 from seqbias_jax.engine._passes._rows import Rows, capacity, chunked_for

@@ -8,7 +8,7 @@ from itertools import islice
 import numpy as np
 
 import seqbias_jax.engine._passes._kernels as kernels
-from seqbias_jax._arrays import Array
+from seqbias_jax._types import Array
 from seqbias_jax.engine._passes._many import for_each
 from seqbias_jax.engine._passes._sample import Sample, driven, running, sum_rows, with_given
 from seqbias_jax.engine._passes._stage_equations import StageEquations

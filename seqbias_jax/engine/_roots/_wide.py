@@ -6,7 +6,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from seqbias_jax._arrays import Array
+from seqbias_jax._types import Array
 from seqbias_jax.engine._passes._sample import Sample
 from seqbias_jax.engine._passes._spare import resized
 from seqbias_jax.engine._reading._structure import Stage

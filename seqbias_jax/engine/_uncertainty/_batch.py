@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import seqbias_jax.engine._passes._kernels as kernels
-from seqbias_jax._arrays import Array
+from seqbias_jax._types import Array
 from seqbias_jax.engine._passes._control import namespace
 from seqbias_jax.engine._passes._linear import invert, times
 from seqbias_jax.engine._passes._many import for_each, map_batch, map_passes

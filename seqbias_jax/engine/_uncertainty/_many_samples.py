@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 
 import seqbias_jax.engine._passes._kernels as kernels
-from seqbias_jax._arrays import Array
+from seqbias_jax._types import Array
 from seqbias_jax.engine._passes._many import map_passes, rechunked
 from seqbias_jax.engine._passes._rows import Rows, chunk_size
 from seqbias_jax.engine._passes._sample import Sample, running

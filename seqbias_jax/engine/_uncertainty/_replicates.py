@@ -15,9 +15,9 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
 import seqbias_jax.engine._passes._kernels as kernels
-from seqbias_jax._arrays import Array
 from seqbias_jax._errors import SpecificationError
 from seqbias_jax._runtime.threads import overlapped
+from seqbias_jax._types import Array
 from seqbias_jax.engine._passes._many import rechunked, select
 from seqbias_jax.engine._passes._rows import Rows, affordable, lengthened
 from seqbias_jax.engine._passes._sample import (

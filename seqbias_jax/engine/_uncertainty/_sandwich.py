@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 import seqbias_jax.engine._passes._kernels as kernels
-from seqbias_jax._arrays import Array
+from seqbias_jax._types import Array
 from seqbias_jax.engine._passes._linear import invert
 from seqbias_jax.engine._passes._many import for_each
 from seqbias_jax.engine._passes._sample import (

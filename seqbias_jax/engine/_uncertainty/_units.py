@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 import seqbias_jax.engine._passes._kernels as kernels
-from seqbias_jax._arrays import Array
+from seqbias_jax._types import Array
 from seqbias_jax.engine._passes._sample import Sample, by_chosen_unit, by_unit, driven
 from seqbias_jax.engine._reading._form import FLOAT_BYTES
 from seqbias_jax.engine._reading._structure import Stage

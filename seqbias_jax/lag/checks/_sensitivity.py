@@ -7,8 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from seqbias_jax._arguments import choice, fraction
-from seqbias_jax._errors import ConvergenceError, SpecificationError
+from seqbias_jax._errors import ConvergenceError, SpecificationError, choice, fraction
 from seqbias_jax._stored import Stored
 from seqbias_jax.engine import Unsolved, deviations, find_roots, slopes
 from seqbias_jax.inference import Wald

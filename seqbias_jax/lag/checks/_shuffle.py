@@ -5,8 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from seqbias_jax._arguments import whole_number
-from seqbias_jax._errors import ConvergenceError, DataError, SpecificationError, warn
+from seqbias_jax._errors import ConvergenceError, DataError, SpecificationError, warn, whole_number
 from seqbias_jax._keywords import Estimand
 from seqbias_jax._runtime.progress import progress_bar
 from seqbias_jax._runtime.threads import overlapped, quiet_blas

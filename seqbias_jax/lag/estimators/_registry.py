@@ -4,8 +4,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from seqbias_jax._arguments import choice
-from seqbias_jax._errors import SpecificationError
+from seqbias_jax._errors import SpecificationError, choice
 from seqbias_jax._stored import unpacked
 from seqbias_jax.lag.estimators.drift import Drift
 from seqbias_jax.lag.estimators.pooled import (

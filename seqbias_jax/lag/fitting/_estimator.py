@@ -8,10 +8,9 @@ from typing import TYPE_CHECKING, ClassVar, NamedTuple, get_origin
 
 import numpy as np
 
-from seqbias_jax._arrays import Array
 from seqbias_jax._errors import SeqbiasError, SpecificationError
 from seqbias_jax._keywords import OPTION_KEYWORDS
-from seqbias_jax._types import NamedBlocks, PyTree
+from seqbias_jax._types import Array, NamedBlocks, PyTree
 from seqbias_jax.design import Pairs
 from seqbias_jax.engine import (
     Constants,

@@ -9,9 +9,8 @@ from typing import TypeVar
 import jax
 import numpy as np
 
-from seqbias_jax._arrays import Array
-from seqbias_jax._memory import Memory
-from seqbias_jax._types import NamedBlocks
+from seqbias_jax._runtime.threads import Memory
+from seqbias_jax._types import Array, NamedBlocks
 from seqbias_jax.engine import Problem, Root, Stage, Theta, Unsolved, deviations, find_roots
 from seqbias_jax.equations import block_keys
 from seqbias_jax.lag.fitting._design import Design

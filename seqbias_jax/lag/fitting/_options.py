@@ -5,8 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Literal, Self
 
-from seqbias_jax._arguments import choice, whole_number
-from seqbias_jax._errors import SpecificationError, suggestion
+from seqbias_jax._errors import SpecificationError, choice, suggestion, whole_number
 from seqbias_jax._keywords import (
     ESTIMAND_KEYWORDS,
     OPTION_KEYWORDS,

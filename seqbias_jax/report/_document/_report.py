@@ -3,7 +3,7 @@
 import os
 from collections.abc import Mapping
 
-from seqbias_jax._arguments import whole_number
+from seqbias_jax._errors import whole_number
 from seqbias_jax._runtime.output import write_whole
 from seqbias_jax._types import ColumnNames
 from seqbias_jax.lag import LagResult

@@ -8,10 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from seqbias_jax._arrays import Array
 from seqbias_jax._errors import SeqbiasError, SpecificationError
 from seqbias_jax._stored import packed
-from seqbias_jax._types import NamedBlocks, PyTree
+from seqbias_jax._types import Array, NamedBlocks, PyTree
 from seqbias_jax.design import Matrix, Pairs, raw
 from seqbias_jax.engine import (
     Chunk,
