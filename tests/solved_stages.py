@@ -4,7 +4,7 @@ import numpy as np
 
 from seqbias_jax.engine import sum_rows
 from seqbias_jax.engine._passes import _kernels
-from seqbias_jax.engine._passes._sample import driven
+from seqbias_jax.engine._passes._sample import on_host_or_compiled
 from seqbias_jax.engine._roots._wide import Widening
 
 
@@ -41,6 +41,6 @@ def sums(problem, stage, theta):
     return residual[real], jacobian[np.ix_(real, real)]
 
 
-@driven(static=2)
+@on_host_or_compiled(static=2)
 def one_pass(traced, stage, theta, sample):
     return sum_rows(sample, (_kernels.affine, traced, stage), theta)

@@ -13,7 +13,7 @@ from seqbias_jax._keywords import ESTIMAND_KEYWORDS, OPTION_KEYWORDS, Estimand, 
 from seqbias_jax.cli._parser import READING, build_parser
 from seqbias_jax.cli._study_file import _KEYWORDS as STUDY_KEYS
 from seqbias_jax.engine import CORRECTIONS
-from seqbias_jax.lag import fit_pooled
+from seqbias_jax.lag import fit_many_tables
 from seqbias_jax.lag.estimators import ESTIMATORS
 from seqbias_jax.lag.fitting._links import OUTCOME_LINKS, PROBABILITY_LINKS
 from tests.tools import SMALL
@@ -107,8 +107,8 @@ def test_an_estimator_refuses_a_new_keyword(new_keyword, visits, name):
 def test_a_new_keyword_is_not_fitted_in_batches(new_keyword, visits, monkeypatch):
     weighted, panels = ESTIMATORS["weighted"], visits.day.max()
     monkeypatch.setattr(weighted, "accepts", (*weighted.accepts, "correction"))
-    assert fit_pooled(visits, SMALL, panels, 1).solved.all()
-    assert fit_pooled(visits, SMALL | {"correction": "jackknife"}, panels, 1) is None
+    assert fit_many_tables(visits, SMALL, panels, 1).solved.all()
+    assert fit_many_tables(visits, SMALL | {"correction": "jackknife"}, panels, 1) is None
 
 
 def test_a_new_keyword_is_not_dropped_by_the_test_for_a_shared_cause(

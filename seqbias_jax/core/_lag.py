@@ -17,14 +17,14 @@ from seqbias_jax.core._fit import Solution, sandwich, unravelled
 from seqbias_jax.core._padded import Padded, check_float64, future, traced_on, widened
 from seqbias_jax.core._whiten import Whitened, whiten
 from seqbias_jax.engine import (
-    Guess,
+    InitialJacobian,
     Sample,
     Status,
     TracedSystem,
     compiled,
     implicit_root,
     inverse_of,
-    with_given,
+    with_runtime_constants,
 )
 from seqbias_jax.equations import (
     Conditioned,
@@ -32,7 +32,7 @@ from seqbias_jax.equations import (
     Pair,
     block_keys,
     unconditioned,
-    with_rebasing,
+    with_orthonormal_qf,
 )
 
 # A model's columns: an array (panels, slots) or (panels, slots, columns), or a list of such.
@@ -160,11 +160,13 @@ def _lag_effect(jobs: Padded) -> Solution:
     # At the start, on orthonormal columns, their Jacobian is a multiple of the identity.
     information = pairs.mask.sum(dtype=float) * rate * (1 - rate)
     sizes = {stage: len(start[keys[stage[0]]]) for stage in logistic}
-    guesses = {
-        stage: Guess(-jnp.eye(size) / information, jnp.full(size, information**-0.5))
+    initial_jacobians = {
+        stage: InitialJacobian(-jnp.eye(size) / information, jnp.full(size, information**-0.5))
         for stage, size in sizes.items()
     }
-    root, status, doubts = implicit_root(system, jax.tree.leaves(start), sample, False, guesses)
+    root, status, doubts = implicit_root(
+        system, jax.tree.leaves(start), sample, False, initial_jacobians
+    )
 
     # Under separation, rounding error can make a root of a logistic model where there is none.
     is_separated = (doubts & np.array([stage in logistic for stage in system.stages])).any()
@@ -174,7 +176,7 @@ def _lag_effect(jobs: Padded) -> Solution:
     to_raw = {block: matrix.to_raw for block, matrix in by_block.items()}
     to_user = block_diag(*jax.tree.leaves(to_raw | {"alpha_qf": jnp.eye(len(start["alpha_qf"]))}))
     change = to_user, inverse_of(to_user)
-    sample = with_given(sample, root.given)
+    sample = with_runtime_constants(sample, root.runtime_constants)
     flat = sandwich(system, len(pairs.mask), root.theta, sample, pairs.n_units, status, change)
     return unravelled(flat, ravel_pytree(start)[1])
 
@@ -195,7 +197,7 @@ def _traced(
     dropped = {block: jnp.zeros(len(values), bool) for block, values in start.items()}
     dropped |= {block: matrices[_MULTIPLIES[block]].dropped for block in (*_LOGISTIC, "alpha")}
     sample = sample._replace(spare=ravel_pytree(dropped)[0])
-    return with_rebasing(system, _MODEL, _pair_of, start), sample
+    return with_orthonormal_qf(system, _MODEL, _pair_of, start), sample
 
 
 def _equations(theta: NamedBlocks, pair: Pair, basis: Pair) -> NamedBlocks:

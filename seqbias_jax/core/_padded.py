@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike
 from seqbias_jax._errors import SpecificationError, whole_number
 from seqbias_jax._types import PyTree
 from seqbias_jax.engine import (
-    Given,
     Rows,
+    RuntimeConstants,
     Sample,
     TracedSystem,
     affordable,
@@ -113,17 +113,22 @@ class Padded(NamedTuple):
 
 
 def traced_on(
-    function: Callable[..., PyTree], theta: PyTree, rows: Rows, given: Given | None = None
+    function: Callable[..., PyTree],
+    theta: PyTree,
+    rows: Rows,
+    runtime_constants: RuntimeConstants | None = None,
 ) -> tuple[TracedSystem, Sample]:
     """`function(theta, row, given)` times each row's weight, as the engine takes it."""
 
-    def weighted(theta: PyTree, row: tuple[PyTree, jax.Array | None], given: object) -> PyTree:
+    def weighted(
+        theta: PyTree, row: tuple[PyTree, jax.Array | None], runtime_constants: object
+    ) -> PyTree:
         # As a factor of the equations, a weight has its derivative even where it is zero.
         data, weight = row
-        equations = function(theta, data, given)
+        equations = function(theta, data, runtime_constants)
         return equations if weight is None else jax.tree.map(lambda u: weight * u, equations)
 
-    traced, constants = trace(weighted, theta, [rows.example()], given)
+    traced, constants = trace(weighted, theta, [rows.example()], runtime_constants)
     rows = replace(rows, chunk=min(rows.chunk, affordable(traced.row_bytes(rows.data).jacobian)))
     return TracedSystem(traced, traced.stages(), traced.blocks), Sample((rows,), constants)
 

@@ -18,21 +18,27 @@ from seqbias_jax.engine._passes._rows import (
     affordable,
     allocate,
     chunk_size,
+    finalise_rows,
     map_rows,
-    seal,
     stored,
     sum_chunks,
 )
-from seqbias_jax.engine._passes._sample import Sample, by_row, running, sum_rows, with_given
+from seqbias_jax.engine._passes._sample import (
+    Sample,
+    by_row,
+    running,
+    sum_rows,
+    with_runtime_constants,
+)
 from seqbias_jax.engine._passes._spare import resized, shared_width
 from seqbias_jax.engine._passes._traced_function import TracedFunction
 from seqbias_jax.engine._programs._compile import compiled
 from seqbias_jax.engine._reading._structure import Degrees, Stage
-from seqbias_jax.engine._reading._trace import Constants, Given, Theta, trace
+from seqbias_jax.engine._reading._trace import Constants, RuntimeConstants, Theta, trace
 from seqbias_jax.engine._roots._checks import check_mask, check_root, hidden_steps, needs_length
 from seqbias_jax.engine._roots._explain import explain, history, not_finite, singular
 from seqbias_jax.engine._roots._implicit import implicit_root
-from seqbias_jax.engine._roots._newton import MOST_CONDITION, Bounds, Guess, Status
+from seqbias_jax.engine._roots._newton import MOST_CONDITION, Bounds, InitialJacobian, Status
 from seqbias_jax.engine._roots._problem import Problem, Root, TracedSystem
 from seqbias_jax.engine._roots._search import Unsolved, find_roots
 from seqbias_jax.engine._roots._thresholds import (
@@ -43,7 +49,7 @@ from seqbias_jax.engine._roots._thresholds import (
 )
 from seqbias_jax.engine._uncertainty._corrections import CORRECTIONS, Corrected, correct
 from seqbias_jax.engine._uncertainty._leverage import Leverage
-from seqbias_jax.engine._uncertainty._many_samples import solve_windows
+from seqbias_jax.engine._uncertainty._many_samples import solve_many_samples
 from seqbias_jax.engine._uncertainty._replicates import (
     Advance,
     ReplicateWeights,
@@ -52,7 +58,7 @@ from seqbias_jax.engine._uncertainty._replicates import (
 )
 from seqbias_jax.engine._uncertainty._sandwich import (
     Pieces,
-    deviations,
+    influence,
     pieces,
     slopes,
     slopes_by_row,
@@ -71,8 +77,7 @@ __all__ = [
     "Constants",
     "Corrected",
     "Degrees",
-    "Given",
-    "Guess",
+    "InitialJacobian",
     "Leverage",
     "Pieces",
     "Placement",
@@ -81,6 +86,7 @@ __all__ = [
     "Replicator",
     "Root",
     "Rows",
+    "RuntimeConstants",
     "Sample",
     "SolvedBatches",
     "Spans",
@@ -100,12 +106,13 @@ __all__ = [
     "correct",
     "cross",
     "default_device",
-    "deviations",
     "explain",
+    "finalise_rows",
     "find_roots",
     "hidden_steps",
     "history",
     "implicit_root",
+    "influence",
     "inverse_of",
     "map_rows",
     "needs_length",
@@ -115,17 +122,16 @@ __all__ = [
     "pieces",
     "resized",
     "running",
-    "seal",
     "settle_thresholds",
     "shared_width",
     "singular",
     "slopes",
     "slopes_by_row",
-    "solve_windows",
+    "solve_many_samples",
     "stack_pieces",
     "stored",
     "sum_chunks",
     "sum_rows",
     "trace",
-    "with_given",
+    "with_runtime_constants",
 ]

@@ -14,7 +14,7 @@ from seqbias_jax.equations._blocks import stack
 from seqbias_jax.equations._causal import aipw, g_formula, ipw
 from seqbias_jax.equations._conditioning import Conditioned as Conditioned
 from seqbias_jax.equations._conditioning import unconditioned as unconditioned
-from seqbias_jax.equations._conditioning import with_rebasing as with_rebasing
+from seqbias_jax.equations._conditioning import with_orthonormal_qf as with_orthonormal_qf
 from seqbias_jax.equations._drift import STATE_SPREAD as STATE_SPREAD
 from seqbias_jax.equations._drift import TYPICAL_STATE as TYPICAL_STATE
 from seqbias_jax.equations._drift import decision_score as decision_score

@@ -82,7 +82,7 @@ class _Projection(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Rebase:
+class Orthonormaliser:
     """Gram–Schmidt on q·f, column by column, in passes over the rows."""
 
     model: Conditioned
@@ -94,7 +94,7 @@ class Rebase:
         equations, named = self.model.equations, self.structure.unflatten(theta)
 
         def of_row(row: PyTree) -> tuple[jax.Array, jax.Array, jax.Array, jax.Array | float]:
-            job = self.model.with_g(self.pair_of(row, chunk.constants.given))
+            job = self.model.with_g(self.pair_of(row, chunk.constants.runtime))
             kept = equations.kept(named, job) if hasattr(equations, "kept") else 1.0
             # In a wide design g is all of r, and only the parameters say where it ends.
             g = job["g"] * job["in_g"] if "in_g" in job else job["g"]
@@ -108,7 +108,7 @@ class Rebase:
         # Any good basis will do, so a replicate's weights are ignored and g′g is shared.
         sample = sample._replace(weights=None)
         control, xp = sample.control, sample.control.xp
-        n_g, n_qf = sample.constants.given["from_g"].shape
+        n_g, n_qf = sample.constants.runtime["from_g"].shape
         gram, norms, count = sum_rows(sample, (_gram, self), theta)
         inverse = inverse_of(gram + _RIDGE * count * xp.eye(n_g))
 
@@ -149,7 +149,7 @@ class Rebase:
         return {"from_g": basis[:n_g], "from_qf": basis[n_g:], "idle": idle, "held": held}
 
 
-def with_rebasing(
+def with_orthonormal_qf(
     system: TracedSystem, model: Conditioned, pair_of: PairReader, theta: NamedBlocks
 ) -> TracedSystem:
     """The system, told to make the basis just before the stage that uses it."""
@@ -157,26 +157,34 @@ def with_rebasing(
         return system
     block = block_keys(theta).index("alpha_qf")
     number = next(i for i, stage in enumerate(system.stages) if block in stage)
-    rebase = Rebase(model, pair_of, jax.tree.structure(theta), system.traced)
-    return system._replace(rebase=rebase, rebased=number)
+    orthonormalise = Orthonormaliser(model, pair_of, jax.tree.structure(theta), system.traced)
+    return system._replace(orthonormalise=orthonormalise, orthonormalised_stage=number)
 
 
-def _gram(rebase: Rebase, chunk: Chunk, theta: Theta) -> tuple[jax.Array, jax.Array, jax.Array]:
+def _gram(
+    orthonormalise: Orthonormaliser, chunk: Chunk, theta: Theta
+) -> tuple[jax.Array, jax.Array, jax.Array]:
     """g′g, the sum of squares of each column of q·f, and the number of rows."""
-    g, q, f, live = rebase.columns(chunk, theta)
+    g, q, f, live = orthonormalise.columns(chunk, theta)
     return cross(live[:, None] * g, g), (live * q**2) @ f**2, live.sum()
 
 
 def _products(
-    rebase: Rebase, chunk: Chunk, theta: Theta, column: jax.Array, like: Theta | None
+    orthonormalise: Orthonormaliser,
+    chunk: Chunk,
+    theta: Theta,
+    column: jax.Array,
+    like: Theta | None,
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
     """A column's products with g and q·f, with itself, and with the basis at `like`."""
-    g, q, f, live = rebase.columns(chunk, theta)
-    given, n_g = chunk.constants.given, g.shape[1]
+    g, q, f, live = orthonormalise.columns(chunk, theta)
+    runtime_constants, n_g = chunk.constants.runtime, g.shape[1]
     g, f = live[:, None] * g, live[:, None] * f  # cheaper than masking a batch of values
     values = g @ column[:n_g] + q * (f @ column[n_g:])
     agreement = jnp.zeros(f.shape[1])
     if like is not None:
-        q_like = rebase.columns(chunk, like).q
-        agreement = values @ (g @ given["from_g"] + q_like[:, None] * (f @ given["from_qf"]))
+        q_like = orthonormalise.columns(chunk, like).q
+        agreement = values @ (
+            g @ runtime_constants["from_g"] + q_like[:, None] * (f @ runtime_constants["from_qf"])
+        )
     return jnp.concatenate([values @ g, (values * q) @ f]), values**2 @ live, agreement

@@ -19,7 +19,7 @@ _NEGLIGIBLE = 1e-10  # an eigenvalue of a correlation matrix; that contrast repe
 class Spread(NamedTuple):
     """All that inference needs of some estimates' errors."""
 
-    deviations: np.ndarray  # units × parameters; their cross product is the covariance
+    influence: np.ndarray  # units × parameters; their cross product is the covariance
     df: float | np.ndarray  # one number, or one for each parameter
     leverages: tuple[
         StoredLeverage, ...
@@ -29,10 +29,10 @@ class Spread(NamedTuple):
     def corrected(cls, corrected: Corrected, to_user: np.ndarray, df: float) -> Self:
         """For the user's parameters. `df` serves unless the correction has its own."""
         if corrected.leverage is None:
-            return cls(corrected.deviations @ to_user.T, float(df))
+            return cls(corrected.influence @ to_user.T, float(df))
         own, shared = corrected.leverage.mapped(to_user)
         each = [degrees_of_freedom([(own, shared)], row[None]) for row in np.eye(len(to_user))]
-        return cls(corrected.deviations @ to_user.T, np.array(each), ((own, shared),))
+        return cls(corrected.influence @ to_user.T, np.array(each), ((own, shared),))
 
 
 def degrees_of_freedom(leverages: Sequence[StoredLeverage], contrasts: np.ndarray) -> float:

@@ -42,14 +42,14 @@ class Wald:
     """Estimates whose covariance is `deviations.T @ deviations`."""
 
     estimate: np.ndarray
-    deviations: np.ndarray
+    influence: np.ndarray
     df: float | np.ndarray  # one number, or one for each estimate
     # Where the design gives degrees of freedom: those of some combinations of the estimates.
     degrees: Callable[[np.ndarray], float] | None = None
 
     @cached_property
     def errors(self) -> np.ndarray:
-        return np.sqrt(np.einsum("ij,ij->j", self.deviations, self.deviations))
+        return np.sqrt(np.einsum("ij,ij->j", self.influence, self.influence))
 
     @property
     def statistics(self) -> np.ndarray:
@@ -61,13 +61,11 @@ class Wald:
         value = matrix @ self.estimate if estimate is None else estimate
         if (degrees := self.degrees) is not None:
             each = np.array([degrees(row[None]) for row in matrix])
-            return Wald(
-                value, self.deviations @ matrix.T, each, lambda rows: degrees(rows @ matrix)
-            )
+            return Wald(value, self.influence @ matrix.T, each, lambda rows: degrees(rows @ matrix))
         # A combination gets the fewest degrees of freedom of any estimate that is in it.
         used = np.broadcast_to(self.df, self.estimate.shape)
         df = np.where(matrix != 0, used, used.max()).min(axis=1)
-        return Wald(value, self.deviations @ matrix.T, df)
+        return Wald(value, self.influence @ matrix.T, df)
 
     def pvalues(self, simultaneous: bool = False) -> np.ndarray:
         size = np.abs(self.statistics)
@@ -90,7 +88,7 @@ class Wald:
     @cached_property
     def _largest(self) -> np.ndarray:
         """Sorted draws of the largest absolute statistic, the same at every call."""
-        scaled = self.deviations / np.where(self.errors > 0, self.errors, 1.0)
+        scaled = self.influence / np.where(self.errors > 0, self.errors, 1.0)
         values, vectors = np.linalg.eigh(scaled.T @ scaled)
         root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
         rng = np.random.default_rng(0)
@@ -125,7 +123,7 @@ class Wald:
         """That all the estimates are zero."""
         count, df = len(self.estimate), float(np.min(self.df))
         scale = np.where(self.errors > 0, self.errors, 1.0)
-        _, values, vectors = np.linalg.svd(self.deviations / scale, full_matrices=False)
+        _, values, vectors = np.linalg.svd(self.influence / scale, full_matrices=False)
         if len(values) < count or values[-1] <= _REPEATED * values[0]:
             raise DataError(
                 f"These {count} restrictions cannot be tested together: one repeats the others, "

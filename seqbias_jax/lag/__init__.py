@@ -18,7 +18,7 @@ from seqbias_jax.lag._effect import (
 from seqbias_jax.lag._extend import LagDesign, lag_design
 from seqbias_jax.lag._grid import Failure, LagEffects, compare_silently, grid_of, lag_effects
 from seqbias_jax.lag._group_effects import GroupEffects, group_facts, group_name, group_summary
-from seqbias_jax.lag._many_tables import fit_pooled
+from seqbias_jax.lag._many_tables import fit_many_tables
 from seqbias_jax.lag._result import LagEffect
 from seqbias_jax.lag._selection import SELECTION_KEYWORDS, select_propensity
 from seqbias_jax.lag._shared_cause import (
@@ -80,7 +80,7 @@ __all__ = [
     "cross_fit",
     "doubts_of",
     "failures_of",
-    "fit_pooled",
+    "fit_many_tables",
     "fit_silently",
     "grid_of",
     "group_facts",

@@ -11,7 +11,7 @@ from seqbias_jax.jobs import Jobs
 from seqbias_jax.lag._grid import Failure, LagEffects
 from seqbias_jax.lag._result import LagEffect
 from seqbias_jax.lag._shared_cause import RIVALS
-from seqbias_jax.lag.estimators import stored_class
+from seqbias_jax.lag.estimators import description_of
 from seqbias_jax.lag.fitting import Design, EffectScale, Estimator, Facts, Options, OutcomeLink
 
 LagResult = LagEffect | LagEffects
@@ -74,7 +74,7 @@ class Cell:
     @property
     def estimator_class(self) -> type[Estimator]:
         """It has the estimator's words."""
-        return stored_class(self.facts.estimator)
+        return description_of(self.facts.estimator)
 
     def summary(self, with_warnings: bool, tested: bool) -> Summary:
         """`tested` is whether the test for a shared cause is shown with it."""

@@ -38,7 +38,7 @@ def compare(
         _tested=tested,
         _pooled=result_of(pooled),
         _difference=against_within.estimate,
-        _deviations=against_within.deviations,
+        _deviations=against_within.influence,
         _df=against_within.df,
         _drift_p=_differences(cells, pooled, drift).pvalues(),
         _between_p=_differences(cells, within, drift).pvalues(),

@@ -58,7 +58,11 @@ class LagDesign:
         unless a moderator is continuous: the baseline's columns q·f then need the model of q.
         """
         design, pairs = self._design, self._design.pairs
-        constants = {key: design.given[key] for key in ("p", "q", "trim") if key in design.given}
+        constants = {
+            key: design.runtime_constants[key]
+            for key in ("p", "q", "trim")
+            if key in design.runtime_constants
+        }
         jobs = {key: design.real(key) for key in {*design.rows, "g"}}
         jobs["y"] = design.y(design.outcomes[0])
         for key, value in (constants | self._basis).items():

@@ -23,7 +23,7 @@ from seqbias_jax.lag._rival_fits import Fitted, rival_fits
 from seqbias_jax.lag._shared_cause import SharedCauseTest, warned_of
 from seqbias_jax.lag._summary import direct_effect, remarks, treatment, units_fact
 from seqbias_jax.lag.checks import ShuffleTest, shuffle_test
-from seqbias_jax.lag.estimators import choose_estimator, stored_class
+from seqbias_jax.lag.estimators import choose_estimator, description_of
 from seqbias_jax.lag.fitting import (
     Chosen,
     Estimator,
@@ -127,7 +127,7 @@ class LagEffects(Estimates):
         ]
         if len(self._names) > 1:
             notes.append("Each P stands alone. tidy(simultaneous=True) allows for their number.")
-        population = stored_class(facts.estimator).population(facts, options)
+        population = description_of(facts.estimator).population(facts, options)
         lead = f"Effects of {treatment(facts)}, as {options.outcome_link.plural}. "
         lead += population.replace("It is", "Each is", 1)
         return Summary.of(lead, self.tidy().drop(columns="statistic"), lines, notes)
@@ -317,10 +317,10 @@ def grid_of(fits: Sequence[LagEffect], failures: Sequence[Failure] = ()) -> LagE
     places_of = {pairs.memory: np.searchsorted(units, pairs.unit_places) for pairs in distinct}
     places = tuple(places_of[pairs.memory] for pairs in pairs_of_fits)
 
-    def side_by_side(deviations: Sequence[np.ndarray]) -> np.ndarray:
+    def side_by_side(influence: Sequence[np.ndarray]) -> np.ndarray:
         """A unit that a fit lacks has no share in its error."""
-        blocks = [np.zeros((len(units), each.shape[1])) for each in deviations]
-        for block, each, rows in zip(blocks, deviations, places, strict=True):
+        blocks = [np.zeros((len(units), each.shape[1])) for each in influence]
+        for block, each, rows in zip(blocks, influence, places, strict=True):
             block[rows] = each
         return np.hstack(blocks)
 

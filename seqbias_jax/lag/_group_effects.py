@@ -180,7 +180,7 @@ def effect_by(fit: "LagEffect", columns: ColumnNames) -> GroupEffects:
     _check_count(groups, int(kept.sum()), left_out)
 
     estimator = solution.model.estimator
-    shares = estimator.shares(solution).of_terms[:, 0]
+    shares = estimator.linear_weights(solution).of_terms[:, 0]
     sums = GroupSums.of(shares, estimator.residuals(solution), panel, new_code[groups.of_panel])
     _check_sizes(groups, sums.pairs)
     overall = float(fit._estimate[0])

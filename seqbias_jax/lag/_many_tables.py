@@ -10,12 +10,12 @@ import numpy as np
 from seqbias_jax._errors import DataError
 from seqbias_jax._runtime.threads import quiet_blas
 from seqbias_jax._types import TableLike
-from seqbias_jax.engine import seal, solve_windows
+from seqbias_jax.engine import finalise_rows, solve_many_samples
 from seqbias_jax.lag._effect import check_keywords
 from seqbias_jax.lag.fitting import Model, build_design, choose_pairs
 
 
-class Pooled(NamedTuple):
+class ManyFits(NamedTuple):
     """The fits of several tables."""
 
     terms: tuple[str, ...]
@@ -25,9 +25,9 @@ class Pooled(NamedTuple):
 
 
 @quiet_blas()
-def fit_pooled(
+def fit_many_tables(
     data: TableLike, keywords: Mapping[str, object], panels: int, tables: int
-) -> Pooled | None:
+) -> ManyFits | None:
     """Table i holds the panels numbered from `i * panels + 1`.
 
     Returns None for an analysis in which one table could affect another's design.
@@ -49,9 +49,9 @@ def fit_pooled(
     # Where each table begins, among the units and then among the pairs.
     firsts = np.searchsorted(table, np.arange(tables + 1))
     edges = np.searchsorted(pairs.unit, firsts)
-    rows = seal(design.arrays, unit[pairs.unit])
+    rows = finalise_rows(design.arrays, unit[pairs.unit])
     problem = replace(model.problem, buckets=[rows], n_units=panels)
-    beta, covariance, solved = solve_windows(problem, start, edges)
+    beta, covariance, solved = solve_many_samples(problem, start, edges)
     to_raw, y = design.bases["f"].to_raw, design.y(design.outcomes[0])
     with np.errstate(invalid="ignore", over="ignore"):
         errors = np.sqrt(np.einsum("ij,rjk,ik->ri", to_raw, covariance, to_raw))
@@ -60,4 +60,4 @@ def fit_pooled(
     starts = np.minimum(edges[:-1], len(y) - 1)
     varies = np.maximum.reduceat(y, starts) > np.minimum.reduceat(y, starts)
     solved = solved & varies & (np.diff(firsts) > len(to_raw)) & np.isfinite(errors).all(axis=1)
-    return Pooled(design.effect.names, estimates, errors, solved)
+    return ManyFits(design.effect.names, estimates, errors, solved)

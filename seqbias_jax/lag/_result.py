@@ -475,7 +475,7 @@ def summarise(solutions: Sequence[LagSolution]) -> list[LagEffect]:
 
 
 def _result(solution: LagSolution, examined: Examined, names: pd.Index) -> LagEffect:
-    plain = solution.deviations
+    plain = solution.influence
     model, design, outcome = solution.model, solution.design, solution.estimand.outcome
     pairs, usable, jobs = design.pairs, solution.pairs, design.pairs.jobs
     spread = spread_of(model, solution.root, plain, solution.to_user)
@@ -506,7 +506,7 @@ def _result(solution: LagSolution, examined: Examined, names: pd.Index) -> LagEf
         n_panels=pairs.n_panels,
         _names=names,
         _estimate=solution.beta,
-        _deviations=spread.deviations,
+        _deviations=spread.influence,
         _plain=plain @ solution.to_user.T,
         _df=spread.df,
         _leverages=spread.leverages,

@@ -14,7 +14,7 @@ from seqbias_jax._runtime.progress import progress_bar
 from seqbias_jax._runtime.threads import quiet_blas
 from seqbias_jax._types import TableLike
 from seqbias_jax.design import Pairing, Pairs
-from seqbias_jax.engine import deviations
+from seqbias_jax.engine import influence
 from seqbias_jax.formulas import Formula
 from seqbias_jax.inference import check_units
 from seqbias_jax.lag.estimators import choose_estimator
@@ -132,7 +132,7 @@ def _score(options: Options, pairs: Pairs, formula: Formula) -> _Row:
         problem, root, p = fit_propensity(options, pairs, r)
         a, rank = pairs.decision[: len(pairs)], len(r.basis.columns)
         deviance = -2 * total(np.log(np.where(a == 1, p, 1 - p)).sum())
-        [by_unit] = deviations(problem, [root])
+        [by_unit] = influence(problem, [root])
         # Information × robust covariance, the information being −B.
         trace = -np.sum(by_unit.T * np.linalg.solve(root.inverses[0], by_unit.T))
         pairs.forget(r)

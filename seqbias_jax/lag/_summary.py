@@ -7,7 +7,7 @@ import pandas as pd
 from seqbias_jax._errors import listing
 from seqbias_jax._keywords import Estimand
 from seqbias_jax._known import Known
-from seqbias_jax.lag.estimators import stored_class
+from seqbias_jax.lag.estimators import description_of
 from seqbias_jax.lag.fitting import EffectScale, Facts, Options
 
 _MOST_LISTED = 3  # terms in a remark
@@ -25,7 +25,7 @@ def treatment(facts: Facts) -> str:
 
 def estimand_sentence(facts: Facts, estimand: Estimand, options: Options) -> str:
     scale = options.outcome_link.in_words(facts.binary, facts.outcome_unit)
-    population = stored_class(facts.estimator).population(facts, options)
+    population = description_of(facts.estimator).population(facts, options)
     return (
         f"Effect of {treatment(facts)} on {estimand.outcome} of "
         f"{later_job(estimand.lag)} (lag {estimand.lag}), as {scale}. {population}"
@@ -38,7 +38,7 @@ def remarks(facts: Facts, estimand: Estimand, options: Options, tested: bool = F
     `tested` is whether the test for a shared cause is shown with it.
     """
     return [
-        *stored_class(facts.estimator).remarks(facts, options),
+        *description_of(facts.estimator).notes(facts, options),
         *([] if tested else _shared_cause_remark(facts, estimand, options)),
         *history_remark(facts, tested),
         *_later_decision_remark(facts),
@@ -50,7 +50,7 @@ def _shared_cause_remark(facts: Facts, estimand: Estimand, options: Options) -> 
         return []
     rates = "Decision rates" + ("" if estimand.outcome == facts.decision else " and outcomes")
     advice = "Run shared_cause_test(), or --shared-cause, to see whether the effect survives it."
-    if stored_class(facts.estimator).why_not_comparable(options):
+    if description_of(facts.estimator).why_not_comparable(options):
         advice = "Run shared_cause_test() on the lag_effect fit."
     return [
         f"{rates} differ between panels more than chance allows. Something unrecorded that a "
@@ -116,7 +116,7 @@ def data_facts(facts: Facts, options: Options, n_panels: int) -> list[tuple[str,
         text = "; ".join(f"{count:,} {cause}" for cause, count in empty.items() if count)
         lines.append(("Panels, no pairs", text))
     lines += facts.job_facts
-    return lines + stored_class(facts.estimator).summary_facts(facts, options)
+    return lines + description_of(facts.estimator).summary_facts(facts, options)
 
 
 def by_cause(counts: Mapping[str, int]) -> str:

@@ -12,7 +12,7 @@ from scipy import special
 from seqbias_jax._errors import ConvergenceError, DataError, SpecificationError, listing, silently
 from seqbias_jax._keywords import ESTIMAND_KEYWORDS
 from seqbias_jax._runtime.threads import overlapped, quiet_blas
-from seqbias_jax.lag import LagResult, can_share_cores, cells_of, fit_pooled, fit_silently
+from seqbias_jax.lag import LagResult, can_share_cores, cells_of, fit_many_tables, fit_silently
 from seqbias_jax.simulation._pure import Pure
 from seqbias_jax.simulation._samples import Samples, Source, samples_of
 from seqbias_jax.simulation._system import System
@@ -122,7 +122,7 @@ def _fit_together(found: _Found, estimator: StudyEstimator, samples: Samples) ->
     """Add the runs that the compiled loop solves, and give the places of the rest."""
     batch, pooled = found.batch, None
     if not callable(estimator) and estimator["panel"] == batch.system.panel_column:
-        pooled = fit_pooled(samples.tables.data, estimator, batch.panels, len(batch.runs))
+        pooled = fit_many_tables(samples.tables.data, estimator, batch.panels, len(batch.runs))
     if pooled is None:
         return range(len(batch.runs))
     found.add_together(pooled.terms, pooled.estimates, pooled.errors, pooled.solved)

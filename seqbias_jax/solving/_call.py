@@ -15,7 +15,7 @@ from seqbias_jax.equations import Equations, is_per_job, prepare, traceable
 from seqbias_jax.inference import check_units
 from seqbias_jax.solving._panels import Panels, PanelsLike, as_panels
 from seqbias_jax.solving._parameters import DeclaredStages, Parameters, lists_as_arrays
-from seqbias_jax.solving._problem import columns_read, on_rows, pose
+from seqbias_jax.solving._problem import build_problem, columns_read, on_rows
 
 # Gives a problem's root, from a start in the structure of the user's θ.
 RootFinder: TypeAlias = Callable[[Problem, Parameters, PyTree], Theta]
@@ -65,7 +65,7 @@ def checked_call(
         def root_of(partly_held: Equations, start: PyTree) -> PyTree:
             if search is None:
                 return parameters.start()
-            problem = pose(partly_held, parameters, panels, None, placement)
+            problem = build_problem(partly_held, parameters, panels, None, placement)
             return parameters.structure.unflatten(search(problem, parameters, start))
 
         ready = prepare(equations, parameters.start(), panels._jobs, panels._name_job, root_of)
@@ -75,7 +75,7 @@ def checked_call(
             panels=panels,
             stages=stages,
             correction=correction,
-            problem=pose(ready.equations, parameters, panels, stages, placement),
+            problem=build_problem(ready.equations, parameters, panels, stages, placement),
             start=ready.start,
             notes=[*notes, *ready.notes],
         )

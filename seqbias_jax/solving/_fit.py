@@ -13,7 +13,7 @@ from seqbias_jax.engine import Bounds, Placement
 from seqbias_jax.inference import Estimates, Solution, Summary, combined_units, describe_errors
 from seqbias_jax.solving._panels import Panels
 from seqbias_jax.solving._parameters import DeclaredStages, Parameters
-from seqbias_jax.solving._problem import ClosedArrays, at_root, pose
+from seqbias_jax.solving._problem import CapturedArrays, at_root, build_problem
 
 # What `solve` or `sandwich` was given: the equations, the panels and the stages. It is a plain
 # tuple, since a pickle holds no private class. The equations are `packed` only into a pickle. They
@@ -50,7 +50,7 @@ class Fit(Estimates):
     _notes: tuple[str, ...]  # the warnings that the fit gave
     _source: _Given | _HasStack  # what its solution can be rebuilt from
     _bounds: Bounds | None  # which its replicates keep to
-    _closed: ClosedArrays | None  # in a pickle, the arrays that the equations closed over
+    _closed: CapturedArrays | None  # in a pickle, the arrays that the equations closed over
 
     @property
     def theta(self) -> PyTree:
@@ -113,7 +113,9 @@ class Fit(Estimates):
         code, panels, stages = self._source
         parameters = Parameters(self._theta)
         # The functions are pickled by name, and the arrays that they read may have changed since.
-        problem = pose(unpacked(code), parameters, panels, stages, Placement(), self._closed)
+        problem = build_problem(
+            unpacked(code), parameters, panels, stages, Placement(), self._closed
+        )
         problem = replace(problem, bounds=self._bounds)
         return at_root(problem, parameters, jax.tree.leaves(parameters.start())).solution
 
@@ -124,7 +126,7 @@ class Fit(Estimates):
         assert isinstance(self._source, tuple)
         _, panels, stages = self._source
         code = packed(self._cache["equations"])
-        closed = None
+        captured = None
         if code is not None:
-            closed = jax.device_get(self._cache["solution"].problem.constants.closed)
-        return super()._state() | {"_source": (code, panels, stages), "_closed": closed}
+            captured = jax.device_get(self._cache["solution"].problem.constants.captured)
+        return super()._state() | {"_source": (code, panels, stages), "_closed": captured}

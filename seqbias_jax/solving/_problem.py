@@ -30,7 +30,7 @@ from seqbias_jax.solving._panels import Panels
 from seqbias_jax.solving._parameters import DeclaredStages, Parameters, flattened
 
 # The arrays that some equations close over, as the engine's `Constants.closed` holds them.
-ClosedArrays: TypeAlias = tuple[list[np.ndarray], ...]
+CapturedArrays: TypeAlias = tuple[list[np.ndarray], ...]
 
 _MOST_DISTANCE = 1  # standard errors from a root, beyond which a θ from elsewhere is refused
 # A parameter with no sampling error still has rounding error. This share of the size of the terms
@@ -72,13 +72,13 @@ def columns_read(equations: Equations, parameters: Parameters, names: list[str])
     return used
 
 
-def pose(
+def build_problem(
     equations: Equations,
     parameters: Parameters,
     panels: Panels,
     stages: DeclaredStages | None,
     placement: Placement,
-    closed: ClosedArrays | None = None,
+    captured: CapturedArrays | None = None,
 ) -> Problem:
     """`closed` has old values of the arrays that the equations close over, used if they fit."""
     function = on_rows(equations)
@@ -96,8 +96,8 @@ def pose(
     with jax.enable_x64(True):
         examples = [rows.example() for rows in buckets]
         traced, constants = trace(function, parameters.start(), examples)
-    if closed and jax.tree.map(np.shape, closed) == jax.tree.map(np.shape, constants.closed):
-        constants = constants._replace(closed=closed)
+    if captured and jax.tree.map(np.shape, captured) == jax.tree.map(np.shape, constants.captured):
+        constants = constants._replace(captured=captured)
     system = TracedSystem(traced, traced.stages(parameters.blocks(stages)), traced.blocks)
     labels = parameters.flat_labels
     problem = Problem(system, constants, buckets, panels.n_clusters, placement, labels, name_row)
@@ -119,7 +119,7 @@ class AtRoot(NamedTuple):
     jacobian: np.ndarray  # equations × parameters
     inverse: np.ndarray  # of the Jacobian
     sums: np.ndarray  # units × equations
-    deviations: np.ndarray  # units × parameters; their cross product is the covariance
+    influence: np.ndarray  # units × parameters; their cross product is the covariance
     distance: float  # from the exact root, in standard errors
     confirmed: bool  # whether Newton has just found it
 
@@ -134,10 +134,10 @@ def at_root(
         raise not_finite(problem, traced.blocks, theta, None)
     if condition > MOST_CONDITION:
         raise singular(problem, traced.blocks, jacobian)
-    deviations = -sums @ inverse.T
+    influence = -sums @ inverse.T
     # Only at a threshold can this pass see other values than Newton's did.
     certain = confirmed and not traced.has_rounded_step
-    distance = 0.0 if certain else _distance(theta, jacobian, inverse, deviations)
+    distance = 0.0 if certain else _distance(theta, jacobian, inverse, influence)
     if distance > _MOST_DISTANCE and not confirmed:
         raise ConvergenceError(
             f"theta is not a root of these equations: it is {distance:.3g} standard errors from "
@@ -148,14 +148,14 @@ def at_root(
     root = Root(theta, None, tuple(inverse[np.ix_(places, places)] for places in stage_places))
     to_user = np.eye(len(inverse))[parameters.order]
     solution = Solution(problem, root, to_user, units=np.arange(len(sums)))
-    return AtRoot(solution, jacobian, inverse, sums, deviations, distance, confirmed)
+    return AtRoot(solution, jacobian, inverse, sums, influence, distance, confirmed)
 
 
 def _distance(
-    theta: Theta, jacobian: np.ndarray, inverse: np.ndarray, deviations: np.ndarray
+    theta: Theta, jacobian: np.ndarray, inverse: np.ndarray, influence: np.ndarray
 ) -> float:
     """The longest part of Newton's next step, which is the deviations' sum, in standard errors."""
     sizes = np.abs(inverse) @ np.abs(jacobian) @ np.abs(flattened(theta))
-    sampling_errors = np.sqrt(len(deviations)) * deviations.std(axis=0)
+    sampling_errors = np.sqrt(len(influence)) * influence.std(axis=0)
     errors = sampling_errors + _ROUNDING * sizes + np.finfo(float).tiny
-    return float(np.max(np.abs(deviations.sum(axis=0)) / errors))
+    return float(np.max(np.abs(influence.sum(axis=0)) / errors))

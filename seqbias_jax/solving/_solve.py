@@ -160,7 +160,7 @@ def sandwich(
     call = checked_call(equations, theta, panels, None, correction, placement, search=None)
     root = jax.tree.leaves(call.parameters.start())
     parts = at_root(call.problem, call.parameters, root)
-    errors = np.linalg.norm(parts.deviations, axis=0)
+    errors = np.linalg.norm(parts.influence, axis=0)
     check_root(call.problem, root, parts.jacobian, parts.inverse, errors)
     return _fit(call, parts)
 
@@ -196,8 +196,8 @@ def _fit(call: Call, parts: AtRoot) -> Fit:
         n_panels=panels.n_panels,
         _names=pd.Index(parameters.labels, name="term"),
         _estimate=estimate,
-        _deviations=spread.deviations,
-        _plain=parts.deviations[:, order],
+        _deviations=spread.influence,
+        _plain=parts.influence[:, order],
         _df=spread.df,
         _leverages=spread.leverages,
         _units=panels._unit_ids,
@@ -224,7 +224,7 @@ def _spread(call: Call, parts: AtRoot) -> tuple[Spread, list[str]]:
     """The deviations in the user's order, after any correction, and any warning from that."""
     order = call.parameters.order
     if call.correction is None:
-        return Spread(parts.deviations[:, order], np.inf), []
+        return Spread(parts.influence[:, order], np.inf), []
     corrected = correct(call.correction, call.problem, parts.solution.root, call.panels._unit_ids)
     spread = Spread.corrected(corrected, parts.solution.to_user, call.panels.n_clusters - 1)
     if corrected.lone is None or not corrected.lone.any():
@@ -249,7 +249,7 @@ def _misdeclared(call: Call, jacobian: np.ndarray) -> list[str]:
 
 def _doubts(problem: Problem, parts: AtRoot) -> list[str]:
     """Warnings of steps that the Jacobian cannot see, and of a θ that is not quite a root."""
-    errors = np.linalg.norm(parts.deviations, axis=0)
+    errors = np.linalg.norm(parts.influence, axis=0)
     noise = np.linalg.norm(parts.sums, axis=0)
     notes = hidden_steps(problem, parts.solution.root.theta, parts.jacobian, errors, noise)
     if parts.distance > MOST_DISAGREEMENT and parts.confirmed:

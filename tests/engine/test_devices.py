@@ -21,7 +21,7 @@ from seqbias_jax.engine._roots import _search
 from seqbias_jax.engine._roots._newton import Search
 from seqbias_jax.engine._uncertainty import _many_samples, _replicates, _units
 from seqbias_jax.solving import Parameters
-from seqbias_jax.solving._problem import pose
+from seqbias_jax.solving._problem import build_problem
 from tests.models import least_squares_of, logistic
 from tests.tools import ROOT, quietly
 
@@ -61,7 +61,7 @@ def as_if_on_a_gpu(monkeypatch):
 def test_a_chunks_work_space_is_bounded(as_if_on_a_gpu, equations, least_rows):
     as_if_on_a_gpu()
     panels = sb.Panels._of_rows({"x": np.zeros((40_000, 72)), "y": np.zeros(40_000)})
-    problem = pose(equations, Parameters(np.zeros(72)), panels, None, Placement())
+    problem = build_problem(equations, Parameters(np.zeros(72)), panels, None, Placement())
     assert problem.parts[0].chunk >= least_rows
     with jax.enable_x64(True):
         arguments = problem.system.traced, (0,), False, [np.zeros(72)], problem.sample(), Search()

@@ -23,8 +23,8 @@ def study(visits):
     ("module", "name", "work"),
     [
         (_search, "_solve_stage", fit),
-        (_search, "_rebase", fit),
-        (_sandwich, "_deviations", fit),
+        (_search, "_orthonormalise", fit),
+        (_sandwich, "_influence", fit),
         (_replicates, "_over_devices", lambda visits: fit(visits).bootstrap(2, seed=0)),
         (_process, "advance", study),
         (_many_samples, "_solve", study),

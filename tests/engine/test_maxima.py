@@ -7,14 +7,14 @@ import pytest
 
 from seqbias_jax.engine import (
     Buckets,
-    Guess,
+    InitialJacobian,
     Placement,
     Problem,
     Replicator,
     Spans,
     TracedSystem,
-    deviations,
     find_roots,
+    influence,
     pack,
     trace,
 )
@@ -39,7 +39,7 @@ def test_a_penalty_is_in_the_bread_and_in_every_replicate_but_not_in_the_meat():
     [root] = find_roots(problem, [np.zeros(1)])
     mean = Y.sum() / (64 + 16)
     assert root.theta[0][0] == pytest.approx(mean)
-    np.testing.assert_allclose(deviations(problem, [root])[0][:, 0], (Y - mean) / 80)
+    np.testing.assert_allclose(influence(problem, [root])[0][:, 0], (Y - mean) / 80)
 
     weights = np.random.default_rng(1).poisson(1, (3, 64))
     replicator = Replicator(problem, [root], 1e-8)
@@ -57,8 +57,10 @@ def test_a_maximised_stage_does_not_stop_at_a_minimum():
     def gradient(theta, row, _):
         return jax.grad(lambda x: -jnp.sum(row["data"] * (row["y"] - x[0] ** 2) ** 2))(theta)
 
-    guesses = {(0,): Guess(-np.eye(1) / 500, np.ones(1))}
-    [root] = find_roots(posed(gradient, ((0,),)), [np.array([0.05])], guesses=guesses)
+    initial_jacobians = {(0,): InitialJacobian(-np.eye(1) / 500, np.ones(1))}
+    [root] = find_roots(
+        posed(gradient, ((0,),)), [np.array([0.05])], initial_jacobians=initial_jacobians
+    )
     assert root.theta[0][0] == pytest.approx(np.sqrt(Y.mean()))
 
 

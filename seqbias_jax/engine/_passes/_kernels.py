@@ -19,7 +19,7 @@ from seqbias_jax.engine._passes._rows import Chunk
 from seqbias_jax.engine._reading._form import Form
 from seqbias_jax.engine._reading._structure import Stage
 from seqbias_jax.engine._reading._terms import Term
-from seqbias_jax.engine._reading._trace import Given, Theta, Traced
+from seqbias_jax.engine._reading._trace import RuntimeConstants, Theta, Traced
 
 _THIN = 3  # columns, up to which a matrix product is slower than one for each
 # The relative error with which rounding is imitated: thousands of times the real one, so that it
@@ -58,7 +58,7 @@ class _Terms:
         which = traced.form_of(chunk.data)
         self.form = traced.forms[which]
         self.chunk = chunk
-        self.closed = chunk.constants.closed[which]
+        self.captured = chunk.constants.captured[which]
         terms = self.form.fine_terms if fine else self.form.terms
         self.size = 0  # of the blocks' equations, laid end to end
         self.terms: list[Term] = []  # with their offsets in those
@@ -70,7 +70,7 @@ class _Terms:
         self, theta: Theta, row: PyTree, terms: list[Term]
     ) -> list[tuple[jax.Array, jax.Array]]:
         """The scalar and the vector of each of these terms, for one row."""
-        return self.form.factors(terms, self.closed, theta, row, self.chunk.constants.given)
+        return self.form.factors(terms, self.captured, theta, row, self.chunk.constants.runtime)
 
     def at(self, theta: Theta) -> Iterator[tuple[Term, jax.Array, jax.Array]]:
         """Each term, with its c and v."""
@@ -99,7 +99,7 @@ def residuals(
     chunk: Chunk,
     theta: Theta,
     batch_blocks: dict[int, Array],
-    batch_given: Given,
+    batch_given: RuntimeConstants,
 ) -> jax.Array:
     """`residual` for a batch of replicates, as (replicates, equations).
 
@@ -109,25 +109,27 @@ def residuals(
     put the batch there, and spend most of its time on transposes.
     """
     terms = _Terms(traced, blocks, chunk, fine=True)
-    form, shared_given = terms.form, chunk.constants.given
+    form, shared_given = terms.form, chunk.constants.runtime
 
-    def inputs(row: PyTree, its_blocks: dict[int, Array], its_given: Given) -> object:
+    def inputs(row: PyTree, its_blocks: dict[int, Array], its_given: RuntimeConstants) -> object:
         its_theta = [its_blocks.get(b, block) for b, block in enumerate(theta)]
         return its_theta, row, shared_given | its_given if its_given else shared_given
 
     def scalars(row: PyTree) -> list[jax.Array]:
-        def of_replicate(its_blocks: dict[int, Array], its_given: Given) -> list[jax.Array]:
+        def of_replicate(
+            its_blocks: dict[int, Array], its_given: RuntimeConstants
+        ) -> list[jax.Array]:
             at = inputs(row, its_blocks, its_given)
-            return [c for c, _ in form.factors(terms.terms, terms.closed, at)]
+            return [c for c, _ in form.factors(terms.terms, terms.captured, at)]
 
         return jax.vmap(of_replicate)(batch_blocks, batch_given)
 
     def summed(
-        weighted: list[jax.Array], its_blocks: dict[int, Array], its_given: Given
+        weighted: list[jax.Array], its_blocks: dict[int, Array], its_given: RuntimeConstants
     ) -> jax.Array:
         def vectors(row: PyTree) -> list[jax.Array]:
             at = inputs(row, its_blocks, its_given)
-            return [v for _, v in form.factors(terms.terms, terms.closed, at)]
+            return [v for _, v in form.factors(terms.terms, terms.captured, at)]
 
         # Any row will do for a vector or a matrix that is the same in all.
         any_row = jax.tree.map(lambda x: x[0], chunk.data)
@@ -139,7 +141,7 @@ def residuals(
             piece = c @ v if varies else c.sum() * fixed_v
             if term.matrix is not None:
                 at = inputs(any_row, its_blocks, its_given)
-                piece = piece @ form.evaluate([term.matrix], terms.closed, at)[0]
+                piece = piece @ form.evaluate([term.matrix], terms.captured, at)[0]
             pieces.append((term, piece))
         return terms.joined(pieces)
 
@@ -310,10 +312,10 @@ def slope_in_constant(traced: Traced, key: str, chunk: Chunk, theta: Theta) -> j
     """The derivative of all the equations' sum in one given number."""
 
     def at(value: jax.Array) -> jax.Array:
-        constants = chunk.constants._replace(given=chunk.constants.given | {key: value})
+        constants = chunk.constants._replace(runtime=chunk.constants.runtime | {key: value})
         return residual(traced, traced.blocks, chunk._replace(constants=constants), theta)
 
-    return _slope_in_all(at, chunk.constants.given[key], traced)
+    return _slope_in_all(at, chunk.constants.runtime[key], traced)
 
 
 def slope_in_array(
@@ -337,11 +339,15 @@ def _slope_in_all(function: Callable[[PyTree], jax.Array], at: PyTree, traced: T
     return jax.vjp(backward, jnp.zeros_like(value))[1]((ones,))[0]
 
 
-def shaken(traced: Traced, blocks: Stage, chunk: Chunk, theta: Theta, error: float) -> jax.Array:
+def perturbed(traced: Traced, blocks: Stage, chunk: Chunk, theta: Theta, error: float) -> jax.Array:
     """`values`, if each step of the arithmetic had about this relative error."""
     terms = _Terms(traced, blocks, chunk)
-    given = chunk.constants.given
-    rows = jax.vmap(lambda row: terms.form.shaken(blocks, error, terms.closed, theta, row, given))
+    runtime_constants = chunk.constants.runtime
+    rows = jax.vmap(
+        lambda row: terms.form.perturbed(
+            blocks, error, terms.captured, theta, row, runtime_constants
+        )
+    )
     return _weighted(chunk.weight, rows(chunk.data))
 
 
@@ -350,7 +356,7 @@ def linearised_with_rounding(
 ) -> tuple[jax.Array, jax.Array, jax.Array, jax.Array]:
     """`linearised`, and each equation's rounding error in units of the arithmetic's precision."""
     # A difference, since a user's function may have no forward derivative.
-    moved = shaken(traced, stage, chunk, theta, _PROBE) - values(traced, stage, chunk, theta)
+    moved = perturbed(traced, stage, chunk, theta, _PROBE) - values(traced, stage, chunk, theta)
     rounding = jnp.where(jnp.isfinite(moved), jnp.abs(moved), 0.0).sum(axis=0) / _PROBE
     return *linearised(traced, stage, chunk, theta), rounding
 

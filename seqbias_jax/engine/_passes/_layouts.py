@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from seqbias_jax._types import PyTree
-from seqbias_jax.engine._passes._rows import LEAST_CAPACITY, Rows, allocate, seal, stored
+from seqbias_jax.engine._passes._rows import LEAST_CAPACITY, Rows, allocate, finalise_rows, stored
 
 # Padding up to this many slots, or to this share of all jobs, costs less than compiling one more
 # bucket.
@@ -24,7 +24,7 @@ _MANY_SLOTS = 2**17  # a bucket between two powers of two must save this much pa
 
 def pack(jobs: PyTree, unit: np.ndarray) -> Rows:
     """A row for each job. `unit` has each job's independent unit."""
-    return seal(jax.tree.map(stored, jobs), unit)
+    return finalise_rows(jax.tree.map(stored, jobs), unit)
 
 
 class Spans(NamedTuple):
@@ -142,17 +142,17 @@ class Buckets:
             values[bucket.jobs[bucket.mask]] = array[: len(bucket.mask)][bucket.mask]
         return values
 
-    def sealed(self, data: Sequence[PyTree]) -> list[Rows]:
+    def finalised(self, data: Sequence[PyTree]) -> list[Rows]:
         """Each bucket's `Rows`, from a pytree of its padded arrays."""
         both = zip(data, self._buckets, strict=True)
-        return [seal(arrays, bucket.unit, bucket.jobs.shape[1]) for arrays, bucket in both]
+        return [finalise_rows(arrays, bucket.unit, bucket.jobs.shape[1]) for arrays, bucket in both]
 
     def rows(self, jobs: PyTree) -> list[Rows]:
         """Rows that are each a panel and its mask, from arrays over jobs."""
         leaves, structure = jax.tree.flatten(jobs)
         by_bucket = zip(*map(self.padded, leaves), strict=True)
         panels = [jax.tree.unflatten(structure, arrays) for arrays in by_bucket]
-        return self.sealed(list(zip(panels, self.masks(), strict=True)))
+        return self.finalised(list(zip(panels, self.masks(), strict=True)))
 
     def _least_rows(self, bucket: _Bucket) -> int:
         return max(1, self._least_slots // bucket.jobs.shape[1])

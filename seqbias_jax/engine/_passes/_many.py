@@ -13,7 +13,13 @@ from jax import lax
 
 from seqbias_jax._types import Array
 from seqbias_jax.engine._passes._rows import Chunk, Rows
-from seqbias_jax.engine._passes._sample import Hosted, Sample, StaticCall, rows_of, with_given
+from seqbias_jax.engine._passes._sample import (
+    OnHost,
+    Sample,
+    StaticCall,
+    rows_of,
+    with_runtime_constants,
+)
 
 # Pytrees of arrays. A batch of them is the same pytree, with a leading axis on each leaf.
 Item = TypeVar("Item")
@@ -31,7 +37,7 @@ def select(batch: Item, index: int | np.ndarray) -> Item:
 
 def map_batch(sample: Sample, function: Callable[[Item], Result], items: Item) -> Result:
     """`vmap`, or a loop if the host runs it."""
-    if not isinstance(sample.parts, Hosted):
+    if not isinstance(sample.parts, OnHost):
         return jax.vmap(function)(items)
     results = [function(select(items, i)) for i in range(_count(items))]
     return jax.tree.map(lambda *x: np.stack(x), *results)
@@ -43,7 +49,7 @@ def map_passes(sample: Sample, function: Callable[[Sample, Item], Result], items
     A CPU takes them in turn, since a batch would leave its cache. An accelerator drives such a
     loop from the host, so it takes them together, in chunks that share one work space.
     """
-    if isinstance(sample.parts, Hosted):
+    if isinstance(sample.parts, OnHost):
         return map_batch(sample, partial(function, sample), items)
     if rows_of(sample.parts[0]).platform == "cpu":
         return lax.map(partial(function, sample), items)
@@ -54,7 +60,7 @@ def map_passes(sample: Sample, function: Callable[[Sample, Item], Result], items
 
 def rechunked(sample: Sample, change: Callable[[Rows], Rows]) -> Sample:
     """The sample with `change` applied to each part's rows."""
-    assert not isinstance(sample.parts, Hosted)
+    assert not isinstance(sample.parts, OnHost)
     parts = [
         change(part) if isinstance(part, Rows) else replace(part, rows=change(part.rows))
         for part in sample.parts
@@ -78,9 +84,9 @@ def for_each(
         is_shared = all(leaf is leaves[0] for leaf in leaves)
         return None if is_shared else sample.control.xp.stack(leaves)
 
-    given, *args = cases[0]
+    runtime_constants, *args = cases[0]
     differing = jax.tree.map(stacked_unless_shared, *cases)
-    sample = with_given(sample, given)
+    sample = with_runtime_constants(sample, runtime_constants)
     if not jax.tree.leaves(differing):
         return [over_rows(sample, kernel, *args)] * len(cases)
     results = over_rows(sample, (_each_case, kernel), args, differing)
@@ -94,11 +100,11 @@ def _each_case(
     function, *static = kernel
 
     def one(case: object) -> Any:
-        shared = chunk.constants.given, *args
-        given, *case_args = jax.tree.map(
+        shared = chunk.constants.runtime, *args
+        runtime_constants, *case_args = jax.tree.map(
             lambda x, common: common if x is None else x, case, shared, is_leaf=lambda x: x is None
         )
-        constants = chunk.constants._replace(given=given)
+        constants = chunk.constants._replace(runtime=runtime_constants)
         return function(*static, chunk._replace(constants=constants), *case_args)
 
     if chunk.weight.ndim == 1:

@@ -17,7 +17,7 @@ from seqbias_jax._errors import SeqbiasError, SpecificationError
 from seqbias_jax._runtime.processes import gather, in_step
 from seqbias_jax._types import Devices
 from seqbias_jax.engine._passes._rows import Rows
-from seqbias_jax.engine._passes._sample import AXIS, Hosted, Part, Sharded
+from seqbias_jax.engine._passes._sample import AXIS, OnHost, Part, Sharded
 
 _WITH_FLOAT64 = ("cpu", "gpu", "cuda", "rocm")  # any other platform is tried first
 _LEAST_EXCHANGE = 4**6  # bytes
@@ -91,16 +91,16 @@ class Placement:
         """Whether the rows are too many for the devices, and so are sent anew for each pass."""
         return self.memory is not None and sum(map(_bytes, buckets)) > self.memory * self._shards
 
-    def place(self, buckets: Sequence[Rows]) -> tuple[Part, ...] | Hosted:
+    def place(self, buckets: Sequence[Rows]) -> tuple[Part, ...] | OnHost:
         """The `parts` of a `Sample`."""
         for device in self.devices or [default_device()]:
             check_float64(device)
         if self.streams(buckets):
-            return Hosted(lambda: self._blocks(buckets), self.gather)
+            return OnHost(lambda: self._blocks(buckets), self.gather)
         if self.in_memory:
-            return Hosted(lambda: iter(buckets), self.gather)
+            return OnHost(lambda: iter(buckets), self.gather)
         parts = tuple(self._put(rows, 0, int(rows.stop), len(rows.unit)) for rows in buckets)
-        return Hosted(lambda: iter(parts), self.gather) if self.distributed else parts
+        return OnHost(lambda: iter(parts), self.gather) if self.distributed else parts
 
     def on_each_device(self, arrays: T) -> T:
         """A whole copy of `arrays` on every device in use."""

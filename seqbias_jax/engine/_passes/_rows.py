@@ -159,7 +159,7 @@ def stored(values: np.ndarray, least: int = LEAST_CAPACITY) -> np.ndarray:
     return array
 
 
-def seal(data: PyTree, unit: Array, jobs_per_row: int = 1) -> Rows:
+def finalise_rows(data: PyTree, unit: Array, jobs_per_row: int = 1) -> Rows:
     """Make `Rows` of arrays from `allocate` whose first `len(unit)` rows are filled."""
     count = len(unit)
     slots = len(jax.tree.leaves(data)[0])

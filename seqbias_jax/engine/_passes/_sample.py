@@ -31,7 +31,7 @@ from seqbias_jax.engine._passes._rows import (
     sum_chunks,
 )
 from seqbias_jax.engine._programs._compile import compiled
-from seqbias_jax.engine._reading._trace import Constants, Given
+from seqbias_jax.engine._reading._trace import Constants, RuntimeConstants
 
 P = ParamSpec("P")
 
@@ -60,7 +60,7 @@ Part = Rows | Sharded  # rows of one shape, as one program reads them
 
 
 @dataclass(frozen=True, eq=False)
-class Hosted:
+class OnHost:
     """Rows that stay in the host's memory, are streamed to devices, or are a process's share."""
 
     blocks: Callable[[], Iterator[Part]]  # this process's rows, anew for each pass
@@ -70,7 +70,7 @@ class Hosted:
 class Sample(NamedTuple):
     """All that a pass reads besides its kernel's arguments."""
 
-    parts: tuple[Part, ...] | Hosted  # a tuple has one for each row shape
+    parts: tuple[Part, ...] | OnHost  # a tuple has one for each row shape
     constants: Constants
     # (unit slots,), or (unit slots, replicates) for a batch: how many times each unit counts.
     weights: Array | None = None
@@ -79,11 +79,11 @@ class Sample(NamedTuple):
 
     @property
     def control(self) -> Control:
-        return ON_HOST if isinstance(self.parts, Hosted) else COMPILED
+        return ON_HOST if isinstance(self.parts, OnHost) else COMPILED
 
 
-def with_given(sample: Sample, given: Given | None) -> Sample:
-    return sample._replace(constants=sample.constants._replace(given=given))
+def with_runtime_constants(sample: Sample, runtime_constants: RuntimeConstants | None) -> Sample:
+    return sample._replace(constants=sample.constants._replace(runtime=runtime_constants))
 
 
 def rows_of(part: Part) -> Rows:
@@ -97,7 +97,7 @@ def running() -> Iterator[None]:
         yield
 
 
-def driven(static: int) -> Callable[[Callable[P, object]], Callable[P, Any]]:
+def on_host_or_compiled(static: int) -> Callable[[Callable[P, object]], Callable[P, Any]]:
     """Have a function of a sample run by the host if it is hosted, and otherwise compiled whole.
 
     Its arguments go by position, and the first `static` are static. Either way, it returns what the
@@ -111,7 +111,7 @@ def driven(static: int) -> Callable[[Callable[P, object]], Callable[P, Any]]:
         def run(*arguments: object) -> object:
             sample = next(each for each in arguments if isinstance(each, Sample))
             with running():
-                if isinstance(sample.parts, Hosted):
+                if isinstance(sample.parts, OnHost):
                     return function(*arguments)
                 return jax.device_get(program(*arguments))
 
@@ -139,7 +139,7 @@ def by_chosen_unit(sample: Sample, units: Array, kernel: StaticCall, *args: obje
 def by_row(sample: Sample, kernel: StaticCall, *args: object) -> Any:
     """A kernel's value for each of this process's rows, on the host."""
     pieces = []
-    for part in sample.parts.blocks() if isinstance(sample.parts, Hosted) else sample.parts:
+    for part in sample.parts.blocks() if isinstance(sample.parts, OnHost) else sample.parts:
         rows = rows_of(part)
         values = _on_host((_by_row, kernel), part, sample._replace(weights=None), args)
         ranges = zip(np.atleast_1d(rows.start), np.atleast_1d(rows.stop), strict=True)
@@ -238,7 +238,7 @@ def _on_host(loop: StaticCall, part: Part, sample: Sample, args: Sequence[object
 def _added(sample: Sample, loop: StaticCall, args: Sequence[object]) -> object:
     """A loop's results, added over the parts and over the processes."""
     add = partial(jax.tree.map, sample.control.xp.add)
-    if not isinstance(sample.parts, Hosted):
+    if not isinstance(sample.parts, OnHost):
         shared = sample.weights, sample.constants, args
         return reduce(add, [_on_part(loop, part, *shared) for part in sample.parts])
     sums = (each for part in sample.parts.blocks() for each in _on_cores(loop, part, sample, args))

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 import seqbias_jax.engine._passes._kernels as kernels
-from seqbias_jax.engine._passes._sample import Sample, driven, sum_rows
+from seqbias_jax.engine._passes._sample import Sample, on_host_or_compiled, sum_rows
 from seqbias_jax.engine._reading._structure import Stage
 from seqbias_jax.engine._reading._trace import Theta, Traced
 
 
-@driven(static=3)
+@on_host_or_compiled(static=3)
 def _sum_kernel(
     kernel: Callable[..., object], traced: Traced, stage: Stage, theta: Theta, sample: Sample
 ) -> object:

@@ -95,17 +95,17 @@ class Form:
         return self.jaxpr.replace(outvars=list(atoms), eqns=self._making(atoms))
 
     def evaluate(
-        self, atoms: Sequence[Atom], closed: Sequence[Array], *inputs: object
+        self, atoms: Sequence[Atom], captured: Sequence[Array], *inputs: object
     ) -> list[jax.Array]:
         """The values of some variables, computing only what they need."""
-        return jax.core.eval_jaxpr(self._part(atoms), closed, *jax.tree.leaves(inputs))
+        return jax.core.eval_jaxpr(self._part(atoms), captured, *jax.tree.leaves(inputs))
 
     def factors(
-        self, terms: Sequence[Term], closed: Sequence[Array], *inputs: object
+        self, terms: Sequence[Term], captured: Sequence[Array], *inputs: object
     ) -> list[tuple[jax.Array, jax.Array]]:
         """Each term's scalar and vector. Any matrix is left to the caller."""
         atoms = [a for t in terms for a in (*t.times, *t.over, t.vector) if a is not None]
-        values = iter(self.evaluate(atoms, closed, *inputs))
+        values = iter(self.evaluate(atoms, captured, *inputs))
         pairs = []
         for term in terms:
             scalar = jnp.asarray(term.sign, float)
@@ -117,13 +117,13 @@ class Form:
             pairs.append((scalar, vector))
         return pairs
 
-    def shaken(
-        self, blocks: Stage, error: float, closed: Sequence[Array], *inputs: object
+    def perturbed(
+        self, blocks: Stage, error: float, captured: Sequence[Array], *inputs: object
     ) -> jax.Array:
         """Some blocks' equations, if each result were off by about `error` of its size."""
         outputs = [self.jaxpr.outvars[b] for b in blocks]
         variables = *self.jaxpr.constvars, *self.jaxpr.invars
-        known = dict(zip(variables, (*closed, *jax.tree.leaves(inputs)), strict=True))
+        known = dict(zip(variables, (*captured, *jax.tree.leaves(inputs)), strict=True))
 
         def run(eqns: list["JaxprEqn"], results: Sequence[Atom]) -> list[jax.Array]:
             atoms = [atom for eqn in eqns for atom in eqn.invars] if eqns else results

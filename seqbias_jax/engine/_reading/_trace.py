@@ -33,14 +33,14 @@ if TYPE_CHECKING:
 Theta = list[Any]
 
 # Constants by name, which can change from one pass to the next with no new trace.
-Given = dict[str, Array]
+RuntimeConstants = dict[str, Array]
 
 
 class Constants(NamedTuple):
     """What the equations read besides θ and a row."""
 
-    closed: tuple[Sequence[Array], ...]  # what the function closes over, for each row shape
-    given: Any = None  # a `Given`, or None for equations that take none, as a user's own do
+    captured: tuple[Sequence[Array], ...]  # what the function closes over, for each row shape
+    runtime: Any = None  # a `Given`, or None for equations that take none, as a user's own do
 
 
 class Traced:
@@ -157,28 +157,31 @@ class Traced:
 
 
 def trace(
-    function: Callable[..., PyTree], theta: PyTree, rows: Sequence[PyTree], given: object = None
+    function: Callable[..., PyTree],
+    theta: PyTree,
+    rows: Sequence[PyTree],
+    runtime_constants: object = None,
 ) -> tuple[Traced, Constants]:
     """Trace `function(theta, row, given)` for one example of each row shape."""
 
-    def flat(theta: PyTree, row: PyTree, given: object) -> list[jax.Array]:
-        return _matched(function(theta, row, given), theta)
+    def flat(theta: PyTree, row: PyTree, runtime_constants: object) -> list[jax.Array]:
+        return _matched(function(theta, row, runtime_constants), theta)
 
     with _mistakes_explained():
-        traces = [jax.make_jaxpr(flat)(theta, row, given) for row in rows]
+        traces = [jax.make_jaxpr(flat)(theta, row, runtime_constants) for row in rows]
     for each in traces:
         _refuse_refs(each.jaxpr)
     # The user may change an array after the fit, which must still solve the same equations.
-    closed = tuple([copied(value) for value in each.consts] for each in traces)
+    captured = tuple([copied(value) for value in each.consts] for each in traces)
     blocks = jax.tree.leaves(theta)
-    for each, arrays in zip(traces, closed, strict=True):
+    for each, arrays in zip(traces, captured, strict=True):
         check_indices(each.jaxpr, arrays)
         check_differentiable(each.jaxpr, arrays, len(blocks))
     jaxprs = [
         with_exact_division(detached(each.jaxpr), len(blocks), len(jax.tree.leaves(row)))
         for each, row in zip(traces, rows, strict=True)
     ]
-    return Traced(jaxprs, rows, blocks), Constants(closed, given)
+    return Traced(jaxprs, rows, blocks), Constants(captured, runtime_constants)
 
 
 def _refuse_refs(jaxpr: "Jaxpr") -> None:

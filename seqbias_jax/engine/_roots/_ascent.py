@@ -25,7 +25,7 @@ _LEAST_BEND = 0.2  # of the curvature that was expected along a step (Powell's d
 _LEAST_CURVATURE = 1e-12  # of the largest
 
 
-def climb(equations: StageEquations, inverse: Array) -> np.ndarray:
+def maximise(equations: StageEquations, inverse: Array) -> np.ndarray:
     """The stage's parameters near a local maximum. `inverse` is roughly the summed Jacobian's.
 
     The parameters should be on scales on which 1 is a long step.

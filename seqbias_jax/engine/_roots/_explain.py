@@ -12,7 +12,7 @@ from seqbias_jax._errors import ConvergenceError, listing
 from seqbias_jax._types import Array
 from seqbias_jax.engine._passes._linear import invert
 from seqbias_jax.engine._passes._rows import Chunk
-from seqbias_jax.engine._passes._sample import by_row, driven, running
+from seqbias_jax.engine._passes._sample import by_row, on_host_or_compiled, running
 from seqbias_jax.engine._passes._stage_equations import StageEquations
 from seqbias_jax.engine._reading._structure import Stage
 from seqbias_jax.engine._reading._trace import Theta, Traced
@@ -58,7 +58,7 @@ def explain(failure: Unsolved) -> ConvergenceError:
     residual, jacobian, _ = equations.linearised(equations.start)
     finite = np.isfinite(residual).all() and np.isfinite(jacobian).all()
     if not finite or (affine and failure.status == Status.NOT_FINITE):
-        return not_finite(problem, stage, equations.theta, equations.sample.constants.given)
+        return not_finite(problem, stage, equations.theta, equations.sample.constants.runtime)
     if affine:
         return singular(problem, stage, jacobian)
     if failure.status == Status.SINGULAR and (always := _always_singular(equations)) is not None:
@@ -109,7 +109,7 @@ def _always_singular(equations: StageEquations) -> np.ndarray | None:
         return finite[0] if all(invert(each)[1] > MOST_CONDITION for each in finite) else None
 
 
-_iterate = driven(static=3)(iterate)
+_iterate = on_host_or_compiled(static=3)(iterate)
 
 
 def history(failure: Unsolved) -> dict[str, np.ndarray]:
@@ -166,10 +166,10 @@ def singular(problem: Problem, stage: Stage, jacobian: np.ndarray) -> Convergenc
 
 
 def not_finite(
-    problem: Problem, stage: Stage, theta: Theta, given: Mapping[str, Array] | None
+    problem: Problem, stage: Stage, theta: Theta, runtime_constants: Mapping[str, Array] | None
 ) -> ConvergenceError:
     """The error for a sum that is not finite, which names the first row at fault."""
-    traced, sample = problem.system.traced, problem.sample(given)
+    traced, sample = problem.system.traced, problem.sample(runtime_constants)
     with running():
         masks = by_row(sample, (_where_not_finite, traced, stage), theta)
     for what, faults in zip(("value", "derivative"), masks, strict=True):

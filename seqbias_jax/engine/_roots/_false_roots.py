@@ -148,16 +148,16 @@ def _made_of_rounding(
     equations: StageEquations, x: np.ndarray, inverse: np.ndarray
 ) -> Finding | None:
     """The Jacobian's inverse changes with the last digits of the equations' arithmetic."""
-    change = inverse @ (equations.sum_rows(_shaken_jacobian, x) - equations.jacobian(x))
+    change = inverse @ (equations.sum_rows(_perturbed_jacobian, x) - equations.jacobian(x))
     if not np.isfinite(change).all() or np.abs(np.linalg.eigvals(change)).max() < _SHAKEN:
         return None
     return Finding(Flaw.ROUNDING, _leading(np.diagonal(change)))
 
 
-def _shaken_jacobian(traced: Traced, stage: Stage, chunk: Chunk, theta: Theta) -> jax.Array:
+def _perturbed_jacobian(traced: Traced, stage: Stage, chunk: Chunk, theta: Theta) -> jax.Array:
     def summed(x: jax.Array) -> jax.Array:
         at = kernels.replaced(theta, stage, x)
-        return kernels.shaken(traced, stage, chunk, at, _SHAKE).sum(axis=0)
+        return kernels.perturbed(traced, stage, chunk, at, _SHAKE).sum(axis=0)
 
     differentiate = jax.jacfwd if traced.allows_forward else jax.jacrev
     return differentiate(summed)(kernels.flatten(theta, stage))

@@ -9,10 +9,10 @@ from jax import lax
 import seqbias_jax.engine._passes._kernels as kernels
 from seqbias_jax._types import Array
 from seqbias_jax.engine._passes._linear import invert
-from seqbias_jax.engine._passes._sample import Sample, sum_rows, with_given
+from seqbias_jax.engine._passes._sample import Sample, sum_rows, with_runtime_constants
 from seqbias_jax.engine._reading._structure import Stage
 from seqbias_jax.engine._reading._trace import Theta
-from seqbias_jax.engine._roots._newton import Guess, Status
+from seqbias_jax.engine._roots._newton import InitialJacobian, Status
 from seqbias_jax.engine._roots._problem import Attempt, TracedSystem, solve_stages
 
 
@@ -21,14 +21,16 @@ def implicit_root(
     start: Theta,
     sample: Sample,
     careful: bool = True,
-    guesses: Mapping[Stage, Guess] | None = None,
+    initial_jacobians: Mapping[Stage, InitialJacobian] | None = None,
 ) -> Attempt:
     """`solve_stages`, with a θ that has derivatives, and is NaN unless Newton converged."""
     traced, blocks = system.traced, system.traced.blocks
     # The search's steps are no part of the root's derivative, and nor is the basis that it chose.
-    fixed_start, fixed, guesses = lax.stop_gradient((start, sample, guesses))
-    root, status, doubts = solve_stages(system, fixed_start, fixed, None, careful, guesses)
-    sample = with_given(sample, root.given)
+    fixed_start, fixed, initial_jacobians = lax.stop_gradient((start, sample, initial_jacobians))
+    root, status, doubts = solve_stages(
+        system, fixed_start, fixed, None, careful, initial_jacobians
+    )
+    sample = with_runtime_constants(sample, root.runtime_constants)
 
     def residual(flat: jax.Array) -> jax.Array:
         theta = kernels.replaced(root.theta, blocks, flat)

@@ -98,14 +98,14 @@ class Solved(NamedTuple):
     doubtful: Array  # () bool: the root may be false, so `false_root` must judge it
 
 
-class Guide(NamedTuple):
+class ReplicateRidge(NamedTuple):
     """What the full sample tells a replicate, in which some parameters may be unidentified."""
 
-    ridge: Array  # (p, p): a tiny multiple of the full sample's Jacobian; it holds those still
+    matrix: Array  # (p, p): a tiny multiple of the full sample's Jacobian; it holds those still
     scale: Array  # (p,): the full sample's standard errors
 
 
-class Guess(NamedTuple):
+class InitialJacobian(NamedTuple):
     """What a caller knows of a stage at its start. It saves the first Jacobian's pass."""
 
     inverse: Array  # (p, p): roughly the summed Jacobian's
@@ -115,8 +115,8 @@ class Guess(NamedTuple):
 class Search(NamedTuple):
     """What one stage's search is told besides its start."""
 
-    guide: Guide | None = None  # only for a replicate
-    guess: Guess | None = None
+    ridge: ReplicateRidge | None = None  # only for a replicate
+    initial_jacobian: InitialJacobian | None = None
     bounds: Bounds | None = None  # each (p,)
     most_steps: int = MOST_STEPS  # of trials, refused ones included; it is traced, not static
     penalised: bool = False  # θ then cannot run off, so the first Jacobian may confirm a root
@@ -172,7 +172,7 @@ def ill_posed(jacobian: Array, condition: Array) -> Array:
 def first_state(x: Array, search: Search) -> State:
     """With a guess, the first trial is a step of zero, which only fetches the residual."""
     xp = namespace(x)
-    inverse, scale = search.guess or (xp.zeros((len(x), len(x))), xp.ones_like(x))
+    inverse, scale = search.initial_jacobian or (xp.zeros((len(x), len(x))), xp.ones_like(x))
     return State(
         x=x,
         residual=xp.zeros_like(x),
@@ -183,7 +183,7 @@ def first_state(x: Array, search: Search) -> State:
         scale=scale,
         damping=xp.float64(1),
         fresh=xp.asarray(False),
-        renew=xp.asarray(search.guess is None),
+        renew=xp.asarray(search.initial_jacobian is None),
         doubtful=xp.asarray(False),
         trials=xp.int32(0),
         status=xp.int32(RUNNING),
@@ -200,15 +200,15 @@ def _after_jacobian(
 ) -> State:
     """The state with the sums of `kernels.linearised` at x, which alone can confirm a root."""
     xp = namespace(residual)
-    guide = search.guide
-    inverse, condition = invert(jacobian if guide is None else jacobian + guide.ridge)
+    ridge = search.ridge
+    inverse, condition = invert(jacobian if ridge is None else jacobian + ridge.matrix)
 
     # Rough variances. The floor keeps the tolerance above rounding error when the fit is perfect.
     floor = (EXACT * (xp.abs(jacobian) @ xp.abs(state.x) + rounding)) ** 2
     spread = squares + floor
     variance = inverse**2 @ spread
     least_variance = inverse**2 @ floor
-    scale = xp.sqrt(variance) if guide is None else xp.maximum(guide.scale, xp.sqrt(least_variance))
+    scale = xp.sqrt(variance) if ridge is None else xp.maximum(ridge.scale, xp.sqrt(least_variance))
     step = -inverse @ residual
 
     # Under separation the residual vanishes as θ runs off, but the variance keeps growing.
@@ -216,14 +216,14 @@ def _after_jacobian(
     settled |= search.penalised
     # A rough scale overstates the errors when B is ill-conditioned, so terms must cancel too.
     # Those that a ridge holds still need not.
-    slack = 0.0 if guide is None else (xp.abs(guide.ridge) @ guide.scale) ** 2
+    slack = 0.0 if ridge is None else (xp.abs(ridge.matrix) @ ridge.scale) ** 2
     cancelled = xp.all(residual**2 <= _CANCELLED**2 * spread + slack)
     done = settled & cancelled & (_length(step, scale) <= _tolerance(search))
     finite = xp.all(xp.isfinite(residual)) & xp.all(xp.isfinite(jacobian))
 
     first_diagonal = xp.where(state.trials == 0, xp.diagonal(inverse), state.first_diagonal)
     doubtful = xp.any(variance <= _NEAR_FLOOR * least_variance)
-    if guide is None:  # a replicate's ridge shows by itself where the equations are flat
+    if ridge is None:  # a replicate's ridge shows by itself where the equations are flat
         collapsed = xp.any(xp.abs(xp.diagonal(inverse)) > COLLAPSED * xp.abs(first_diagonal))
         doubtful |= collapsed | ill_posed(jacobian, condition)
     return state._replace(
@@ -289,7 +289,7 @@ def _after_trial(state: State, search: Search, residual: Array) -> State:
 
 
 def _tolerance(search: Search) -> float:
-    return TOLERANCE if search.guide is None else _REPLICATE_TOLERANCE
+    return TOLERANCE if search.ridge is None else _REPLICATE_TOLERANCE
 
 
 def _inside(x: Array, bounds: Bounds) -> Array:
@@ -366,7 +366,7 @@ def solve_stage(
     """
     if traced.is_affine(stage):
         sums = sum_rows(sample, (kernels.affine, traced, stage), theta)
-        return solve_affine(traced, stage, theta, sample, search.guide, sums)
+        return solve_affine(traced, stage, theta, sample, search.ridge, sums)
     end = sample.control.while_loop(
         lambda state: state.status == RUNNING,
         lambda state: iterate(traced, stage, careful, theta, sample, search, state),
@@ -383,13 +383,13 @@ def solve_affine(
     stage: Stage,
     theta: Theta,
     sample: Sample,
-    guide: Guide | None,
+    ridge: ReplicateRidge | None,
     sums: Sequence[Array],
 ) -> Solved:
     """A linear stage's root, from the `sums` that `kernels.affine` gave at `theta`."""
     xp = sample.control.xp
     residual, jacobian = _with_spare_pinned(traced, stage, sample, sums)
-    inverse, condition = invert(jacobian if guide is None else jacobian + guide.ridge)
+    inverse, condition = invert(jacobian if ridge is None else jacobian + ridge.matrix)
     usable = condition <= MOST_CONDITION
 
     def refine(_: int, x: Array) -> Array:
@@ -401,5 +401,5 @@ def solve_affine(
     x = sample.control.fori_loop(0, refinements, refine, x)
     finite = xp.all(xp.isfinite(jacobian)) & xp.all(xp.isfinite(x + residual))
     status = _verdict(finite, condition, int(Status.CONVERGED))
-    doubtful = ill_posed(jacobian, condition) if guide is None else xp.asarray(False)
+    doubtful = ill_posed(jacobian, condition) if ridge is None else xp.asarray(False)
     return Solved(kernels.replaced(theta, stage, x), inverse, status, doubtful)

@@ -12,10 +12,23 @@ from seqbias_jax._types import Array, PyTree
 from seqbias_jax.engine._passes._linear import invert
 from seqbias_jax.engine._passes._placement import Placement
 from seqbias_jax.engine._passes._rows import Rows, capacity, chunked_for
-from seqbias_jax.engine._passes._sample import Hosted, Part, Sample, sum_rows, with_given
+from seqbias_jax.engine._passes._sample import (
+    OnHost,
+    Part,
+    Sample,
+    sum_rows,
+    with_runtime_constants,
+)
 from seqbias_jax.engine._reading._structure import Stage
-from seqbias_jax.engine._reading._trace import Constants, Given, Theta, Traced
-from seqbias_jax.engine._roots._newton import Bounds, Guess, Guide, Search, Status, solve_stage
+from seqbias_jax.engine._reading._trace import Constants, RuntimeConstants, Theta, Traced
+from seqbias_jax.engine._roots._newton import (
+    Bounds,
+    InitialJacobian,
+    ReplicateRidge,
+    Search,
+    Status,
+    solve_stage,
+)
 
 _LEAST_UNIT_SLOTS = 64  # all samples with fewer units share their programs
 
@@ -29,8 +42,8 @@ class TracedSystem(NamedTuple):
     # Equations whose good basis depends on earlier parameters name the stage before which
     # `rebase(theta, sample)` must give new values to some of the given constants. With `like`,
     # the θ that the sample's own constants were made for, it keeps close to that basis.
-    rebase: Callable[..., Given] | None = None
-    rebased: int | None = None  # that stage's number
+    orthonormalise: Callable[..., RuntimeConstants] | None = None
+    orthonormalised_stage: int | None = None  # that stage's number
     # Stages whose equations are the gradient of an objective, and whose root must be its maximum.
     # A penalty must keep that finite.
     maximised: tuple[Stage, ...] = ()
@@ -67,13 +80,13 @@ class Problem:
         ]
 
     @cached_property
-    def parts(self) -> tuple[Part, ...] | Hosted:
+    def parts(self) -> tuple[Part, ...] | OnHost:
         return self.placement.place(self.chunked)
 
     @property
     def resident(self) -> tuple[Part, ...] | None:
         """The parts for a wholly compiled program, or None if only the host can make a pass."""
-        if not isinstance(self.parts, Hosted):
+        if not isinstance(self.parts, OnHost):
             return self.parts
         if self.placement.distributed or not self.placement.in_memory:
             return None
@@ -95,9 +108,13 @@ class Problem:
         """The length of a program's arrays over units, which other data then share."""
         return capacity(self.n_counted, least=_LEAST_UNIT_SLOTS)
 
-    def sample(self, given: Mapping[str, Array] | None = None) -> Sample:
+    def sample(self, runtime_constants: Mapping[str, Array] | None = None) -> Sample:
         """What passes read, with other given constants if any."""
-        constants = self.constants if given is None else self.constants._replace(given=given)
+        constants = (
+            self.constants
+            if runtime_constants is None
+            else self.constants._replace(runtime=runtime_constants)
+        )
         return Sample(self.parts, constants)
 
     def with_twin(self, system: TracedSystem, constants: Constants, *data: PyTree) -> "Problem":
@@ -117,7 +134,7 @@ class Root(NamedTuple):
     """A θ that solves every stage, with what the sandwich and the replicates need of the search."""
 
     theta: Theta
-    given: Any  # the constants that θ is expressed against, as in `Constants`
+    runtime_constants: Any  # the constants that θ is expressed against, as in `Constants`
     inverses: tuple[Array, ...]  # each (p, p): of a stage's summed Jacobian in its own parameters
 
 
@@ -133,33 +150,40 @@ def solve_stages(
     system: TracedSystem,
     theta: Theta,
     sample: Sample,
-    guides: Sequence[Guide] | None = None,
+    ridges: Sequence[ReplicateRidge] | None = None,
     careful: bool = True,
-    guesses: Mapping[Stage, Guess] | None = None,
+    initial_jacobians: Mapping[Stage, InitialJacobian] | None = None,
 ) -> Attempt:
     """Newton on each stage in turn. Unlike `find_roots`, it can be compiled whole."""
     xp = sample.control.xp
     inverses, doubts = [], []
     status = xp.int32(Status.CONVERGED)
     for i, stage in enumerate(system.stages):
-        if system.rebase is not None and i == system.rebased:
-            sample = with_given(sample, sample.constants.given | system.rebase(theta, sample))
-        guide, guess = None if guides is None else guides[i], (guesses or {}).get(stage)
-        search = Search(guide, guess, penalised=stage in system.maximised)
+        if system.orthonormalise is not None and i == system.orthonormalised_stage:
+            sample = with_runtime_constants(
+                sample, sample.constants.runtime | system.orthonormalise(theta, sample)
+            )
+        ridge, initial_jacobian = (
+            None if ridges is None else ridges[i],
+            (initial_jacobians or {}).get(stage),
+        )
+        search = Search(ridge, initial_jacobian, penalised=stage in system.maximised)
         end = solve_stage(system.traced, stage, careful, theta, sample, search)
         theta = end.theta
         inverses.append(end.inverse)
         doubts.append(end.doubtful)
         status = xp.where(status == Status.CONVERGED, end.status, status)
-    return Attempt(Root(theta, sample.constants.given, tuple(inverses)), status, xp.stack(doubts))
+    return Attempt(Root(theta, sample.constants.runtime, tuple(inverses)), status, xp.stack(doubts))
 
 
 def stage_jacobian(traced: Traced, stage: Stage, theta: Theta, sample: Sample) -> Array:
     return sum_rows(sample, (kernels.jacobian, traced, stage, stage), theta)
 
 
-def root_at(system: TracedSystem, theta: Theta, sample: Sample, guides: Sequence[Guide]) -> Root:
+def root_at(
+    system: TracedSystem, theta: Theta, sample: Sample, ridges: Sequence[ReplicateRidge]
+) -> Root:
     """A replicate's θ that is known to solve the equations, with its stages' inverses."""
     jacobians = [stage_jacobian(system.traced, stage, theta, sample) for stage in system.stages]
-    ridged = [jacobian + guide.ridge for jacobian, guide in zip(jacobians, guides, strict=True)]
-    return Root(theta, sample.constants.given, tuple(invert(matrix)[0] for matrix in ridged))
+    ridged = [jacobian + ridge.matrix for jacobian, ridge in zip(jacobians, ridges, strict=True)]
+    return Root(theta, sample.constants.runtime, tuple(invert(matrix)[0] for matrix in ridged))

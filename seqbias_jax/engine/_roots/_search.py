@@ -10,16 +10,22 @@ import numpy as np
 import seqbias_jax.engine._passes._kernels as kernels
 from seqbias_jax._types import Array
 from seqbias_jax.engine._passes._many import for_each
-from seqbias_jax.engine._passes._sample import Sample, driven, running, sum_rows, with_given
+from seqbias_jax.engine._passes._sample import (
+    Sample,
+    on_host_or_compiled,
+    running,
+    sum_rows,
+    with_runtime_constants,
+)
 from seqbias_jax.engine._passes._stage_equations import StageEquations
 from seqbias_jax.engine._reading._structure import Stage
-from seqbias_jax.engine._reading._trace import Given, Theta, Traced
-from seqbias_jax.engine._roots._ascent import climb
+from seqbias_jax.engine._reading._trace import RuntimeConstants, Theta, Traced
+from seqbias_jax.engine._roots._ascent import maximise
 from seqbias_jax.engine._roots._fallback import restarts
 from seqbias_jax.engine._roots._false_roots import Finding, Flaw, false_root
 from seqbias_jax.engine._roots._newton import (
     Bounds,
-    Guess,
+    InitialJacobian,
     Search,
     Solved,
     Status,
@@ -56,24 +62,28 @@ class Unsolved(Exception):
         return Exception, ("No root was found.",)
 
 
-_solve_stage = driven(static=3)(solve_stage)
+_solve_stage = on_host_or_compiled(static=3)(solve_stage)
 
 
-@driven(static=1)
-def _rebase(rebase: Callable[[Theta, Sample], Given], theta: Theta, sample: Sample) -> Given:
-    return sample.constants.given | rebase(theta, sample)
+@on_host_or_compiled(static=1)
+def _orthonormalise(
+    orthonormalise: Callable[[Theta, Sample], RuntimeConstants], theta: Theta, sample: Sample
+) -> RuntimeConstants:
+    return sample.constants.runtime | orthonormalise(theta, sample)
 
 
-@driven(static=2)
+@on_host_or_compiled(static=2)
 def _solve_together(
     traced: Traced, stage: Stage, theta: Theta, sample: Sample, cases: Sequence[Case]
 ) -> list[Solved]:
     """Solve a linear stage for all cases in one pass."""
-    givens = [{**sample.constants.given, **case} for case in cases]
+    givens = [{**sample.constants.runtime, **case} for case in cases]
     sums = for_each(sum_rows, sample, (kernels.affine, traced, stage), [(x, theta) for x in givens])
     return [
-        solve_affine(traced, stage, theta, with_given(sample, given), None, its_sums)
-        for given, its_sums in zip(givens, sums, strict=True)
+        solve_affine(
+            traced, stage, theta, with_runtime_constants(sample, runtime_constants), None, its_sums
+        )
+        for runtime_constants, its_sums in zip(givens, sums, strict=True)
     ]
 
 
@@ -82,7 +92,7 @@ def find_roots(
     start: Theta,
     known: Mapping[Stage, Array] | None = None,
     cases: Sequence[Case] = ({},),
-    guesses: Mapping[Stage, Guess] | None = None,
+    initial_jacobians: Mapping[Stage, InitialJacobian] | None = None,
     *,
     bounds: Bounds | None = None,
     most_steps: int | None = None,
@@ -94,17 +104,17 @@ def find_roots(
     `bounds` are for the flat θ. A stage that uses up `most_steps` is not rescued.
     """
     known = known or {}
-    guesses = guesses or {}
+    initial_jacobians = initial_jacobians or {}
     widening = Widening.of(problem) if bounds is None and most_steps is None else None
     if widening is not None:
         with contextlib.suppress(_NotPlain):
-            return _plain_roots(widening, start, known, cases, guesses)
+            return _plain_roots(widening, start, known, cases, initial_jacobians)
 
     def confirmed(equations: StageEquations) -> Solved:
         index = equations.traced.index(equations.stage)
         its_bounds = None if bounds is None else (bounds[0][index], bounds[1][index])
-        search = Search(guess=guesses.get(equations.stage), bounds=its_bounds)
-        return _confirmed(problem, *_climbed(problem.system, equations, search), most_steps)
+        search = Search(initial_jacobian=initial_jacobians.get(equations.stage), bounds=its_bounds)
+        return _confirmed(problem, *_maximised(problem.system, equations, search), most_steps)
 
     return _in_stages(problem.system, problem.sample(), start, known, cases, confirmed)
 
@@ -118,14 +128,18 @@ def _plain_roots(
     start: Theta,
     known: Mapping[Stage, Array],
     cases: Sequence[Case],
-    guesses: Mapping[Stage, Guess],
+    initial_jacobians: Mapping[Stage, InitialJacobian],
 ) -> list[Root]:
     """The roots by way of the wide twin, with no rescue and no judging of doubts."""
 
     def plain(equations: StageEquations) -> Solved:
-        guess = guesses.get(equations.stage)
-        search = Search(guess=None if guess is None else widening.guess(equations.stage, guess))
-        equations, search = _climbed(widening.wide.system, equations, search)
+        initial_jacobian = initial_jacobians.get(equations.stage)
+        search = Search(
+            initial_jacobian=None
+            if initial_jacobian is None
+            else widening.initial_jacobian(equations.stage, initial_jacobian)
+        )
+        equations, search = _maximised(widening.wide.system, equations, search)
         end = _newton(equations, equations.theta, search, careful=False)
         if not _is_plain(end):
             raise _NotPlain
@@ -137,15 +151,15 @@ def _plain_roots(
     return widening.narrow_roots(roots)
 
 
-def _climbed(
+def _maximised(
     system: TracedSystem, equations: StageEquations, search: Search
 ) -> tuple[StageEquations, Search]:
     """A stage that is maximised, started from near its maximum. Any other, as it is."""
     if equations.stage not in system.maximised:
         return equations, search
-    assert search.guess is not None, "A climb needs a guess of the Jacobian."
-    top = equations.whole(climb(equations, search.guess.inverse))
-    return replace(equations, theta=top), search._replace(guess=None, penalised=True)
+    assert search.initial_jacobian is not None, "A climb needs a guess of the Jacobian."
+    top = equations.whole(maximise(equations, search.initial_jacobian.inverse))
+    return replace(equations, theta=top), search._replace(initial_jacobian=None, penalised=True)
 
 
 def _is_plain(end: Solved) -> bool:
@@ -165,31 +179,35 @@ def _in_stages(
     inverses = []
     *_, last = system.stages
     if cases[0]:  # the earlier stages are solved for the first case, and serve the others
-        sample = with_given(sample, sample.constants.given | cases[0])
+        sample = with_runtime_constants(sample, sample.constants.runtime | cases[0])
     with running():
         for i, stage in enumerate(system.stages):
-            if system.rebase is not None and i == system.rebased:
-                sample = with_given(sample, _rebase(system.rebase, theta, sample))
+            if system.orthonormalise is not None and i == system.orthonormalised_stage:
+                sample = with_runtime_constants(
+                    sample, _orthonormalise(system.orthonormalise, theta, sample)
+                )
             if stage in known:
                 inverses.append(known[stage])
             elif stage != last:
                 end = solve(StageEquations(system.traced, stage, theta, sample))
                 theta = end.theta
                 inverses.append(end.inverse)
-        given = sample.constants.given
+        runtime_constants = sample.constants.runtime
         if last in known:
-            return [Root(theta, given, tuple(inverses))]
+            return [Root(theta, runtime_constants, tuple(inverses))]
         together = None
         if len(cases) > 1 and system.traced.is_affine(last):
             together = _solve_together(system.traced, last, theta, sample, cases)
         roots = []
         for i, case in enumerate(cases):
-            its_given = {**given, **case} if case else given
+            its_given = {**runtime_constants, **case} if case else runtime_constants
             if together is not None and _is_plain(together[i]):
                 end = together[i]
             else:
                 end = solve(
-                    StageEquations(system.traced, last, theta, with_given(sample, its_given))
+                    StageEquations(
+                        system.traced, last, theta, with_runtime_constants(sample, its_given)
+                    )
                 )
             roots.append(Root(end.theta, its_given, (*inverses, end.inverse)))
     return roots

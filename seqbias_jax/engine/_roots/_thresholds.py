@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING
 import jax
 import numpy as np
 
-from seqbias_jax.engine._passes._rows import Chunk, Rows, allocate, seal
+from seqbias_jax.engine._passes._rows import Chunk, Rows, allocate, finalise_rows
 from seqbias_jax.engine._passes._sample import by_row, running
 from seqbias_jax.engine._reading._form import Form
 from seqbias_jax.engine._reading._jaxprs import aval
@@ -51,12 +51,12 @@ def settle_thresholds(problem: Problem, theta: Theta) -> Problem:
     return replace(problem, system=problem.system._replace(traced=settled), buckets=buckets)
 
 
-def passes_disagree(problem: Problem, deviations: np.ndarray) -> bool:
+def passes_disagree(problem: Problem, influence: np.ndarray) -> bool:
     """Whether the sandwich saw other values than Newton, whose deviations would sum to zero."""
     if problem.penalised or not problem.system.traced.has_rounded_step:
         return False  # under a penalty they sum to its pull, and so show nothing
-    errors = np.linalg.norm(deviations, axis=0)
-    return bool((np.abs(deviations.sum(axis=0)) > MOST_DISAGREEMENT * errors).any())
+    errors = np.linalg.norm(influence, axis=0)
+    return bool((np.abs(influence.sum(axis=0)) > MOST_DISAGREEMENT * errors).any())
 
 
 def _steps_to_store(form: Form) -> list["Var"]:
@@ -76,9 +76,9 @@ def _steps_to_store(form: Form) -> list["Var"]:
 
 def _steps(traced: Traced, chunk: Chunk, theta: Theta) -> list[jax.Array]:
     which = traced.form_of(chunk.data)
-    form, closed = traced.forms[which], chunk.constants.closed[which]
+    form, captured = traced.forms[which], chunk.constants.captured[which]
     steps = _steps_to_store(form)
-    return jax.vmap(lambda row: form.evaluate(steps, closed, theta, row))(chunk.data)
+    return jax.vmap(lambda row: form.evaluate(steps, captured, theta, row))(chunk.data)
 
 
 def _with_columns(rows: Rows, columns: list[np.ndarray]) -> Rows:
@@ -88,7 +88,7 @@ def _with_columns(rows: Rows, columns: list[np.ndarray]) -> Rows:
         room = allocate(count, *column.shape[1:], dtype=column.dtype, least=len(rows.unit))
         room[:count] = column
         stored.append(room)
-    return replace(seal((rows.data, stored), rows.unit[:count]), chunk=rows.chunk)
+    return replace(finalise_rows((rows.data, stored), rows.unit[:count]), chunk=rows.chunk)
 
 
 def _reading_steps(form: Form) -> "Jaxpr":

@@ -11,7 +11,7 @@ from seqbias_jax.engine._passes._sample import Sample
 from seqbias_jax.engine._passes._spare import resized
 from seqbias_jax.engine._reading._structure import Stage
 from seqbias_jax.engine._reading._trace import Theta, Traced
-from seqbias_jax.engine._roots._newton import Guess
+from seqbias_jax.engine._roots._newton import InitialJacobian
 from seqbias_jax.engine._roots._problem import Problem, Root
 
 
@@ -46,13 +46,15 @@ class Widening:
         result[real & real[:, None]] = matrix.ravel()
         return result
 
-    def guess(self, stage: Stage, guess: Guess) -> Guess:
+    def initial_jacobian(self, stage: Stage, initial_jacobian: InitialJacobian) -> InitialJacobian:
         """The problem's guess, for the twin. Spare parameters get a slope like the others'."""
         real = self._real(stage)
         scale = np.ones(len(real))
-        scale[real] = guess.scale
-        typical = np.diagonal(guess.inverse).mean()
-        return Guess(self.matrix(stage, guess.inverse) + np.diag(~real * typical), scale)
+        scale[real] = initial_jacobian.scale
+        typical = np.diagonal(initial_jacobian.inverse).mean()
+        return InitialJacobian(
+            self.matrix(stage, initial_jacobian.inverse) + np.diag(~real * typical), scale
+        )
 
     def roots(self, roots: Sequence[Root]) -> list[Root]:
         """The problem's roots, for the twin."""
@@ -96,9 +98,14 @@ def _carried(
 
     carried = []
     for root in roots:
-        given = to.constants.given
-        if given is not None:
-            given = {key: carry(root.given.get(key, x), np.shape(x)) for key, x in given.items()}
+        runtime_constants = to.constants.runtime
+        if runtime_constants is not None:
+            runtime_constants = {
+                key: carry(root.runtime_constants.get(key, x), np.shape(x))
+                for key, x in runtime_constants.items()
+            }
         theta = list(map(carry, root.theta, to.system.traced.shapes))
-        carried.append(Root(theta, given, tuple(map(inverse, to.system.stages, root.inverses))))
+        carried.append(
+            Root(theta, runtime_constants, tuple(map(inverse, to.system.stages, root.inverses)))
+        )
     return carried

@@ -19,13 +19,13 @@ from seqbias_jax.engine._passes._linear import invert, times
 from seqbias_jax.engine._passes._many import for_each, map_batch, map_passes
 from seqbias_jax.engine._passes._sample import (
     Sample,
-    driven,
+    on_host_or_compiled,
     sum_rows,
-    with_given,
+    with_runtime_constants,
 )
 from seqbias_jax.engine._reading._structure import Stage
-from seqbias_jax.engine._reading._trace import Given, Theta
-from seqbias_jax.engine._roots._newton import Guide, Status, broyden
+from seqbias_jax.engine._reading._trace import RuntimeConstants, Theta
+from seqbias_jax.engine._roots._newton import ReplicateRidge, Status, broyden
 from seqbias_jax.engine._roots._problem import (
     Root,
     TracedSystem,
@@ -33,7 +33,7 @@ from seqbias_jax.engine._roots._problem import (
     solve_stages,
     stage_jacobian,
 )
-from seqbias_jax.engine._uncertainty._sandwich import deviations_by_shard
+from seqbias_jax.engine._uncertainty._sandwich import influence_by_shard
 
 _MOST_STEPS = 12  # the whole batch waits for its slowest, which is then better solved alone
 # In standard errors: how far a replicate may lie from the full sample's root, and from where the
@@ -50,7 +50,7 @@ _MOST_HELD = 1e-3  # of a target's standard error: if the ridge decides more, it
 class Base(NamedTuple):
     """One stage at the full sample's roots. The units may be padded with zeros."""
 
-    guides: list[Guide]  # for each root
+    ridges: list[ReplicateRidge]  # for each root
     sums: list[Array]  # for each root, (units, p)
     jacobians: Array | None  # (units, p²), at the first root; None if that is too large
 
@@ -59,7 +59,7 @@ class Batch(NamedTuple):
     """Replicates' roots, each leaf with a leading axis."""
 
     theta: Theta
-    given: Any  # as in `Root`
+    runtime_constants: Any  # as in `Root`
     solved: np.ndarray  # (replicates,) bool; the others' values mean nothing
 
 
@@ -67,14 +67,18 @@ class Progress(NamedTuple):
     """What each replicate has of its own. Blocks join as they are solved, so the rest is shared."""
 
     blocks: dict[int, Array]  # of θ, by number; each is (replicates, ...)
-    given: Given  # the constants that were rebased; each is (replicates, ...)
+    runtime_constants: (
+        RuntimeConstants  # the constants that were rebased; each is (replicates, ...)
+    )
     weights: Array  # (replicates, unit slots)
 
     def whole(self, start: Theta, sample: Sample) -> tuple[Theta, Sample]:
         """The θ and the sample of one replicate, whose progress has no leading axis."""
         theta = [self.blocks.get(b, block) for b, block in enumerate(start)]
-        if self.given:
-            sample = with_given(sample, sample.constants.given | self.given)
+        if self.runtime_constants:
+            sample = with_runtime_constants(
+                sample, sample.constants.runtime | self.runtime_constants
+            )
         return theta, sample._replace(weights=self.weights)
 
     def with_stage(self, start: Theta, stage: Stage, x: Array) -> "Progress":
@@ -101,20 +105,24 @@ class _Steps(NamedTuple):
     linear: Array  # (replicates, p): the point that the linear approximation gives
 
 
-def _loses_target(system: TracedSystem, stage: Stage, inverse: Array, guide: Guide) -> Array:
+def _loses_target(
+    system: TracedSystem, stage: Stage, inverse: Array, ridge: ReplicateRidge
+) -> Array:
     """Whether only the ridge holds a target still, so that the data do not identify it."""
     wanted = system.is_target(stage)
-    held = inverse[..., wanted, :] @ (guide.ridge * guide.scale[None, :])
+    held = inverse[..., wanted, :] @ (ridge.matrix * ridge.scale[None, :])
     batch_axes = (None,) * (inverse.ndim - 2)  # a user may have forbidden implicit ones
-    limit = _MOST_HELD * guide.scale[wanted][batch_axes][..., None]
+    limit = _MOST_HELD * ridge.scale[wanted][batch_axes][..., None]
     return (namespace(held).abs(held) > limit).any(axis=(-2, -1))
 
 
-def rebase_batch(system: TracedSystem, progress: Progress, start: Theta, sample: Sample) -> Given:
+def rebase_batch(
+    system: TracedSystem, progress: Progress, start: Theta, sample: Sample
+) -> RuntimeConstants:
     """Each replicate's own constants for the rebased stage."""
-    assert system.rebase is not None
-    rebase = partial(system.rebase, sample=sample, like=start)
-    return map_batch(sample, lambda one: rebase(one.whole(start, sample)[0]), progress)
+    assert system.orthonormalise is not None
+    orthonormalise = partial(system.orthonormalise, sample=sample, like=start)
+    return map_batch(sample, lambda one: orthonormalise(one.whole(start, sample)[0]), progress)
 
 
 def solve_batch(
@@ -136,7 +144,12 @@ def solve_batch(
 
     def residuals(x: Array) -> Array:
         cases = [
-            (root.given, start, progress.with_stage(start, stage, its_x).blocks, progress.given)
+            (
+                root.runtime_constants,
+                start,
+                progress.with_stage(start, stage, its_x).blocks,
+                progress.runtime_constants,
+            )
             for root, its_x in zip(roots, xp.split(x, len(roots)), strict=True)
         ]
         weighted = sample._replace(weights=progress.weights.T)
@@ -152,16 +165,16 @@ def solve_batch(
 
     # The first step is Newton's from the full sample's root, where the units' sums are known.
     weights = progress.weights[:, : len(base.sums[0])]
-    ridge = base.guides[0].ridge
+    matrix = base.ridges[0].matrix
     if base.jacobians is None:
         jacobians = map_passes(sample, own_jacobian, progress)
     else:
-        jacobians = (weights @ base.jacobians).reshape(-1, *ridge.shape)
-    inverse, _ = invert(jacobians + ridge[None])
-    lost = xp.concatenate([_loses_target(system, stage, inverse, guide) for guide in base.guides])
+        jacobians = (weights @ base.jacobians).reshape(-1, *matrix.shape)
+    inverse, _ = invert(jacobians + matrix[None])
+    lost = xp.concatenate([_loses_target(system, stage, inverse, ridge) for ridge in base.ridges])
     step = xp.concatenate([-times(inverse, weights @ sums) for sums in base.sums])
     centre = for_each_replicate([kernels.flatten(root.theta, stage) for root in roots])
-    scale = for_each_replicate([guide.scale for guide in base.guides])
+    scale = for_each_replicate([ridge.scale for ridge in base.ridges])
     first = _Steps(
         x=centre + step,
         last=step,
@@ -214,15 +227,15 @@ def _iterate(
     return sample.control.while_loop(unfinished, take_step, first)
 
 
-@driven(static=1)
+@on_host_or_compiled(static=1)
 def solve_alone(
-    system: TracedSystem, weight: Array, start: Theta, sample: Sample, guides: list[Guide]
+    system: TracedSystem, weight: Array, start: Theta, sample: Sample, ridges: list[ReplicateRidge]
 ) -> tuple[Root, Array, Array]:
     """One replicate by Newton: its root, whether that converged, and each stage's doubt."""
-    root, status, doubts = solve_stages(system, start, sample._replace(weights=weight), guides)
+    root, status, doubts = solve_stages(system, start, sample._replace(weights=weight), ridges)
     solved = status == Status.CONVERGED
-    for stage, inverse, guide in zip(system.stages, root.inverses, guides, strict=True):
-        solved &= ~_loses_target(system, stage, inverse, guide)
+    for stage, inverse, ridge in zip(system.stages, root.inverses, ridges, strict=True):
+        solved &= ~_loses_target(system, stage, inverse, ridge)
     return root, solved, doubts
 
 
@@ -230,7 +243,7 @@ def covariances(
     system: TracedSystem,
     batch: tuple[Array, Batch],
     sample: Sample,
-    guides: list[Guide],
+    ridges: list[ReplicateRidge],
     is_data: Array,
 ) -> Array:
     """Each replicate's sandwich, (replicates, targets, targets), from its weights and its root.
@@ -241,10 +254,12 @@ def covariances(
 
     def one(sample: Sample, each: tuple[Array, Batch]) -> Array:
         weight, replicate = each
-        weighted = with_given(sample, replicate.given)._replace(weights=weight)
-        root = root_at(system, replicate.theta, weighted, guides)
-        deviations = deviations_by_shard(system, len(weight), [root], weighted)[0].sum(axis=0)
-        counted = xp.where((is_data & (weight > 0))[:, None], deviations, 0.0)
+        weighted = with_runtime_constants(sample, replicate.runtime_constants)._replace(
+            weights=weight
+        )
+        root = root_at(system, replicate.theta, weighted, ridges)
+        influence = influence_by_shard(system, len(weight), [root], weighted)[0].sum(axis=0)
+        counted = xp.where((is_data & (weight > 0))[:, None], influence, 0.0)
         return counted.T @ (weight[:, None] * counted)
 
     return map_passes(sample, one, batch)

@@ -27,7 +27,7 @@ _UnitNames = Sequence[object] | np.ndarray
 class Corrected(NamedTuple):
     """What a correction gives."""
 
-    deviations: np.ndarray  # (units, targets)
+    influence: np.ndarray  # (units, targets)
     leverage: Leverage | None = None  # if the degrees of freedom follow from it
     lone: np.ndarray | None = None  # whether each target rests on one unit, if that is not refused
 
@@ -57,21 +57,21 @@ def _fay_graubard(problem: Problem, root: Root) -> np.ndarray:
     """Each of a unit's sums is divided by √(1 − its leverage), from the diagonal of BᵢB⁻¹."""
     traced = problem.system.traced
     targets = traced.index(problem.system.targets)
-    _, sums, inverse, _ = pieces(problem, root.theta, root.given)
-    deviations = np.empty((problem.n_units, len(targets)))
+    _, sums, inverse, _ = pieces(problem, root.theta, root.runtime_constants)
+    influence = np.empty((problem.n_units, len(targets)))
     for which, jacobians in unit_jacobians(problem, root, traced.blocks):
         leverage = np.minimum(_MOST_LEVERAGE, np.einsum("ijk,kj->ij", jacobians, inverse))
-        deviations[which] = -(sums[which] / np.sqrt(1 - leverage)) @ inverse[targets].T
-    return deviations
+        influence[which] = -(sums[which] / np.sqrt(1 - leverage)) @ inverse[targets].T
+    return influence
 
 
 def _mancl_derouen(problem: Problem, root: Root, units: _UnitNames) -> np.ndarray:
     """−(B − Bᵢ)⁻¹Uᵢ: each unit's deviation by the other units' Jacobian."""
     traced = problem.system.traced
     targets = traced.index(problem.system.targets)
-    _, sums, inverse, _ = pieces(problem, root.theta, root.given)
+    _, sums, inverse, _ = pieces(problem, root.theta, root.runtime_constants)
     errors = np.linalg.norm(sums @ inverse.T, axis=0) + np.finfo(float).tiny
-    deviations = np.empty((problem.n_units, len(targets)))
+    influence = np.empty((problem.n_units, len(targets)))
     for which, jacobians in unit_jacobians(problem, root, traced.blocks):
         # (B − Bᵢ)⁻¹ = (I − B⁻¹Bᵢ)⁻¹B⁻¹, and the first factor is free of the equations' units.
         others = np.eye(len(inverse)) - (1 - _RIDGE) * inverse @ jacobians
@@ -80,8 +80,8 @@ def _mancl_derouen(problem: Problem, root: Root, units: _UnitNames) -> np.ndarra
         lost = (held > _MOST_HELD * errors[targets, None]).any(axis=(1, 2))
         if lost.any():
             raise _indispensable("mancl-derouen", units[which.start + lost.argmax()])
-        deviations[which] = -np.einsum("ijk,ik->ij", inflation, sums[which] @ inverse.T)
-    return deviations
+        influence[which] = -np.einsum("ijk,ik->ij", inflation, sums[which] @ inverse.T)
+    return influence
 
 
 def _jackknife(problem: Problem, root: Root, units: _UnitNames) -> np.ndarray:

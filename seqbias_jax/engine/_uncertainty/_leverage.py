@@ -50,21 +50,21 @@ def bell_mccaffrey(
 
     Last comes whether much of each one's variance is hidden, where a single unit is fitted exactly.
     """
-    whole = pieces(problem, root.theta, root.given)
+    whole = pieces(problem, root.theta, root.runtime_constants)
     n_targets = len(problem.system.traced.index(problem.system.targets))
-    deviations = np.zeros((problem.n_units, n_targets))
+    influence = np.zeros((problem.n_units, n_targets))
     own = np.zeros((problem.n_units, n_targets, n_targets))
     hidden = np.zeros(n_targets)
     shared = []
     for stage in problem.system.stages:
         part = _adjusted_stage(problem, root, whole, stage, one_residual)
-        deviations -= part.sums @ part.to_targets
+        influence -= part.sums @ part.to_targets
         dispersion = np.sum(part.sums**2) / len(part.to_targets)  # puts the stages on one scale
         own += dispersion * part.leverage.own
         hidden += dispersion * part.hidden
         shared.append(np.sqrt(dispersion) * part.leverage.shared)
     lone = hidden > _MUCH_HIDDEN * np.einsum("ijj->j", own)
-    return deviations, Leverage(own, np.concatenate(shared, axis=1)), lone
+    return influence, Leverage(own, np.concatenate(shared, axis=1)), lone
 
 
 class _AdjustedStage(NamedTuple):

@@ -17,13 +17,13 @@ from seqbias_jax.engine._programs._compile import compiled
 from seqbias_jax.engine._reading._trace import Theta
 from seqbias_jax.engine._roots._newton import Status
 from seqbias_jax.engine._roots._problem import Problem, TracedSystem, solve_stages
-from seqbias_jax.engine._uncertainty._sandwich import deviations_by_shard
+from seqbias_jax.engine._uncertainty._sandwich import influence_by_shard
 
 _Ends = tuple[jax.Array, jax.Array]  # a window's first row, and the row after its last
 _Estimate = tuple[Array, Array, Array]  # the targets, their covariance, and whether it was solved
 
 
-def solve_windows(
+def solve_many_samples(
     problem: Problem, start: Theta, edges: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The targets, their covariance and whether they were solved, for each window of rows.
@@ -57,13 +57,13 @@ def _solve(
         """The start for the next window, and this one's estimate."""
         window = sample._replace(parts=(replace(_only_rows(sample), start=ends[0], stop=ends[1]),))
         root, status, doubts = solve_stages(system, start, window, careful=False)
-        [by_shard] = deviations_by_shard(system, slots, [root], window)
-        deviations = by_shard[0]
+        [by_shard] = influence_by_shard(system, slots, [root], window)
+        influence = by_shard[0]
         solved = (status == Status.CONVERGED) & ~jnp.any(doubts)
         # A neighbour's root is a far better start than the first.
         following = jax.tree.map(lambda new, old: jnp.where(solved, new, old), root.theta, start)
         targets = kernels.flatten(root.theta, system.targets)
-        return following, (targets, deviations.T @ deviations, solved)
+        return following, (targets, influence.T @ influence, solved)
 
     windows = edges[:-1], edges[1:]
     if _only_rows(sample).platform == "cpu":

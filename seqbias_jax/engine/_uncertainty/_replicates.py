@@ -22,20 +22,20 @@ from seqbias_jax.engine._passes._many import rechunked, select
 from seqbias_jax.engine._passes._rows import Rows, affordable, lengthened
 from seqbias_jax.engine._passes._sample import (
     AXIS,
-    Hosted,
+    OnHost,
     Part,
     Sample,
     StaticCall,
     running,
-    with_given,
+    with_runtime_constants,
 )
 from seqbias_jax.engine._passes._stage_equations import StageEquations
 from seqbias_jax.engine._programs._compile import compiled
 from seqbias_jax.engine._reading._form import FLOAT_BYTES
 from seqbias_jax.engine._reading._structure import Stage
-from seqbias_jax.engine._roots._ascent import climb
+from seqbias_jax.engine._roots._ascent import maximise
 from seqbias_jax.engine._roots._false_roots import degenerate
-from seqbias_jax.engine._roots._newton import Guide
+from seqbias_jax.engine._roots._newton import ReplicateRidge
 from seqbias_jax.engine._roots._problem import Problem, Root
 from seqbias_jax.engine._roots._thresholds import MOST_DISAGREEMENT, UNSETTLED
 from seqbias_jax.engine._uncertainty._batch import (
@@ -87,20 +87,20 @@ class Replicator:
         self._bases: dict[int, Base] = {}  # by the stage's number
         # For each root: its units' sums, and each stage's guide.
         self._sums: list[np.ndarray] = []
-        self._guides: list[list[Guide]] = []
+        self._ridges: list[list[ReplicateRidge]] = []
         for root in roots:
             sums, errors = self._sums_and_errors(root)
             if problem.penalised:  # at a root, its sum balances the units'
                 sums = np.vstack([sums, -sums.sum(axis=0)])
             self._sums.append(sums)
-            self._guides.append(self._stage_guides(root, sums, errors))
+            self._ridges.append(self._stage_guides(root, sums, errors))
 
         placement = problem.placement
         # Devices share out the replicates, so each needs all rows, unless they are streamed.
         has_all_rows = placement.memory is None and not placement.distributed
         self.mesh = placement.mesh if has_all_rows else None
         self.batch_size = 1
-        self.sample = problem.sample(roots[0].given)  # for taking steps
+        self.sample = problem.sample(roots[0].runtime_constants)  # for taking steps
         self.resident = self.sample  # for work that is compiled whole if it can be, even on a CPU
         if problem.resident is not None:
             self._prepare_batches(problem.resident)
@@ -118,7 +118,7 @@ class Replicator:
         if placement.in_memory:
             blocks = self.resident.parts
             assert isinstance(blocks, tuple)
-            self.sample = self.resident._replace(parts=Hosted(blocks.__iter__, placement.gather))
+            self.sample = self.resident._replace(parts=OnHost(blocks.__iter__, placement.gather))
 
     def _chunked_for_batch(self, size: int, rows: Rows) -> Rows:
         row_bytes = self.problem.system.traced.row_bytes(rows.data)
@@ -133,23 +133,27 @@ class Replicator:
         A contrast has no spread of its own. A rebased stage's would be swamped by its basis's.
         """
         system, traced = self.problem.system, self.problem.system.traced
-        if system.rebase is None and any(
+        if system.orthonormalise is None and any(
             traced.earlier(stage) and not (traced.is_affine(stage) and traced.reads_data(stage))
             for stage in system.stages
         ):
-            _, sums, inverse, _ = pieces(self.problem, root.theta, root.given)
+            _, sums, inverse, _ = pieces(self.problem, root.theta, root.runtime_constants)
             return sums, np.linalg.norm(sums @ inverse.T, axis=0)
         return unit_sums(self.problem, root), np.zeros(sum(traced.sizes))
 
-    def _stage_guides(self, root: Root, sums: np.ndarray, errors: np.ndarray) -> list[Guide]:
+    def _stage_guides(
+        self, root: Root, sums: np.ndarray, errors: np.ndarray
+    ) -> list[ReplicateRidge]:
         system = self.problem.system
-        guides = []
+        ridges = []
         for stage, inverse in zip(system.stages, root.inverses, strict=True):
             index = system.traced.index(stage)
             scale = np.maximum(np.linalg.norm(sums[:, index] @ inverse.T, axis=0), errors[index])
             scale += _LEAST_SCALE * np.abs(kernels.flatten(root.theta, stage))
-            guides.append(Guide(_RIDGE * np.linalg.inv(inverse), np.where(scale > 0, scale, 1.0)))
-        return guides
+            ridges.append(
+                ReplicateRidge(_RIDGE * np.linalg.inv(inverse), np.where(scale > 0, scale, 1.0))
+            )
+        return ridges
 
     def _base(self, number: int, count: int) -> Base:
         """The stage of that number, at the first `count` roots."""
@@ -164,18 +168,18 @@ class Replicator:
             by_unit = np.concatenate([group for _, group in groups])
             jacobians = self._padded(by_unit.reshape(len(by_unit), -1))
         base = Base(
-            guides=[guides[number] for guides in self._guides[:count]],
+            ridges=[ridges[number] for ridges in self._ridges[:count]],
             sums=[self._padded(sums[:, index]) for sums in self._sums[:count]],
             jacobians=jacobians,
         )
-        if not isinstance(self.sample.parts, Hosted):
+        if not isinstance(self.sample.parts, OnHost):
             base = problem.placement.on_each_device(base)
         self._bases[number] = base
         return base
 
     def _padded(self, by_unit: np.ndarray) -> np.ndarray:
         """To a length that other data share, if a program will be compiled for it."""
-        length = len(by_unit) if isinstance(self.sample.parts, Hosted) else self.problem.unit_slots
+        length = len(by_unit) if isinstance(self.sample.parts, OnHost) else self.problem.unit_slots
         return np.pad(by_unit, [(0, length - len(by_unit)), (0, 0)])
 
     def _batches(self, count: int) -> list[range]:
@@ -212,10 +216,10 @@ class Replicator:
         numbers = range(-1, 0)  # no real replicate's, since shared batches are kept by number
         with running():
             by_root = self._solve_batch(self._weights(lambda _: np.ones(1), numbers), numbers)
-        for root, guides, replicate in zip(self.roots, self._guides, by_root, strict=True):
-            for stage, guide in zip(system.stages, guides, strict=True):
+        for root, ridges, replicate in zip(self.roots, self._ridges, by_root, strict=True):
+            for stage, ridge in zip(system.stages, ridges, strict=True):
                 moved = kernels.flatten(replicate.theta, stage) - kernels.flatten(root.theta, stage)
-                if (np.abs(moved) > MOST_DISAGREEMENT * guide.scale)[system.is_target(stage)].any():
+                if (np.abs(moved) > MOST_DISAGREEMENT * ridge.scale)[system.is_target(stage)].any():
                     raise SpecificationError(UNSETTLED)
 
     def _solve_batch(self, weights: np.ndarray, numbers: range) -> list[Batch]:
@@ -225,9 +229,11 @@ class Replicator:
         progress = Progress({}, {}, weights)
         solved = np.ones(len(weights), bool)
         for i, stage in enumerate(system.stages):
-            if system.rebase is not None and i == system.rebased:
-                given = self._run((rebase_batch, system), progress, start, self.resident)
-                progress = progress._replace(given=given)
+            if system.orthonormalise is not None and i == system.orthonormalised_stage:
+                runtime_constants = self._run(
+                    (rebase_batch, system), progress, start, self.resident
+                )
+                progress = progress._replace(runtime_constants=runtime_constants)
             by_root = [
                 (progress.with_stage(start, stage, end.x), solved & end.solved)
                 for end in self._stage_ends(i, progress, numbers)
@@ -251,7 +257,7 @@ class Replicator:
 
     def _run(self, call: StaticCall, batch: object, *common: object) -> Any:
         """`function(*static, batch, *common)`: by the host if its sample is, or else compiled."""
-        if any(isinstance(x, Sample) and isinstance(x.parts, Hosted) for x in common):
+        if any(isinstance(x, Sample) and isinstance(x.parts, OnHost) for x in common):
             function, *static = call
             return function(*static, batch, *common)
         return jax.device_get(_over_devices(call, self.mesh, batch, common))
@@ -264,11 +270,11 @@ class Replicator:
             return np.broadcast_to(x, (len(solved), *np.shape(x)))
 
         theta = [progress.blocks.get(b, repeated(block)) for b, block in enumerate(root.theta)]
-        given = jax.tree.map(repeated, root.given)
-        if progress.given:
-            given |= progress.given
+        runtime_constants = jax.tree.map(repeated, root.runtime_constants)
+        if progress.runtime_constants:
+            runtime_constants |= progress.runtime_constants
         # Copies, which can be written to.
-        batch = jax.tree.map(lambda x: np.array(x[:size]), Batch(theta, given, solved))
+        batch = jax.tree.map(lambda x: np.array(x[:size]), Batch(theta, runtime_constants, solved))
         for i in np.flatnonzero(~batch.solved):
             alone = self._alone(which, progress.weights[i])
             for column, value in zip(jax.tree.leaves(batch), jax.tree.leaves(alone), strict=True):
@@ -283,31 +289,33 @@ class Replicator:
         """By Newton from the full sample's root, or else along the roots of weights in between."""
         system = self.problem.system
         fit = self.roots[which]
-        sample = with_given(self.sample, fit.given)
-        guides = self._guides[which]
+        sample = with_runtime_constants(self.sample, fit.runtime_constants)
+        ridges = self._ridges[which]
 
         start = fit.theta
         for stage, inverse in zip(system.stages, fit.inverses, strict=True):
             if stage in system.maximised:
                 weighted = sample._replace(weights=weight)
                 equations = StageEquations(system.traced, stage, start, weighted)
-                start = equations.whole(climb(equations, inverse))
-        root, solved, doubts = solve_alone(system, weight, start, sample, guides)
+                start = equations.whole(maximise(equations, inverse))
+        root, solved, doubts = solve_alone(system, weight, start, sample, ridges)
         if not solved and not all(map(system.traced.is_affine, system.stages)):
             root = fit
             fit_weight = np.arange(len(weight)) < self.problem.n_counted
             for share in _PATH:
                 between = share * weight + (1 - share) * fit_weight
-                root, solved, doubts = solve_alone(system, between, root.theta, sample, guides)
+                root, solved, doubts = solve_alone(system, between, root.theta, sample, ridges)
                 if not solved:
                     break
 
-        sample = with_given(self.sample, root.given)._replace(weights=weight)
+        sample = with_runtime_constants(self.sample, root.runtime_constants)._replace(
+            weights=weight
+        )
         for stage, inverse, doubt in zip(system.stages, root.inverses, doubts, strict=True):
             if solved and doubt:
                 equations = StageEquations(system.traced, stage, root.theta, sample)
                 solved = degenerate(equations, equations.flat(root.theta), inverse) is None
-        return Batch(root.theta, root.given, solved)
+        return Batch(root.theta, root.runtime_constants, solved)
 
     def covariances(
         self, which: int, weights: ReplicateWeights, replicates: Batch, advance: Advance
@@ -321,7 +329,7 @@ class Replicator:
             filled = np.minimum(numbers.start + np.arange(self.batch_size), numbers.stop - 1)
             batch = self._weights(weights, numbers), select(replicates, filled)
             with running():
-                of_batch = self._run(call, batch, self.resident, self._guides[which], is_data)
+                of_batch = self._run(call, batch, self.resident, self._ridges[which], is_data)
             results.append(of_batch[: len(numbers)])
             advance(len(numbers))
         return np.concatenate(results)

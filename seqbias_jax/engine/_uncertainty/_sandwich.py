@@ -19,7 +19,7 @@ from seqbias_jax.engine._passes._sample import (
     Sample,
     by_row,
     by_unit,
-    driven,
+    on_host_or_compiled,
     running,
     sum_rows,
 )
@@ -42,7 +42,10 @@ def target_rows(system: TracedSystem, roots: Sequence[Root], sample: Sample) -> 
         solved = [root.inverses[number].T @ x[index] for root, x in zip(roots, rows, strict=True)]
         rows = [_with_rows(xp, x, index, new) for x, new in zip(rows, solved, strict=True)]
         if earlier := traced.earlier(stage):
-            cases = [(root.given, root.theta, x) for root, x in zip(roots, solved, strict=True)]
+            cases = [
+                (root.runtime_constants, root.theta, x)
+                for root, x in zip(roots, solved, strict=True)
+            ]
             carried = for_each(sum_rows, sample, (kernels.pullback, traced, stage, earlier), cases)
             place = identity[:, traced.index(earlier)]
             rows = [x - place @ part for x, part in zip(rows, carried, strict=True)]
@@ -56,30 +59,30 @@ def _with_rows(xp: ModuleType, matrix: Array, index: np.ndarray, rows: Array) ->
     return xp.concatenate([matrix, rows])[order]
 
 
-def deviations_by_shard(
+def influence_by_shard(
     system: TracedSystem, slots: int, roots: Sequence[Root], sample: Sample
 ) -> list[Array]:
     """For each root, (shards, unit slots, targets). The shards are to be added."""
     rows = target_rows(system, roots, sample)
-    cases = [(root.given, root.theta, -x) for root, x in zip(roots, rows, strict=True)]
+    cases = [(root.runtime_constants, root.theta, -x) for root, x in zip(roots, rows, strict=True)]
     return for_each(partial(by_unit, slots), sample, (kernels.projected, system.traced), cases)
 
 
-_deviations = driven(static=2)(deviations_by_shard)
+_influence = on_host_or_compiled(static=2)(influence_by_shard)
 
 
-def deviations(problem: Problem, roots: Sequence[Root]) -> list[np.ndarray]:
+def influence(problem: Problem, roots: Sequence[Root]) -> list[np.ndarray]:
     """The targets' deviations, units × parameters, for roots that may share early stages."""
     if (widening := Widening.of(problem)) is None:
-        by_shard = _deviations(problem.system, problem.unit_slots, roots, problem.sample())
+        by_shard = _influence(problem.system, problem.unit_slots, roots, problem.sample())
     else:
         wide_roots = widening.roots(roots)
-        wide = _deviations(widening.wide.system, problem.unit_slots, wide_roots, widening.sample)
+        wide = _influence(widening.wide.system, problem.unit_slots, wide_roots, widening.sample)
         by_shard = [each[..., widening.real_targets] for each in wide]
     return [each[:, : problem.n_units].sum(axis=0) for each in by_shard]
 
 
-@driven(static=2)
+@on_host_or_compiled(static=2)
 def _slopes(system: TracedSystem, key: str, root: Root, sample: Sample) -> Array:
     moved = sum_rows(sample, (kernels.slope_in_constant, system.traced, key), root.theta)
     return -moved @ target_rows(system, [root], sample)[0]
@@ -87,15 +90,15 @@ def _slopes(system: TracedSystem, key: str, root: Root, sample: Sample) -> Array
 
 def slopes(problem: Problem, root: Root, key: str) -> np.ndarray:
     """How the targets move with one given number, by the implicit function theorem."""
-    return _slopes(problem.system, key, root, problem.sample(root.given))
+    return _slopes(problem.system, key, root, problem.sample(root.runtime_constants))
 
 
-_target_rows = driven(static=1)(target_rows)
+_target_rows = on_host_or_compiled(static=1)(target_rows)
 
 
 def slopes_by_row(problem: Problem, root: Root, key: str) -> np.ndarray:
     """How the targets move with each row's own array `key`: this process's rows × targets."""
-    sample = problem.sample(root.given)
+    sample = problem.sample(root.runtime_constants)
     [inverse_rows] = _target_rows(problem.system, [root], sample)
     kernel = kernels.slope_in_array, problem.system.traced, key
     with running():
@@ -122,11 +125,13 @@ def stack_pieces(
     return jacobian, sample.control.xp.concatenate(by_block, axis=-1), *invert(jacobian)
 
 
-_pieces = driven(static=2)(stack_pieces)
+_pieces = on_host_or_compiled(static=2)(stack_pieces)
 
 
-def pieces(problem: Problem, theta: Theta, given: Mapping[str, Array] | None = None) -> Pieces:
+def pieces(
+    problem: Problem, theta: Theta, runtime_constants: Mapping[str, Array] | None = None
+) -> Pieces:
     """The whole sandwich at θ. For the targets alone, `deviations` costs less."""
-    traced, sample = problem.system.traced, problem.sample(given)
+    traced, sample = problem.system.traced, problem.sample(runtime_constants)
     jacobian, by_shard, inverse, condition = _pieces(traced, problem.unit_slots, theta, sample)
     return Pieces(jacobian, by_shard[:, : problem.n_units].sum(axis=0), inverse, condition)

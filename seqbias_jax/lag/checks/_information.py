@@ -81,7 +81,7 @@ def examine(solutions: Sequence[LagSolution]) -> list[Examined]:
 
 def _sizes(solution: LagSolution, arms: np.ndarray) -> _Sizes:
     design = solution.design
-    shares, weights = solution.model.estimator.shares(solution)
+    shares, weights = solution.model.estimator.linear_weights(solution)
     units = _effective_units(shares, design.pairs.unit[design.used])
     counts, mass, squares = total(np.stack([arms.sum(axis=1), arms @ weights, arms @ weights**2]))
     with np.errstate(invalid="ignore"):

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from seqbias_jax._errors import ConvergenceError, SpecificationError, choice, fraction
 from seqbias_jax._stored import Stored
-from seqbias_jax.engine import Unsolved, deviations, find_roots, slopes
+from seqbias_jax.engine import Unsolved, find_roots, influence, slopes
 from seqbias_jax.inference import Wald
 from seqbias_jax.lag.fitting import LagSolution, Model, spread_of
 
@@ -73,7 +73,7 @@ def sensitivity(
     estimator = solution.model.estimator.confounded()
     place = names.index(term)
     constants = {"confounding": np.zeros(()), "confounded": _column(solution, place)}
-    design = replace(solution.design, given=solution.root.given | constants)
+    design = replace(solution.design, runtime_constants=solution.root.runtime_constants | constants)
     model = Model(estimator, design)
     row = solution.to_user[place]  # gives the term from the engine's β
     problem = model.problem
@@ -82,14 +82,14 @@ def sensitivity(
             "A sensitivity analysis runs in one process. Fit without `distributed=`."
         )
     # c does not move ξ, so the basis of q·f stays as it was fitted.
-    system = problem.system._replace(rebase=None, rebased=None)
+    system = problem.system._replace(orthonormalise=None, orthonormalised_stage=None)
     beta = model.keys.index("beta")
     error = float(errors.iloc[place])
 
     @cache
     def at(c: float) -> dict[str, float]:
         constants = problem.constants._replace(
-            given=design.given | {"confounding": np.array(c, float)}
+            runtime=design.runtime_constants | {"confounding": np.array(c, float)}
         )
         assumed = problem.replacing(system=system, constants=constants)
         try:
@@ -98,8 +98,8 @@ def sensitivity(
             raise ConvergenceError(
                 f"There is no root at a confounding of {c:g}. Try less."
             ) from None
-        spread = spread_of(model, root, deviations(assumed, [root])[0], row[None])
-        wald = Wald(np.array([row @ root.theta[beta]]), spread.deviations, spread.df)
+        spread = spread_of(model, root, influence(assumed, [root])[0], row[None])
+        wald = Wald(np.array([row @ root.theta[beta]]), spread.influence, spread.df)
         slope = row @ slopes(assumed, root, "confounding")
         return {"confounding": c, **wald.table(alpha).iloc[0], "slope": slope}
 

@@ -4,8 +4,8 @@ from seqbias_jax.lag.estimators._registry import (
     ESTIMATORS,
     choose_estimator,
     custom_estimator,
+    description_of,
     estimator_class,
-    stored_class,
     stored_estimator,
 )
 from seqbias_jax.lag.estimators.drift import Drift
@@ -20,7 +20,7 @@ __all__ = [
     "WithinPanel",
     "choose_estimator",
     "custom_estimator",
+    "description_of",
     "estimator_class",
-    "stored_class",
     "stored_estimator",
 ]

@@ -45,7 +45,7 @@ def custom_estimator(built_in: Estimator, columns: Mapping[str, str], keep_missi
     return Custom(built_in.options, built_in=built_in, columns=columns, keep_missing=keep_missing)
 
 
-def stored_class(title: str) -> type[Estimator]:
+def description_of(title: str) -> type[Estimator]:
     """The class behind a result, whose words are needed even if its functions did not load."""
     return (ESTIMATORS | {CrossFitted.name: CrossFitted}).get(title, Custom)
 

@@ -10,7 +10,7 @@ from seqbias_jax.lag.fitting._design import (
     unidentified,
     with_columns,
 )
-from seqbias_jax.lag.fitting._estimator import Estimator, OutcomesDiffer, Shares, SolvedBlock
+from seqbias_jax.lag.fitting._estimator import Estimator, LinearWeights, OutcomesDiffer, SolvedBlock
 from seqbias_jax.lag.fitting._facts import (
     Counts,
     EffectScale,
@@ -66,6 +66,7 @@ __all__ = [
     "Facts",
     "Findings",
     "LagSolution",
+    "LinearWeights",
     "Model",
     "Options",
     "OutcomeLink",
@@ -73,7 +74,6 @@ __all__ = [
     "PairEquations",
     "PairWeights",
     "Propensity",
-    "Shares",
     "SolvedBlock",
     "StateFacts",
     "Treated",

@@ -32,7 +32,9 @@ class Design:
     outcomes: tuple[str, ...]  # those of a grid that share this design
     y_by_outcome: np.ndarray  # pairs × outcomes, as the equations are to see them
     rows: dict[str, np.ndarray] = field(default_factory=dict)  # by the key in a pair
-    given: dict[str, np.ndarray] = field(default_factory=dict)  # the same for every pair
+    runtime_constants: dict[str, np.ndarray] = field(
+        default_factory=dict
+    )  # the same for every pair
     bases: dict[str, Basis] = field(default_factory=dict)
     # Some of `rows` again, with the spare columns by which models share their programs.
     wide: dict[str, np.ndarray] = field(default_factory=dict)
@@ -69,7 +71,9 @@ class Design:
             outcomes,
             pairs.outcomes(outcomes),
             rows,
-            given={"outcome": np.eye(len(outcomes))[0]},  # `pair_of` picks the outcome with it
+            runtime_constants={
+                "outcome": np.eye(len(outcomes))[0]
+            },  # `pair_of` picks the outcome with it
             learned=columns.learned,
             covariates=list(columns.columns),
             notes=notes,
@@ -125,7 +129,11 @@ class Design:
 
     def known(self, key: str) -> np.ndarray:
         """A known probability at each pair."""
-        return self.real(key) if key in self.rows else np.full(len(self.pairs), self.given[key])
+        return (
+            self.real(key)
+            if key in self.rows
+            else np.full(len(self.pairs), self.runtime_constants[key])
+        )
 
     def put(self, key: str, matrix: Matrix) -> None:
         self.rows[key], self.bases[key] = matrix.values, matrix.basis
@@ -142,7 +150,7 @@ class Design:
 
     def put_known(self, key: str, known: Expression | float) -> None:
         if isinstance(known, float):
-            self.given[key] = np.array(known)
+            self.runtime_constants[key] = np.array(known)
         else:
             self.rows[key] = self.pairs.probabilities(known)
 

@@ -18,8 +18,8 @@ from seqbias_jax.engine import (
     TracedSystem,
     Unsolved,
     explain,
+    finalise_rows,
     resized,
-    seal,
     slopes_by_row,
 )
 from seqbias_jax.formulas import Expression, Formula
@@ -40,7 +40,7 @@ class OutcomesDiffer(Exception):
     """Raised by a `design` that would be another for some of its outcomes. Each then gets one."""
 
 
-class Shares(NamedTuple):
+class LinearWeights(NamedTuple):
     """How the estimate draws on the pairs that are used, from which its counts are made."""
 
     of_terms: np.ndarray  # pairs × terms; each estimate is about Σ share·y
@@ -125,7 +125,7 @@ class Estimator(ABC):
         pairs = design.pairs
         problem = Problem(
             *self.system(design, start),
-            [seal(design.arrays, pairs.unit)],
+            [finalise_rows(design.arrays, pairs.unit)],
             len(pairs.unit_ids),
             self.options.placement,
             labels,
@@ -181,10 +181,10 @@ class Estimator(ABC):
         """Each pair's probabilities and weight, if there is a propensity."""
         return None
 
-    def shares(self, solution: "LagSolution") -> Shares:
+    def linear_weights(self, solution: "LagSolution") -> LinearWeights:
         """By default these are β's derivatives in each pair's outcome, which take a pass."""
         slopes = slopes_by_row(solution.problem, solution.root, "y")[solution.design.used]
-        return Shares(slopes @ solution.to_user.T, np.ones(len(slopes)))
+        return LinearWeights(slopes @ solution.to_user.T, np.ones(len(slopes)))
 
     def residuals(self, solution: "LagSolution") -> np.ndarray:
         """What the model leaves of each used pair's outcome, in the form that `shares` weight."""
@@ -194,9 +194,11 @@ class Estimator(ABC):
         """Its own facts and warnings. Shared code looks at the counts."""
         return Findings(solution.design.facts)
 
-    def constants_for_corrections(self, given: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    def constants_for_corrections(
+        self, runtime_constants: dict[str, np.ndarray]
+    ) -> dict[str, np.ndarray]:
         """The design's constants as the small-sample corrections should see them."""
-        return given
+        return runtime_constants
 
     @property
     def has_one_residual(self) -> bool:
@@ -248,7 +250,7 @@ class Estimator(ABC):
         return f"it knows nothing of the {cls.name} estimator. Run it on a fit of the default one."
 
     @classmethod
-    def remarks(cls, facts: Facts, options: Options) -> list[str]:
+    def notes(cls, facts: Facts, options: Options) -> list[str]:
         """Its notes at the foot of a summary, which are not warnings."""
         return []
 

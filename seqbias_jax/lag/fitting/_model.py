@@ -11,7 +11,7 @@ import numpy as np
 
 from seqbias_jax._runtime.threads import Memory
 from seqbias_jax._types import Array, NamedBlocks
-from seqbias_jax.engine import Problem, Root, Stage, Theta, Unsolved, deviations, find_roots
+from seqbias_jax.engine import Problem, Root, Stage, Theta, Unsolved, find_roots, influence
 from seqbias_jax.equations import block_keys
 from seqbias_jax.lag.fitting._design import Design
 from seqbias_jax.lag.fitting._estimator import Estimator
@@ -76,9 +76,9 @@ class Model:
             raise self.estimator.explain(self.design, failure, theta, block) from None
 
     @cached_property
-    def deviations(self) -> list[np.ndarray]:
+    def influence(self) -> list[np.ndarray]:
         """β's for each outcome, with no correction. They share their passes."""
-        return deviations(self.problem, self.roots)
+        return influence(self.problem, self.roots)
 
     def _search(self) -> list[Root]:
         problem = self.problem

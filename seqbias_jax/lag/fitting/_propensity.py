@@ -11,13 +11,13 @@ from seqbias_jax._types import NamedBlocks
 from seqbias_jax.design import Matrix, Pairs
 from seqbias_jax.engine import (
     Constants,
-    Guess,
+    InitialJacobian,
     Problem,
     Root,
     TracedSystem,
     Unsolved,
+    finalise_rows,
     find_roots,
-    seal,
     trace,
 )
 from seqbias_jax.equations import LagEquations, Pair
@@ -56,7 +56,7 @@ def limiting_propensities(options: Options, pairs: Pairs, r: Matrix) -> np.ndarr
 
 def _fit(options: Options, pairs: Pairs, r: Matrix, role: Role, ridge: float) -> Propensity:
     link = options.probability_link
-    rows = seal({"a": pairs.decision, "r": r.values}, pairs.unit)
+    rows = finalise_rows({"a": pairs.decision, "r": r.values}, pairs.unit)
     system, constants = _system(link, len(r.basis.columns), ridge)
     units, labels = len(pairs.unit_ids), r.basis.names
     problem = Problem(system, constants, [rows], units, options.placement, labels)
@@ -64,7 +64,7 @@ def _fit(options: Options, pairs: Pairs, r: Matrix, role: Role, ridge: float) ->
     problem = problem.with_twin(*_system(link, wide.shape[1], ridge), rows.data | {"r": wide})
     start, guess = constant_fit(link, pairs, r), _constant_guess(link, pairs, r)
     try:
-        [root] = find_roots(problem, [start], guesses={(0,): guess})
+        [root] = find_roots(problem, [start], initial_jacobians={(0,): guess})
     except Unsolved as failure:
         raise separation(options, pairs, r.basis, failure.theta[0], role) from None
     return Propensity(problem, root, fitted_probabilities(link, pairs, r, root.theta[0], role))
@@ -75,12 +75,12 @@ def constant_fit(link: ProbabilityLink, pairs: Pairs, matrix: Matrix) -> np.ndar
     return link.index(pairs.rate) * matrix.basis.means
 
 
-def _constant_guess(link: ProbabilityLink, pairs: Pairs, matrix: Matrix) -> Guess:
+def _constant_guess(link: ProbabilityLink, pairs: Pairs, matrix: Matrix) -> InitialJacobian:
     """There, on orthonormal columns, the Jacobian is a multiple of the identity."""
     rate, size = pairs.rate, len(matrix.basis.columns)
     slope = pairs.count * link.slope(rate)
     standard_error = np.sqrt(pairs.count * rate * (1 - rate)) / slope
-    return Guess(-np.eye(size) / slope, np.full(size, standard_error))
+    return InitialJacobian(-np.eye(size) / slope, np.full(size, standard_error))
 
 
 def fitted_probabilities(

@@ -58,9 +58,9 @@ class LagSolution(Solution):
         return self.model.once("weights", lambda: self.model.estimator.weights(self))
 
     @property
-    def deviations(self) -> np.ndarray:
+    def influence(self) -> np.ndarray:
         """The engine's, before any correction: units × β on the whitened columns."""
-        return self.model.deviations[self.design.outcomes.index(self.estimand.outcome)]
+        return self.model.influence[self.design.outcomes.index(self.estimand.outcome)]
 
     @property
     def beta(self) -> np.ndarray:

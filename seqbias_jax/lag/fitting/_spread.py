@@ -12,6 +12,8 @@ def spread_of(model: Model, root: Root, plain: np.ndarray, to_user: np.ndarray) 
     correction, units = model.design.options.correction, model.design.pairs.unit_ids
     if correction is None:
         return Spread(plain @ to_user.T, np.inf)
-    root = root._replace(given=model.estimator.constants_for_corrections(root.given))
+    root = root._replace(
+        runtime_constants=model.estimator.constants_for_corrections(root.runtime_constants)
+    )
     found = correct(correction, model.problem, root, units, model.estimator.has_one_residual)
     return Spread.corrected(found, to_user, len(units) - plain.shape[1])

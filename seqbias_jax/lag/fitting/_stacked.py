@@ -27,8 +27,8 @@ class _Layout(NamedTuple):
 def stacked_fit(solution: LagSolution, source: Estimates, nobs: int) -> Fit:
     """The `Fit` of all θ. Once it is loaded, it asks the lag effect `source` for its solution."""
     root, pairs, layout = solution.root, solution.design.pairs, _layout(solution)
-    jacobian, sums, inverse, _ = pieces(solution.model.problem, root.theta, root.given)
-    deviations = -sums @ inverse.T @ layout.to_user.T
+    jacobian, sums, inverse, _ = pieces(solution.model.problem, root.theta, root.runtime_constants)
+    influence = -sums @ inverse.T @ layout.to_user.T
     # Coefficients change by `to_user`, and so the equations by its inverse transpose.
     sums = sums @ layout.from_user
     jacobian = layout.from_user.T @ jacobian @ layout.from_user
@@ -37,8 +37,8 @@ def stacked_fit(solution: LagSolution, source: Estimates, nobs: int) -> Fit:
         n_panels=pairs.n_panels,
         _names=pd.Index(layout.labels, name="term"),
         _estimate=layout.to_user @ np.concatenate([np.ravel(block) for block in root.theta]),
-        _deviations=deviations,
-        _plain=deviations,
+        _deviations=influence,
+        _plain=influence,
         _df=np.inf,
         _leverages=(),
         _units=pairs.unit_ids,
@@ -56,7 +56,7 @@ def stacked_fit(solution: LagSolution, source: Estimates, nobs: int) -> Fit:
 def stacked_solution(solution: LagSolution) -> Solution:
     """The same root with all of θ as its target, for the stacked fit's bootstrap."""
     problem = solution.model.problem
-    if problem.system.rebase is not None:
+    if problem.system.orthonormalise is not None:
         raise SpecificationError(
             "With this effect model, each replicate has its own basis for q·f, so its alpha cannot "
             "be compared. Bootstrap the lag effect itself, or set `method=` to 'multiplier'."
@@ -76,7 +76,7 @@ def _layout(solution: LagSolution) -> _Layout:
         value, names, basis = fitted[key], model.labels(key), model.design.basis_of(key)
         if key == "alpha_qf":
             # A redundant column of q·f is pinned at zero, and is no parameter.
-            picking = picking[solution.root.given["idle"] == 0]
+            picking = picking[solution.root.runtime_constants["idle"] == 0]
             value, names = np.zeros(len(picking)), names[: len(picking)]
         change = np.eye(len(picking))
         if basis is not None and np.shape(value) == basis.shift.shape:

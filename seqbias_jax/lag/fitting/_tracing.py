@@ -15,9 +15,9 @@ from seqbias_jax.lag.fitting._design import Design
 PairEquations = Callable[[NamedBlocks, Pair], NamedBlocks]
 
 
-def pair_of(row: Pair, given: Pair) -> Pair:
+def pair_of(row: Pair, runtime_constants: Pair) -> Pair:
     """A stored row holds all of a grid's outcomes. The equations see only the one being fitted."""
-    pair = row | given
+    pair = row | runtime_constants
     if "y" in row:
         pair["y"] = row["y"] @ pair.pop("outcome")
     return pair
@@ -27,34 +27,36 @@ def traced_system(
     equations: PairEquations, design: Design, start: NamedBlocks, anew: bool = False
 ) -> tuple[TracedSystem, Constants]:
     """The equations of a design's pairs. They are traced once for each shape, unless `anew`."""
-    return traced_rows(equations, start, [design.arrays], design.given, anew)
+    return traced_rows(equations, start, [design.arrays], design.runtime_constants, anew)
 
 
 def traced_rows(
     equations: PairEquations,
     start: NamedBlocks,
     buckets: Sequence[dict[str, np.ndarray]],
-    given: dict[str, np.ndarray],
+    runtime_constants: dict[str, np.ndarray],
     anew: bool = False,
 ) -> tuple[TracedSystem, Constants]:
     """The same for any arrays of rows. The target is β, or else the first block."""
     rows = [{key: np.zeros(x.shape[1:]) for key, x in data.items()} for data in buckets]
-    leaves, structure = jax.tree.flatten((start, rows, given))
+    leaves, structure = jax.tree.flatten((start, rows, runtime_constants))
     make = _system.__wrapped__ if anew else _system
     system, constants = make(equations, structure, tuple(map(np.shape, leaves)))
-    return system, constants._replace(given=given)
+    return system, constants._replace(runtime=runtime_constants)
 
 
 @lru_cache(maxsize=128)
 def _system(
     equations: PairEquations, structure: PyTreeDef, shapes: tuple[tuple[int, ...], ...]
 ) -> tuple[TracedSystem, Constants]:
-    def of_row(theta: NamedBlocks, row: Pair, given: Pair) -> NamedBlocks:
-        return equations(theta, pair_of(row, given))
+    def of_row(theta: NamedBlocks, row: Pair, runtime_constants: Pair) -> NamedBlocks:
+        return equations(theta, pair_of(row, runtime_constants))
 
-    theta, rows, given = jax.tree.unflatten(structure, [np.zeros(shape) for shape in shapes])
+    theta, rows, runtime_constants = jax.tree.unflatten(
+        structure, [np.zeros(shape) for shape in shapes]
+    )
     with jax.enable_x64(True):
-        traced, constants = trace(of_row, theta, rows, given)
+        traced, constants = trace(of_row, theta, rows, runtime_constants)
     keys = block_keys(theta)
     targets = (keys.index("beta") if "beta" in keys else 0,)
     return TracedSystem(traced, traced.stages(), targets), constants

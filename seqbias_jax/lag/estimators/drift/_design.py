@@ -82,7 +82,7 @@ class DriftDesign(Design):
 
         design.bases |= {"r": state.basis, "g": basis, "m": _state_basis(design, left.kept_states)}
         design.multiplies["gamma"] = "m"
-        design.given["kept_states"] = np.eye(len(left.kept_states))[:, left.kept_states]
+        design.runtime_constants["kept_states"] = np.eye(len(left.kept_states))[:, left.kept_states]
         padded = {**state.padded, **_padded(design, state, matrix)}
         design.pairs = state.panels.in_its_units(pairs)
         begun = {each.name: getattr(design, each.name) for each in fields(design)}

@@ -21,10 +21,10 @@ from seqbias_jax.lag.fitting import (
     Facts,
     Findings,
     LagSolution,
+    LinearWeights,
     Model,
     Options,
     PairEquations,
-    Shares,
     SolvedBlock,
 )
 
@@ -75,7 +75,12 @@ class Drift(Estimator):
     def problem(self, design: Design, start: NamedBlocks, labels: Sequence[str]) -> Problem:
         design = _own(design)
         return design.state.panels.problem(
-            _equations, start, design.padded, design.given, self.options.placement, labels
+            _equations,
+            start,
+            design.padded,
+            design.runtime_constants,
+            self.options.placement,
+            labels,
         )
 
     def solved_blocks(self, design: Design) -> dict[str, SolvedBlock]:
@@ -90,11 +95,11 @@ class Drift(Estimator):
             return [f"state[{name}]" for name in STATE_NAMES]
         return super().labels(design, block, value)
 
-    def shares(self, solution: LagSolution) -> Shares:
+    def linear_weights(self, solution: LagSolution) -> LinearWeights:
         """By Frisch and Waugh, β is the regression of y on what the other columns leave of A·f."""
         surprises = _own(solution.design).surprises
         to_terms = np.linalg.solve(surprises.T @ surprises, solution.to_user.T)
-        return Shares(surprises @ to_terms, np.ones(len(surprises)))
+        return LinearWeights(surprises @ to_terms, np.ones(len(surprises)))
 
     def residuals(self, solution: LagSolution) -> np.ndarray:
         design = _own(solution.design)
@@ -125,9 +130,9 @@ class Drift(Estimator):
         design = _own(solution.design)
         if not design.state.carried:
             return []
-        g, shares = design.bases["g"], self.shares(solution).of_terms
+        g, shares = design.bases["g"], self.linear_weights(solution).of_terms
         coefficients = dict(zip(g.columns, g.to_raw @ solution.theta["alpha"], strict=True))
-        errors = np.linalg.norm(solution.deviations @ solution.to_user.T, axis=0)
+        errors = np.linalg.norm(solution.influence @ solution.to_user.T, axis=0)
         by_term: dict[str, np.ndarray] = defaultdict(lambda: np.zeros(len(errors)))
         for term, mean, values, response in design.state.carried:
             size = coefficients.get(mean, 0.0) * response
@@ -143,9 +148,9 @@ class Drift(Estimator):
         extended = replace(design, bases=design.bases | {"g": extension.basis})
         model = solution.model.once("extended", lambda: Model(self, extended))
         place = design.outcomes.index(solution.estimand.outcome)
-        beta, of_refit = model.theta(model.roots[place].theta)["beta"], model.deviations[place]
+        beta, of_refit = model.theta(model.roots[place].theta)["beta"], model.influence[place]
         df = len(solution.pairs.unit_ids) - len(beta)
-        change = Wald(beta - solution.theta["beta"], of_refit - solution.deviations, df)
+        change = Wald(beta - solution.theta["beta"], of_refit - solution.influence, df)
         return bool(change.mapped(solution.to_user).pvalues().min() < _MOVED / len(beta))
 
     @classmethod
@@ -171,7 +176,7 @@ class Drift(Estimator):
         return ""
 
     @classmethod
-    def remarks(cls, facts: Facts, options: Options) -> list[str]:
+    def notes(cls, facts: Facts, options: Options) -> list[str]:
         added = "The drift estimator is an addition to the paper's method."
         return [" ".join([added, "Assumed:", *cls.assumptions(facts, options)])]
 

@@ -48,7 +48,7 @@ class FollowedPanels:
         equations: PairEquations,
         start: NamedBlocks,
         padded: Padded,
-        given: dict[str, np.ndarray],
+        runtime_constants: dict[str, np.ndarray],
         placement: Placement,
         labels: Sequence[str],
     ) -> Problem:
@@ -64,12 +64,12 @@ class FollowedPanels:
         def traced(
             theta: NamedBlocks, data: Sequence[dict[str, np.ndarray]]
         ) -> tuple[TracedSystem, Constants]:
-            system, constants = traced_rows(equations, theta, data, given)
+            system, constants = traced_rows(equations, theta, data, runtime_constants)
             return system._replace(maximised=system.stages[:1]), constants
 
         problem = Problem(
             *traced(start, narrow),
-            self.buckets.sealed(narrow),
+            self.buckets.finalised(narrow),
             len(self.unit_places),
             placement,
             labels,

@@ -12,7 +12,7 @@ from seqbias_jax._types import NamedBlocks
 from seqbias_jax.design import Basis, Column, Pairs, whiten
 from seqbias_jax.engine import (
     Chunk,
-    Guess,
+    InitialJacobian,
     Problem,
     Unsolved,
     by_row,
@@ -99,9 +99,11 @@ def _fit(options: Options, jobs: Jobs, followed: np.ndarray, x: Sequence[Column]
     labels = [*basis.names, *STATE_NAMES]
     problem = panels.problem(_equations, start, padded, {}, options.placement, labels)
     [stage] = problem.system.stages
-    guess = _rough_guess(len(basis.columns), int(followed.sum()))
+    initial_jacobian = _rough_guess(len(basis.columns), int(followed.sum()))
     try:
-        [root] = find_roots(problem, jax.tree.leaves(start), guesses={stage: guess})
+        [root] = find_roots(
+            problem, jax.tree.leaves(start), initial_jacobians={stage: initial_jacobian}
+        )
     except Unsolved:
         raise ConvergenceError(
             f"The drift estimator found no best fit to the decisions '{jobs.decision}'. Remove the "
@@ -128,10 +130,10 @@ def _equations(theta: NamedBlocks, panel: Pair) -> NamedBlocks:
     return decision_score(theta, panel, panel["mask"])
 
 
-def _rough_guess(n_columns: int, n_jobs: int) -> Guess:
+def _rough_guess(n_columns: int, n_jobs: int) -> InitialJacobian:
     of_state = _STATE_INFORMATION * n_jobs + 1 / STATE_SPREAD**2
     information = np.repeat([_INFORMATION * n_jobs, of_state], [n_columns, len(TYPICAL_STATE)])
-    return Guess(-np.diag(1 / information), information**-0.5)
+    return InitialJacobian(-np.diag(1 / information), information**-0.5)
 
 
 def _paths(problem: Problem, theta: NamedBlocks) -> list[tuple[np.ndarray, ...]]:

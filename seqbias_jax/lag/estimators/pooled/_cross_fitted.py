@@ -43,7 +43,7 @@ class CrossFitted(Weighted):
         design.put_effect()
         self.add_own_models(design, effect)
         design.note_dropped(self.roles)
-        design.given |= unconditioned(0, 0, 0)
+        design.runtime_constants |= unconditioned(0, 0, 0)
         self.features(design)  # whose balance the diagnostics show
         propensity = self.options.probability("propensity")
         if not (propensity is None or isinstance(propensity, Formula)):

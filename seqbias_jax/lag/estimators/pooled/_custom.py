@@ -74,7 +74,7 @@ class Custom(DoublyRobust):
         basis, size = design.bases["f"], len(design.effect.names)
         plain = replace(basis, shift=np.zeros(size), transform=np.eye(size))
         design.put("f", Matrix(stored(raw(basis.columns, pairs.first)), plain))
-        design.given |= unconditioned(len(design.bases["g"].columns), size, size)
+        design.runtime_constants |= unconditioned(len(design.bases["g"].columns), size, size)
         [outcome] = outcomes
         y = design.recorded(outcome)
         design.rows["observed"] = stored(np.isfinite(y).astype(float))
@@ -106,11 +106,16 @@ class Custom(DoublyRobust):
         too nearly collinear to use as they are, and their basis needs the model that gives q.
         """
         if self.built_in.qf_is_redundant(design):
-            given = unconditioned(len(design.bases["g"].columns), len(design.effect.names), 0)
+            runtime_constants = unconditioned(
+                len(design.bases["g"].columns), len(design.effect.names), 0
+            )
         else:
-            given = self._constants_at_fitted_q(design)
-        basis = {key: given[key][:, given["idle"] == 0] for key in ("from_g", "from_qf")}
-        return basis | {"held": given["held"]}
+            runtime_constants = self._constants_at_fitted_q(design)
+        basis = {
+            key: runtime_constants[key][:, runtime_constants["idle"] == 0]
+            for key in ("from_g", "from_qf")
+        }
+        return basis | {"held": runtime_constants["held"]}
 
     def _constants_at_fitted_q(self, design: Design) -> dict[str, np.ndarray]:
         model = Model(self, design)
@@ -123,7 +128,9 @@ class Custom(DoublyRobust):
             if model.keys[stage[0]] not in needed
         }
         with model.explaining():
-            return find_roots(model.problem, jax.tree.leaves(model.starts[0]), skipped)[0].given
+            return find_roots(model.problem, jax.tree.leaves(model.starts[0]), skipped)[
+                0
+            ].runtime_constants
 
     def widened(self, design: Design, start: NamedBlocks) -> None:
         """A user's equations see each array at its own width."""
@@ -157,7 +164,7 @@ class Custom(DoublyRobust):
         return [f"beta[{j}]" for j in range(len(beta))]
 
     def weights(self, solution: LagSolution) -> PairWeights:
-        design, sample = solution.design, solution.problem.sample(solution.root.given)
+        design, sample = solution.design, solution.problem.sample(solution.root.runtime_constants)
         with running():
             found = by_row(sample, (_probabilities, self.equations(design)), solution.theta)
         return PairWeights(*(x[design.used] for x in (design.real("a"), *found)))
@@ -207,7 +214,7 @@ def _probabilities(
     equations = conditioned.equations
 
     def of_row(row: Pair) -> tuple[jax.Array, ...]:
-        job = conditioned.with_g(pair_of(row, chunk.constants.given))
+        job = conditioned.with_g(pair_of(row, chunk.constants.runtime))
         methods = equations.p, equations.q, equations.weight
         return tuple(jnp.asarray(method(theta, job), float) for method in methods)
 

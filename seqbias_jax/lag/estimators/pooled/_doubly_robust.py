@@ -12,7 +12,7 @@ from seqbias_jax._runtime.processes import total
 from seqbias_jax._types import NamedBlocks
 from seqbias_jax.design import Pairs
 from seqbias_jax.engine import Constants, Status, TracedSystem, Unsolved, resized
-from seqbias_jax.equations import Conditioned, LagEquations, unconditioned, with_rebasing
+from seqbias_jax.equations import Conditioned, LagEquations, unconditioned, with_orthonormal_qf
 from seqbias_jax.formulas import Expression, Formula
 from seqbias_jax.lag.checks import (
     contradicted_probability,
@@ -34,9 +34,9 @@ from seqbias_jax.lag.fitting import (
     Facts,
     Findings,
     LagSolution,
+    LinearWeights,
     Options,
     PairWeights,
-    Shares,
     SolvedBlock,
     constant_fit,
     fit_propensity,
@@ -101,7 +101,9 @@ class DoublyRobust(Estimator, abstract=True):
         else:
             design.put("g", pairs.whitened(g, design.kept, wide=True))
         n_g, n_f = len(design.bases["g"].columns), len(design.bases["f"].columns)
-        design.given |= unconditioned(n_g, n_f, 0 if self.qf_is_redundant(design) else n_f)
+        design.runtime_constants |= unconditioned(
+            n_g, n_f, 0 if self.qf_is_redundant(design) else n_f
+        )
         design.note_dropped(self.roles, silent=g[len(baseline) :])
         return design
 
@@ -110,7 +112,7 @@ class DoublyRobust(Estimator, abstract=True):
 
     def qf_is_redundant(self, design: Design) -> bool:
         """Whether q·f lies in the span of f whatever the data: q is constant, or f is saturated."""
-        return "p" in design.given
+        return "p" in design.runtime_constants
 
     def numerator(self, solution: LagSolution, p: np.ndarray) -> np.ndarray:
         """q at each pair."""
@@ -134,32 +136,36 @@ class DoublyRobust(Estimator, abstract=True):
         }
         if "g" in bases:
             theta["alpha"] = self.options.outcome_link.starting_level(y) * bases["g"].means
-            theta["alpha_qf"] = np.zeros(len(design.given["idle"]))
+            theta["alpha_qf"] = np.zeros(len(design.runtime_constants["idle"]))
         return theta | {"beta": np.zeros(len(bases["f"].columns))}
 
     def equations(self, design: Design) -> Conditioned:
         equations = self.lag_equations
         if self.allows_for_confounding:
             equations = with_confounding(equations, self.options.outcome_link)
-        return Conditioned(equations, len(design.given["from_g"]))
+        return Conditioned(equations, len(design.runtime_constants["from_g"]))
 
     def system(
         self, design: Design, start: NamedBlocks, anew: bool = False
     ) -> tuple[TracedSystem, Constants]:
         equations = self.equations(design)
         system, constants = traced_system(equations, design, start, anew)
-        return with_rebasing(system, equations, pair_of, start), constants
+        return with_orthonormal_qf(system, equations, pair_of, start), constants
 
     def widened(self, design: Design, start: NamedBlocks) -> tuple[Design, NamedBlocks] | None:
         if (widened := super().widened(design, start)) is None:
             return None
         wide, wide_start = widened
         width = wide.rows["g" if "g" in wide.rows else "r"].shape[1]
-        from_g = design.given["from_g"]
-        given = design.given | {"from_g": resized(from_g, (width, from_g.shape[1]))}
+        from_g = design.runtime_constants["from_g"]
+        runtime_constants = design.runtime_constants | {
+            "from_g": resized(from_g, (width, from_g.shape[1]))
+        }
         if "g" not in wide.rows:  # then g is all of r, and this says where it really ends
-            given["in_g"] = resized(np.ones(len(from_g)), [width])
-        return replace(wide, given=given), wide_start | {"alpha": resized(start["alpha"], [width])}
+            runtime_constants["in_g"] = resized(np.ones(len(from_g)), [width])
+        return replace(wide, runtime_constants=runtime_constants), wide_start | {
+            "alpha": resized(start["alpha"], [width])
+        }
 
     def solved_blocks(self, design: Design) -> dict[str, SolvedBlock]:
         if "r" not in design.rows:
@@ -198,14 +204,14 @@ class DoublyRobust(Estimator, abstract=True):
         a, q = design.real("a"), self.numerator(solution, p)
         return PairWeights(a[design.used], p[design.used], q[design.used])
 
-    def shares(self, solution: LagSolution) -> Shares:
+    def linear_weights(self, solution: LagSolution) -> LinearWeights:
         """Weighted by W, A − q is all but orthogonal to g, so no pass is needed."""
         design, weights = solution.design, _weights(solution)
         f, centred, w = design.real("f")[design.used], weights.a - weights.q, weights.w
         weighted = (w * centred)[:, None] * f
         information = total(weighted.T @ (centred[:, None] * f))
         to_terms = np.linalg.pinv(information) @ design.bases["f"].to_raw.T
-        return Shares(np.dot(weighted, to_terms), w)
+        return LinearWeights(np.dot(weighted, to_terms), w)
 
     def examine(self, solution: LagSolution) -> Findings:
         weights = _weights(solution)
@@ -233,9 +239,11 @@ class DoublyRobust(Estimator, abstract=True):
             warnings += contradictions
         return Findings(facts, warnings, explains_small_counts)
 
-    def constants_for_corrections(self, given: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    def constants_for_corrections(
+        self, runtime_constants: dict[str, np.ndarray]
+    ) -> dict[str, np.ndarray]:
         # They extrapolate from B, and the basis of q·f swings with ξ.
-        return given | {"held": np.ones(())}
+        return runtime_constants | {"held": np.ones(())}
 
     def confounded(self) -> Self:
         self.options.outcome_link.check_confounding()
@@ -270,7 +278,7 @@ class DoublyRobust(Estimator, abstract=True):
         return cls.method
 
     @classmethod
-    def remarks(cls, facts: Facts, options: Options) -> list[str]:
+    def notes(cls, facts: Facts, options: Options) -> list[str]:
         return [options.outcome_link.needs] if options.outcome_link.needs else []
 
     @classmethod

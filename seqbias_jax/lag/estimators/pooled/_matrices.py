@@ -52,8 +52,8 @@ def propensities(design: Design) -> np.ndarray:
 
 def trim_pairs(design: Design) -> None:
     """Keep only the pairs whose propensity is within `trim`."""
-    design.given["trim"] = np.array(design.options.trim, float)
-    design.kept = within_trim(propensities(design), design.given["trim"])
+    design.runtime_constants["trim"] = np.array(design.options.trim, float)
+    design.kept = within_trim(propensities(design), design.runtime_constants["trim"])
     decisions = design.real("a")[design.kept]
     treated, count = total(np.array([decisions.sum(), len(decisions)], int)).tolist()
     if treated in (0, count):

@@ -73,7 +73,7 @@ class Weighted(DoublyRobust):
 
     def qf_is_redundant(self, design: Design) -> bool:
         if "s" not in design.bases:
-            return "q" in design.given
+            return "q" in design.runtime_constants
         s, f = design.bases["s"].columns, design.bases["f"].columns
         if len(s) == 1 and not s[0].parts:  # an intercept alone
             return True

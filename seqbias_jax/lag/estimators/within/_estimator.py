@@ -37,9 +37,9 @@ from seqbias_jax.lag.fitting import (
     Facts,
     Findings,
     LagSolution,
+    LinearWeights,
     Options,
     PairEquations,
-    Shares,
     with_columns,
 )
 
@@ -104,7 +104,7 @@ class WithinPanel(Estimator):
     def equations(self, design: Design) -> PairEquations:
         return within_panel_equations
 
-    def shares(self, solution: LagSolution) -> Shares:
+    def linear_weights(self, solution: LagSolution) -> LinearWeights:
         """The instruments times β's rows of −B⁻¹, which needs no pass."""
         design, n_f = solution.design, len(solution.to_user)
         [inverse] = solution.root.inverses
@@ -112,7 +112,7 @@ class WithinPanel(Estimator):
         shares = design.real("z_f") @ rows[:, -n_f:].T
         if "g" in design.bases:
             shares += design.real("z_g") @ rows[:, :-n_f].T
-        return Shares(shares, self._neighbours(solution.pairs).root_weight ** 2)
+        return LinearWeights(shares, self._neighbours(solution.pairs).root_weight ** 2)
 
     def residuals(self, solution: LagSolution) -> np.ndarray:
         blocks = zip(matrix_keys(solution.design), solution.root.theta, strict=True)
@@ -183,7 +183,7 @@ class WithinPanel(Estimator):
         return ""
 
     @classmethod
-    def remarks(cls, facts: Facts, options: Options) -> list[str]:
+    def notes(cls, facts: Facts, options: Options) -> list[str]:
         return ["Assumed: " + " ".join(cls.assumptions(facts, options))]
 
     @classmethod
