@@ -17,17 +17,21 @@ REFERENCE = Path(__file__).parent / "reference"
 
 
 def pytest_configure(config):
-    """Most of the suite's time is compiling, so it compiles lightly and workers share the results.
+    """Most of the suite's time is compiling, so it compiles lightly, and JAX keeps the programs.
 
-    JAX_DISABLE_MOST_OPTIMIZATIONS=0 tests the optimised programs, and JAX_COMPILATION_CACHE_DIR
-    keeps them between runs.
+    They stay in pytest's cache folder, where workers share them and a run after an edit finds them.
+    JAX names a program by its content, so none can be stale. The package's own cache is off, since
+    its names cover all the source; its tests turn it on. JAX_DISABLE_MOST_OPTIMIZATIONS=0 tests the
+    optimised programs.
     """
     if hasattr(config, "workerinput"):
         return
     folder = tempfile.mkdtemp()
     config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
     os.environ["SEQBIAS_CACHE_DIR"] = folder
-    os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", folder)
+    os.environ["SEQBIAS_NO_CACHE"] = "1"
+    kept = config.cache.mkdir("jax") if hasattr(config, "cache") else folder
+    os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(kept))
     os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
     light = os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1") == "1"
     if light and version("jaxlib").startswith("0.10."):

@@ -50,7 +50,7 @@ def test_importing_changes_no_jax_setting():
 @pytest.mark.thorough
 def test_a_damaged_or_unusable_cache_costs_only_time(tmp_path):
     def fit(folder, *more):
-        environment = os.environ | {"SEQBIAS_CACHE_DIR": str(folder)}
+        environment = os.environ | {"SEQBIAS_CACHE_DIR": str(folder), "SEQBIAS_NO_CACHE": ""}
         data = (REFERENCE / "visits.csv").read_bytes()
         done = subprocess.run(
             [*FIT, "--devices", "1", *more],

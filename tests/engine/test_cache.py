@@ -34,7 +34,11 @@ print(json.dumps([len(seen), fit.params.iloc[0], fit.bse.iloc[0]]))
 
 
 def started(folder, *arguments):
-    variables = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
+    variables = {
+        k: v
+        for k, v in os.environ.items()
+        if k not in ("JAX_COMPILATION_CACHE_DIR", "SEQBIAS_NO_CACHE")
+    }
     variables["SEQBIAS_CACHE_DIR"] = str(folder)
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
     return subprocess.Popen(
@@ -74,6 +78,7 @@ def test_an_entry_is_made_whole_even_if_jaxs_own_cache_has_the_program(tmp_path)
 @pytest.fixture
 def folder(tmp_path, monkeypatch):
     monkeypatch.setenv("SEQBIAS_CACHE_DIR", str(tmp_path))
+    monkeypatch.delenv("SEQBIAS_NO_CACHE")
     return tmp_path / "programs"
 
 
@@ -125,7 +130,7 @@ def test_programs_from_other_surroundings_are_not_used(folder, monkeypatch, wher
     assert compiled_anew() == count > 0
 
 
-@pytest.mark.parametrize("edited", ["core.py", "engine/__init__.py", "simulation/_process.py"])
+@pytest.mark.parametrize("edited", ["core/_fit.py", "engine/__init__.py", "simulation/_process.py"])
 def test_an_edit_to_any_part_of_the_package_changes_the_names(monkeypatch, edited):
     path, read = Path(sb.__file__).parent / edited, Path.read_bytes
     before = _program_names._source_digest()
