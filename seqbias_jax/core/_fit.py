@@ -14,13 +14,15 @@ from seqbias_jax.core._padded import Padded, traced_on
 from seqbias_jax.engine import (
     MOST_CONDITION,
     Sample,
+    Sandwich,
     Status,
     Theta,
     TracedSystem,
     compiled,
     implicit_root,
-    stack_pieces,
+    jacobian_and_sums,
 )
+from seqbias_jax.engine import covariance as covariance_of
 from seqbias_jax.equations import Equations, is_per_job
 from seqbias_jax.solving import on_rows
 
@@ -238,23 +240,20 @@ def sandwich(
     sample: Sample,
     n_units: jax.Array,
     status: Array,
-    change: tuple[Array, Array] | None = None,
+    change: tuple[jax.Array, jax.Array] | None = None,
 ) -> Solution:
     """The `Solution` where a search ended with `status`. Its θ and errors are flat vectors.
 
     `change` is a matrix that takes θ to the parameters that are wanted, and its inverse.
     """
-    jacobian, [sums], inverse, condition = stack_pieces(system.traced, panels, theta, sample)
-    flat, influence = ravel_pytree(theta)[0], -n_units * sums @ inverse.T
+    jacobian, [sums] = jacobian_and_sums(system.traced, panels, theta, sample)
+    flat, parts = ravel_pytree(theta)[0], Sandwich.of(jnp.asarray(jacobian), jnp.asarray(sums))
     if change is not None:
-        to_user, from_user = change
-        flat, influence = jnp.asarray(to_user @ flat), influence @ to_user.T
-        # Coefficients change by `to_user`, and so the equations by its inverse transpose.
-        sums, jacobian = sums @ from_user, from_user.T @ jacobian @ from_user
-    covariance = influence.T @ influence / n_units**2
+        flat, parts = change[0] @ flat, parts.reparametrised(*change)
+    matrix = covariance_of(parts.influence)
 
     is_finite = jnp.isfinite(jacobian).all() & jnp.isfinite(sums).all()
-    at_root = jnp.where(condition > MOST_CONDITION, Status.SINGULAR, Status.CONVERGED)
+    at_root = jnp.where(parts.condition > MOST_CONDITION, Status.SINGULAR, Status.CONVERGED)
     at_root = jnp.where(is_finite, at_root, Status.NOT_FINITE)
     status = jnp.where(status == Status.CONVERGED, at_root, status)
     status = jnp.where(n_units > 1, status, Status.INVALID_DATA)
@@ -262,12 +261,12 @@ def sandwich(
     one = jnp.where(status == Status.CONVERGED, 1.0, jnp.nan)
     return Solution(
         theta=one * flat,
-        bse=one * _square_root(jnp.diagonal(covariance)),
+        bse=one * _square_root(jnp.diagonal(matrix)),
         status=status.astype(jnp.int32),
-        bread=one * jacobian / n_units,
-        meat=one * sums.T @ sums / n_units,
-        covariance=one * covariance,
-        influence=one * influence,
+        bread=one * parts.bread(n_units),
+        meat=one * parts.meat(n_units),
+        covariance=one * matrix,
+        influence=one * n_units * parts.influence,
     )
 
 

@@ -175,7 +175,7 @@ def _lag_effect(jobs: Padded) -> Solution:
 
     to_raw = {block: matrix.to_raw for block, matrix in by_block.items()}
     to_user = block_diag(*jax.tree.leaves(to_raw | {"alpha_qf": jnp.eye(len(start["alpha_qf"]))}))
-    change = to_user, inverse_of(to_user)
+    change = to_user, jnp.asarray(inverse_of(to_user))
     sample = with_runtime_constants(sample, root.runtime_constants)
     flat = sandwich(system, len(pairs.mask), root.theta, sample, pairs.n_units, status, change)
     return unravelled(flat, ravel_pytree(start)[1])

@@ -44,7 +44,6 @@ from seqbias_jax.engine._roots._search import Unsolved, find_roots
 from seqbias_jax.engine._roots._thresholds import (
     MOST_DISAGREEMENT,
     UNSETTLED,
-    passes_disagree,
     settle_thresholds,
 )
 from seqbias_jax.engine._uncertainty._corrections import CORRECTIONS, Corrected, correct
@@ -57,12 +56,15 @@ from seqbias_jax.engine._uncertainty._replicates import (
     SolvedBatches,
 )
 from seqbias_jax.engine._uncertainty._sandwich import (
-    Pieces,
+    Sandwich,
+    covariance,
     influence,
-    pieces,
+    jacobian_and_sums,
+    passes_disagree,
     slopes,
     slopes_by_row,
-    stack_pieces,
+    standard_errors,
+    whole_sandwich,
 )
 
 __all__ = [
@@ -79,7 +81,6 @@ __all__ = [
     "Degrees",
     "InitialJacobian",
     "Leverage",
-    "Pieces",
     "Placement",
     "Problem",
     "ReplicateWeights",
@@ -88,6 +89,7 @@ __all__ = [
     "Rows",
     "RuntimeConstants",
     "Sample",
+    "Sandwich",
     "SolvedBatches",
     "Spans",
     "Stage",
@@ -104,6 +106,7 @@ __all__ = [
     "chunk_size",
     "compiled",
     "correct",
+    "covariance",
     "cross",
     "default_device",
     "explain",
@@ -114,12 +117,12 @@ __all__ = [
     "implicit_root",
     "influence",
     "inverse_of",
+    "jacobian_and_sums",
     "map_rows",
     "needs_length",
     "not_finite",
     "pack",
     "passes_disagree",
-    "pieces",
     "resized",
     "running",
     "settle_thresholds",
@@ -128,10 +131,11 @@ __all__ = [
     "slopes",
     "slopes_by_row",
     "solve_many_samples",
-    "stack_pieces",
+    "standard_errors",
     "stored",
     "sum_chunks",
     "sum_rows",
     "trace",
+    "whole_sandwich",
     "with_runtime_constants",
 ]

@@ -19,7 +19,7 @@ from seqbias_jax._errors import (
 from seqbias_jax._runtime.progress import progress_bar
 from seqbias_jax._runtime.threads import quiet_blas
 from seqbias_jax._stored import Stored
-from seqbias_jax.engine import ReplicateWeights
+from seqbias_jax.engine import ReplicateWeights, standard_errors
 from seqbias_jax.inference._solution import replicate
 
 if TYPE_CHECKING:
@@ -99,7 +99,7 @@ class Bootstrap(Stored):
         # A pivot is a draw's distance in its own errors, and is carried back by the fit's.
         scale = draw_errors = draws.std(axis=0, ddof=1)
         if method == "studentized":
-            scale = np.linalg.norm(self._fit._plain, axis=0)
+            scale = standard_errors(self._fit._plain)
             draw_errors = self._errors()[self._solved]
         with np.errstate(divide="ignore", invalid="ignore"):
             pivots = np.nan_to_num((draws - estimate) / draw_errors, posinf=_HUGE, neginf=-_HUGE)
@@ -242,7 +242,7 @@ def _bca(
     """Efron's bias-corrected and accelerated limits, the acceleration from the influence."""
     below = (draws < estimate).sum(axis=0) + (draws == estimate).sum(axis=0) / 2
     bias = special.ndtri((below + 0.5) / (len(draws) + 1))  # the half keeps it finite
-    norm = np.linalg.norm(influence, axis=0)
+    norm = standard_errors(influence)
     acceleration = ((influence / np.where(norm > 0, norm, 1.0)) ** 3).sum(axis=0) / 6
     shifted = bias + special.ndtri(levels)[:, None]
     adjusted = special.ndtr(bias + shifted / np.maximum(1 - acceleration * shifted, _LEAST_DIVISOR))

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from seqbias_jax._errors import SpecificationError, warn
 from seqbias_jax._stored import Stored
 from seqbias_jax._types import Array, PyTree
+from seqbias_jax.engine import covariance
 from seqbias_jax.inference._bootstrap import Bootstrap, BootstrapMethod, bootstrap
 from seqbias_jax.inference._counts import too_many_restrictions
 from seqbias_jax.inference._degrees import StoredLeverage, degrees_of_freedom
@@ -26,7 +27,8 @@ class Estimates(Stored):
 
     _names: pd.Index
     _estimate: np.ndarray
-    _deviations: np.ndarray  # units × parameters, after any correction
+    # Pickles hold this name for the influence, as units × parameters, after any correction.
+    _deviations: np.ndarray
     _plain: np.ndarray  # the same, before it
     _df: float | np.ndarray  # of the t reference: one number, or one for each parameter
     _units: pd.Index  # the independent units' ids
@@ -98,8 +100,9 @@ class Estimates(Stored):
         Returns:
             A DataFrame with a row and a column for each parameter.
         """
-        covariance = self._deviations.T @ self._deviations
-        return pd.DataFrame(covariance, index=self._names.copy(), columns=self._names.copy())
+        return pd.DataFrame(
+            covariance(self._deviations), index=self._names.copy(), columns=self._names.copy()
+        )
 
     def conf_int(self, alpha: float = 0.05, *, simultaneous: bool = False) -> pd.DataFrame:
         """Give Wald confidence intervals.

@@ -10,6 +10,7 @@ import pandas as pd
 from scipy import special
 
 from seqbias_jax._errors import DataError, fraction
+from seqbias_jax.engine import covariance, standard_errors
 
 _DRAWS = 2**17  # for the distribution of the largest statistic
 _BLOCKS = 32  # in which those are drawn, to save memory
@@ -39,7 +40,7 @@ WaldTest.__module__ = "seqbias_jax"  # a pickle must name it by its public home
 
 @dataclass(frozen=True)
 class Wald:
-    """Estimates whose covariance is `deviations.T @ deviations`."""
+    """Estimates, with each unit's influence on them."""
 
     estimate: np.ndarray
     influence: np.ndarray
@@ -49,7 +50,7 @@ class Wald:
 
     @cached_property
     def errors(self) -> np.ndarray:
-        return np.sqrt(np.einsum("ij,ij->j", self.influence, self.influence))
+        return standard_errors(self.influence)
 
     @property
     def statistics(self) -> np.ndarray:
@@ -89,7 +90,7 @@ class Wald:
     def _largest(self) -> np.ndarray:
         """Sorted draws of the largest absolute statistic, the same at every call."""
         scaled = self.influence / np.where(self.errors > 0, self.errors, 1.0)
-        values, vectors = np.linalg.eigh(scaled.T @ scaled)
+        values, vectors = np.linalg.eigh(covariance(scaled))
         root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
         rng = np.random.default_rng(0)
         df = np.min(self.df)

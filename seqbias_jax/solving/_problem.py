@@ -14,15 +14,16 @@ from seqbias_jax.engine import (
     Placement,
     Problem,
     Root,
+    Sandwich,
     Theta,
     TracedSystem,
     needs_length,
     not_finite,
     pack,
-    pieces,
     settle_thresholds,
     singular,
     trace,
+    whole_sandwich,
 )
 from seqbias_jax.equations import Equations, is_per_job
 from seqbias_jax.inference import Solution
@@ -113,13 +114,10 @@ def _one_length(function: Callable[..., PyTree], theta: PyTree, panels: Panels) 
 
 
 class AtRoot(NamedTuple):
-    """The sandwich's parts, summed over units and in JAX's order of parameters."""
+    """A root with its sandwich, in JAX's order of parameters."""
 
     solution: Solution
-    jacobian: np.ndarray  # equations × parameters
-    inverse: np.ndarray  # of the Jacobian
-    sums: np.ndarray  # units × equations
-    influence: np.ndarray  # units × parameters; their cross product is the covariance
+    sandwich: Sandwich[np.ndarray]
     distance: float  # from the exact root, in standard errors
     confirmed: bool  # whether Newton has just found it
 
@@ -129,15 +127,15 @@ def at_root(
 ) -> AtRoot:
     """Unless Newton has just `confirmed` θ, it is refused if it is far from a root."""
     traced = problem.system.traced
-    jacobian, sums, inverse, condition = pieces(problem, theta)
+    sandwich = whole_sandwich(problem, theta)
+    jacobian, sums, inverse = sandwich.jacobian, sandwich.sums, sandwich.inverse
     if not (np.isfinite(jacobian).all() and np.isfinite(sums).all()):
         raise not_finite(problem, traced.blocks, theta, None)
-    if condition > MOST_CONDITION:
+    if sandwich.condition > MOST_CONDITION:
         raise singular(problem, traced.blocks, jacobian)
-    influence = -sums @ inverse.T
     # Only at a threshold can this pass see other values than Newton's did.
     certain = confirmed and not traced.has_rounded_step
-    distance = 0.0 if certain else _distance(theta, jacobian, inverse, influence)
+    distance = 0.0 if certain else _distance(theta, jacobian, inverse, sandwich.influence)
     if distance > _MOST_DISTANCE and not confirmed:
         raise ConvergenceError(
             f"theta is not a root of these equations: it is {distance:.3g} standard errors from "
@@ -148,7 +146,7 @@ def at_root(
     root = Root(theta, None, tuple(inverse[np.ix_(places, places)] for places in stage_places))
     to_user = np.eye(len(inverse))[parameters.order]
     solution = Solution(problem, root, to_user, units=np.arange(len(sums)))
-    return AtRoot(solution, jacobian, inverse, sums, influence, distance, confirmed)
+    return AtRoot(solution, sandwich, distance, confirmed)
 
 
 def _distance(

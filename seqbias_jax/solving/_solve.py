@@ -22,6 +22,7 @@ from seqbias_jax.engine import (
     find_roots,
     hidden_steps,
     history,
+    standard_errors,
 )
 from seqbias_jax.equations import Equations
 from seqbias_jax.inference import Spread, rests_on_one_unit
@@ -160,8 +161,8 @@ def sandwich(
     call = checked_call(equations, theta, panels, None, correction, placement, search=None)
     root = jax.tree.leaves(call.parameters.start())
     parts = at_root(call.problem, call.parameters, root)
-    errors = np.linalg.norm(parts.influence, axis=0)
-    check_root(call.problem, root, parts.jacobian, parts.inverse, errors)
+    errors = standard_errors(parts.sandwich.influence)
+    check_root(call.problem, root, parts.sandwich.jacobian, parts.sandwich.inverse, errors)
     return _fit(call, parts)
 
 
@@ -185,7 +186,11 @@ def _fit(call: Call, parts: AtRoot) -> Fit:
     parameters, panels = call.parameters, call.panels
     order = parameters.order
     _check_mask_at_root(call, parts)
-    notes = [*call.notes, *_misdeclared(call, parts.jacobian), *_doubts(call.problem, parts)]
+    notes = [
+        *call.notes,
+        *_misdeclared(call, parts.sandwich.jacobian),
+        *_doubts(call.problem, parts),
+    ]
     estimate = parts.solution.estimate(parts.solution.root.theta)
     spread, correction_notes = _spread(call, parts)
     notes += correction_notes
@@ -197,13 +202,13 @@ def _fit(call: Call, parts: AtRoot) -> Fit:
         _names=pd.Index(parameters.labels, name="term"),
         _estimate=estimate,
         _deviations=spread.influence,
-        _plain=parts.influence[:, order],
+        _plain=parts.sandwich.influence[:, order],
         _df=spread.df,
         _leverages=spread.leverages,
         _units=panels._unit_ids,
         _theta=parameters.tree(estimate),
-        _bread=parts.jacobian[np.ix_(order, order)] / panels.n_clusters,
-        _meat=parts.sums[:, order].T @ parts.sums[:, order] / panels.n_clusters,
+        _bread=parts.sandwich.bread(panels.n_clusters)[np.ix_(order, order)],
+        _meat=parts.sandwich.meat(panels.n_clusters)[np.ix_(order, order)],
         _correction=call.correction,
         _notes=tuple(notes),
         _bounds=call.problem.bounds,
@@ -215,7 +220,7 @@ def _fit(call: Call, parts: AtRoot) -> Fit:
 def _check_mask_at_root(call: Call, parts: AtRoot) -> None:
     """A term that ignores the mask may have been zero at the start."""
     theta = parts.solution.root.theta
-    sizes = np.abs(parts.jacobian) @ np.abs(flattened(theta))
+    sizes = np.abs(parts.sandwich.jacobian) @ np.abs(flattened(theta))
     rounding = _MASK_ROUNDING * sizes / call.panels.n_panels
     call.check_mask(call.parameters.structure.unflatten(theta), rounding)
 
@@ -224,7 +229,7 @@ def _spread(call: Call, parts: AtRoot) -> tuple[Spread, list[str]]:
     """The deviations in the user's order, after any correction, and any warning from that."""
     order = call.parameters.order
     if call.correction is None:
-        return Spread(parts.influence[:, order], np.inf), []
+        return Spread(parts.sandwich.influence[:, order], np.inf), []
     corrected = correct(call.correction, call.problem, parts.solution.root, call.panels._unit_ids)
     spread = Spread.corrected(corrected, parts.solution.to_user, call.panels.n_clusters - 1)
     if corrected.lone is None or not corrected.lone.any():
@@ -249,9 +254,9 @@ def _misdeclared(call: Call, jacobian: np.ndarray) -> list[str]:
 
 def _doubts(problem: Problem, parts: AtRoot) -> list[str]:
     """Warnings of steps that the Jacobian cannot see, and of a θ that is not quite a root."""
-    errors = np.linalg.norm(parts.influence, axis=0)
-    noise = np.linalg.norm(parts.sums, axis=0)
-    notes = hidden_steps(problem, parts.solution.root.theta, parts.jacobian, errors, noise)
+    errors = standard_errors(parts.sandwich.influence)
+    noise = standard_errors(parts.sandwich.sums)
+    notes = hidden_steps(problem, parts.solution.root.theta, parts.sandwich.jacobian, errors, noise)
     if parts.distance > MOST_DISAGREEMENT and parts.confirmed:
         notes.append(UNSETTLED)
     elif parts.distance > MOST_DISAGREEMENT:

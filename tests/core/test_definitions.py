@@ -10,7 +10,7 @@ from sklearn.linear_model import LinearRegression, LogisticRegression
 import seqbias_jax as sb
 from seqbias_jax import core
 from seqbias_jax import equations as eq
-from seqbias_jax.engine import pieces
+from seqbias_jax.engine import whole_sandwich
 from seqbias_jax.lag.estimators import ESTIMATORS
 from seqbias_jax.lag.fitting import pair_of
 from tests.models import ols
@@ -112,7 +112,7 @@ def assert_is_its_definition(fit):
         return bread * problem.n_counted, meat * n
 
     bread, meat = map(np.asarray, summed(solution.theta, data))
-    whole = pieces(problem, solution.root.theta, given)
+    whole = whole_sandwich(problem, solution.root.theta, given)
     assert_close(whole.jacobian, bread)
     assert_close(whole.sums.T @ whole.sums, meat)
     # The fit itself forms only β's rows of B⁻¹.

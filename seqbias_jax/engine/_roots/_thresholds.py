@@ -51,14 +51,6 @@ def settle_thresholds(problem: Problem, theta: Theta) -> Problem:
     return replace(problem, system=problem.system._replace(traced=settled), buckets=buckets)
 
 
-def passes_disagree(problem: Problem, influence: np.ndarray) -> bool:
-    """Whether the sandwich saw other values than Newton, whose deviations would sum to zero."""
-    if problem.penalised or not problem.system.traced.has_rounded_step:
-        return False  # under a penalty they sum to its pull, and so show nothing
-    errors = np.linalg.norm(influence, axis=0)
-    return bool((np.abs(influence.sum(axis=0)) > MOST_DISAGREEMENT * errors).any())
-
-
 def _steps_to_store(form: Form) -> list["Var"]:
     """The results of the steps that do not read θ, and are not too large to keep."""
 

@@ -33,7 +33,7 @@ from seqbias_jax.engine._roots._problem import (
     solve_stages,
     stage_jacobian,
 )
-from seqbias_jax.engine._uncertainty._sandwich import influence_by_shard
+from seqbias_jax.engine._uncertainty._sandwich import covariance, influence_by_shard
 
 _MOST_STEPS = 12  # the whole batch waits for its slowest, which is then better solved alone
 # In standard errors: how far a replicate may lie from the full sample's root, and from where the
@@ -260,6 +260,6 @@ def covariances(
         root = root_at(system, replicate.theta, weighted, ridges)
         influence = influence_by_shard(system, len(weight), [root], weighted)[0].sum(axis=0)
         counted = xp.where((is_data & (weight > 0))[:, None], influence, 0.0)
-        return counted.T @ (weight[:, None] * counted)
+        return covariance(counted, weight)
 
     return map_passes(sample, one, batch)

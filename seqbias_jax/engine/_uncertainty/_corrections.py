@@ -11,7 +11,7 @@ from seqbias_jax._types import Correction
 from seqbias_jax.engine._roots._problem import Problem, Root
 from seqbias_jax.engine._uncertainty._leverage import Leverage, bell_mccaffrey
 from seqbias_jax.engine._uncertainty._replicates import Replicator
-from seqbias_jax.engine._uncertainty._sandwich import pieces
+from seqbias_jax.engine._uncertainty._sandwich import standard_errors, whole_sandwich
 from seqbias_jax.engine._uncertainty._units import unit_jacobians
 
 CORRECTIONS: tuple[Correction, ...] = get_args(Correction)
@@ -57,7 +57,8 @@ def _fay_graubard(problem: Problem, root: Root) -> np.ndarray:
     """Each of a unit's sums is divided by √(1 − its leverage), from the diagonal of BᵢB⁻¹."""
     traced = problem.system.traced
     targets = traced.index(problem.system.targets)
-    _, sums, inverse, _ = pieces(problem, root.theta, root.runtime_constants)
+    whole = whole_sandwich(problem, root.theta, root.runtime_constants)
+    sums, inverse = whole.sums, whole.inverse
     influence = np.empty((problem.n_units, len(targets)))
     for which, jacobians in unit_jacobians(problem, root, traced.blocks):
         leverage = np.minimum(_MOST_LEVERAGE, np.einsum("ijk,kj->ij", jacobians, inverse))
@@ -69,8 +70,9 @@ def _mancl_derouen(problem: Problem, root: Root, units: _UnitNames) -> np.ndarra
     """−(B − Bᵢ)⁻¹Uᵢ: each unit's deviation by the other units' Jacobian."""
     traced = problem.system.traced
     targets = traced.index(problem.system.targets)
-    _, sums, inverse, _ = pieces(problem, root.theta, root.runtime_constants)
-    errors = np.linalg.norm(sums @ inverse.T, axis=0) + np.finfo(float).tiny
+    whole = whole_sandwich(problem, root.theta, root.runtime_constants)
+    inverse = whole.inverse
+    errors = standard_errors(whole.influence) + np.finfo(float).tiny
     influence = np.empty((problem.n_units, len(targets)))
     for which, jacobians in unit_jacobians(problem, root, traced.blocks):
         # (B − Bᵢ)⁻¹ = (I − B⁻¹Bᵢ)⁻¹B⁻¹, and the first factor is free of the equations' units.
@@ -80,7 +82,7 @@ def _mancl_derouen(problem: Problem, root: Root, units: _UnitNames) -> np.ndarra
         lost = (held > _MOST_HELD * errors[targets, None]).any(axis=(1, 2))
         if lost.any():
             raise _indispensable("mancl-derouen", units[which.start + lost.argmax()])
-        influence[which] = -np.einsum("ijk,ik->ij", inflation, sums[which] @ inverse.T)
+        influence[which] = np.einsum("ijk,ik->ij", inflation, whole.influence[which])
     return influence
 
 

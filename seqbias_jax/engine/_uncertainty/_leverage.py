@@ -13,7 +13,7 @@ import numpy as np
 
 from seqbias_jax.engine._reading._structure import Stage
 from seqbias_jax.engine._roots._problem import Problem, Root
-from seqbias_jax.engine._uncertainty._sandwich import Pieces, pieces
+from seqbias_jax.engine._uncertainty._sandwich import Sandwich, standard_errors, whole_sandwich
 from seqbias_jax.engine._uncertainty._units import unit_jacobians
 
 _WHOLE = 1e-8  # a leverage this near 1 is a direction that the unit alone informs
@@ -50,7 +50,7 @@ def bell_mccaffrey(
 
     Last comes whether much of each one's variance is hidden, where a single unit is fitted exactly.
     """
-    whole = pieces(problem, root.theta, root.runtime_constants)
+    whole = whole_sandwich(problem, root.theta, root.runtime_constants)
     n_targets = len(problem.system.traced.index(problem.system.targets))
     influence = np.zeros((problem.n_units, n_targets))
     own = np.zeros((problem.n_units, n_targets, n_targets))
@@ -77,7 +77,7 @@ class _AdjustedStage(NamedTuple):
 
 
 def _adjusted_stage(
-    problem: Problem, root: Root, whole: Pieces, stage: Stage, one_residual: bool
+    problem: Problem, root: Root, whole: Sandwich[np.ndarray], stage: Stage, one_residual: bool
 ) -> _AdjustedStage:
     traced, n = problem.system.traced, problem.n_units
     index = traced.index(stage)
@@ -138,7 +138,7 @@ def _most_symmetric_metric(
     size = len(jacobian)
     # Each equation over its spread is free of units, and settles whatever the leverages do not.
     spread = np.linalg.norm(sums, axis=0)
-    floor = _SYMMETRIC * np.abs(jacobian) @ np.linalg.norm(sums @ np.linalg.inv(jacobian).T, axis=0)
+    floor = _SYMMETRIC * np.abs(jacobian) @ standard_errors(sums @ np.linalg.inv(jacobian).T)
     spread = np.maximum(spread, floor)
     metric = jacobian / np.where(spread > 0, spread, np.abs(jacobian).max(axis=1))[:, None]
     leverages = metric @ np.linalg.solve(jacobian, by_unit) @ np.linalg.inv(metric)

@@ -17,7 +17,7 @@ from seqbias_jax.engine._programs._compile import compiled
 from seqbias_jax.engine._reading._trace import Theta
 from seqbias_jax.engine._roots._newton import Status
 from seqbias_jax.engine._roots._problem import Problem, TracedSystem, solve_stages
-from seqbias_jax.engine._uncertainty._sandwich import influence_by_shard
+from seqbias_jax.engine._uncertainty._sandwich import covariance, influence_by_shard
 
 _Ends = tuple[jax.Array, jax.Array]  # a window's first row, and the row after its last
 _Estimate = tuple[Array, Array, Array]  # the targets, their covariance, and whether it was solved
@@ -63,7 +63,7 @@ def _solve(
         # A neighbour's root is a far better start than the first.
         following = jax.tree.map(lambda new, old: jnp.where(solved, new, old), root.theta, start)
         targets = kernels.flatten(root.theta, system.targets)
-        return following, (targets, influence.T @ influence, solved)
+        return following, (targets, covariance(influence), solved)
 
     windows = edges[:-1], edges[1:]
     if _only_rows(sample).platform == "cpu":

@@ -48,7 +48,7 @@ from seqbias_jax.engine._uncertainty._batch import (
     solve_alone,
     solve_batch,
 )
-from seqbias_jax.engine._uncertainty._sandwich import pieces
+from seqbias_jax.engine._uncertainty._sandwich import standard_errors, whole_sandwich
 from seqbias_jax.engine._uncertainty._units import unit_jacobians, unit_sums
 
 # Of the full sample's Jacobian. It keeps a replicate's own regular, when that leaves out all the
@@ -93,7 +93,7 @@ class Replicator:
             if problem.penalised:  # at a root, its sum balances the units'
                 sums = np.vstack([sums, -sums.sum(axis=0)])
             self._sums.append(sums)
-            self._ridges.append(self._stage_guides(root, sums, errors))
+            self._ridges.append(self._stage_ridges(root, sums, errors))
 
         placement = problem.placement
         # Devices share out the replicates, so each needs all rows, unless they are streamed.
@@ -137,18 +137,18 @@ class Replicator:
             traced.earlier(stage) and not (traced.is_affine(stage) and traced.reads_data(stage))
             for stage in system.stages
         ):
-            _, sums, inverse, _ = pieces(self.problem, root.theta, root.runtime_constants)
-            return sums, np.linalg.norm(sums @ inverse.T, axis=0)
+            whole = whole_sandwich(self.problem, root.theta, root.runtime_constants)
+            return whole.sums, standard_errors(whole.influence)
         return unit_sums(self.problem, root), np.zeros(sum(traced.sizes))
 
-    def _stage_guides(
+    def _stage_ridges(
         self, root: Root, sums: np.ndarray, errors: np.ndarray
     ) -> list[ReplicateRidge]:
         system = self.problem.system
         ridges = []
         for stage, inverse in zip(system.stages, root.inverses, strict=True):
             index = system.traced.index(stage)
-            scale = np.maximum(np.linalg.norm(sums[:, index] @ inverse.T, axis=0), errors[index])
+            scale = np.maximum(standard_errors(sums[:, index] @ inverse.T), errors[index])
             scale += _LEAST_SCALE * np.abs(kernels.flatten(root.theta, stage))
             ridges.append(
                 ReplicateRidge(_RIDGE * np.linalg.inv(inverse), np.where(scale > 0, scale, 1.0))

@@ -1,14 +1,17 @@
-"""The sandwich, as each unit's share of the estimate's error.
+"""The sandwich covariance of M-estimation (Z-estimation), by way of the influence function.
 
-A unit's *deviation* is −B⁻¹Uᵢ with B the summed Jacobian: its influence over n. The covariance
-is the deviations' cross product, and so is the joint covariance of several fits.
+Unit i's influence function is −B⁻¹Uᵢ, where B is the mean Jacobian. Inside the package, `influence`
+is that divided by n: the unit's share of the estimate's error. Its cross product is the covariance,
+and that of several fits side by side is their joint covariance.
 """
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from functools import partial
 from types import ModuleType
-from typing import NamedTuple
+from typing import Generic, TypeVar, cast
 
+import jax
 import numpy as np
 
 import seqbias_jax.engine._passes._kernels as kernels
@@ -26,7 +29,52 @@ from seqbias_jax.engine._passes._sample import (
 from seqbias_jax.engine._passes._spare import pinned
 from seqbias_jax.engine._reading._trace import Theta, Traced
 from seqbias_jax.engine._roots._problem import Problem, Root, TracedSystem
+from seqbias_jax.engine._roots._thresholds import MOST_DISAGREEMENT
 from seqbias_jax.engine._roots._wide import Widening
+
+ArrayT = TypeVar("ArrayT", np.ndarray, jax.Array)  # the host's arrays, or a program's
+
+
+def covariance(influence: ArrayT, counts: Array | None = None) -> ArrayT:
+    """From units × parameters. A replicate counts each unit some number of times."""
+    return influence.T @ (influence if counts is None else influence * counts[:, None])
+
+
+def standard_errors(influence: np.ndarray) -> np.ndarray:
+    """The square roots of the diagonal of `covariance`, without forming it."""
+    return np.sqrt(np.einsum("ij,ij->j", influence, influence))
+
+
+@dataclass(frozen=True)
+class Sandwich(Generic[ArrayT]):
+    """Its parts, for all p parameters of the flat θ."""
+
+    jacobian: ArrayT  # (p, p): summed over units
+    sums: ArrayT  # (units, p): Uᵢ
+    inverse: ArrayT  # (p, p): of the Jacobian
+    condition: ArrayT  # (): the Jacobian's, as `invert` gives it
+    influence: ArrayT  # (units, p)
+
+    @classmethod
+    def of(cls, jacobian: ArrayT, sums: ArrayT) -> "Sandwich[ArrayT]":
+        inverse, condition = cast("tuple[ArrayT, ArrayT]", invert(jacobian))
+        return cls(jacobian, sums, inverse, condition, -sums @ inverse.T)
+
+    def bread(self, n_units: ArrayT | int) -> ArrayT:
+        return self.jacobian / n_units
+
+    def meat(self, n_units: ArrayT | int) -> ArrayT:
+        return covariance(self.sums) / n_units
+
+    def reparametrised(self, to_user: ArrayT, from_user: ArrayT) -> "Sandwich[ArrayT]":
+        """For the parameters `to_user @ θ`. Their equations change by the inverse transpose."""
+        return Sandwich(
+            from_user.T @ self.jacobian @ from_user,
+            self.sums @ from_user,
+            to_user @ self.inverse @ to_user.T,
+            self.condition,
+            self.influence @ to_user.T,
+        )
 
 
 def target_rows(system: TracedSystem, roots: Sequence[Root], sample: Sample) -> list[Array]:
@@ -105,33 +153,33 @@ def slopes_by_row(problem: Problem, root: Root, key: str) -> np.ndarray:
         return by_row(sample, kernel, root.theta, -inverse_rows)
 
 
-class Pieces(NamedTuple):
-    """The sandwich's parts, for all p parameters of the flat θ."""
-
-    jacobian: np.ndarray  # (p, p): B, summed over units
-    sums: np.ndarray  # (units, p): Uᵢ
-    inverse: np.ndarray  # (p, p): B⁻¹
-    condition: float  # B's, as `invert` gives it
-
-
-def stack_pieces(
+def jacobian_and_sums(
     traced: Traced, slots: int, theta: Theta, sample: Sample
-) -> tuple[Array, Array, Array, Array]:
-    """`Pieces` as a program can make them, with the sums as (shards, unit slots, p)."""
+) -> tuple[Array, Array]:
+    """What `Sandwich.of` takes, but with the sums as (shards, unit slots, p)."""
     jacobian = sum_rows(sample, (kernels.jacobian, traced, traced.blocks, traced.blocks), theta)
     if sample.spare is not None:
         _, jacobian = pinned(sample.spare, (jacobian[0], jacobian))
     by_block = by_unit(slots, sample, (kernels.values_by_block, traced), theta)
-    return jacobian, sample.control.xp.concatenate(by_block, axis=-1), *invert(jacobian)
+    return jacobian, sample.control.xp.concatenate(by_block, axis=-1)
 
 
-_pieces = on_host_or_compiled(static=2)(stack_pieces)
+_jacobian_and_sums = on_host_or_compiled(static=2)(jacobian_and_sums)
 
 
-def pieces(
+def whole_sandwich(
     problem: Problem, theta: Theta, runtime_constants: Mapping[str, Array] | None = None
-) -> Pieces:
-    """The whole sandwich at θ. For the targets alone, `deviations` costs less."""
+) -> Sandwich[np.ndarray]:
+    """At θ, in NumPy's arrays. For the targets alone, `influence` costs less."""
     traced, sample = problem.system.traced, problem.sample(runtime_constants)
-    jacobian, by_shard, inverse, condition = _pieces(traced, problem.unit_slots, theta, sample)
-    return Pieces(jacobian, by_shard[:, : problem.n_units].sum(axis=0), inverse, condition)
+    jacobian, by_shard = _jacobian_and_sums(traced, problem.unit_slots, theta, sample)
+    with running():
+        return Sandwich.of(jacobian, by_shard[:, : problem.n_units].sum(axis=0))
+
+
+def passes_disagree(problem: Problem, influence: np.ndarray) -> bool:
+    """Whether the sandwich saw other values than Newton, at whose root the influence sums to 0."""
+    if problem.penalised or not problem.system.traced.has_rounded_step:
+        return False  # under a penalty it sums to the penalty's pull, and so shows nothing
+    allowed = MOST_DISAGREEMENT * standard_errors(influence)
+    return bool((np.abs(influence.sum(axis=0)) > allowed).any())

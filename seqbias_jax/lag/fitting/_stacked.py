@@ -9,7 +9,7 @@ import pandas as pd
 
 from seqbias_jax._errors import SpecificationError
 from seqbias_jax._types import NamedBlocks
-from seqbias_jax.engine import pieces
+from seqbias_jax.engine import whole_sandwich
 from seqbias_jax.inference import Estimates, Solution
 from seqbias_jax.lag.fitting._solution import LagSolution
 from seqbias_jax.solving import Fit
@@ -27,24 +27,21 @@ class _Layout(NamedTuple):
 def stacked_fit(solution: LagSolution, source: Estimates, nobs: int) -> Fit:
     """The `Fit` of all θ. Once it is loaded, it asks the lag effect `source` for its solution."""
     root, pairs, layout = solution.root, solution.design.pairs, _layout(solution)
-    jacobian, sums, inverse, _ = pieces(solution.model.problem, root.theta, root.runtime_constants)
-    influence = -sums @ inverse.T @ layout.to_user.T
-    # Coefficients change by `to_user`, and so the equations by its inverse transpose.
-    sums = sums @ layout.from_user
-    jacobian = layout.from_user.T @ jacobian @ layout.from_user
+    whitened = whole_sandwich(solution.model.problem, root.theta, root.runtime_constants)
+    sandwich = whitened.reparametrised(layout.to_user, layout.from_user)
     return Fit(
         nobs=nobs,
         n_panels=pairs.n_panels,
         _names=pd.Index(layout.labels, name="term"),
         _estimate=layout.to_user @ np.concatenate([np.ravel(block) for block in root.theta]),
-        _deviations=influence,
-        _plain=influence,
+        _deviations=sandwich.influence,
+        _plain=sandwich.influence,
         _df=np.inf,
         _leverages=(),
         _units=pairs.unit_ids,
         _theta=layout.theta,
-        _bread=jacobian / len(sums),
-        _meat=sums.T @ sums / len(sums),
+        _bread=sandwich.bread(len(pairs.unit_ids)),
+        _meat=sandwich.meat(len(pairs.unit_ids)),
         _correction=None,
         _notes=(),
         _source=source,

@@ -9,7 +9,7 @@ import numpy as np
 from seqbias_jax._errors import SpecificationError, listing
 from seqbias_jax._types import NamedBlocks, PyTree
 from seqbias_jax.design import Pairs
-from seqbias_jax.engine import Problem
+from seqbias_jax.engine import Problem, standard_errors
 from seqbias_jax.equations import Pair, drift_equations
 from seqbias_jax.inference import Wald
 from seqbias_jax.lag.estimators.drift._design import DriftDesign, Extension
@@ -132,7 +132,7 @@ class Drift(Estimator):
             return []
         g, shares = design.bases["g"], self.linear_weights(solution).of_terms
         coefficients = dict(zip(g.columns, g.to_raw @ solution.theta["alpha"], strict=True))
-        errors = np.linalg.norm(solution.influence @ solution.to_user.T, axis=0)
+        errors = standard_errors(solution.influence @ solution.to_user.T)
         by_term: dict[str, np.ndarray] = defaultdict(lambda: np.zeros(len(errors)))
         for term, mean, values, response in design.state.carried:
             size = coefficients.get(mean, 0.0) * response
