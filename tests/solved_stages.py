@@ -5,7 +5,7 @@ import numpy as np
 from seqbias_jax.engine import sum_rows
 from seqbias_jax.engine._passes import _kernels
 from seqbias_jax.engine._passes._sample import on_host_or_compiled
-from seqbias_jax.engine._roots._wide import Widening
+from seqbias_jax.engine._roots._padded_problem import Widening
 
 
 def checking(find_roots):

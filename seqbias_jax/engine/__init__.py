@@ -11,6 +11,7 @@ and belongs to one independent *unit*. A *pass* sums a *kernel* over the rows, a
 from seqbias_jax.engine._passes._kernels import cross
 from seqbias_jax.engine._passes._layouts import Buckets, Spans, pack
 from seqbias_jax.engine._passes._linear import inverse_of
+from seqbias_jax.engine._passes._padding import resized, shared_width
 from seqbias_jax.engine._passes._placement import Placement, default_device
 from seqbias_jax.engine._passes._rows import (
     Chunk,
@@ -30,7 +31,6 @@ from seqbias_jax.engine._passes._sample import (
     sum_rows,
     with_runtime_constants,
 )
-from seqbias_jax.engine._passes._spare import resized, shared_width
 from seqbias_jax.engine._passes._traced_function import TracedFunction
 from seqbias_jax.engine._programs._compile import compiled
 from seqbias_jax.engine._reading._structure import Degrees, Stage

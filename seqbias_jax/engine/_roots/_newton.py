@@ -19,8 +19,8 @@ import seqbias_jax.engine._passes._kernels as kernels
 from seqbias_jax._types import Array
 from seqbias_jax.engine._passes._control import namespace
 from seqbias_jax.engine._passes._linear import invert, times
+from seqbias_jax.engine._passes._padding import pinned
 from seqbias_jax.engine._passes._sample import Sample, sum_rows
-from seqbias_jax.engine._passes._spare import pinned
 from seqbias_jax.engine._reading._structure import Stage
 from seqbias_jax.engine._reading._trace import Theta, Traced
 

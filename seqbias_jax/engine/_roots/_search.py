@@ -32,8 +32,8 @@ from seqbias_jax.engine._roots._newton import (
     solve_affine,
     solve_stage,
 )
+from seqbias_jax.engine._roots._padded_problem import Widening
 from seqbias_jax.engine._roots._problem import Problem, Root, TracedSystem
-from seqbias_jax.engine._roots._wide import Widening
 
 _AFTER_RESTART = 40  # steps; a second start is near a root, or else of no use
 _VANISHED = 1e-8  # of the largest residual at the start

@@ -18,6 +18,7 @@ import seqbias_jax.engine._passes._kernels as kernels
 from seqbias_jax._types import Array
 from seqbias_jax.engine._passes._linear import invert
 from seqbias_jax.engine._passes._many import for_each
+from seqbias_jax.engine._passes._padding import pinned
 from seqbias_jax.engine._passes._sample import (
     Sample,
     by_row,
@@ -26,11 +27,10 @@ from seqbias_jax.engine._passes._sample import (
     running,
     sum_rows,
 )
-from seqbias_jax.engine._passes._spare import pinned
 from seqbias_jax.engine._reading._trace import Theta, Traced
+from seqbias_jax.engine._roots._padded_problem import Widening
 from seqbias_jax.engine._roots._problem import Problem, Root, TracedSystem
 from seqbias_jax.engine._roots._thresholds import MOST_DISAGREEMENT
-from seqbias_jax.engine._roots._wide import Widening
 
 ArrayT = TypeVar("ArrayT", np.ndarray, jax.Array)  # the host's arrays, or a program's
 

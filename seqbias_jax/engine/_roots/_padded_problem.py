@@ -7,8 +7,8 @@ from functools import lru_cache
 import numpy as np
 
 from seqbias_jax._types import Array
+from seqbias_jax.engine._passes._padding import resized
 from seqbias_jax.engine._passes._sample import Sample
-from seqbias_jax.engine._passes._spare import resized
 from seqbias_jax.engine._reading._structure import Stage
 from seqbias_jax.engine._reading._trace import Theta, Traced
 from seqbias_jax.engine._roots._newton import InitialJacobian

@@ -5,7 +5,7 @@ import pytest
 
 import seqbias_jax as sb
 from seqbias_jax.engine import shared_width
-from seqbias_jax.engine._passes import _spare
+from seqbias_jax.engine._passes import _padding
 from tests.tools import SMALL, assert_same, compilations, quietly
 
 MODELS = [
@@ -51,4 +51,4 @@ def test_another_formula_of_like_width_compiles_nothing(visits, options):
 
 def test_a_table_that_is_too_long_or_too_wide_gets_no_spare_columns():
     assert [shared_width(30_000, n) for n in (1, 16, 17, 97)] == [16, 16, 40, 97]
-    assert shared_width(_spare._MOST_ROWS + 1, 17) == 17
+    assert shared_width(_padding._MOST_ROWS + 1, 17) == 17
