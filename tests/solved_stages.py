@@ -5,7 +5,7 @@ import numpy as np
 from seqbias_jax.engine import sum_rows
 from seqbias_jax.engine._passes import _kernels
 from seqbias_jax.engine._passes._sample import on_host_or_compiled
-from seqbias_jax.engine._roots._padded_problem import Widening
+from seqbias_jax.engine._roots._padded_problem import Padding
 
 
 def checking(find_roots):
@@ -32,12 +32,12 @@ def checking(find_roots):
 
 
 def sums(problem, stage, theta):
-    """On the wide twin if there is one, so that the check compiles no more often than the fit."""
-    if (widening := Widening.of(problem)) is None:
+    """On any padded problem, so that the check compiles no more often than the fit."""
+    if (padding := Padding.of(problem)) is None:
         return one_pass(problem.system.traced, stage, theta, problem.sample())
-    traced, sample = widening.wide.system.traced, widening.sample
-    residual, jacobian = one_pass(traced, stage, widening.theta(theta), sample)
-    real = ~sample.spare[traced.index(stage)]
+    traced, sample = padding.padded.system.traced, padding.sample
+    residual, jacobian = one_pass(traced, stage, padding.theta(theta), sample)
+    real = ~sample.padding[traced.index(stage)]
     return residual[real], jacobian[np.ix_(real, real)]
 
 

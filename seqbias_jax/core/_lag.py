@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import block_diag
-from jax.scipy.special import logit
 from numpy.typing import ArrayLike
 
 from seqbias_jax._errors import SpecificationError
@@ -31,6 +30,7 @@ from seqbias_jax.equations import (
     LagEquations,
     Pair,
     block_keys,
+    constant_model,
     unconditioned,
     with_orthonormal_qf,
 )
@@ -137,7 +137,7 @@ class _CountedEquations(LagEquations):
         return job["counted"]
 
 
-_MODEL = Conditioned(_CountedEquations(), n_g=0)
+_MODEL = Conditioned(_CountedEquations())
 
 
 _MULTIPLIES = {"xi": "s", "eta": "r", "alpha": "g", "beta": "f"}  # each block's matrix
@@ -152,13 +152,14 @@ def _lag_effect(jobs: Padded) -> Solution:
     matrices = _whitened_models(pairs, counted)
     by_block = {block: matrices[key] for block, key in _MULTIPLIES.items()}
     rate = pairs.data.decision.mean(where=counted.mask)
-    start = _start(by_block, rate)
+    index, slope = constant_model(_MODEL.equations, rate)
+    start = _start(by_block, index)
     system, sample = _traced(pairs, counted, matrices, start)
 
     keys = block_keys(start)
     logistic = [stage for stage in system.stages if keys[stage[0]] in _LOGISTIC]
     # At the start, on orthonormal columns, their Jacobian is a multiple of the identity.
-    information = pairs.mask.sum(dtype=float) * rate * (1 - rate)
+    information = pairs.mask.sum(dtype=float) * slope
     sizes = {stage: len(start[keys[stage[0]]]) for stage in logistic}
     initial_jacobians = {
         stage: InitialJacobian(-jnp.eye(size) / information, jnp.full(size, information**-0.5))
@@ -196,7 +197,7 @@ def _traced(
     # A dropped column's coefficient stays at zero. One of f is left to make the bread singular.
     dropped = {block: jnp.zeros(len(values), bool) for block, values in start.items()}
     dropped |= {block: matrices[_MULTIPLIES[block]].dropped for block in (*_LOGISTIC, "alpha")}
-    sample = sample._replace(spare=ravel_pytree(dropped)[0])
+    sample = sample._replace(padding=ravel_pytree(dropped)[0])
     return with_orthonormal_qf(system, _MODEL, _pair_of, start), sample
 
 
@@ -239,10 +240,10 @@ def _whitened_models(pairs: Padded, counted: Padded) -> dict[str, Whitened]:
     return {"f": f, "g": g, "r": r, "s": s}
 
 
-def _start(by_block: dict[str, Whitened], rate: jax.Array) -> NamedBlocks:
-    """Both probabilities start at the overall rate, since the first whitened column is 1."""
+def _start(by_block: dict[str, Whitened], index: jax.Array) -> NamedBlocks:
+    """Both probabilities start at `index`, which multiplies the first whitened column, of ones."""
     start = {block: jnp.zeros(len(matrix.dropped)) for block, matrix in by_block.items()}
-    start |= {block: start[block].at[0].set(logit(rate)) for block in _LOGISTIC}
+    start |= {block: start[block].at[0].set(index) for block in _LOGISTIC}
     q_is_constant = len(start["xi"]) == 1  # and then g spans q·f, whatever the data
     return start | {"alpha_qf": jnp.zeros(0 if q_is_constant else len(start["beta"]))}
 

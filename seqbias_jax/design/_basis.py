@@ -62,25 +62,19 @@ class Matrix(NamedTuple):
 
     values: np.ndarray  # (pairs and spare rows, the basis's columns)
     basis: Basis
-    wide: np.ndarray | None = None  # the same memory, with any spare columns too
 
 
-def whiten(
-    columns: Sequence[Any],
-    pairs: np.ndarray,
-    kept: np.ndarray | None = None,
-    wide: bool = False,
-) -> Matrix:
+def whiten(columns: Sequence[Any], pairs: np.ndarray, kept: np.ndarray | None = None) -> Matrix:
     """The columns at `pairs`, in a basis that is orthonormal on the `kept` ones.
 
     Each column is `Fillable` and has a `key`. The first also has `parts`, of which an intercept
-    has none. A matrix whose width changes from formula to formula should be `wide`.
+    has none.
     """
     has_intercept = not columns[0].parts
     shift = np.zeros(len(columns))
     if has_intercept and len(columns) > 1:
         shift = _centres(columns, pairs if kept is None else pairs[kept])
-    tiles = Tiles(columns, pairs, shift, kept, wide)
+    tiles = Tiles(columns, pairs, shift, kept)
 
     def first_pass(rows: slice) -> tuple[np.ndarray, np.ndarray]:
         tiles.fill(rows)
@@ -109,8 +103,7 @@ def whiten(
     )
     from_all_columns = np.zeros((len(columns), len(places)))
     from_all_columns[places] = transform
-    values = tiles.transformed(from_all_columns)
-    return Matrix(values[:, : len(places)], basis, values if wide else None)
+    return Matrix(tiles.transformed(from_all_columns), basis)
 
 
 def raw(columns: Sequence[Fillable], pairs: np.ndarray) -> np.ndarray:

@@ -55,7 +55,7 @@ class Pairs:
 
     def forget(self, matrix: Matrix) -> None:
         """Free a matrix and the propensity model that was fitted to it."""
-        self.memory.forget(("whitened", matrix.basis.given, matrix.wide is not None))
+        self.memory.forget(("whitened", matrix.basis.given))
         self.memory.forget(("propensity", matrix.basis.given))
 
     def name_row(self, pair: int) -> str:
@@ -66,14 +66,12 @@ class Pairs:
         key = formula.intercept, formula.products
         return self.once(key, lambda: self.evaluator.columns(formula, self.first, seen))
 
-    def whitened(
-        self, columns: Sequence[Column], kept: np.ndarray | None = None, wide: bool = False
-    ) -> Matrix:
+    def whitened(self, columns: Sequence[Column], kept: np.ndarray | None = None) -> Matrix:
         """The columns at every pair, as `whiten` gives them."""
-        make = partial(whiten, columns, self.first, kept, wide)
+        make = partial(whiten, columns, self.first, kept)
         if kept is not None:
             return make()
-        return self.once(("whitened", tuple(column.key for column in columns), wide), make)
+        return self.once(("whitened", tuple(column.key for column in columns)), make)
 
     @property
     def decision(self) -> np.ndarray:

@@ -10,7 +10,7 @@ from typing import Protocol
 import numpy as np
 
 from seqbias_jax._runtime.threads import in_blocks
-from seqbias_jax.engine import allocate, resized, shared_width
+from seqbias_jax.engine import allocate, resized, stored_width
 
 _TILE = 2**15  # numbers in a tile: 256 KiB, so that it stays in the cache while it is multiplied
 _BUFFER = 2**21  # numbers that `blocks` holds at once: 16 MiB
@@ -27,10 +27,7 @@ class Fillable(Protocol):
 
 
 class Tiles:
-    """Columns at `pairs`, less `shift`. Methods take the blocks of rows that `in_blocks` makes.
-
-    If `wide`, the matrix gets spare columns, up to a width that other models share.
-    """
+    """Columns at `pairs`, less `shift`. Methods take the blocks of rows that `in_blocks` makes."""
 
     def __init__(
         self,
@@ -38,20 +35,15 @@ class Tiles:
         pairs: np.ndarray,
         shift: np.ndarray,
         kept: np.ndarray | None,
-        wide: bool,
     ) -> None:
         self.count = len(pairs)
         self._columns = columns
         self._pairs = pairs
         self._shift = shift  # (columns,)
         self._kept = kept  # (pairs,), which marks those that count; None if all do
-        self._wide = wide
         self._room = None  # the matrix's memory, unless it is made again for each pass
         if len(columns) <= _MOST_STORED:
-            self._room = allocate(self.count, self._width(len(columns)))
-
-    def _width(self, columns: int) -> int:
-        return shared_width(self.count, columns) if self._wide else columns
+            self._room = allocate(self.count, stored_width(self.count, len(columns)))
 
     def fill(self, rows: slice) -> None:
         """Store a block, before any other use of it."""
@@ -78,12 +70,12 @@ class Tiles:
     def transformed(self, matrix: np.ndarray) -> np.ndarray:
         """The rows times `matrix`, as the engine takes them. This uses up the tiles."""
         room = self._room
-        width = self._width(matrix.shape[1])
+        width = stored_width(self.count, matrix.shape[1])
         if room is None:
             out = allocate(self.count, width)
         else:
             out = room.reshape(-1)[: len(room) * width].reshape(len(room), width)
-        matrix = resized(matrix, (len(matrix), width))
+        columns, matrix = matrix.shape[1], resized(matrix, (len(matrix), width))
 
         def write(rows: slice) -> None:
             for tile_rows, tile in self._tiles(rows):
@@ -92,7 +84,7 @@ class Tiles:
 
         # Narrower rows land on earlier tiles, which must have been read by then.
         in_blocks(write, self.count, ordered=room is not None and width < room.shape[1])
-        return out
+        return out[:, :columns]
 
     def _tiles(self, rows: slice) -> Iterator[tuple[slice, np.ndarray]]:
         """Each tile of a block, as columns × rows, and which rows those are."""

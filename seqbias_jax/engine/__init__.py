@@ -11,7 +11,7 @@ and belongs to one independent *unit*. A *pass* sums a *kernel* over the rows, a
 from seqbias_jax.engine._passes._kernels import cross
 from seqbias_jax.engine._passes._layouts import Buckets, Spans, pack
 from seqbias_jax.engine._passes._linear import inverse_of
-from seqbias_jax.engine._passes._padding import resized, shared_width
+from seqbias_jax.engine._passes._padding import allocate_matrix, resized, stored_width
 from seqbias_jax.engine._passes._placement import Placement, default_device
 from seqbias_jax.engine._passes._rows import (
     Chunk,
@@ -34,11 +34,12 @@ from seqbias_jax.engine._passes._sample import (
 from seqbias_jax.engine._passes._traced_function import TracedFunction
 from seqbias_jax.engine._programs._compile import compiled
 from seqbias_jax.engine._reading._structure import Degrees, Stage
-from seqbias_jax.engine._reading._trace import Constants, RuntimeConstants, Theta, trace
+from seqbias_jax.engine._reading._trace import Constants, RuntimeConstants, Theta, Traced, trace
 from seqbias_jax.engine._roots._checks import check_mask, check_root, hidden_steps, needs_length
 from seqbias_jax.engine._roots._explain import explain, history, not_finite, singular
 from seqbias_jax.engine._roots._implicit import implicit_root
 from seqbias_jax.engine._roots._newton import MOST_CONDITION, Bounds, InitialJacobian, Status
+from seqbias_jax.engine._roots._padded_problem import by_row_at, with_padding
 from seqbias_jax.engine._roots._problem import Problem, Root, TracedSystem
 from seqbias_jax.engine._roots._search import Unsolved, find_roots
 from seqbias_jax.engine._roots._thresholds import (
@@ -95,12 +96,15 @@ __all__ = [
     "Stage",
     "Status",
     "Theta",
+    "Traced",
     "TracedFunction",
     "TracedSystem",
     "Unsolved",
     "affordable",
     "allocate",
+    "allocate_matrix",
     "by_row",
+    "by_row_at",
     "check_mask",
     "check_root",
     "chunk_size",
@@ -126,16 +130,17 @@ __all__ = [
     "resized",
     "running",
     "settle_thresholds",
-    "shared_width",
     "singular",
     "slopes",
     "slopes_by_row",
     "solve_many_samples",
     "standard_errors",
     "stored",
+    "stored_width",
     "sum_chunks",
     "sum_rows",
     "trace",
     "whole_sandwich",
+    "with_padding",
     "with_runtime_constants",
 ]

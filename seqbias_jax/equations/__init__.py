@@ -13,6 +13,7 @@ from seqbias_jax.equations._blocks import per_job as per_job
 from seqbias_jax.equations._blocks import stack
 from seqbias_jax.equations._causal import aipw, g_formula, ipw
 from seqbias_jax.equations._conditioning import Conditioned as Conditioned
+from seqbias_jax.equations._conditioning import constant_model as constant_model
 from seqbias_jax.equations._conditioning import unconditioned as unconditioned
 from seqbias_jax.equations._conditioning import with_orthonormal_qf as with_orthonormal_qf
 from seqbias_jax.equations._drift import STATE_SPREAD as STATE_SPREAD

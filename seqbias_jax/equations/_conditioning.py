@@ -1,7 +1,7 @@
-"""A well-conditioned basis for the columns q·f.
+"""What Newton needs to solve `LagEquations`: a start, and a well-conditioned basis for q·f.
 
-They lie nearly in the span of the rest of g, and in directions that swing with ξ. So once ξ is
-known, in every fit and every replicate, they are orthonormalised against g and each other.
+The columns q·f lie nearly in the span of the rest of g, and in directions that swing with ξ. So
+once ξ is known, in every fit and replicate, they are orthonormalised against g and each other.
 """
 
 from collections.abc import Callable
@@ -14,7 +14,16 @@ import numpy as np
 from jax.tree_util import PyTreeDef
 
 from seqbias_jax._types import Array, NamedBlocks, PyTree
-from seqbias_jax.engine import Chunk, Sample, Theta, TracedSystem, cross, inverse_of, sum_rows
+from seqbias_jax.engine import (
+    Chunk,
+    Sample,
+    Theta,
+    Traced,
+    TracedSystem,
+    cross,
+    inverse_of,
+    sum_rows,
+)
 from seqbias_jax.equations._baseline import Pair
 from seqbias_jax.equations._blocks import block_keys
 from seqbias_jax.equations._lag import LagEquations
@@ -25,10 +34,24 @@ from seqbias_jax.equations._lag import LagEquations
 _REDUNDANT, _UNSTABLE = 1e-10, 3e-7
 _MOST_ROUNDS = 5  # a column is projected until a round removes next to nothing, usually twice
 _NEXT_TO_NOTHING = 1e-4  # of the column's square
-_RIDGE = 1e-12  # of g's mean square; it lets a spare or trimmed-away column of zeros be inverted
+_RIDGE = 1e-12  # of g's mean square; it keeps g′g regular if a column is all zeros
+_START_STEPS = 40  # of Newton's; far from the root, each moves the log odds by about 1
 
 # Makes what the equations read of one pair, from a stored row and the constants that all share.
 PairReader = Callable[[PyTree, Pair], Pair]
+
+
+def constant_model(equations: LagEquations, rate: Array) -> tuple[jax.Array, jax.Array]:
+    """The index at which p is `rate`, and one pair's information about it, from M itself."""
+
+    def score(index: jax.Array) -> jax.Array:
+        return equations.M({"eta": index[None]}, {"a": jnp.asarray(rate), "r": jnp.ones(1)})["eta"][
+            0
+        ]
+
+    slope = jax.grad(score)
+    index = jax.lax.fori_loop(0, _START_STEPS, lambda _, x: x - score(x) / slope(x), jnp.zeros(()))
+    return index, -slope(index)
 
 
 def unconditioned(n_g: int, n_f: int, n_qf: int) -> dict[str, np.ndarray]:
@@ -46,12 +69,11 @@ class Conditioned:
     """`LagEquations` on a design's pairs, with the basis among their constants."""
 
     equations: LagEquations
-    n_g: int  # when g has no array of its own, it is this many leading columns of r
 
     def with_g(self, pair: Pair) -> Pair:
-        if "g" in pair or not self.n_g:
-            return pair
-        return pair | {"g": pair["r"][: self.n_g]}
+        """Where g has no array of its own, it is the leading columns of r."""
+        n_g = len(pair["from_g"])
+        return pair if "g" in pair or not n_g else pair | {"g": pair["r"][:n_g]}
 
     def __call__(self, theta: NamedBlocks, pair: Pair) -> NamedBlocks:
         idle = pair["idle"]
@@ -68,7 +90,7 @@ class _Columns(NamedTuple):
     g: jax.Array
     q: jax.Array
     f: jax.Array
-    live: jax.Array  # 0 for a row that is spare or trimmed, and otherwise 1
+    live: jax.Array  # 0 for a row that is padding or trimmed, and otherwise 1
 
 
 class _Projection(NamedTuple):
@@ -88,17 +110,16 @@ class Orthonormaliser:
     model: Conditioned
     pair_of: PairReader
     structure: PyTreeDef  # of θ
-    traced: object  # keys the compiled program, in case the equations' behaviour has changed
+    traced: Traced  # keys the compiled program, in case the equations' behaviour has changed
 
-    def columns(self, chunk: Chunk, theta: Theta) -> _Columns:
+    def columns(self, chunk: Chunk, theta: Theta, in_g: Array) -> _Columns:
+        """`in_g` is 0 for each column of g that is padding, and otherwise 1."""
         equations, named = self.model.equations, self.structure.unflatten(theta)
 
         def of_row(row: PyTree) -> tuple[jax.Array, jax.Array, jax.Array, jax.Array | float]:
             job = self.model.with_g(self.pair_of(row, chunk.constants.runtime))
             kept = equations.kept(named, job) if hasattr(equations, "kept") else 1.0
-            # In a wide design g is all of r, and only the parameters say where it ends.
-            g = job["g"] * job["in_g"] if "in_g" in job else job["g"]
-            return g, equations.q(named, job), job["f"], kept
+            return job["g"] * in_g, equations.q(named, job), job["f"], kept
 
         g, q, f, kept = jax.vmap(of_row)(chunk.data)
         return _Columns(g, q, f, kept * chunk.weight)
@@ -109,12 +130,16 @@ class Orthonormaliser:
         sample = sample._replace(weights=None)
         control, xp = sample.control, sample.control.xp
         n_g, n_qf = sample.constants.runtime["from_g"].shape
-        gram, norms, count = sum_rows(sample, (_gram, self), theta)
+        in_g = xp.ones(n_g)
+        if sample.padding is not None:
+            alpha = block_keys(self.structure.unflatten(theta)).index("alpha")
+            in_g = in_g * ~sample.padding[self.traced.index([alpha])]
+        gram, norms, count = sum_rows(sample, (_gram, self), theta, in_g)
         inverse = inverse_of(gram + _RIDGE * count * xp.eye(n_g))
 
         def project(state: _Projection, basis: Array) -> _Projection:
             kernel = _products, self
-            products, square, agreement = sum_rows(sample, kernel, theta, state.column, like)
+            products, square, agreement = sum_rows(sample, kernel, theta, in_g, state.column, like)
             on_g = inverse @ products[:n_g]
             on_basis = basis.T @ products / count
             column = state.column - xp.concatenate([on_g, xp.zeros(n_qf)]) - basis @ on_basis
@@ -162,10 +187,10 @@ def with_orthonormal_qf(
 
 
 def _gram(
-    orthonormalise: Orthonormaliser, chunk: Chunk, theta: Theta
+    orthonormalise: Orthonormaliser, chunk: Chunk, theta: Theta, in_g: jax.Array
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
     """g′g, the sum of squares of each column of q·f, and the number of rows."""
-    g, q, f, live = orthonormalise.columns(chunk, theta)
+    g, q, f, live = orthonormalise.columns(chunk, theta, in_g)
     return cross(live[:, None] * g, g), (live * q**2) @ f**2, live.sum()
 
 
@@ -173,17 +198,18 @@ def _products(
     orthonormalise: Orthonormaliser,
     chunk: Chunk,
     theta: Theta,
+    in_g: jax.Array,
     column: jax.Array,
     like: Theta | None,
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
     """A column's products with g and q·f, with itself, and with the basis at `like`."""
-    g, q, f, live = orthonormalise.columns(chunk, theta)
+    g, q, f, live = orthonormalise.columns(chunk, theta, in_g)
     runtime_constants, n_g = chunk.constants.runtime, g.shape[1]
     g, f = live[:, None] * g, live[:, None] * f  # cheaper than masking a batch of values
     values = g @ column[:n_g] + q * (f @ column[n_g:])
     agreement = jnp.zeros(f.shape[1])
     if like is not None:
-        q_like = orthonormalise.columns(chunk, like).q
+        q_like = orthonormalise.columns(chunk, like, in_g).q
         agreement = values @ (
             g @ runtime_constants["from_g"] + q_like[:, None] * (f @ runtime_constants["from_qf"])
         )

@@ -128,8 +128,9 @@ def _compare(
 
 def _score(options: Options, pairs: Pairs, formula: Formula) -> _Row:
     def score() -> _Row:
-        r = pairs.whitened(pairs.columns(formula).columns, wide=True)
-        problem, root, p = fit_propensity(options, pairs, r)
+        r = pairs.whitened(pairs.columns(formula).columns)
+        fitted = fit_propensity(options, pairs, r)
+        problem, root, p = fitted.problem, fitted.root, fitted.p
         a, rank = pairs.decision[: len(pairs)], len(r.basis.columns)
         deviance = -2 * total(np.log(np.where(a == 1, p, 1 - p)).sum())
         [by_unit] = influence(problem, [root])

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from seqbias_jax._runtime import threads
 from seqbias_jax.design import _tiles
 from seqbias_jax.design._basis import whiten
+from seqbias_jax.engine._passes._padding import padded_alike
 
 
 class Column(NamedTuple):
@@ -24,17 +25,16 @@ class Column(NamedTuple):
 @settings(max_examples=150)
 @given(
     count=st.integers(40, 400),
-    width=st.integers(1, 6),
+    width=st.integers(1, 8),
     block=st.sampled_from([7, 32, 1000]),
     tile=st.sampled_from([1, 48, 10_000]),
     most_stored=st.sampled_from([0, 128]),
-    wide=st.booleans(),
     intercept=st.booleans(),
     repeats=st.sets(st.integers(1, 5)),
     trimmed=st.booleans(),
 )
 def test_the_columns_are_those_of_a_qr(
-    count, width, block, tile, most_stored, wide, intercept, repeats, trimmed
+    count, width, block, tile, most_stored, intercept, repeats, trimmed
 ):
     rng = np.random.default_rng(count)
     x = rng.normal(size=(2 * count, width)) + rng.choice([0, 30], width)
@@ -50,14 +50,15 @@ def test_the_columns_are_those_of_a_qr(
         patch.setattr(_tiles, "_TILE", tile)
         patch.setattr(_tiles, "_BUFFER", tile)
         patch.setattr(_tiles, "_MOST_STORED", most_stored)
-        found, basis, whole = whiten(columns, pairs, kept, wide)
+        found, basis = whiten(columns, pairs, kept)
 
     assert [column.key for column in basis.dropped] == dropped
-    assert (whole if wide else found).flags.c_contiguous
-    if wide:
-        assert whole.shape[1] == 16
-        assert np.shares_memory(whole, found)
-        assert not whole[:count, found.shape[1] :].any()
+    [padded] = padded_alike([found])
+    assert padded.flags.c_contiguous
+    assert padded.shape[1] == 16
+    assert not padded[:count, found.shape[1] :].any()
+    # Only a matrix of a few columns is stored with no room, and then it needs no copy unpadded.
+    assert np.shares_memory(padded, found) if found.shape[1] > 4 else found.flags.c_contiguous
     raw, found = np.delete(x, dropped, axis=1)[pairs], found[:count]
     np.testing.assert_allclose(found, raw @ basis.to_raw, atol=1e-9)
     used = slice(None) if kept is None else kept
@@ -73,7 +74,7 @@ def test_only_a_column_within_1e_9_of_the_others_is_dropped(share, scale):
     u, v, w, z = np.random.default_rng(0).normal(size=(4, 3000))
     x = [np.ones(3000), u, v, 3 * u, scale * (u - v + share * w), 0 * u, z]
     columns = [Column(j, bool(j), values) for j, values in enumerate(x)]
-    found, basis, _ = whiten(columns, np.arange(3000))
+    found, basis = whiten(columns, np.arange(3000))
     found = found[:3000]
     assert [column.key for column in basis.dropped] == ([3, 5] if share > 1e-9 else [3, 4, 5])
     np.testing.assert_allclose(found.T @ found / 3000, np.eye(found.shape[1]), atol=1e-6)

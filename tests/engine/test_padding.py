@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 import seqbias_jax as sb
-from seqbias_jax.engine import shared_width
 from seqbias_jax.engine._passes import _padding
 from tests.tools import SMALL, assert_same, compilations, quietly
 
@@ -27,7 +26,7 @@ MODELS = [
     [*MODELS[:3], *(pytest.param(x, marks=pytest.mark.thorough) for x in MODELS[3:])],
     ids=str,
 )
-def test_a_fit_with_spare_columns_equals_the_one_compiled_whole_without_them(visits, options):
+def test_a_fit_with_padded_columns_equals_the_one_compiled_whole_without_them(visits, options):
     with quietly():
         fit, whole = (sb.lag_effect(visits, **SMALL | options, devices=x) for x in (None, 1))
     assert_same(fit, whole)
@@ -49,6 +48,6 @@ def test_another_formula_of_like_width_compiles_nothing(visits, options):
     assert not seen
 
 
-def test_a_table_that_is_too_long_or_too_wide_gets_no_spare_columns():
-    assert [shared_width(30_000, n) for n in (1, 16, 17, 97)] == [16, 16, 40, 97]
-    assert shared_width(_padding._MOST_ROWS + 1, 17) == 17
+def test_a_table_that_is_too_long_or_too_wide_gets_no_padded_columns():
+    assert [_padding.shared_width(30_000, n) for n in (1, 16, 17, 97)] == [16, 16, 40, 97]
+    assert _padding.shared_width(_padding._MOST_ROWS + 1, 17) == 17

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from seqbias_jax._types import PyTree
+from seqbias_jax.engine._passes._padding import whole_width
 from seqbias_jax.engine._passes._rows import LEAST_CAPACITY, Rows, allocate, finalise_rows, stored
 
 # Padding up to this many slots, or to this share of all jobs, costs less than compiling one more
@@ -124,15 +125,17 @@ class Buckets:
 
     def padded(self, values: np.ndarray, places: np.ndarray | None = None) -> list[np.ndarray]:
         """`values` has a row for each job, or else `places` gives each job's row in it."""
+        # A matrix keeps the room that it has for padded columns.
+        whole = whole_width(values) if values.ndim == 2 else values
         arrays = []
         for bucket in self._buckets:
             count, length = bucket.jobs.shape
-            shape = length, *values.shape[1:]
-            room = allocate(count, *shape, dtype=values.dtype, least=self._least_rows(bucket))
+            shape = length, *whole.shape[1:]
+            array = allocate(count, *shape, dtype=values.dtype, least=self._least_rows(bucket))
             index = bucket.jobs if places is None else places[bucket.jobs]
             # In its default mode, `take` would write to a second array as large.
-            values.take(index, axis=0, out=room[:count], mode="clip")
-            arrays.append(room)
+            whole.take(index, axis=0, out=array[:count], mode="clip")
+            arrays.append(array[..., : values.shape[1]] if values.ndim == 2 else array)
         return arrays
 
     def unpadded(self, arrays: Sequence[np.ndarray], n_jobs: int) -> np.ndarray:
@@ -150,7 +153,9 @@ class Buckets:
     def rows(self, jobs: PyTree) -> list[Rows]:
         """Rows that are each a panel and its mask, from arrays over jobs."""
         leaves, structure = jax.tree.flatten(jobs)
-        by_bucket = zip(*map(self.padded, leaves), strict=True)
+        by_bucket = zip(
+            *(self.padded(np.array(x, order="C", copy=None)) for x in leaves), strict=True
+        )
         panels = [jax.tree.unflatten(structure, arrays) for arrays in by_bucket]
         return self.finalised(list(zip(panels, self.masks(), strict=True)))
 

@@ -117,7 +117,7 @@ def chunked_for(rows: Rows, row_bytes: int, platform: str, looping: bool = False
 
 
 def _contiguous(array: np.ndarray) -> np.ndarray:
-    """A view that leaves out spare columns is copied once here, and not by XLA at every pass."""
+    """A view of an array's leading columns is copied once here, and not by XLA at every pass."""
     if array.flags.c_contiguous:
         return array
     copy = _aligned(array.shape, array.dtype)

@@ -75,7 +75,7 @@ class Sample(NamedTuple):
     # (unit slots,), or (unit slots, replicates) for a batch: how many times each unit counts.
     weights: Array | None = None
     # (flat θ,): the parameters that stay at zero, since their columns only fill a width.
-    spare: Array | None = None
+    padding: Array | None = None
 
     @property
     def control(self) -> Control:
@@ -229,8 +229,8 @@ _compiled_quickly = compiled(static=1, quickly=True)(_on_part)
 
 def _on_host(loop: StaticCall, part: Part, sample: Sample, args: Sequence[object]) -> object:
     """`_on_part` as a program of its own, with its result in NumPy's arrays."""
-    # Only a wide twin has `spare`, and it exists to shorten the wait for the compiler.
-    program = _compiled if sample.spare is None else _compiled_quickly
+    # On the host, `padding` marks a padded problem, whose purpose is a short wait for the compiler.
+    program = _compiled if sample.padding is None else _compiled_quickly
     # Fetching each result also keeps a second block from being queued on the device.
     return jax.tree.map(np.asarray, program(loop, part, sample.weights, sample.constants, args))
 

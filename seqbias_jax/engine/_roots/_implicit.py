@@ -35,7 +35,7 @@ def implicit_root(
     def residual(flat: jax.Array) -> jax.Array:
         theta = kernels.replaced(root.theta, blocks, flat)
         sums = sum_rows(sample, (kernels.residual, traced, blocks), theta)
-        return sums if sample.spare is None else jnp.where(sample.spare, flat, sums)
+        return sums if sample.padding is None else jnp.where(sample.padding, flat, sums)
 
     def solve_linear(linear: Callable[[jax.Array], jax.Array], right: jax.Array) -> Array:
         if traced.allows_forward:

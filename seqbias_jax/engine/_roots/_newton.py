@@ -321,15 +321,15 @@ def _verdict(finite: Array, condition: Array, otherwise: Array | int) -> Array:
     return xp.where(finite, singular, int(Status.NOT_FINITE)).astype(xp.int32)
 
 
-def _with_spare_pinned(
+def _with_padding_pinned(
     traced: Traced, stage: Stage, sample: Sample, sums: Sequence[Array]
 ) -> Sequence[Array]:
-    return sums if sample.spare is None else pinned(sample.spare[traced.index(stage)], sums)
+    return sums if sample.padding is None else pinned(sample.padding[traced.index(stage)], sums)
 
 
 def _residual(traced: Traced, stage: Stage, theta: Theta, sample: Sample) -> Array:
     residual = sum_rows(sample, (kernels.residual, traced, stage), theta)
-    return residual if sample.spare is None else residual * ~sample.spare[traced.index(stage)]
+    return residual if sample.padding is None else residual * ~sample.padding[traced.index(stage)]
 
 
 def iterate(
@@ -347,7 +347,7 @@ def iterate(
         kernel = kernels.linearised_with_rounding if careful else kernels.linearised
         at = kernels.replaced(theta, stage, state.x)
         sums = sum_rows(sample, (kernel, traced, stage), at)
-        return _after_jacobian(state, search, *_with_spare_pinned(traced, stage, sample, sums))
+        return _after_jacobian(state, search, *_with_padding_pinned(traced, stage, sample, sums))
 
     def try_step(state: State) -> State:
         at = kernels.replaced(theta, stage, _trial_point(state, search))
@@ -388,7 +388,7 @@ def solve_affine(
 ) -> Solved:
     """A linear stage's root, from the `sums` that `kernels.affine` gave at `theta`."""
     xp = sample.control.xp
-    residual, jacobian = _with_spare_pinned(traced, stage, sample, sums)
+    residual, jacobian = _with_padding_pinned(traced, stage, sample, sums)
     inverse, condition = invert(jacobian if ridge is None else jacobian + ridge.matrix)
     usable = condition <= MOST_CONDITION
 

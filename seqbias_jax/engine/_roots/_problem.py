@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import seqbias_jax.engine._passes._kernels as kernels
-from seqbias_jax._types import Array, PyTree
+from seqbias_jax._types import Array
 from seqbias_jax.engine._passes._linear import invert
 from seqbias_jax.engine._passes._placement import Placement
 from seqbias_jax.engine._passes._rows import Rows, capacity, chunked_for
@@ -65,7 +65,7 @@ class Problem:
     labels: Sequence[str]  # of the flat θ
     name_row: Callable[[int], str] = "row {}".format  # for messages, counting through the buckets
     bounds: Bounds | None = None  # of the flat θ, for replicates
-    wide: "Problem | None" = None  # the same with spare columns, which `_spare.py` explains
+    padded: "Problem | None" = None  # the same with more columns, from `with_padding`
     # Whether rows of a further unit, numbered `n_units`, hold a penalty. They count once in every
     # replicate and are in the bread, but they are no data and so are not in the meat.
     penalised: bool = False
@@ -117,15 +117,9 @@ class Problem:
         )
         return Sample(self.parts, constants)
 
-    def with_twin(self, system: TracedSystem, constants: Constants, *data: PyTree) -> "Problem":
-        """The problem with a `wide` twin. `data` are each bucket's, with any spare columns."""
-        buckets = [replace(rows, data=x) for rows, x in zip(self.buckets, data, strict=True)]
-        twin = replace(self, system=system, constants=constants, buckets=buckets)
-        return replace(self, wide=twin)
-
     def replacing(self, **changes: Any) -> "Problem":
         """The same rows, still on their devices, under other equations or constants."""
-        other = replace(self, wide=None, **changes)
+        other = replace(self, padded=None, **changes)
         other.__dict__.update(chunked=self.chunked, parts=self.parts)
         return other
 

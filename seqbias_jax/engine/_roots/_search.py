@@ -32,7 +32,7 @@ from seqbias_jax.engine._roots._newton import (
     solve_affine,
     solve_stage,
 )
-from seqbias_jax.engine._roots._padded_problem import Widening
+from seqbias_jax.engine._roots._padded_problem import Padding
 from seqbias_jax.engine._roots._problem import Problem, Root, TracedSystem
 
 _AFTER_RESTART = 40  # steps; a second start is near a root, or else of no use
@@ -105,10 +105,10 @@ def find_roots(
     """
     known = known or {}
     initial_jacobians = initial_jacobians or {}
-    widening = Widening.of(problem) if bounds is None and most_steps is None else None
-    if widening is not None:
+    padding = Padding.of(problem) if bounds is None and most_steps is None else None
+    if padding is not None:
         with contextlib.suppress(_NotPlain):
-            return _plain_roots(widening, start, known, cases, initial_jacobians)
+            return _plain_roots(padding, start, known, cases, initial_jacobians)
 
     def confirmed(equations: StageEquations) -> Solved:
         index = equations.traced.index(equations.stage)
@@ -120,35 +120,35 @@ def find_roots(
 
 
 class _NotPlain(Exception):
-    """A stage of a wide twin failed or is in doubt, so the problem itself must be solved."""
+    """A stage of a padded problem failed or is in doubt, so the problem itself must be solved."""
 
 
 def _plain_roots(
-    widening: Widening,
+    padding: Padding,
     start: Theta,
     known: Mapping[Stage, Array],
     cases: Sequence[Case],
     initial_jacobians: Mapping[Stage, InitialJacobian],
 ) -> list[Root]:
-    """The roots by way of the wide twin, with no rescue and no judging of doubts."""
+    """The roots by way of the padded problem, with no rescue and no judging of doubts."""
 
     def plain(equations: StageEquations) -> Solved:
         initial_jacobian = initial_jacobians.get(equations.stage)
         search = Search(
             initial_jacobian=None
             if initial_jacobian is None
-            else widening.initial_jacobian(equations.stage, initial_jacobian)
+            else padding.initial_jacobian(equations.stage, initial_jacobian)
         )
-        equations, search = _maximised(widening.wide.system, equations, search)
+        equations, search = _maximised(padding.padded.system, equations, search)
         end = _newton(equations, equations.theta, search, careful=False)
         if not _is_plain(end):
             raise _NotPlain
         return end
 
-    known = {stage: widening.matrix(stage, inverse) for stage, inverse in known.items()}
-    start = widening.theta(start)
-    roots = _in_stages(widening.wide.system, widening.sample, start, known, cases, plain)
-    return widening.narrow_roots(roots)
+    known = {stage: padding.matrix(stage, inverse) for stage, inverse in known.items()}
+    start = padding.theta(start)
+    roots = _in_stages(padding.padded.system, padding.sample, start, known, cases, plain)
+    return padding.unpadded_roots(roots)
 
 
 def _maximised(

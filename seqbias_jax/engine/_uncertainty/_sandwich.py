@@ -28,7 +28,7 @@ from seqbias_jax.engine._passes._sample import (
     sum_rows,
 )
 from seqbias_jax.engine._reading._trace import Theta, Traced
-from seqbias_jax.engine._roots._padded_problem import Widening
+from seqbias_jax.engine._roots._padded_problem import Padding
 from seqbias_jax.engine._roots._problem import Problem, Root, TracedSystem
 from seqbias_jax.engine._roots._thresholds import MOST_DISAGREEMENT
 
@@ -121,12 +121,12 @@ _influence = on_host_or_compiled(static=2)(influence_by_shard)
 
 def influence(problem: Problem, roots: Sequence[Root]) -> list[np.ndarray]:
     """The targets' deviations, units × parameters, for roots that may share early stages."""
-    if (widening := Widening.of(problem)) is None:
+    if (padding := Padding.of(problem)) is None:
         by_shard = _influence(problem.system, problem.unit_slots, roots, problem.sample())
     else:
-        wide_roots = widening.roots(roots)
-        wide = _influence(widening.wide.system, problem.unit_slots, wide_roots, widening.sample)
-        by_shard = [each[..., widening.real_targets] for each in wide]
+        padded_roots = padding.roots(roots)
+        padded = _influence(padding.padded.system, problem.unit_slots, padded_roots, padding.sample)
+        by_shard = [each[..., padding.real_targets] for each in padded]
     return [each[:, : problem.n_units].sum(axis=0) for each in by_shard]
 
 
@@ -158,8 +158,8 @@ def jacobian_and_sums(
 ) -> tuple[Array, Array]:
     """What `Sandwich.of` takes, but with the sums as (shards, unit slots, p)."""
     jacobian = sum_rows(sample, (kernels.jacobian, traced, traced.blocks, traced.blocks), theta)
-    if sample.spare is not None:
-        _, jacobian = pinned(sample.spare, (jacobian[0], jacobian))
+    if sample.padding is not None:
+        _, jacobian = pinned(sample.padding, (jacobian[0], jacobian))
     by_block = by_unit(slots, sample, (kernels.values_by_block, traced), theta)
     return jacobian, sample.control.xp.concatenate(by_block, axis=-1)
 

@@ -30,9 +30,9 @@ from seqbias_jax.lag.fitting._model import Model
 from seqbias_jax.lag.fitting._options import Options, estimand_of
 from seqbias_jax.lag.fitting._propensity import (
     Propensity,
+    check_probabilities,
     constant_fit,
     fit_propensity,
-    fitted_probabilities,
     limiting_propensities,
 )
 from seqbias_jax.lag.fitting._solution import (
@@ -51,6 +51,7 @@ from seqbias_jax.lag.fitting._stacked import stacked_fit, stacked_solution
 from seqbias_jax.lag.fitting._tracing import (
     PairEquations,
     pair_of,
+    sharing_programs,
     traced_rows,
     traced_system,
 )
@@ -78,11 +79,11 @@ __all__ = [
     "StateFacts",
     "Treated",
     "build_design",
+    "check_probabilities",
     "choose_pairs",
     "constant_fit",
     "estimand_of",
     "fit_propensity",
-    "fitted_probabilities",
     "inseparable_effect",
     "limiting_propensities",
     "naming",
@@ -92,6 +93,7 @@ __all__ = [
     "reads_column",
     "separation",
     "sharing_a_design",
+    "sharing_programs",
     "solve_design",
     "solve_estimands",
     "solve_group",

@@ -36,8 +36,6 @@ class Design:
         default_factory=dict
     )  # the same for every pair
     bases: dict[str, Basis] = field(default_factory=dict)
-    # Some of `rows` again, with the spare columns by which models share their programs.
-    wide: dict[str, np.ndarray] = field(default_factory=dict)
     # The matrix that each block of θ multiplies.
     multiplies: dict[str, str] = field(
         default_factory=lambda: {"xi": "s", "eta": "r", "alpha": "g", "beta": "f"}
@@ -93,10 +91,18 @@ class Design:
         """g has no array of its own when it is the leading columns of r."""
         basis = self.bases[key]
         values = self.rows[key if key in self.rows else "r"][:, : len(basis.columns)]
-        return Matrix(values, basis, self.wide.get(key))
+        return Matrix(values, basis)
 
     def basis_of(self, block: str) -> Basis | None:
         return self.bases.get(self.multiplies.get(block, ""))
+
+    def arrays_of(self, block: str) -> list[str]:
+        """The keys of all that may have an entry for each of a block's parameters.
+
+        They are its matrix, that matrix's instruments, and what combines its columns with q·f.
+        """
+        key = self.multiplies[block]
+        return [key if key in self.rows else "r", f"z_{key}", f"from_{key}"]
 
     def real(self, key: str) -> np.ndarray:
         """An array without its spare rows."""
@@ -137,8 +143,6 @@ class Design:
 
     def put(self, key: str, matrix: Matrix) -> None:
         self.rows[key], self.bases[key] = matrix.values, matrix.basis
-        if matrix.wide is not None:
-            self.wide[key] = matrix.wide
 
     def put_effect(self) -> None:
         """Add "f", of which no column may be redundant. Any trimming must come first."""

@@ -19,14 +19,13 @@ from seqbias_jax.engine import (
     Unsolved,
     explain,
     finalise_rows,
-    resized,
     slopes_by_row,
 )
 from seqbias_jax.formulas import Expression, Formula
 from seqbias_jax.lag.fitting._design import Design
 from seqbias_jax.lag.fitting._facts import Facts, Findings
 from seqbias_jax.lag.fitting._options import Options
-from seqbias_jax.lag.fitting._tracing import PairEquations, traced_system
+from seqbias_jax.lag.fitting._tracing import PairEquations, sharing_programs, traced_system
 from seqbias_jax.lag.fitting._weights import PairWeights
 from seqbias_jax.solving import Parameters
 
@@ -70,6 +69,9 @@ class Estimator(ABC):
     # Whether each panel may have an unrecorded level. One that says so needs `residuals`, and
     # gives each decision maker's effect.
     allows_for_levels: ClassVar[bool] = False
+    # Whether other formulas may share its compiled programs. Its equations must then read g and r
+    # only as g′α and r′η, and as the columns that α's and η's own equations multiply.
+    shares_programs: ClassVar[bool] = False
     options: Options
 
     def __init_subclass__(cls, abstract: bool = False) -> None:
@@ -131,24 +133,21 @@ class Estimator(ABC):
             labels,
             pairs.name_row,
         )
-        if (widened := self.widened(design, start)) is None:
+        if not self.shares_programs:
             return problem
-        wide, wide_start = widened
-        return problem.with_twin(*self.system(wide, wide_start), wide.arrays)
+
+        def system_for(
+            theta: NamedBlocks,
+            buckets: Sequence[dict[str, np.ndarray]],
+            constants: dict[str, np.ndarray],
+        ) -> tuple[TracedSystem, Constants]:
+            return self.system(replace(design, rows=buckets[0], runtime_constants=constants), theta)
+
+        return sharing_programs(problem, start, design.arrays_of, system_for)
 
     def system(self, design: Design, start: NamedBlocks) -> tuple[TracedSystem, Constants]:
         """The equations as the engine takes them."""
         return traced_system(self.equations(design), design, start)
-
-    def widened(self, design: Design, start: NamedBlocks) -> tuple[Design, NamedBlocks] | None:
-        """The design with its spare columns, and θ with a zero for each. None if it has none."""
-        if not design.wide:
-            return None
-        wide_start = dict(start)
-        for block, matrix in design.multiplies.items():
-            if block in start and matrix in design.wide:
-                wide_start[block] = resized(start[block], design.wide[matrix].shape[1:])
-        return replace(design, rows=design.rows | design.wide), wide_start
 
     def solved_blocks(self, design: Design) -> dict[str, SolvedBlock]:
         """Blocks that other fits share. They are taken on trust, except in the tests."""

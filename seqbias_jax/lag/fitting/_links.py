@@ -1,7 +1,8 @@
 """All that depends on `link=` or on `propensity_link=`."""
 
-from abc import ABC, abstractmethod
 from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
 from typing import ClassVar
 
 import jax
@@ -14,8 +15,6 @@ from seqbias_jax._runtime.processes import total
 from seqbias_jax._types import NamedBlocks
 from seqbias_jax.equations import LagEquations, Pair
 from seqbias_jax.lag.fitting._facts import EffectScale
-
-_NEARLY_ONE = 1 - 1e-9  # a fitted probability that is 1 but for rounding
 
 
 class LogOutcomeEquations(LagEquations):
@@ -191,60 +190,21 @@ class LogitOutcome(OutcomeLink):
         )
 
 
-class ProbabilityLink(ABC):
+@dataclass(frozen=True)
+class ProbabilityLink:
     """How a linear index gives the propensity and the numerator."""
 
-    equations: ClassVar[tuple[type[LagEquations], ...]] = ()
+    equations: tuple[type[LagEquations], ...] = ()  # what it lays over U_stacked
+    can_exceed_one: bool = False
 
-    @abstractmethod
-    def index(self, probability: float) -> float: ...
-
-    @abstractmethod
-    def probability(self, index: np.ndarray) -> np.ndarray: ...
-
-    @abstractmethod
-    def slope(self, probability: float) -> float:
-        """The probability's derivative in the index."""
-
-    def check_fitted(self, values: np.ndarray, kept: np.ndarray | bool, role: str) -> None:  # noqa: B027
-        """Raise if the `kept` ones are not probabilities."""
-
-
-class Logit(ProbabilityLink):
-    """The default, which `LagEquations` has already."""
-
-    def index(self, probability: float) -> float:
-        return special.logit(probability)
-
-    def probability(self, index: np.ndarray) -> np.ndarray:
-        return 1 / (1 + np.exp(-index))  # several times faster than SciPy's expit
-
-    def slope(self, probability: float) -> float:
-        return probability * (1 - probability)
-
-
-class LogProbability(ProbabilityLink):
-    """The index is the log of the probability, which may then exceed 1."""
-
-    equations = (LogProbabilityEquations,)
-
-    def index(self, probability: float) -> float:
-        return np.log(probability)
-
-    def probability(self, index: np.ndarray) -> np.ndarray:
-        return np.exp(index)
-
-    def slope(self, probability: float) -> float:
-        return probability
-
-    def check_fitted(self, values: np.ndarray, kept: np.ndarray | bool, role: str) -> None:
-        if beyond := total(np.count_nonzero((values > _NEARLY_ONE) & kept)):
-            raise DataError(
-                f"Under the log link, `{role}=` fits a probability of 1 or more to {beyond:,} of "
-                "the pairs, so positivity fails. Set `propensity_link=` to 'logit', or remove "
-                "terms."
-            )
+    @cached_property
+    def model(self) -> LagEquations:
+        """Equations whose p and M have this link."""
+        return self.equations[0]() if self.equations else LagEquations()
 
 
 OUTCOME_LINKS = {"identity": OutcomeLink(), "log": LogOutcome(), "logit": LogitOutcome()}
-PROBABILITY_LINKS = {"logit": Logit(), "log": LogProbability()}
+PROBABILITY_LINKS = {
+    "logit": ProbabilityLink(),
+    "log": ProbabilityLink((LogProbabilityEquations,), can_exceed_one=True),
+}

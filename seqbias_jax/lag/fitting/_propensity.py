@@ -1,41 +1,60 @@
 """Models of the decision. Each is solved alone, so that fits share its root and its programs."""
 
-from functools import lru_cache, partial
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cached_property, lru_cache, partial
 
 import jax
 import numpy as np
 
-from seqbias_jax._runtime.threads import in_blocks
+from seqbias_jax._errors import DataError
+from seqbias_jax._runtime.processes import total
 from seqbias_jax._types import NamedBlocks
 from seqbias_jax.design import Matrix, Pairs
 from seqbias_jax.engine import (
+    Chunk,
     Constants,
     InitialJacobian,
+    Placement,
     Problem,
     Root,
+    Theta,
+    Traced,
     TracedSystem,
     Unsolved,
+    by_row_at,
+    compiled,
     finalise_rows,
     find_roots,
+    running,
     trace,
 )
-from seqbias_jax.equations import LagEquations, Pair
+from seqbias_jax.equations import LagEquations, Pair, constant_model
 from seqbias_jax.lag.fitting._estimator import SolvedBlock
 from seqbias_jax.lag.fitting._faults import Role, separation
 from seqbias_jax.lag.fitting._links import ProbabilityLink
 from seqbias_jax.lag.fitting._options import Options
+from seqbias_jax.lag.fitting._tracing import sharing_programs
 
 # On whitened columns. It keeps the coefficients finite, and moves p in its seventh digit.
 _RIDGE = 1e-7
+_NEARLY_ONE = 1 - 1e-9  # a fitted probability that is 1 but for rounding
+
+_constant_model = compiled(static=1)(constant_model)
 
 
-class Propensity(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Propensity:
     """A fitted model of the decision."""
 
+    link: ProbabilityLink
     problem: Problem
     root: Root
-    p: np.ndarray  # at each pair
+
+    @cached_property
+    def p(self) -> np.ndarray:
+        """At each pair."""
+        [p] = by_row_at(self.problem, self.root, (_probabilities, self.link.model))
+        return p
 
     @property
     def block(self) -> SolvedBlock:
@@ -54,62 +73,79 @@ def limiting_propensities(options: Options, pairs: Pairs, r: Matrix) -> np.ndarr
     return _fit(options, pairs, r, "propensity", _RIDGE).p
 
 
-def _fit(options: Options, pairs: Pairs, r: Matrix, role: Role, ridge: float) -> Propensity:
-    link = options.probability_link
-    rows = finalise_rows({"a": pairs.decision, "r": r.values}, pairs.unit)
-    system, constants = _system(link, len(r.basis.columns), ridge)
-    units, labels = len(pairs.unit_ids), r.basis.names
-    problem = Problem(system, constants, [rows], units, options.placement, labels)
-    wide = r.values if r.wide is None else r.wide
-    problem = problem.with_twin(*_system(link, wide.shape[1], ridge), rows.data | {"r": wide})
-    start, guess = constant_fit(link, pairs, r), _constant_guess(link, pairs, r)
-    try:
-        [root] = find_roots(problem, [start], initial_jacobians={(0,): guess})
-    except Unsolved as failure:
-        raise separation(options, pairs, r.basis, failure.theta[0], role) from None
-    return Propensity(problem, root, fitted_probabilities(link, pairs, r, root.theta[0], role))
-
-
 def constant_fit(link: ProbabilityLink, pairs: Pairs, matrix: Matrix) -> np.ndarray:
     """The coefficients that give every pair the overall rate."""
-    return link.index(pairs.rate) * matrix.basis.means
+    index, _ = _at_the_rate(link, pairs)
+    return index * matrix.basis.means
 
 
-def _constant_guess(link: ProbabilityLink, pairs: Pairs, matrix: Matrix) -> InitialJacobian:
-    """There, on orthonormal columns, the Jacobian is a multiple of the identity."""
-    rate, size = pairs.rate, len(matrix.basis.columns)
-    slope = pairs.count * link.slope(rate)
-    standard_error = np.sqrt(pairs.count * rate * (1 - rate)) / slope
-    return InitialJacobian(-np.eye(size) / slope, np.full(size, standard_error))
-
-
-def fitted_probabilities(
+def check_probabilities(
     link: ProbabilityLink,
     pairs: Pairs,
     matrix: Matrix,
     coefficients: np.ndarray,
-    role: str,
-    kept: np.ndarray | None = None,
-) -> np.ndarray:
-    """At each pair. Raises if any of the `kept` ones is not a probability."""
-    values = np.empty(len(pairs))
+    role: Role,
+    kept: slice | np.ndarray = slice(None),
+) -> None:
+    """Raise if these coefficients give any of the `kept` pairs a probability of 1 or more."""
+    if not link.can_exceed_one:
+        return
+    problem = _problem(link, pairs, matrix, Placement(), 0.0)
+    p = Propensity(link, problem, Root([coefficients], None, ())).p
+    if beyond := total(np.count_nonzero(p[kept] > _NEARLY_ONE)):
+        raise DataError(
+            f"Under the log link, `{role}=` fits a probability of 1 or more to {beyond:,} of "
+            "the pairs, so positivity fails. Set `propensity_link=` to 'logit', or remove terms."
+        )
 
-    def fill(rows: slice) -> None:
-        with np.errstate(over="ignore"):
-            values[rows] = link.probability(matrix.values[rows] @ coefficients)
 
-    in_blocks(fill, len(values))
-    link.check_fitted(values, True if kept is None else kept, role)
-    return values
+def _fit(options: Options, pairs: Pairs, r: Matrix, role: Role, ridge: float) -> Propensity:
+    link = options.probability_link
+    problem = _problem(link, pairs, r, options.placement, ridge)
+    # At the start, on orthonormal columns, the Jacobian is a multiple of the identity.
+    size, information = len(r.basis.columns), pairs.count * _at_the_rate(link, pairs)[1]
+    standard_error = np.sqrt(pairs.count * pairs.rate * (1 - pairs.rate)) / information
+    initial = InitialJacobian(-np.eye(size) / information, np.full(size, standard_error))
+    try:
+        [root] = find_roots(
+            problem, [constant_fit(link, pairs, r)], initial_jacobians={(0,): initial}
+        )
+    except Unsolved as failure:
+        raise separation(options, pairs, r.basis, failure.theta[0], role) from None
+    check_probabilities(link, pairs, r, root.theta[0], role)
+    return Propensity(link, problem, root)
+
+
+def _problem(
+    link: ProbabilityLink, pairs: Pairs, r: Matrix, placement: Placement, ridge: float
+) -> Problem:
+    rows = finalise_rows({"a": pairs.decision, "r": r.values}, pairs.unit)
+    start = {"eta": np.zeros(len(r.basis.columns))}
+
+    def system_for(theta: NamedBlocks, *_: object) -> tuple[TracedSystem, Constants]:
+        return _system(link, len(theta["eta"]), ridge)
+
+    problem = Problem(*system_for(start), [rows], len(pairs.unit_ids), placement, r.basis.names)
+    return sharing_programs(problem, start, lambda _: ["r"], system_for)
+
+
+def _at_the_rate(link: ProbabilityLink, pairs: Pairs) -> tuple[float, float]:
+    """`constant_model` for the share of the pairs that are treated."""
+    with running():
+        index, information = _constant_model(link.model, np.float64(pairs.rate))
+    return float(index), float(information)
+
+
+def _probabilities(model: LagEquations, _: Traced, chunk: Chunk, theta: Theta) -> jax.Array:
+    return jax.vmap(partial(model.p, {"eta": theta[0]}))(chunk.data)
 
 
 @lru_cache(maxsize=64)
 def _system(link: ProbabilityLink, size: int, ridge: float) -> tuple[TracedSystem, Constants]:
     """M alone, for `size` columns."""
-    equations = link.equations[0]() if link.equations else LagEquations()
 
     def score(theta: NamedBlocks, job: Pair, _: object) -> NamedBlocks:
-        plain = equations.M(theta, job)
+        plain = link.model.M(theta, job)
         return {"eta": plain["eta"] - ridge * theta["eta"]} if ridge else plain
 
     with jax.enable_x64(True):

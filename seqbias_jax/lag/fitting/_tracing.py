@@ -8,7 +8,7 @@ import numpy as np
 from jax.tree_util import PyTreeDef
 
 from seqbias_jax._types import NamedBlocks
-from seqbias_jax.engine import Constants, TracedSystem, trace
+from seqbias_jax.engine import Constants, Problem, TracedSystem, trace, with_padding
 from seqbias_jax.equations import Pair, block_keys
 from seqbias_jax.lag.fitting._design import Design
 
@@ -43,6 +43,27 @@ def traced_rows(
     make = _system.__wrapped__ if anew else _system
     system, constants = make(equations, structure, tuple(map(np.shape, leaves)))
     return system, constants._replace(runtime=runtime_constants)
+
+
+def sharing_programs(
+    problem: Problem,
+    start: NamedBlocks,
+    arrays_of: Callable[[str], Sequence[str]],
+    system_for: Callable[..., tuple[TracedSystem, Constants]],
+) -> Problem:
+    """The problem, on programs that it shares with others whose α and η have other lengths.
+
+    `system_for(start, buckets, runtime_constants)` must trace the equations for any such lengths.
+    """
+    keys, structure = block_keys(start), jax.tree.structure(start)
+    arrays = {keys.index(block): arrays_of(block) for block in ("alpha", "eta") if block in keys}
+    if not arrays:
+        return problem
+    return with_padding(
+        problem,
+        arrays,
+        lambda theta, *shapes: system_for(jax.tree.unflatten(structure, theta), *shapes),
+    )
 
 
 @lru_cache(maxsize=128)

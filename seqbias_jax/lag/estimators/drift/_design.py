@@ -41,7 +41,7 @@ class Extension(NamedTuple):
     """The nearest earlier decision that is in no formula, as further columns of g."""
 
     back: int  # how many jobs earlier it is
-    basis: Basis  # of g with those columns, which are spare ones of its padded arrays
+    basis: Basis  # of g with those columns, which its arrays hold after its own
 
 
 @dataclass(eq=False, kw_only=True)
@@ -64,7 +64,7 @@ class DriftDesign(Design):
         adjusted = [*g, *_added(design, state, g)]
         back = nearest_left_out(design)
         earlier = [] if back is None else earlier_decision(pairs.jobs, back)
-        matrix = whiten([*adjusted, *earlier], pairs.first, wide=True)
+        matrix = whiten([*adjusted, *earlier], pairs.first)
         values = matrix.values[: len(pairs)]
 
         design.bases["g"] = matrix.basis.leading(g)
@@ -101,7 +101,7 @@ def _added(design: Design, state: FittedState, g: Sequence[Column]) -> list[Adde
     pairs = design.pairs
     moderated = rates_so_far(pairs.jobs, state.followed)
     # The propensity makes up for a baseline that is not quite linear.
-    r = whiten(with_columns([INTERCEPT], g), pairs.first, wide=True)
+    r = whiten(with_columns([INTERCEPT], g), pairs.first)
     moderated["propensity"] = np.zeros(len(pairs.jobs))
     moderated["propensity"][pairs.first] = limiting_propensities(design.options, pairs, r)
     products = product(moderated.items(), design.effect.columns)
@@ -196,7 +196,6 @@ def _padded(design: Design, state: FittedState, g: Matrix) -> Padded:
     paired = np.zeros(len(pairs.jobs))
     paired[pairs.first] = 1
     places = np.cumsum(paired, dtype=np.intp) - 1
-    assert g.wide is not None
-    by_pair = {"g": g.wide, "f": design.rows["f"], "y": design.y_by_outcome}
+    by_pair = {"g": g.values, "f": design.rows["f"], "y": design.y_by_outcome}
     padded = {key: buckets.padded(values, places) for key, values in by_pair.items()}
     return padded | {"paired": buckets.padded(paired)}

@@ -9,13 +9,13 @@ import pandas as pd
 
 from seqbias_jax._types import NamedBlocks
 from seqbias_jax.design import Pairs
-from seqbias_jax.engine import Buckets, Constants, Placement, Problem, Spans, TracedSystem, resized
+from seqbias_jax.engine import Buckets, Constants, Placement, Problem, Spans, TracedSystem
 from seqbias_jax.jobs import Jobs
-from seqbias_jax.lag.fitting import PairEquations, traced_rows
+from seqbias_jax.lag.fitting import PairEquations, sharing_programs, traced_rows
 
 Padded = Mapping[str, Sequence[np.ndarray]]  # by the key in a panel, an array for each bucket
 
-_MULTIPLIES = {"eta": "r", "alpha": "g"}  # the blocks whose matrices may have spare columns
+_MULTIPLIES = {"eta": "r", "alpha": "g"}  # the blocks whose lengths depend on the formulas
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,31 +52,30 @@ class FollowedPanels:
         placement: Placement,
         labels: Sequence[str],
     ) -> Problem:
-        """Columns of `padded` that `start` has no parameters for are spare ones, of a wide twin."""
-        wide = [dict(zip(padded, x, strict=True)) for x in zip(*padded.values(), strict=True)]
-        narrow, wide_start = [dict(data) for data in wide], dict(start)
-        for block, key in _MULTIPLIES.items():
-            if block in start:
-                wide_start[block] = resized(start[block], padded[key][0].shape[2:])
-                for data in narrow:
-                    data[key] = data[key][..., : len(start[block])]
+        """The equations on these panels. They read as many columns of r and g as `start` needs."""
+        data = [dict(zip(padded, x, strict=True)) for x in zip(*padded.values(), strict=True)]
+        for block in start.keys() & _MULTIPLIES:
+            for bucket in data:
+                bucket[_MULTIPLIES[block]] = bucket[_MULTIPLIES[block]][..., : len(start[block])]
 
         def traced(
-            theta: NamedBlocks, data: Sequence[dict[str, np.ndarray]]
+            theta: NamedBlocks,
+            data: Sequence[dict[str, np.ndarray]],
+            constants: dict[str, np.ndarray],
         ) -> tuple[TracedSystem, Constants]:
-            system, constants = traced_rows(equations, theta, data, runtime_constants)
-            return system._replace(maximised=system.stages[:1]), constants
+            system, traced_constants = traced_rows(equations, theta, data, constants)
+            return system._replace(maximised=system.stages[:1]), traced_constants
 
         problem = Problem(
-            *traced(start, narrow),
-            self.buckets.finalised(narrow),
+            *traced(start, data, runtime_constants),
+            self.buckets.finalised(data),
             len(self.unit_places),
             placement,
             labels,
             self._name_row,
             penalised=True,
         )
-        return problem.with_twin(*traced(wide_start, wide), *wide)
+        return sharing_programs(problem, start, lambda block: [_MULTIPLIES[block]], traced)
 
     def _name_row(self, row: int) -> str:
         return f"panel {self.names[row : row + 1].tolist()[0]!r}"

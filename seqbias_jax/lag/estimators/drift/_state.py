@@ -1,11 +1,12 @@
 """Step 1: a panel's level and drift, as far as its decisions reveal them. Fits share it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import jax
 import numpy as np
+from jax.tree_util import PyTreeDef
 
 from seqbias_jax._errors import ConvergenceError, DataError
 from seqbias_jax._types import NamedBlocks
@@ -13,12 +14,11 @@ from seqbias_jax.design import Basis, Column, Pairs, whiten
 from seqbias_jax.engine import (
     Chunk,
     InitialJacobian,
-    Problem,
+    Theta,
+    Traced,
     Unsolved,
-    by_row,
+    by_row_at,
     find_roots,
-    resized,
-    running,
     stored,
 )
 from seqbias_jax.equations import STATE_SPREAD, TYPICAL_STATE, Pair, decision_score, follow
@@ -99,7 +99,7 @@ def _fit(options: Options, jobs: Jobs, followed: np.ndarray, x: Sequence[Column]
     labels = [*basis.names, *STATE_NAMES]
     problem = panels.problem(_equations, start, padded, {}, options.placement, labels)
     [stage] = problem.system.stages
-    initial_jacobian = _rough_guess(len(basis.columns), int(followed.sum()))
+    initial_jacobian = _rough_jacobian(len(basis.columns), int(followed.sum()))
     try:
         [root] = find_roots(
             problem, jax.tree.leaves(start), initial_jacobians={stage: initial_jacobian}
@@ -110,7 +110,8 @@ def _fit(options: Options, jobs: Jobs, followed: np.ndarray, x: Sequence[Column]
             "terms of `baseline=` that all but determine the decision, or change `estimator=`."
         ) from None
     theta = dict(zip(start, root.theta, strict=True))
-    index, level, drift = (buckets.unpadded(each, len(jobs)) for each in _paths(problem, theta))
+    by_bucket = by_row_at(problem, root, (_paths, jax.tree.structure(theta)))
+    index, level, drift = (buckets.unpadded(x, len(jobs)) for x in zip(*by_bucket, strict=True))
     inverse = np.asarray(root.inverses[0])
     return FittedState(
         followed, panels, means, carried, basis, padded, theta, inverse, index, level, drift
@@ -121,32 +122,22 @@ def _padded_r(
     panels: FollowedPanels, followed: np.ndarray, columns: Sequence[Column | Added]
 ) -> tuple[Basis, list[np.ndarray]]:
     """A job that is not followed gets a neighbour's row, which the equations give no weight."""
-    r = whiten(columns, np.flatnonzero(followed), wide=True)
-    assert r.wide is not None
-    return r.basis, panels.buckets.padded(r.wide, np.cumsum(followed) - 1)
+    r = whiten(columns, np.flatnonzero(followed))
+    return r.basis, panels.buckets.padded(r.values, np.cumsum(followed) - 1)
 
 
 def _equations(theta: NamedBlocks, panel: Pair) -> NamedBlocks:
     return decision_score(theta, panel, panel["mask"])
 
 
-def _rough_guess(n_columns: int, n_jobs: int) -> InitialJacobian:
+def _rough_jacobian(n_columns: int, n_jobs: int) -> InitialJacobian:
     of_state = _STATE_INFORMATION * n_jobs + 1 / STATE_SPREAD**2
     information = np.repeat([_INFORMATION * n_jobs, of_state], [n_columns, len(TYPICAL_STATE)])
     return InitialJacobian(-np.diag(1 / information), information**-0.5)
 
 
-def _paths(problem: Problem, theta: NamedBlocks) -> list[tuple[np.ndarray, ...]]:
-    """r′η, the level and the drift, each with an array for every bucket."""
-    wide = problem.wide  # whose program other formulas share
-    assert wide is not None
-    theta = theta | {"eta": resized(theta["eta"], wide.buckets[0].data["r"].shape[2:])}
-    with running():
-        samples = (replace(wide, buckets=[rows]).sample() for rows in wide.buckets)
-        by_bucket = [by_row(sample, (_paths_in_chunk,), theta) for sample in samples]
-    return list(zip(*by_bucket, strict=True))
-
-
-def _paths_in_chunk(chunk: Chunk, theta: NamedBlocks) -> tuple[jax.Array, ...]:
-    found = jax.vmap(partial(follow, theta))(chunk.data, chunk.data["mask"])
-    return chunk.data["r"] @ theta["eta"], found.level, found.drift
+def _paths(structure: PyTreeDef, _: Traced, chunk: Chunk, blocks: Theta) -> tuple[jax.Array, ...]:
+    """r′η, the level and the drift, at each slot of each panel."""
+    theta = structure.unflatten(blocks)
+    followed = jax.vmap(partial(follow, theta))(chunk.data, chunk.data["mask"])
+    return chunk.data["r"] @ theta["eta"], followed.level, followed.drift

@@ -4,7 +4,6 @@ from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
@@ -13,28 +12,22 @@ from seqbias_jax._stored import packed
 from seqbias_jax._types import Array, NamedBlocks, PyTree
 from seqbias_jax.design import Matrix, Pairs, raw
 from seqbias_jax.engine import (
-    Chunk,
     Constants,
     Stage,
     TracedSystem,
     Unsolved,
-    by_row,
     explain,
     find_roots,
-    running,
     stored,
 )
-from seqbias_jax.equations import Conditioned, LagEquations, Pair, unconditioned
+from seqbias_jax.equations import LagEquations, unconditioned
 from seqbias_jax.formulas import Expression, Formula
 from seqbias_jax.lag.estimators.pooled._doubly_robust import DoublyRobust
 from seqbias_jax.lag.fitting import (
     Design,
-    LagSolution,
     Model,
     Options,
-    PairWeights,
     SolvedBlock,
-    pair_of,
     separation,
 )
 from seqbias_jax.solving import Parameters
@@ -50,6 +43,7 @@ class Custom(DoublyRobust):
     score = LagEquations  # never read, since `lag_equations` is the user's or `built_in`'s
     averaging = ""
     models_needed = "The models in your own equations are right."
+    shares_programs = False  # a user's equations see each array at its own width
     built_in: DoublyRobust  # whose design it extends
     columns: Mapping[str, str]  # formulas, by their new key in a pair
     keep_missing: bool
@@ -132,9 +126,6 @@ class Custom(DoublyRobust):
                 0
             ].runtime_constants
 
-    def widened(self, design: Design, start: NamedBlocks) -> None:
-        """A user's equations see each array at its own width."""
-
     def solved_blocks(self, design: Design) -> dict[str, SolvedBlock]:
         return {}
 
@@ -162,16 +153,6 @@ class Custom(DoublyRobust):
         if len(beta) == len(design.effect.names):
             return design.effect.names
         return [f"beta[{j}]" for j in range(len(beta))]
-
-    def weights(self, solution: LagSolution) -> PairWeights:
-        design, sample = solution.design, solution.problem.sample(solution.root.runtime_constants)
-        with running():
-            found = by_row(sample, (_probabilities, self.equations(design)), solution.theta)
-        return PairWeights(*(x[design.used] for x in (design.real("a"), *found)))
-
-    @property
-    def has_one_residual(self) -> bool:
-        return self.lag_equations is self.built_in.lag_equations and self.built_in.has_one_residual
 
     def effect(self, f: np.ndarray, beta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         def effect(beta: jax.Array, row: jax.Array) -> jax.Array:
@@ -205,17 +186,3 @@ class Custom(DoublyRobust):
     @property
     def _extra(self) -> dict[str, Formula]:
         return {key: self.options.formula(text, "columns") for key, text in self.columns.items()}
-
-
-def _probabilities(
-    conditioned: Conditioned, chunk: Chunk, theta: NamedBlocks
-) -> tuple[jax.Array, ...]:
-    """Each row's p, q and W."""
-    equations = conditioned.equations
-
-    def of_row(row: Pair) -> tuple[jax.Array, ...]:
-        job = conditioned.with_g(pair_of(row, chunk.constants.runtime))
-        methods = equations.p, equations.q, equations.weight
-        return tuple(jnp.asarray(method(theta, job), float) for method in methods)
-
-    return jax.vmap(of_row)(chunk.data)

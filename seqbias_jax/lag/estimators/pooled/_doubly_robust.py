@@ -4,15 +4,33 @@ from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from typing import ClassVar, Self
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import PyTreeDef
 
 from seqbias_jax._errors import DataError, SeqbiasError, SpecificationError
 from seqbias_jax._known import Known
 from seqbias_jax._runtime.processes import total
 from seqbias_jax._types import NamedBlocks
 from seqbias_jax.design import Pairs
-from seqbias_jax.engine import Constants, Status, TracedSystem, Unsolved, resized
-from seqbias_jax.equations import Conditioned, LagEquations, unconditioned, with_orthonormal_qf
+from seqbias_jax.engine import (
+    Chunk,
+    Constants,
+    Status,
+    Theta,
+    Traced,
+    TracedSystem,
+    Unsolved,
+    by_row_at,
+)
+from seqbias_jax.equations import (
+    Conditioned,
+    LagEquations,
+    Pair,
+    unconditioned,
+    with_orthonormal_qf,
+)
 from seqbias_jax.formulas import Expression, Formula
 from seqbias_jax.lag.checks import (
     contradicted_probability,
@@ -25,7 +43,6 @@ from seqbias_jax.lag.estimators.pooled._layers import Trimmed, combined, with_co
 from seqbias_jax.lag.estimators.pooled._matrices import (
     add_propensity,
     leads,
-    propensities,
     trim_pairs,
 )
 from seqbias_jax.lag.fitting import (
@@ -59,6 +76,7 @@ class DoublyRobust(Estimator, abstract=True):
         "The propensity model is right, or the baseline and effect models both are. If only the "
         "propensity model is right, the estimate is a weighted average of the true effects."
     )
+    shares_programs: ClassVar[bool] = True
     allows_for_confounding: bool = False  # see `confounded`
 
     def __post_init__(self) -> None:
@@ -99,7 +117,7 @@ class DoublyRobust(Estimator, abstract=True):
         if design.kept is None and r is not None and leads(g, r):
             design.bases["g"] = r.leading(g)
         else:
-            design.put("g", pairs.whitened(g, design.kept, wide=True))
+            design.put("g", pairs.whitened(g, design.kept))
         n_g, n_f = len(design.bases["g"].columns), len(design.bases["f"].columns)
         design.runtime_constants |= unconditioned(
             n_g, n_f, 0 if self.qf_is_redundant(design) else n_f
@@ -113,10 +131,6 @@ class DoublyRobust(Estimator, abstract=True):
     def qf_is_redundant(self, design: Design) -> bool:
         """Whether q·f lies in the span of f whatever the data: q is constant, or f is saturated."""
         return "p" in design.runtime_constants
-
-    def numerator(self, solution: LagSolution, p: np.ndarray) -> np.ndarray:
-        """q at each pair."""
-        return p
 
     @property
     def lag_equations(self) -> LagEquations:
@@ -143,7 +157,7 @@ class DoublyRobust(Estimator, abstract=True):
         equations = self.lag_equations
         if self.allows_for_confounding:
             equations = with_confounding(equations, self.options.outcome_link)
-        return Conditioned(equations, len(design.runtime_constants["from_g"]))
+        return Conditioned(equations)
 
     def system(
         self, design: Design, start: NamedBlocks, anew: bool = False
@@ -151,21 +165,6 @@ class DoublyRobust(Estimator, abstract=True):
         equations = self.equations(design)
         system, constants = traced_system(equations, design, start, anew)
         return with_orthonormal_qf(system, equations, pair_of, start), constants
-
-    def widened(self, design: Design, start: NamedBlocks) -> tuple[Design, NamedBlocks] | None:
-        if (widened := super().widened(design, start)) is None:
-            return None
-        wide, wide_start = widened
-        width = wide.rows["g" if "g" in wide.rows else "r"].shape[1]
-        from_g = design.runtime_constants["from_g"]
-        runtime_constants = design.runtime_constants | {
-            "from_g": resized(from_g, (width, from_g.shape[1]))
-        }
-        if "g" not in wide.rows:  # then g is all of r, and this says where it really ends
-            runtime_constants["in_g"] = resized(np.ones(len(from_g)), [width])
-        return replace(wide, runtime_constants=runtime_constants), wide_start | {
-            "alpha": resized(start["alpha"], [width])
-        }
 
     def solved_blocks(self, design: Design) -> dict[str, SolvedBlock]:
         if "r" not in design.rows:
@@ -200,9 +199,9 @@ class DoublyRobust(Estimator, abstract=True):
 
     def weights(self, solution: LagSolution) -> PairWeights:
         design = solution.design
-        p = propensities(design)
-        a, q = design.real("a"), self.numerator(solution, p)
-        return PairWeights(a[design.used], p[design.used], q[design.used])
+        kernel = _weights_by_row, self.equations(design), jax.tree.structure(solution.theta)
+        [values] = by_row_at(solution.problem, solution.root, kernel)
+        return PairWeights(design.real("a"), *values).part(design.used)
 
     def linear_weights(self, solution: LagSolution) -> LinearWeights:
         """Weighted by W, A − q is all but orthogonal to g, so no pass is needed."""
@@ -290,6 +289,21 @@ class DoublyRobust(Estimator, abstract=True):
             ("Propensity", f"from {low:.3g} to {high:.3g}"),
             ("Weights", f"largest {largest:.3g}; effective sample size {size:,.0f}"),
         ]
+
+
+def _weights_by_row(
+    model: Conditioned, structure: PyTreeDef, _: Traced, chunk: Chunk, blocks: Theta
+) -> list[jax.Array]:
+    """The fields of `PairWeights` after the decision."""
+    equations, theta = model.equations, structure.unflatten(blocks)
+
+    def of_row(row: Pair) -> list[jax.Array]:
+        job = model.with_g(pair_of(row, chunk.constants.runtime))
+        values = [method(theta, job) for method in (equations.p, equations.q, equations.weight)]
+        unseen = LagEquations.weight(equations, theta, job | {"a": 1 - job["a"]})
+        return [jnp.asarray(value, float) for value in (*values, unseen)]
+
+    return jax.vmap(of_row)(chunk.data)
 
 
 def _weights(solution: LagSolution) -> PairWeights:

@@ -29,7 +29,7 @@ def add_propensity(
             effect_formula = options.formula(effect, "effect")
             propensity = options.baseline_formula.union(effect_formula, "propensity")
         r = _baseline_first(design.columns(propensity), baseline)
-    design.put("r", design.pairs.whitened(r, wide=True))
+    design.put("r", design.pairs.whitened(r))
 
 
 def _baseline_first(columns: Sequence[Column], baseline: Sequence[Column]) -> list[Column]:
@@ -43,7 +43,7 @@ def _baseline_first(columns: Sequence[Column], baseline: Sequence[Column]) -> li
     return sorted(columns, key=place)
 
 
-def propensities(design: Design) -> np.ndarray:
+def _propensities(design: Design) -> np.ndarray:
     """p at each pair, fitted or known."""
     if "r" in design.rows:
         return fit_propensity(design.options, design.pairs, design.matrix("r")).p
@@ -53,7 +53,7 @@ def propensities(design: Design) -> np.ndarray:
 def trim_pairs(design: Design) -> None:
     """Keep only the pairs whose propensity is within `trim`."""
     design.runtime_constants["trim"] = np.array(design.options.trim, float)
-    design.kept = within_trim(propensities(design), design.runtime_constants["trim"])
+    design.kept = within_trim(_propensities(design), design.runtime_constants["trim"])
     decisions = design.real("a")[design.kept]
     treated, count = total(np.array([decisions.sum(), len(decisions)], int)).tolist()
     if treated in (0, count):

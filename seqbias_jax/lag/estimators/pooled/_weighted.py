@@ -20,10 +20,10 @@ from seqbias_jax.lag.fitting import (
     Facts,
     LagSolution,
     Options,
-    Propensity,
+    PairWeights,
     SolvedBlock,
+    check_probabilities,
     fit_propensity,
-    fitted_probabilities,
     separation,
     with_columns,
 )
@@ -81,15 +81,16 @@ class Weighted(DoublyRobust):
 
     def solved_blocks(self, design: Design) -> dict[str, SolvedBlock]:
         solved = super().solved_blocks(design)
-        if (alone := _fitted_alone(design)) is not None:
-            solved["xi"] = alone.block
+        # With trimming L reads p too, and so cannot be solved alone.
+        if "s" in design.rows and design.kept is None:
+            s = design.matrix("s")
+            solved["xi"] = fit_propensity(design.options, design.pairs, s, "numerator").block
         return solved
 
-    def numerator(self, solution: LagSolution, p: np.ndarray) -> np.ndarray:
-        design = solution.design
-        if (alone := _fitted_alone(design)) is not None:
-            return alone.p
-        return _fitted(design, solution.theta) if "s" in design.rows else design.known("q")
+    def weights(self, solution: LagSolution) -> PairWeights:
+        if solution.design.kept is not None:  # or else the numerator was checked as it was fitted
+            _check_numerator(solution.design, solution.theta)
+        return super().weights(solution)
 
     @classmethod
     def population(cls, facts: Facts, options: Options) -> str:
@@ -104,8 +105,7 @@ class Weighted(DoublyRobust):
         if block == "xi":
             s = design.bases["s"]
             return separation(self.options, design.pairs, s, theta["xi"], "numerator", design.used)
-        if "s" in design.bases:
-            _fitted(design, theta)  # raises if they are not probabilities
+        _check_numerator(design, theta)
         return super().explain(design, failure, theta, block)
 
 
@@ -132,13 +132,7 @@ def _varies_within_a_setting(design: Design) -> bool:
     return anywhere((q_moves & ~f_moves).any())
 
 
-def _fitted_alone(design: Design) -> Propensity | None:
-    """The numerator's model, unless it is known, or trimming makes L read p too."""
-    if "s" not in design.rows or design.kept is not None:
-        return None
-    return fit_propensity(design.options, design.pairs, design.matrix("s"), "numerator")
-
-
-def _fitted(design: Design, theta: NamedBlocks) -> np.ndarray:
-    link, s = design.options.probability_link, design.matrix("s")
-    return fitted_probabilities(link, design.pairs, s, theta["xi"], "numerator", design.kept)
+def _check_numerator(design: Design, theta: NamedBlocks) -> None:
+    if "s" in design.bases:
+        link, s = design.options.probability_link, design.matrix("s")
+        check_probabilities(link, design.pairs, s, theta["xi"], "numerator", design.used)

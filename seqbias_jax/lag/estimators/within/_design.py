@@ -11,7 +11,7 @@ from scipy.linalg import block_diag
 from seqbias_jax._errors import DataError, listing
 from seqbias_jax._runtime.processes import anywhere, total
 from seqbias_jax.design import Column, Matrix, Pairs, raw, whiten
-from seqbias_jax.engine import allocate, shared_width
+from seqbias_jax.engine import allocate, allocate_matrix
 from seqbias_jax.lag.estimators.within._instruments import (
     canonical,
     is_singular,
@@ -30,14 +30,12 @@ class Instrumented(NamedTuple):
     """The columns of g, or of A·f: x* made orthonormal, and their instruments."""
 
     x: Matrix
-    z: np.ndarray  # with any spare columns that x has
+    z: np.ndarray  # in the same shape
     own_instruments: tuple[str, ...] = ()  # the terms whose z is x* itself
 
     def put_in(self, design: Design, key: str) -> None:
         design.put(key, self.x)
-        design.rows[f"z_{key}"] = self.z[:, : len(self.x.basis.columns)]
-        if self.x.wide is not None:
-            design.wide[f"z_{key}"] = self.z
+        design.rows[f"z_{key}"] = self.z
 
 
 def matrix_keys(design: Design) -> list[str]:
@@ -62,7 +60,7 @@ class _Deviations:
 
 
 def _instrumented(
-    pairs: Pairs, neighbours: Neighbours, columns: Sequence[Column | Treated], wide: bool = False
+    pairs: Pairs, neighbours: Neighbours, columns: Sequence[Column | Treated]
 ) -> Instrumented | None:
     """The columns that vary within panels, or None if none does."""
     count = len(neighbours.places)
@@ -78,14 +76,14 @@ def _instrumented(
             varying.append(_Deviations(column, star))
     if not varying:
         return None
-    x = whiten(varying, np.arange(count), wide=wide)
+    x = whiten(varying, np.arange(count))
     kept = tuple(each.column for each in x.basis.columns)
     dropped = tuple(each.column for each in x.basis.dropped)
     # z takes x's change of basis, so that the two stay alike.
     transform = np.zeros((len(varying), len(kept)))
     transform[[each.column in kept for each in varying]] = x.basis.transform
-    instruments = allocate(count, shared_width(count, len(kept)) if wide else len(kept))
-    np.matmul(z[: len(varying)].T, transform, out=instruments[:count, : len(kept)])
+    instruments = allocate_matrix(count, len(kept))
+    np.matmul(z[: len(varying)].T, transform, out=instruments[:count])
     basis = replace(x.basis, columns=kept, dropped=dropped)
     return Instrumented(x._replace(basis=basis), instruments)
 
@@ -110,11 +108,11 @@ def baseline_within(
     design: Design, pairs: Pairs, neighbours: Neighbours, g: Sequence[Column]
 ) -> Instrumented | None:
     """g, in which a step is its own instrument: z is 0 before it, and x* is 0 after it."""
-    if (block := _instrumented(pairs, neighbours, g, wide=True)) is None:
+    if (block := _instrumented(pairs, neighbours, g)) is None:
         return None
     basis, count = block.x.basis, len(neighbours.places)
     x = block.x.values[:count]
-    z = block.z[:count, : len(basis.columns)]
+    z = block.z[:count]
     zz = total(z.T @ z) / design.pairs.count
     zx = total(z.T @ x) / design.pairs.count
     found = [find_steps(design.options, pairs, name, basis, zz, zx) for name in design.outcomes]

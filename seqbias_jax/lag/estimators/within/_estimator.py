@@ -72,6 +72,7 @@ class WithinPanel(Estimator):
     )
     accepts = ("window",)
     allows_for_levels = True
+    shares_programs = True
     names_redundant_columns: bool = True  # False where the library wrote the baseline
 
     def design(self, pairs: Pairs, effect: str, outcomes: tuple[str, ...]) -> Design:
