@@ -24,7 +24,7 @@ from seqbias_jax.engine import (
 )
 from seqbias_jax.engine import covariance as covariance_of
 from seqbias_jax.equations import Equations, is_per_job
-from seqbias_jax.solving import on_rows
+from seqbias_jax.solving import on_rows, with_lists_as_needed
 
 
 class Solution(NamedTuple):
@@ -82,12 +82,13 @@ def fit(
             gaps, and empty panels.
         weights: An array (panels,) that multiplies each panel's equations, or for per-job equations
             also (panels, slots). They count as sampling weights, so their scale changes no error.
+            Their signs are not checked.
         cluster: An array (panels,) of whole numbers, from 0 and below the number of panels, which
             names each panel's independent unit. By default each panel is one.
 
     Returns:
-        A `Solution`. Its status is `INVALID_DATA` if a cluster's number is out of range, or there
-        is only one unit.
+        A `Solution`. Its status is `INVALID_DATA` if a cluster's number is out of range, or only
+        one unit has any weight.
 
     Raises:
         SpecificationError: If float64 is off, the arrays' shapes disagree, or the equations cannot
@@ -105,8 +106,7 @@ def fit(
         (0.5, 0.05)
     """
     call = checked(equations, theta, data, mask, weights, cluster)
-    padded = call.padded
-    flat = _fit(call.system, len(padded.mask), call.blocks, call.sample, padded.n_units)
+    flat = _fit(call.system, call.blocks, call.sample, call.units)
     return unravelled(flat, ravel_pytree(call.theta)[1])
 
 
@@ -145,7 +145,7 @@ def root(
     """
     call = checked(equations, theta, data, mask, weights, None)
     blocks, status = _root(call.system, call.blocks, call.sample)
-    return jax.tree.unflatten(jax.tree.structure(theta), blocks), status
+    return jax.tree.unflatten(jax.tree.structure(call.theta), blocks), status
 
 
 def covariance(
@@ -176,8 +176,7 @@ def covariance(
         SpecificationError: For any reason that `fit` has.
     """
     call = checked(equations, theta, data, mask, weights, cluster)
-    padded = call.padded
-    return _covariance(call.system, len(padded.mask), call.blocks, call.sample, padded.n_units)
+    return _covariance(call.system, call.blocks, call.sample, call.units)
 
 
 class Call(NamedTuple):
@@ -192,6 +191,11 @@ class Call(NamedTuple):
     def blocks(self) -> Theta:
         return jax.tree.leaves(self.theta)
 
+    @property
+    def units(self) -> Padded:
+        """Without the data, which `sample` holds."""
+        return self.padded._replace(data=None)
+
 
 def checked(
     equations: Equations,
@@ -202,11 +206,15 @@ def checked(
     cluster: ArrayLike | None,
 ) -> Call:
     padded = Padded.of(data, mask, weights, cluster)
-    theta = jax.tree.map(lambda x: jnp.asarray(x, float), theta)
-    if not any(block.size for block in jax.tree.leaves(theta)):
-        raise SpecificationError("theta holds no parameters.")
     rows = padded.job_rows(padded.jobs()) if is_per_job(equations) else padded.panel_rows()
-    return Call(theta, padded, *traced_on(on_rows(equations), theta, rows))
+
+    def call_from(start: PyTree) -> Call:
+        start = jax.tree.map(lambda x: jnp.asarray(x, float), start)
+        if not any(block.size for block in jax.tree.leaves(start)):
+            raise SpecificationError("theta holds no parameters.")
+        return Call(start, padded, *traced_on(on_rows(equations), start, rows))
+
+    return with_lists_as_needed(call_from, theta)
 
 
 # Outside `jit`, a second call with the same equations and shapes then compiles nothing.
@@ -218,35 +226,31 @@ def _root(system: TracedSystem, start: Theta, sample: Sample) -> tuple[Theta, Ar
     return attempt.root.theta, attempt.status
 
 
-@compiled(static=2)
-def _fit(
-    system: TracedSystem, panels: int, start: Theta, sample: Sample, n_units: jax.Array
-) -> Solution:
+@compiled(static=1)
+def _fit(system: TracedSystem, start: Theta, sample: Sample, units: Padded) -> Solution:
     attempt = implicit_root(system, start, sample)
-    return sandwich(system, panels, attempt.root.theta, sample, n_units, attempt.status)
+    return sandwich(system, attempt.root.theta, sample, units, attempt.status)
 
 
-@compiled(static=2)
-def _covariance(
-    system: TracedSystem, panels: int, theta: Theta, sample: Sample, n_units: jax.Array
-) -> jax.Array:
-    return sandwich(system, panels, theta, sample, n_units, jnp.int32(Status.CONVERGED)).covariance
+@compiled(static=1)
+def _covariance(system: TracedSystem, theta: Theta, sample: Sample, units: Padded) -> jax.Array:
+    return sandwich(system, theta, sample, units, jnp.int32(Status.CONVERGED)).covariance
 
 
 def sandwich(
     system: TracedSystem,
-    panels: int,
     theta: Theta,
     sample: Sample,
-    n_units: jax.Array,
+    units: Padded,
     status: Array,
     change: tuple[jax.Array, jax.Array] | None = None,
 ) -> Solution:
     """The `Solution` where a search ended with `status`. Its θ and errors are flat vectors.
 
+    Only the mask, weights and clusters of `units` are read.
     `change` is a matrix that takes θ to the parameters that are wanted, and its inverse.
     """
-    jacobian, [sums] = jacobian_and_sums(system.traced, panels, theta, sample)
+    jacobian, [sums] = jacobian_and_sums(system.traced, len(units.mask), theta, sample)
     flat, parts = ravel_pytree(theta)[0], Sandwich.of(jnp.asarray(jacobian), jnp.asarray(sums))
     if change is not None:
         flat, parts = change[0] @ flat, parts.reparametrised(*change)
@@ -256,7 +260,9 @@ def sandwich(
     at_root = jnp.where(parts.condition > MOST_CONDITION, Status.SINGULAR, Status.CONVERGED)
     at_root = jnp.where(is_finite, at_root, Status.NOT_FINITE)
     status = jnp.where(status == Status.CONVERGED, at_root, status)
-    status = jnp.where(n_units > 1, status, Status.INVALID_DATA)
+    n_units = units.n_units
+    is_valid = jnp.minimum(n_units, units.counted.n_units) > 1  # and neither is NaN
+    status = jnp.where(is_valid, status, Status.INVALID_DATA)
     # A factor, and not a `where`, so that a failure's derivatives are NaN too.
     one = jnp.where(status == Status.CONVERGED, 1.0, jnp.nan)
     return Solution(

@@ -148,7 +148,7 @@ _LOGISTIC = ("xi", "eta")
 def _lag_effect(jobs: Padded) -> Solution:
     pairs = _usable_pairs(jobs)
     # A pair of no weight stays in the equations, for their derivative in that weight.
-    counted = pairs if pairs.weights is None else pairs._replace(mask=pairs.weights != 0)
+    counted = pairs.counted
     matrices = _whitened_models(pairs, counted)
     by_block = {block: matrices[key] for block, key in _MULTIPLIES.items()}
     rate = pairs.data.decision.mean(where=counted.mask)
@@ -178,7 +178,7 @@ def _lag_effect(jobs: Padded) -> Solution:
     to_user = block_diag(*jax.tree.leaves(to_raw | {"alpha_qf": jnp.eye(len(start["alpha_qf"]))}))
     change = to_user, jnp.asarray(inverse_of(to_user))
     sample = with_runtime_constants(sample, root.runtime_constants)
-    flat = sandwich(system, len(pairs.mask), root.theta, sample, pairs.n_units, status, change)
+    flat = sandwich(system, root.theta, sample, pairs, status, change)
     return unravelled(flat, ravel_pytree(start)[1])
 
 

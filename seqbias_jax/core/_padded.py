@@ -2,11 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from numbers import Real
 from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
 from seqbias_jax._errors import SpecificationError, whole_number
@@ -21,10 +23,11 @@ from seqbias_jax.engine import (
     default_device,
     trace,
 )
+from seqbias_jax.solving import wide_type
 
 
 class Padded(NamedTuple):
-    """A caller's arrays, with their shapes checked and their floats in float64."""
+    """A caller's arrays, with their shapes checked and their numbers in 64 bits."""
 
     data: PyTree  # each leaf is (panels, slots, ...)
     mask: jax.Array  # (panels, slots) bool
@@ -40,7 +43,8 @@ class Padded(NamedTuple):
         cluster: ArrayLike | None = None,
     ) -> Self:
         check_float64()
-        data, real = jax.tree.map(widened, data), jnp.asarray(mask, bool)
+        data = jax.tree.map(widened, data, is_leaf=_is_list_of_numbers)
+        real = jnp.nan_to_num(widened(mask)).astype(bool)  # a pivot leaves NaN for an absent job
         shapes = [x.shape for x in jax.tree.leaves(data)]
         if real.ndim != 2 or not real.size or any(shape[:2] != real.shape for shape in shapes):
             raise SpecificationError(
@@ -56,6 +60,11 @@ class Padded(NamedTuple):
         count = jnp.zeros(panels).at[self.cluster].max(has_jobs.astype(float)).sum()
         out_of_range = has_jobs & ((self.cluster < 0) | (self.cluster >= panels))
         return jnp.where(out_of_range.any(), jnp.nan, count)
+
+    @property
+    def counted(self) -> "Padded":
+        """The same, less the jobs whose weight is zero."""
+        return self if self.weights is None else self._replace(mask=self.job_weights != 0)
 
     @property
     def job_weights(self) -> jax.Array | None:
@@ -197,11 +206,21 @@ def check_float64() -> None:
 
 
 def widened(values: ArrayLike) -> jax.Array:
-    """Anything array-like as JAX's array, with floats in float64 and NaN where it is masked."""
+    """Anything array-like as JAX's array, in 64 bits, and with NaN where it is missing."""
     if isinstance(values, np.ma.MaskedArray):
         values = np.ma.filled(values.astype(float), np.nan)
+    elif isinstance(values, pd.DataFrame | pd.Series) and values.to_numpy().dtype == object:
+        values = values.astype(float).to_numpy()
     array = jnp.asarray(values)
-    return array.astype(float) if jnp.issubdtype(array.dtype, jnp.floating) else array
+    return array if (wide := wide_type(array.dtype)) == array.dtype else array.astype(wide)
+
+
+def _is_list_of_numbers(node: object) -> bool:
+    return (
+        isinstance(node, list)
+        and all(isinstance(x, Real) for x in jax.tree.leaves(node))
+        and bool(node)
+    )
 
 
 def _along(mask: jax.Array, x: jax.Array) -> jax.Array:

@@ -105,6 +105,7 @@ class Block:
     call: PublicCall | None = None  # `public` sets it
     prepare: Callable[[Reader], Prepared | None] | None = None
     stand_in: "Block | None" = None  # reads the same data, if this cannot be traced unprepared
+    starter: "Block | None" = None  # easier equations in the same θ, whose root is a good start
 
     def __reduce__(self) -> _Reduced:
         if self.call is None:

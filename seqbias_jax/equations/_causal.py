@@ -30,7 +30,7 @@ def ipw(a: Input, y: Input, *, propensity: Input) -> Block:
     def equations(means: jax.Array, theta: PyTree, job: PyTree) -> jax.Array:
         return _inverse_weights(a, propensity, theta, job) * (read(y, theta, job) - means)
 
-    return Block(equations, prepare=partial(_check_decision, a))
+    return Block(equations, prepare=partial(check_decision, a))
 
 
 @public
@@ -69,7 +69,7 @@ def aipw(a: Input, y: Input, *, propensity: Input, untreated: Input, treated: In
         mu = _predicted(untreated, treated, theta, job)
         return mu + _inverse_weights(a, propensity, theta, job) * (read(y, theta, job) - mu) - means
 
-    return Block(equations, prepare=partial(_check_decision, a))
+    return Block(equations, prepare=partial(check_decision, a))
 
 
 def _inverse_weights(a: Input, propensity: Input, theta: PyTree, job: PyTree) -> jax.Array:
@@ -81,7 +81,7 @@ def _inverse_weights(a: Input, propensity: Input, theta: PyTree, job: PyTree) ->
     return jnp.stack([1 - decision, decision]) / jnp.where(decision == 1, p, 1 - p)
 
 
-def _check_decision(a: Input, reader: Reader) -> None:
+def check_decision(a: Input, reader: Reader) -> None:
     decisions = reader.values(a)
     if (bad := np.argwhere((decisions != 0) & (decisions != 1))).size:
         subject = "The decision" if callable(a) else f"The decision {a!r}"

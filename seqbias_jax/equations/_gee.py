@@ -1,5 +1,6 @@
 """Generalized estimating equations (Liang and Zeger, 1986), as functions of a whole panel."""
 
+from functools import partial
 from typing import Literal, NamedTuple, TypeAlias
 
 import jax
@@ -12,6 +13,8 @@ from seqbias_jax.equations._inputs import Input, read
 from seqbias_jax.equations._regression import FamilyName, family_of
 
 Structure: TypeAlias = Literal["exchangeable", "ar1"]
+
+_MOST_CORRELATION = 1 - 1e-7
 
 
 class _Correlated(NamedTuple):
@@ -36,7 +39,8 @@ def gee(
 
     The scale φ is the mean square of the Pearson residuals. With the working correlation ρ, ρφ is
     their mean product over all pairs of a panel's jobs (exchangeable) or over neighbours (AR(1)).
-    No matrix of jobs × jobs is formed.
+    Under AR(1), jobs with a gap in the mask between them are taken as uncorrelated. No matrix of
+    jobs × jobs is formed.
 
     Args:
         x: The vector of regressors, as a key of the job or a function of `(theta, job)`. No
@@ -49,7 +53,8 @@ def gee(
 
     Returns:
         A block whose θ is a dict of "beta", "scale" and "correlation". Start them at zeros, 1 and
-        0. With a known `correlation`, θ is the vector β alone.
+        0. The core, unlike `solve`, needs β to start near `glm`'s root. With a known
+        `correlation`, θ is the vector β alone.
 
     Raises:
         SpecificationError: If `family` or `structure` is unknown.
@@ -57,7 +62,9 @@ def gee(
     mean, slope, variance = family_of(family)
     working = _WORKING[choice("structure", structure, _WORKING)]
 
-    def equations(part: PyTree, theta: PyTree, panel: PyTree, mask: jax.Array) -> PyTree:
+    def equations(
+        part: PyTree, theta: PyTree, panel: PyTree, mask: jax.Array, independent: bool = False
+    ) -> PyTree:
         if correlation is None:
             _check_keys(part)
             beta, rho = part["beta"], part["correlation"]
@@ -74,16 +81,23 @@ def gee(
         e, d = jax.vmap(pearson)(panel)
         e = jnp.where(mask, e, 0.0)
         d = jnp.where(mask[:, None], d, 0.0)
-        solved, products, n_products = working(e, mask, rho)
+        solved, products, n_products = working(e, mask, 0.0 if independent else rho)
         if correlation is not None:
             return solved @ d
+        # At ρ = 1 the intercept's equation is zero whatever β is, which makes a false root. This is
+        # NaN from just short of there, and otherwise 0.
+        out_of_range = 0 * jnp.log(_MOST_CORRELATION - rho)
         return {
             "beta": solved @ d,
             "scale": e @ e - mask.astype(float).sum() * part["scale"],
-            "correlation": products - n_products * rho * part["scale"],
+            "correlation": products - n_products * rho * part["scale"] + out_of_range,
         }
 
-    return Block(equations, whole_panel=True)
+    if correlation is not None:
+        return Block(equations, whole_panel=True)
+    # Far from the root all residuals are alike, so ρ nears 1 and Newton loses its way.
+    independence = Block(partial(equations, independent=True), whole_panel=True)
+    return Block(equations, whole_panel=True, starter=independence)
 
 
 def _check_keys(part: object) -> None:

@@ -1,14 +1,17 @@
 """Letting the built-in blocks look at all the data once, before they are traced."""
 
 from collections.abc import Callable
+from contextlib import suppress
 
 import jax
 import numpy as np
 
-from seqbias_jax._errors import DataError, SpecificationError, listing
+from seqbias_jax._errors import ConvergenceError, DataError, SpecificationError, listing
 from seqbias_jax._types import PyTree
 from seqbias_jax.equations._blocks import Block, Equations, Prepared, blocks_of, stack
+from seqbias_jax.equations._causal import check_decision
 from seqbias_jax.equations._inputs import Reader
+from seqbias_jax.equations._lag import LagEquations
 
 
 def prepare(
@@ -20,8 +23,34 @@ def prepare(
 ) -> Prepared:
     """The equations with their data checked and their tuning chosen, and a start to suit them.
 
-    A block may read other blocks' parameters, as a quantile of residuals does. It is then held
-    still while `root_of(equations, start)` solves the others, and is tuned at their root.
+    `root_of(equations, start)` solves the simpler equations that this may need.
+    """
+    ready = _tuned(equations, start, jobs, name_job, root_of)
+    blocks = blocks_of(ready.equations)
+    if not any(map(_starter, blocks.values() or [ready.equations])):
+        return ready
+    starters = {name: _starter(block) or block for name, block in blocks.items()}
+    with suppress(ConvergenceError):  # the search proper will say what is wrong
+        easier = _starter(ready.equations) or stack(**starters)
+        return ready._replace(start=root_of(easier, ready.start))
+    return ready
+
+
+def _starter(block: Equations) -> Block | None:
+    return block.starter if isinstance(block, Block) else None
+
+
+def _tuned(
+    equations: Equations,
+    start: PyTree,
+    jobs: PyTree,
+    name_job: Callable[[int], str],
+    root_of: Callable[[Equations, PyTree], PyTree],
+) -> Prepared:
+    """Each block, once it has seen the data.
+
+    A block may read other blocks' parameters, as a quantile of residuals does. It is then fixed
+    while the others are solved, and is tuned at their root.
     """
     blocks = blocks_of(equations)
     if not blocks:
@@ -55,8 +84,8 @@ def prepare(
         waiting = unsettled
         if not waiting or not rounds_left:
             break
-        held = {name: _held_at(start[name]) for name in waiting}
-        start = root_of(stack(**ready | held), start)
+        fixed = {name: _fixed_at(start[name]) for name in waiting}
+        start = root_of(stack(**ready | fixed), start)
     distinct_notes = dict.fromkeys(note for of_block in notes.values() for note in of_block)
     return Prepared(stack(**ready), start, tuple(distinct_notes))
 
@@ -71,12 +100,14 @@ def traceable(equations: Equations) -> Equations:
 
 
 def _looks_at_data(block: Equations) -> bool:
-    return isinstance(block, Block) and block.prepare is not None
+    return type(block) is LagEquations or (isinstance(block, Block) and block.prepare is not None)
 
 
 def _prepare_block(block: Equations, start: PyTree, reader: Reader) -> Prepared:
     """`start` is the block's part of θ. It gives way to the block's choice, if that fits it."""
     unchanged = Prepared(block, start)
+    if type(block) is LagEquations:  # a subclass may mean something else by its keys
+        _check_pairs(reader)
     if not isinstance(block, Block) or block.prepare is None:
         return unchanged
     try:
@@ -89,6 +120,17 @@ def _prepare_block(block: Equations, start: PyTree, reader: Reader) -> Prepared:
     return prepared._replace(start=prepared.start.reshape(start.shape) if fits else start)
 
 
-def _held_at(values: PyTree) -> Block:
+def _check_pairs(reader: Reader) -> None:
+    check_decision("a", reader)
+    for key in {"p", "q"}.intersection(reader.jobs):
+        values = reader.values(key)
+        if (bad := np.argwhere(~((values > 0) & (values < 1)))).size:
+            raise DataError(
+                f"The known probability '{key}' must lie strictly between 0 and 1, but is "
+                f"{values[tuple(bad[0])]:g} for {reader.name_job(int(bad[0, 0]))}."
+            )
+
+
+def _fixed_at(values: PyTree) -> Block:
     """A block whose root is `values`."""
     return Block(lambda part, theta, job: jax.tree.map(lambda a, b: a - b, part, values))

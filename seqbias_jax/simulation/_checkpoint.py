@@ -75,8 +75,8 @@ class Checkpoint:
             raise DataError(f"'{path}' has format {version}, from a newer seqbias_jax. Upgrade.")
         if study != self._study:
             raise SpecificationError(
-                f"'{path}' belongs to a study with other systems, estimators, sizes, runs or seed. "
-                "Delete it, or choose another `checkpoint=`."
+                f"'{path}' belongs to a study with other systems, estimators, sizes, runs, seed or "
+                "alpha. Delete it, or choose another `checkpoint=`."
             )
         return dict(done)
 

@@ -25,6 +25,7 @@ COLUMNS = ["estimate", "std_error", "conf_low", "conf_high"]  # what is kept of 
 Target: TypeAlias = dict[str, str | int]
 
 _NOT_FINITE = "The estimator returned a number that is not finite."
+_NEGATIVE = "The estimator returned a negative standard error."
 _MOST_OVERLAPPED = 10_000  # panels in a run, beyond which several would take too much memory
 
 
@@ -104,8 +105,10 @@ class _Found:
     ) -> None:
         """With normal intervals, from arrays of runs × terms. By default the finite are solved."""
         if solved is None:
-            solved = (np.isfinite(estimates) & np.isfinite(errors) & (errors >= 0)).all(axis=1)
-            self.reason = "" if solved.all() else _NOT_FINITE
+            finite = (np.isfinite(estimates) & np.isfinite(errors)).all(axis=1)
+            solved = finite & (errors >= 0).all(axis=1)
+            if not solved.all():
+                self.reason = _NEGATIVE if finite.all() else _NOT_FINITE
         estimates, errors = estimates[solved], errors[solved]
         half_width = -special.ndtri(self.batch.alpha / 2) * errors
         values = np.stack([estimates, errors, estimates - half_width, estimates + half_width], -1)

@@ -8,13 +8,13 @@ from typing import NamedTuple, TypeAlias
 import jax
 import numpy as np
 
-from seqbias_jax._errors import SpecificationError, choice
+from seqbias_jax._errors import choice
 from seqbias_jax._types import Correction, PyTree
 from seqbias_jax.engine import CORRECTIONS, Placement, Problem, Theta, check_mask
 from seqbias_jax.equations import Equations, is_per_job, prepare, traceable
 from seqbias_jax.inference import check_units
 from seqbias_jax.solving._panels import Panels, PanelsLike, as_panels
-from seqbias_jax.solving._parameters import DeclaredStages, Parameters, lists_as_arrays
+from seqbias_jax.solving._parameters import DeclaredStages, Parameters, with_lists_as_needed
 from seqbias_jax.solving._problem import build_problem, columns_read, on_rows
 
 # Gives a problem's root, from a start in the structure of the user's θ.
@@ -80,13 +80,6 @@ def checked_call(
             notes=[*notes, *ready.notes],
         )
 
-    try:
-        call = call_from(start)
-    except (TypeError, AttributeError, SpecificationError):
-        # A list is a pytree of scalars wherever the equations take it so, and otherwise a vector.
-        with_vectors = lists_as_arrays(start)
-        if with_vectors is None:
-            raise
-        call = call_from(with_vectors)
+    call = with_lists_as_needed(call_from, start)
     call.check_mask(call.parameters.start())
     return call

@@ -4,6 +4,7 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, Self, TypeAlias
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
@@ -26,7 +27,8 @@ class Panels(Stored):
 
     Args:
         data: A pytree, such as a dict, of numeric arrays shaped (panels, slots, ...). A list counts
-            as an array. A job has the same structure, without the first two axes.
+            as an array. A job has the same structure, without the first two axes. Floats and
+            integers arrive in 64 bits, and booleans as they are.
         mask: An array (panels, slots) that is true for real jobs and false for padding.
         cluster: A label for each panel, which names its independent unit. By default each panel
             is one.
@@ -288,14 +290,25 @@ def _is_list(value: object) -> bool:
     return isinstance(value, list)
 
 
+def wide_type(dtype: np.dtype) -> np.dtype:
+    """The type in which equations see such data. A square would overflow a small integer.
+
+    Booleans stay, for `&` and `~`, and so does uint32, in which JAX holds a random key.
+    """
+    if jnp.issubdtype(dtype, jnp.floating):
+        return np.dtype(np.float64)
+    is_small = jnp.issubdtype(dtype, jnp.signedinteger) or dtype in (np.uint8, np.uint16)
+    return np.dtype(np.int64) if is_small else dtype
+
+
 def _widened(values: Any) -> np.ndarray:
-    """Anything array-like as NumPy's numbers, with floats in float64 and NaN where masked."""
+    """Anything array-like as NumPy's numbers, in 64 bits, and with NaN where masked."""
     if np.ma.is_masked(values):
         values = values.astype(float).filled(np.nan)
     array = np.asarray(values)
     if array.dtype.kind not in "biuf":
         raise DataError(f"Panels hold numbers, not {array.dtype}. Code text as dummies first.")
-    return array.astype(np.float64) if array.dtype.kind == "f" else array
+    return array.astype(wide_type(array.dtype), copy=False)
 
 
 def _gathered(

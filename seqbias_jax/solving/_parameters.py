@@ -1,9 +1,9 @@
 """A pytree of parameters, with labels in the order in which the user wrote it."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from itertools import pairwise
 from numbers import Real
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import numpy as np
@@ -13,6 +13,7 @@ from seqbias_jax._errors import SpecificationError, listing, suggestion
 from seqbias_jax._types import Array, PyTree
 from seqbias_jax.engine import Bounds, Stage, Theta
 
+T = TypeVar("T")
 # What `stages=` takes: θ's keys, in groups that are solved one after another.
 DeclaredStages: TypeAlias = Sequence[Sequence[str]]
 # JAX's keys from the top of a pytree to a leaf. Each kind of node has a class of key.
@@ -163,7 +164,17 @@ def _bounds_by_leaf(node: PyTree, bound: PyTree) -> Iterator[object]:
         yield from _bounds_by_leaf(child, part)
 
 
-def lists_as_arrays(theta: PyTree) -> PyTree | None:
+def with_lists_as_needed(use: Callable[[PyTree], T], theta: PyTree) -> T:
+    """A list in θ is a pytree of scalars wherever the equations take it so, and else a vector."""
+    try:
+        return use(theta)
+    except (TypeError, AttributeError, SpecificationError):
+        if (with_vectors := _lists_as_arrays(theta)) is None:
+            raise
+        return use(with_vectors)
+
+
+def _lists_as_arrays(theta: PyTree) -> PyTree | None:
     """θ with each list of numbers as one array, or None if it has no such list."""
     if not any(map(_is_list_of_numbers, jax.tree.leaves(theta, is_leaf=_is_list_of_numbers))):
         return None

@@ -1,6 +1,7 @@
 """A user's equations and panels as a problem for the engine, and that problem at a root."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple, TypeAlias
 
 import jax
@@ -25,7 +26,7 @@ from seqbias_jax.engine import (
     trace,
     whole_sandwich,
 )
-from seqbias_jax.equations import Equations, is_per_job
+from seqbias_jax.equations import Equations, LagEquations, is_per_job
 from seqbias_jax.inference import Solution
 from seqbias_jax.solving._panels import Panels
 from seqbias_jax.solving._parameters import DeclaredStages, Parameters, flattened
@@ -44,6 +45,10 @@ _SPARSE = 4  # for each job
 
 def on_rows(equations: Equations) -> Callable[[PyTree, PyTree, object], PyTree]:
     """The user's equations as a function of θ, one of the engine's rows, and unused constants."""
+    if isinstance(equations, type) and issubclass(equations, LagEquations):
+        raise SpecificationError(f"Give an instance, with parentheses: {equations.__name__}().")
+    if isinstance(equations, LagEquations) and is_per_job(equations):
+        return partial(_of_pair, equations)
     if is_per_job(equations):
         return lambda theta, job, _: equations(theta, job)
     if not can_take(equations, 3):
@@ -52,6 +57,20 @@ def on_rows(equations: Equations) -> Callable[[PyTree, PyTree, object], PyTree]:
             "(theta, job), add the decorator @per_job."
         )
     return lambda theta, row, _: equations(theta, *row)
+
+
+def _of_pair(equations: LagEquations, theta: PyTree, job: PyTree, _: object) -> PyTree:
+    """Jobs that are made by hand may lack a key, or hold a number in place of a vector."""
+    try:
+        return equations(theta, job)
+    except (KeyError, ValueError) as error:
+        shapes = jax.tree.map(np.shape, (job, theta))
+        raise SpecificationError(
+            "LagEquations read a job with the numbers a and y, the vectors f and g, the vector s "
+            "or the number q, and the vector r or the number p. theta has a vector for each of the "
+            "job's: beta, alpha, xi and eta. Here the shapes are {} and {}. ".format(*shapes)
+            + f"It failed with {error!r}."
+        ) from error
 
 
 def columns_read(equations: Equations, parameters: Parameters, names: list[str]) -> list[str]:

@@ -6,6 +6,7 @@ import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 
@@ -135,6 +136,7 @@ def test_the_slope_in_a_panels_weight_is_its_influence_even_at_zero(x64):
     [
         ({"cluster": np.zeros(80, int)}, Status.INVALID_DATA),
         ({"cluster": np.arange(80) + 1}, Status.INVALID_DATA),
+        ({"weights": np.eye(80)[0]}, Status.INVALID_DATA),
         ({"mask": np.zeros_like(MASK)}, Status.INVALID_DATA),
         ({"data": regression() | {"y": np.full(MASK.shape, np.nan)}}, Status.NOT_FINITE),
         ({"data": regression() | {"x": np.ones((*MASK.shape, 2))}}, Status.SINGULAR),
@@ -236,3 +238,34 @@ def test_subclasses_for_earlier_releases_still_work(visits):
     for equations in sb.per_job(ReadsEveryKey()), OfAWholePanel():
         found = sb.solve(equations, design.theta, design.panels)
         np.testing.assert_allclose(found.theta["beta"], expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize("kind", [np.int8, np.uint8, np.float16, list, "Int8"])
+def test_data_in_other_forms_and_a_mask_with_nan(x64, kind):
+    y = np.random.default_rng(0).integers(50, 120, MASK.shape)
+    square = sb.per_job(lambda theta, y: y * y - theta)
+    if kind == "Int8":
+        data = pd.DataFrame(y, dtype=kind).where(MASK)
+    else:
+        data = y.tolist() if kind is list else y.astype(kind)
+        assert sb.solve(square, 0.0, sb.Panels(data, MASK)).theta == pytest.approx(
+            np.mean(y[MASK] ** 2)
+        )
+    found = sb.core.fit(square, [0], data, np.where(MASK, 1, np.nan))
+    assert found.theta.item() == pytest.approx(np.mean(y[MASK] ** 2))
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"a": 2.0}, "must be 0 or 1"),
+        ({"p": 30.0}, "'p' must lie"),
+        ({"q": None}, "the number q"),
+        ({"f": 1.0}, "vectors f and g"),
+    ],
+)
+def test_pairs_that_were_made_wrongly_are_refused(change, message):
+    job = {"a": 1.0, "y": 1.0, "p": 0.5, "q": 0.5, "f": [1.0], "g": [1.0]} | change
+    rows = {key: np.array([value] * 60) for key, value in job.items() if value is not None}
+    with pytest.raises(sb.SeqbiasError, match=message):
+        sb.solve(LagEquations(), {"alpha": np.zeros(1), "beta": np.zeros(1)}, rows)

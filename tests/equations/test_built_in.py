@@ -141,3 +141,24 @@ def test_per_job_and_whole_panel_blocks_stack():
 def test_the_types_list_the_choices():
     assert set(get_args(_regression.FamilyName)) == set(_regression._FAMILIES)
     assert set(get_args(_gee.Structure)) == set(_gee._WORKING)
+
+
+@pytest.mark.parametrize("intercept", [1, 10, 1000])
+def test_ar1_gee_has_no_false_root_at_a_correlation_of_one(intercept):
+    rng, mask = np.random.default_rng(15), np.ones((100, 6), bool)
+    x = np.stack([np.ones(mask.shape), rng.normal(size=mask.shape)], axis=-1)
+    data = {"x": x, "y": x @ [intercept, 2] + rng.normal(size=mask.shape)}
+    gee, start = (
+        eq.gee("x", "y", structure="ar1"),
+        {"beta": np.zeros(2), "scale": 1.0, "correlation": 0.0},
+    )
+    alone = sb.solve(gee, start, sb.Panels(data, mask)).theta
+    stacked = sb.solve(eq.stack(gee=gee), {"gee": start}, sb.Panels(data, mask)).theta["gee"]
+    # The jobs are independent, so the estimate is nearly that of least squares.
+    expected = np.linalg.lstsq(x[mask], data["y"][mask])[0]
+    np.testing.assert_allclose([alone["beta"], stacked["beta"]], [expected] * 2, atol=0.02)
+    with jax.enable_x64(True):
+        from_afar = sb.core.root(gee, start, data, mask)[0]["beta"]
+        assert np.isnan(from_afar).all() or np.allclose(from_afar, alone["beta"])
+        from_near = sb.core.root(gee, start | {"beta": expected}, data, mask)[0]["beta"]
+        np.testing.assert_allclose(from_near, alone["beta"])
