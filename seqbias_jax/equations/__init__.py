@@ -11,7 +11,6 @@ from seqbias_jax.equations._blocks import block_keys as block_keys
 from seqbias_jax.equations._blocks import is_per_job as is_per_job
 from seqbias_jax.equations._blocks import per_job as per_job
 from seqbias_jax.equations._blocks import stack
-from seqbias_jax.equations._causal import aipw, g_formula, ipw
 from seqbias_jax.equations._conditioning import Conditioned as Conditioned
 from seqbias_jax.equations._conditioning import constant_model as constant_model
 from seqbias_jax.equations._conditioning import unconditioned as unconditioned
@@ -24,7 +23,7 @@ from seqbias_jax.equations._drift import follow as follow
 from seqbias_jax.equations._drift import state_columns as state_columns
 from seqbias_jax.equations._gee import gee
 from seqbias_jax.equations._lag import LagEquations
-from seqbias_jax.equations._moments import mean, ratio, variance
+from seqbias_jax.equations._means import aipw, g_formula, ipw, mean, ratio, variance
 from seqbias_jax.equations._prepare import prepare as prepare
 from seqbias_jax.equations._prepare import traceable as traceable
 from seqbias_jax.equations._quantiles import quantile, quantile_regression

@@ -8,8 +8,7 @@ import jax.numpy as jnp
 
 from seqbias_jax._errors import SpecificationError, choice
 from seqbias_jax._types import PyTree
-from seqbias_jax.equations._blocks import Block, public
-from seqbias_jax.equations._inputs import Input, read
+from seqbias_jax.equations._blocks import Block, Input, public, read
 from seqbias_jax.equations._regression import FamilyName, family_of
 
 Structure: TypeAlias = Literal["exchangeable", "ar1"]

@@ -8,10 +8,9 @@ import numpy as np
 
 from seqbias_jax._errors import ConvergenceError, DataError, SpecificationError, listing
 from seqbias_jax._types import PyTree
-from seqbias_jax.equations._blocks import Block, Equations, Prepared, blocks_of, stack
-from seqbias_jax.equations._causal import check_decision
-from seqbias_jax.equations._inputs import Reader
+from seqbias_jax.equations._blocks import Block, Equations, Prepared, Reader, blocks_of, stack
 from seqbias_jax.equations._lag import LagEquations
+from seqbias_jax.equations._means import check_decision
 
 
 def prepare(

@@ -11,10 +11,8 @@ import numpy as np
 
 from seqbias_jax._errors import SpecificationError, fraction
 from seqbias_jax._types import Array, PyTree
-from seqbias_jax.equations._bandwidth import fewest_near, pilot_fit
-from seqbias_jax.equations._blocks import Block, Prepared, PublicCall, public
-from seqbias_jax.equations._inputs import Input, Reader, read
-from seqbias_jax.equations._local_spread import LocalSpread
+from seqbias_jax.equations._bandwidth import LocalSpread, fewest_near, pilot_fit
+from seqbias_jax.equations._blocks import Block, Input, Prepared, PublicCall, Reader, public, read
 
 _FEW = 10  # jobs beyond the quantile, for each parameter and once more
 _IN_PART = " of the smallest group, or at the sparse end of a column,"

@@ -10,8 +10,7 @@ import numpy as np
 
 from seqbias_jax._errors import DataError, SpecificationError, choice
 from seqbias_jax._types import PyTree
-from seqbias_jax.equations._blocks import Block, public
-from seqbias_jax.equations._inputs import Input, Reader, read
+from seqbias_jax.equations._blocks import Block, Input, Reader, public, read
 
 FamilyName: TypeAlias = Literal["gaussian", "logistic", "poisson", "gamma"]
 

@@ -9,8 +9,7 @@ from seqbias_jax._errors import ConvergenceError, SeqbiasError, SpecificationErr
 from seqbias_jax.design import Evaluator, raw
 from seqbias_jax.formulas import parse_formula
 from seqbias_jax.jobs import Table, arrange
-from seqbias_jax.simulation._contrasts import LagContrast
-from seqbias_jax.simulation._effects import DEFAULT_PANELS, pair_table, simulate_pairs
+from seqbias_jax.simulation._effects import DEFAULT_PANELS, LagContrast, pair_table, simulate_pairs
 from seqbias_jax.simulation._scenarios import ScenarioName, as_system
 from seqbias_jax.simulation._system import System
 

@@ -13,7 +13,7 @@ from scipy.special import erfcx, log_ndtr, ndtr
 
 import seqbias_jax as sb
 from seqbias_jax.engine._programs._program_names import program_name
-from seqbias_jax.equations._probit import log_probit
+from seqbias_jax.equations._drift import log_probit
 from seqbias_jax.lag.estimators.drift import _state
 from seqbias_jax.lag.fitting import Options
 from tests.lag import drift_by_hand

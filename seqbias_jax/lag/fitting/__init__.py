@@ -10,7 +10,13 @@ from seqbias_jax.lag.fitting._design import (
     unidentified,
     with_columns,
 )
-from seqbias_jax.lag.fitting._estimator import Estimator, LinearWeights, OutcomesDiffer, SolvedBlock
+from seqbias_jax.lag.fitting._estimator import (
+    Estimator,
+    LinearWeights,
+    OutcomesDiffer,
+    PairWeights,
+    SolvedBlock,
+)
 from seqbias_jax.lag.fitting._facts import (
     Counts,
     EffectScale,
@@ -26,7 +32,7 @@ from seqbias_jax.lag.fitting._faults import (
     separation,
 )
 from seqbias_jax.lag.fitting._links import OutcomeLink
-from seqbias_jax.lag.fitting._model import Model
+from seqbias_jax.lag.fitting._model import Model, spread_of
 from seqbias_jax.lag.fitting._options import Options, estimand_of
 from seqbias_jax.lag.fitting._propensity import (
     Propensity,
@@ -46,7 +52,6 @@ from seqbias_jax.lag.fitting._solution import (
     solve_estimands,
     solve_group,
 )
-from seqbias_jax.lag.fitting._spread import spread_of
 from seqbias_jax.lag.fitting._stacked import stacked_fit, stacked_solution
 from seqbias_jax.lag.fitting._tracing import (
     PairEquations,
@@ -55,7 +60,6 @@ from seqbias_jax.lag.fitting._tracing import (
     traced_rows,
     traced_system,
 )
-from seqbias_jax.lag.fitting._weights import PairWeights
 
 __all__ = [
     "Chosen",

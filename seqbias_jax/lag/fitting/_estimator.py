@@ -26,8 +26,21 @@ from seqbias_jax.lag.fitting._design import Design
 from seqbias_jax.lag.fitting._facts import Facts, Findings
 from seqbias_jax.lag.fitting._options import Options
 from seqbias_jax.lag.fitting._tracing import PairEquations, sharing_programs, traced_system
-from seqbias_jax.lag.fitting._weights import PairWeights
 from seqbias_jax.solving import Parameters
+
+
+class PairWeights(NamedTuple):
+    """Over this process's pairs that U uses, as the estimator's own equations give them."""
+
+    a: np.ndarray  # the decision
+    p: np.ndarray  # the propensity
+    q: np.ndarray  # the numerator
+    w: np.ndarray  # the weight W
+    unseen: np.ndarray  # the paper's W, had the pair got the other decision
+
+    def part(self, rows: slice | np.ndarray) -> "PairWeights":
+        return PairWeights(*(values[rows] for values in self))
+
 
 if TYPE_CHECKING:
     from seqbias_jax.lag.fitting._solution import LagSolution

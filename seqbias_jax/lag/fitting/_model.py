@@ -11,8 +11,9 @@ import numpy as np
 
 from seqbias_jax._runtime.threads import Memory
 from seqbias_jax._types import Array, NamedBlocks
-from seqbias_jax.engine import Problem, Root, Stage, Theta, Unsolved, find_roots, influence
+from seqbias_jax.engine import Problem, Root, Stage, Theta, Unsolved, correct, find_roots, influence
 from seqbias_jax.equations import block_keys
+from seqbias_jax.inference import Spread
 from seqbias_jax.lag.fitting._design import Design
 from seqbias_jax.lag.fitting._estimator import Estimator
 
@@ -103,3 +104,15 @@ class Model:
         system = self.problem.system
         last = system.stages[-1]
         return system.traced.is_affine(last) and self.blocks_reading("y") <= set(last)
+
+
+def spread_of(model: Model, root: Root, plain: np.ndarray, to_user: np.ndarray) -> Spread:
+    """`plain` are the engine's deviations, and `to_user` takes its β to the user's."""
+    correction, units = model.design.options.correction, model.design.pairs.unit_ids
+    if correction is None:
+        return Spread(plain @ to_user.T, np.inf)
+    root = root._replace(
+        runtime_constants=model.estimator.constants_for_corrections(root.runtime_constants)
+    )
+    found = correct(correction, model.problem, root, units, model.estimator.has_one_residual)
+    return Spread.corrected(found, to_user, len(units) - plain.shape[1])

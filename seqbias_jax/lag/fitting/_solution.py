@@ -15,9 +15,8 @@ from seqbias_jax.formulas import Formula, is_own_outcome
 from seqbias_jax.inference import Solution
 from seqbias_jax.jobs import Jobs
 from seqbias_jax.lag.fitting._design import Design
-from seqbias_jax.lag.fitting._estimator import Estimator, OutcomesDiffer
+from seqbias_jax.lag.fitting._estimator import Estimator, OutcomesDiffer, PairWeights
 from seqbias_jax.lag.fitting._model import Model
-from seqbias_jax.lag.fitting._weights import PairWeights
 
 Chosen = Mapping[Estimand, Pairs]  # the usable pairs of each
 # A context for work on some estimands, which may swallow their error.

@@ -16,8 +16,7 @@ from seqbias_jax.lag.estimators.drift._columns import (
     earlier_decision,
     rates_so_far,
 )
-from seqbias_jax.lag.estimators.drift._panels import Padded
-from seqbias_jax.lag.estimators.drift._state import FittedState
+from seqbias_jax.lag.estimators.drift._state import FittedState, Padded
 from seqbias_jax.lag.estimators.drift._words import not_applying
 from seqbias_jax.lag.fitting import (
     Design,

@@ -6,8 +6,7 @@ Their equations are `LagEquations` and its variants, and docs/method.md has the 
 from seqbias_jax.lag.estimators.pooled._cross_fitted import CrossFitted
 from seqbias_jax.lag.estimators.pooled._custom import Custom
 from seqbias_jax.lag.estimators.pooled._doubly_robust import DoublyRobust
-from seqbias_jax.lag.estimators.pooled._efficient import Efficient
-from seqbias_jax.lag.estimators.pooled._overlap import Overlap
+from seqbias_jax.lag.estimators.pooled._overlap import Efficient, Overlap
 from seqbias_jax.lag.estimators.pooled._weighted import Weighted
 
 __all__ = ["CrossFitted", "Custom", "DoublyRobust", "Efficient", "Overlap", "Weighted"]

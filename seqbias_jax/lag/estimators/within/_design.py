@@ -14,13 +14,13 @@ from seqbias_jax.design import Column, Matrix, Pairs, raw, whiten
 from seqbias_jax.engine import allocate, allocate_matrix
 from seqbias_jax.lag.estimators.within._instruments import (
     canonical,
+    find_steps,
     is_singular,
     main_columns,
     weak_directions,
     weakly_identified,
 )
 from seqbias_jax.lag.estimators.within._neighbours import Neighbours
-from seqbias_jax.lag.estimators.within._steps import find_steps
 from seqbias_jax.lag.fitting import Design, OutcomesDiffer, Treated, unidentified
 
 _COLLINEAR = 1e-12  # the mean square of a combination of x's columns, each of which has 1
