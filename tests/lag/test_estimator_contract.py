@@ -4,20 +4,27 @@ import pytest
 
 import seqbias_jax as sb
 from seqbias_jax.lag.estimators import ESTIMATORS
-from seqbias_jax.lag.estimators.pooled._doubly_robust import DoublyRobust
-from seqbias_jax.lag.fitting import Estimator
+from seqbias_jax.lag.estimators.pooled._doubly_robust import DoublyRobust, PooledDescription
+from seqbias_jax.lag.fitting import Description, Estimator
 from tests.tools import SMALL
 
 Overlap = ESTIMATORS["overlap"]
-WORDS = {"name": "new", "method": "a new estimator", "accepts": ()}
+WORDS = {"name": "new", "description": Overlap.description, "accepts": ()}
+
+
+def described_by(base, **members):
+    return WORDS | {"description": type("NewDescription", (base,), members)}
 
 
 @pytest.mark.parametrize(
     ("base", "members", "lacking"),
     [
-        (Estimator, WORDS, "assumptions, design, equations, population, start"),
-        (DoublyRobust, WORDS, "score, averaging"),
-        (Overlap, {}, "name, method, accepts"),
+        (Estimator, WORDS, "design, equations, start"),
+        (DoublyRobust, WORDS, "score"),
+        (Overlap, {}, "name, description, accepts"),
+        (Overlap, described_by(Description, method="new"), "assumptions, population"),
+        (Overlap, described_by(PooledDescription, method="new"), "averaging"),
+        (Overlap, described_by(Overlap.description), "method"),
     ],
 )
 def test_a_class_that_lacks_something_fails_when_it_is_defined(base, members, lacking):

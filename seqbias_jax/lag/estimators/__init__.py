@@ -1,4 +1,4 @@
-"""The estimators, one in each file. `_registry.py` lists them."""
+"""The paper's estimators, in `pooled`, and two more. `_registry.py` lists them all."""
 
 from seqbias_jax.lag.estimators._registry import (
     ESTIMATORS,

@@ -16,7 +16,7 @@ from seqbias_jax.lag.estimators.pooled import (
     Weighted,
 )
 from seqbias_jax.lag.estimators.within import WithinPanel
-from seqbias_jax.lag.fitting import Estimator, Options
+from seqbias_jax.lag.fitting import Description, Estimator, Options
 
 # What `estimator=` offers. `EstimatorName`, in `_keywords.py`, repeats the names for type checkers.
 ESTIMATORS: dict[str, type[Estimator]] = {
@@ -45,9 +45,10 @@ def custom_estimator(built_in: Estimator, columns: Mapping[str, str], keep_missi
     return Custom(built_in.options, built_in=built_in, columns=columns, keep_missing=keep_missing)
 
 
-def description_of(title: str) -> type[Estimator]:
-    """The class behind a result, whose words are needed even if its functions did not load."""
-    return (ESTIMATORS | {CrossFitted.name: CrossFitted}).get(title, Custom)
+def description_of(title: str) -> Description:
+    """The words for a result's estimator, which are needed even if its functions did not load."""
+    kind = (ESTIMATORS | {CrossFitted.name: CrossFitted}).get(title, Custom)
+    return kind.description(kind.name)
 
 
 def stored_estimator(options: Options, stored: Mapping[str, Any]) -> Estimator:

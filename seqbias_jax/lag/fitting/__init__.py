@@ -3,6 +3,7 @@
 `Estimator` is the interface. Nothing here asks which one it has.
 """
 
+from seqbias_jax.lag.fitting._description import Description
 from seqbias_jax.lag.fitting._design import (
     Design,
     read_by,
@@ -64,6 +65,7 @@ from seqbias_jax.lag.fitting._tracing import (
 __all__ = [
     "Chosen",
     "Counts",
+    "Description",
     "Design",
     "EffectScale",
     "Estimator",

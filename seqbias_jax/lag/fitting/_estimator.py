@@ -22,8 +22,9 @@ from seqbias_jax.engine import (
     slopes_by_row,
 )
 from seqbias_jax.formulas import Expression, Formula
+from seqbias_jax.lag.fitting._description import Description
 from seqbias_jax.lag.fitting._design import Design
-from seqbias_jax.lag.fitting._facts import Facts, Findings
+from seqbias_jax.lag.fitting._facts import Findings
 from seqbias_jax.lag.fitting._options import Options
 from seqbias_jax.lag.fitting._tracing import PairEquations, sharing_programs, traced_system
 from seqbias_jax.solving import Parameters
@@ -44,8 +45,6 @@ class PairWeights(NamedTuple):
 
 if TYPE_CHECKING:
     from seqbias_jax.lag.fitting._solution import LagSolution
-
-_NEVER_INHERITED = ("name", "method", "accepts")  # a parent's would pass for true of its child
 
 
 class OutcomesDiffer(Exception):
@@ -74,7 +73,7 @@ class Estimator(ABC):
     """
 
     name: ClassVar[str]  # what `estimator=` calls it
-    method: ClassVar[str]  # how a paper would name it
+    description: ClassVar[type[Description]]  # its words
     accepts: ClassVar[tuple[str, ...]]  # among the keywords that only some estimators take
     # Whether a study may build one design for many tables. That needs `design` to take nothing
     # from the data but each pair's own values and the whitening. It is not inherited.
@@ -92,8 +91,8 @@ class Estimator(ABC):
         cls.safe_in_batches = vars(cls).get("safe_in_batches", False)
         if abstract:
             return
-        if lacking := _lacking(cls):
-            raise TypeError(f"The estimator {cls.__name__} must define {', '.join(lacking)}.")
+        _check_complete(cls, never_inherited=("name", "description", "accepts"))
+        _check_complete(cls.description, never_inherited=("method",))
         if not isinstance(cls.accepts, tuple) or not set(cls.accepts) <= set(_optional()):
             raise TypeError(f"{cls.__name__}.accepts must be a tuple of some of {_optional()}.")
 
@@ -235,41 +234,12 @@ class Estimator(ABC):
     def check_refitting(self) -> None:  # noqa: B027
         """Raise if it cannot be fitted to other jobs, as a shuffle test must."""
 
-    # Its words. A stored result has only the class, so these take no data.
+    # Storing it
 
     @property
     def title(self) -> str:
+        """What a result calls it, and finds its `Description` by."""
         return self.name
-
-    @classmethod
-    def described(cls, options: Options) -> str:
-        """`method`, unless an option makes that untrue."""
-        return cls.method
-
-    @classmethod
-    @abstractmethod
-    def population(cls, facts: Facts, options: Options) -> str:
-        """A sentence on whose effects are averaged, or nothing if that is not known."""
-
-    @classmethod
-    @abstractmethod
-    def assumptions(cls, facts: Facts, options: Options) -> list[str]:
-        """Sentences on what a causal reading needs."""
-
-    @classmethod
-    def why_not_comparable(cls, options: Options) -> str:
-        """Why the test for a shared cause does not apply to it, or nothing if it does."""
-        return f"it knows nothing of the {cls.name} estimator. Run it on a fit of the default one."
-
-    @classmethod
-    def notes(cls, facts: Facts, options: Options) -> list[str]:
-        """Its notes at the foot of a summary, which are not warnings."""
-        return []
-
-    @classmethod
-    def summary_facts(cls, facts: Facts, options: Options) -> list[tuple[str, str]]:
-        """Its own lines of a summary, each a label and a text."""
-        return []
 
     def stored(self) -> dict[str, object]:
         """What a pickle needs besides the keywords and the data."""
@@ -281,17 +251,21 @@ def _optional() -> list[str]:
     return [name for name, keyword in OPTION_KEYWORDS.items() if not keyword.for_every_estimator]
 
 
-def _lacking(kind: type[Estimator]) -> list[str]:
-    """The class attributes that have no value, and the methods that are still abstract."""
+def _check_complete(kind: type, never_inherited: Sequence[str]) -> None:
+    """Refuse a class with an attribute that has no value, or a method that is still abstract.
+
+    It must state `never_inherited` itself, since its parent's would pass for true of it.
+    """
     declared = [
         name
         for base in kind.__mro__
         for name, hint in inspect.get_annotations(base).items()
         if get_origin(hint) is ClassVar
     ]
-    lacking = [name for name in _NEVER_INHERITED if name not in vars(kind)]
+    lacking = [name for name in never_inherited if name not in vars(kind)]
     lacking += [name for name in declared if not hasattr(kind, name)]
     for name, member in inspect.getmembers(kind):
         if getattr(member, "__isabstractmethod__", False):
             lacking.append(name)
-    return list(dict.fromkeys(lacking))
+    if lacking:
+        raise TypeError(f"{kind.__name__} must define {', '.join(dict.fromkeys(lacking))}.")

@@ -14,16 +14,14 @@ from seqbias_jax.equations import Pair, drift_equations
 from seqbias_jax.inference import Wald
 from seqbias_jax.lag.estimators.drift._design import DriftDesign, Extension
 from seqbias_jax.lag.estimators.drift._state import STATE_NAMES, fitted_state
-from seqbias_jax.lag.estimators.drift._words import not_applying, state_facts, state_lines
+from seqbias_jax.lag.estimators.drift._words import DriftDescription, not_applying, state_facts
 from seqbias_jax.lag.fitting import (
     Design,
     Estimator,
-    Facts,
     Findings,
     LagSolution,
     LinearWeights,
     Model,
-    Options,
     PairEquations,
     SolvedBlock,
 )
@@ -41,11 +39,7 @@ class Drift(Estimator):
     """Its equations take a whole panel, where the other estimators' take a pair."""
 
     name = "drift"
-    method = (
-        "an estimator that follows each panel's unrecorded level and drift through its decisions "
-        "with a probit filter, and then adjusts for them by least squares. It is an addition to "
-        "the lag-effect method"
-    )
+    description = DriftDescription
     accepts = ()
     allows_for_levels = True
     names_redundant_columns: bool = True  # False where the library wrote the baseline
@@ -152,38 +146,6 @@ class Drift(Estimator):
         df = len(solution.pairs.unit_ids) - len(beta)
         change = Wald(beta - solution.theta["beta"], of_refit - solution.influence, df)
         return bool(change.mapped(solution.to_user).pvalues().min() < _MOVED / len(beta))
-
-    @classmethod
-    def population(cls, facts: Facts, options: Options) -> str:
-        return (
-            "It is averaged over the usable pairs, with more weight on those whose decision was "
-            "uncertain."
-        )
-
-    @classmethod
-    def assumptions(cls, facts: Facts, options: Options) -> list[str]:
-        return [
-            "Each panel may have an unrecorded level and an unrecorded drift, which change slowly "
-            "and show in its decisions. It has no straight trend of its own, and no quota.",
-            "The baseline holds any earlier decisions and outcomes that still matter: an effect "
-            "that lingers and is left out is taken for drift.",
-            "Given the level and the drift, the baseline and effect models are right, so this "
-            "estimator is not doubly robust.",
-        ]
-
-    @classmethod
-    def why_not_comparable(cls, options: Options) -> str:
-        return ""
-
-    @classmethod
-    def notes(cls, facts: Facts, options: Options) -> list[str]:
-        added = "The drift estimator is an addition to the paper's method."
-        return [" ".join([added, "Assumed:", *cls.assumptions(facts, options)])]
-
-    @classmethod
-    def summary_facts(cls, facts: Facts, options: Options) -> list[tuple[str, str]]:
-        assert facts.found.state is not None
-        return state_lines(facts.found.state)
 
 
 def _own(design: Design) -> DriftDesign:

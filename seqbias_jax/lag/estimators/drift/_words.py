@@ -1,9 +1,9 @@
-"""What step 1 found, in a reader's words."""
+"""The drift estimator, and what its step 1 found, in a reader's words."""
 
 import numpy as np
 
 from seqbias_jax.lag.estimators.drift._state import FittedState
-from seqbias_jax.lag.fitting import StateFacts
+from seqbias_jax.lag.fitting import Description, Facts, Options, StateFacts
 
 # The standard error of a log spread under which the variance is two errors from zero. With nothing
 # to find, the penalty alone leaves it at about three times this.
@@ -32,7 +32,7 @@ def state_facts(state: FittedState) -> StateFacts:
     )
 
 
-def state_lines(found: StateFacts) -> list[tuple[str, str]]:
+def _state_lines(found: StateFacts) -> list[tuple[str, str]]:
     """A summary's lines."""
 
     def points(spread: float) -> str:
@@ -56,3 +56,40 @@ def state_lines(found: StateFacts) -> list[tuple[str, str]]:
 
 def not_applying(reason: str, advice: str) -> str:
     return f"The drift estimator does not apply, and may be badly biased: {reason}. {advice}"
+
+
+class DriftDescription(Description):
+    """What is said of the drift estimator."""
+
+    method = (
+        "an estimator that follows each panel's unrecorded level and drift through its decisions "
+        "with a probit filter, and then adjusts for them by least squares. It is an addition to "
+        "the lag-effect method"
+    )
+
+    def population(self, facts: Facts, options: Options) -> str:
+        return (
+            "It is averaged over the usable pairs, with more weight on those whose decision was "
+            "uncertain."
+        )
+
+    def assumptions(self, facts: Facts, options: Options) -> list[str]:
+        return [
+            "Each panel may have an unrecorded level and an unrecorded drift, which change slowly "
+            "and show in its decisions. It has no straight trend of its own, and no quota.",
+            "The baseline holds any earlier decisions and outcomes that still matter: an effect "
+            "that lingers and is left out is taken for drift.",
+            "Given the level and the drift, the baseline and effect models are right, so this "
+            "estimator is not doubly robust.",
+        ]
+
+    def why_not_comparable(self, options: Options) -> str:
+        return ""
+
+    def notes(self, facts: Facts, options: Options) -> list[str]:
+        added = "The drift estimator is an addition to the paper's method."
+        return [" ".join([added, "Assumed:", *self.assumptions(facts, options)])]
+
+    def summary_facts(self, facts: Facts, options: Options) -> list[tuple[str, str]]:
+        assert facts.found.state is not None
+        return _state_lines(facts.found.state)

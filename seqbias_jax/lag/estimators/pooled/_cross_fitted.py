@@ -12,7 +12,7 @@ from seqbias_jax.design import Column, Pairs
 from seqbias_jax.engine import stored
 from seqbias_jax.equations import LagEquations, Pair, unconditioned
 from seqbias_jax.formulas import Formula
-from seqbias_jax.lag.estimators.pooled._weighted import Weighted
+from seqbias_jax.lag.estimators.pooled._weighted import Weighted, WeightedDescription
 from seqbias_jax.lag.fitting import Design, with_columns
 
 
@@ -27,14 +27,20 @@ class OrthogonalEquations(LagEquations):
         return {"beta": q * (1 - q) * residual * job["f"]}
 
 
+class _CrossFittedDescription(WeightedDescription):
+    """What is said of a fit with learned models."""
+
+    method = "a cross-fitted form of the doubly robust lag-effect estimator"
+    models_needed = "Both learners converge to the truth, and quickly enough together."
+
+
 @dataclass(frozen=True, eq=False)
 class CrossFitted(Weighted):
     """Holds the predictions, so that the learners need not be stored."""
 
     name = "cross-fitted"
-    method = "a cross-fitted form of the doubly robust lag-effect estimator"
+    description = _CrossFittedDescription
     accepts = ("propensity", "numerator")
-    models_needed = "Both learners converge to the truth, and quickly enough together."
     score = OrthogonalEquations
     predictions: Mapping[str, np.ndarray] = field(default_factory=dict)  # by the key in a pair
 

@@ -22,7 +22,7 @@ from seqbias_jax.engine import (
 )
 from seqbias_jax.equations import LagEquations, unconditioned
 from seqbias_jax.formulas import Expression, Formula
-from seqbias_jax.lag.estimators.pooled._doubly_robust import DoublyRobust
+from seqbias_jax.lag.estimators.pooled._doubly_robust import DoublyRobust, PooledDescription
 from seqbias_jax.lag.fitting import (
     Design,
     Model,
@@ -33,16 +33,25 @@ from seqbias_jax.lag.fitting import (
 from seqbias_jax.solving import Parameters
 
 
+class _CustomDescription(PooledDescription):
+    """What can be said of equations that the user wrote."""
+
+    method = "estimating equations that extend the lag-effect estimator"
+    averaging = ""
+    models_needed = "The models in your own equations are right."
+
+    def why_not_comparable(self, options: Options) -> str:
+        return "what your own equations estimate is not known. Run it on the lag_effect fit."
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Custom(DoublyRobust):
     """All of θ is solved as one stack, since what the user's equations need is not known."""
 
     name = "custom"
-    method = "estimating equations that extend the lag-effect estimator"
+    description = _CustomDescription
     accepts = ("propensity", "numerator", "variance", "link", "propensity_link", "trim")
     score = LagEquations  # never read, since `lag_equations` is the user's or `built_in`'s
-    averaging = ""
-    models_needed = "The models in your own equations are right."
     shares_programs = False  # a user's equations see each array at its own width
     built_in: DoublyRobust  # whose design it extends
     columns: Mapping[str, str]  # formulas, by their new key in a pair
@@ -167,10 +176,6 @@ class Custom(DoublyRobust):
                 f"This effect reads {error}, besides beta and f, so it has no value at new "
                 "settings alone. Use `delta` on `stacked` instead."
             ) from error
-
-    @classmethod
-    def why_not_comparable(cls, options: Options) -> str:
-        return "what your own equations estimate is not known. Run it on the lag_effect fit."
 
     @property
     def title(self) -> str:

@@ -46,6 +46,7 @@ from seqbias_jax.lag.estimators.pooled._layers import (
     within_trim,
 )
 from seqbias_jax.lag.fitting import (
+    Description,
     Design,
     Estimator,
     Facts,
@@ -65,17 +66,58 @@ from seqbias_jax.lag.fitting import (
 )
 
 
+class PooledDescription(Description):
+    """What is said of any of the paper's estimators."""
+
+    averaging: ClassVar[str]  # a sentence, with a place for the pairs
+    models_needed: ClassVar[str] = (
+        "The propensity model is right, or the baseline and effect models both are. If only the "
+        "propensity model is right, the estimate is a weighted average of the true effects."
+    )
+
+    def why_not_comparable(self, options: Options) -> str:
+        if isinstance(options.propensity, Known):
+            return "a known `propensity=` says that nothing unrecorded moves the decision."
+        return ""
+
+    def population(self, facts: Facts, options: Options) -> str:
+        pairs = "all usable pairs"
+        if options.trim is not None:
+            pairs = "the pairs whose propensity is from {:g} to {:g}".format(*options.trim)
+        return self.averaging.format(pairs)
+
+    def assumptions(self, facts: Facts, options: Options) -> list[str]:
+        return [
+            "Nothing unrecorded affects both a decision and the later outcome, given the terms "
+            "adjusted for. Anything unrecorded that a whole panel shares breaks this.",
+            "Every pair could have had either decision.",
+            options.outcome_link.needs or self.models_needed,
+        ]
+
+    def described(self, options: Options) -> str:
+        if options.outcome_link.needs:
+            return f"a logistic form of the {self.name} lag-effect estimator"
+        return self.method
+
+    def notes(self, facts: Facts, options: Options) -> list[str]:
+        return [options.outcome_link.needs] if options.outcome_link.needs else []
+
+    def summary_facts(self, facts: Facts, options: Options) -> list[tuple[str, str]]:
+        assert facts.found.propensity_range is not None
+        low, high = facts.found.propensity_range
+        largest, size = facts.found.largest_weight, facts.counts.effective_size
+        return [
+            ("Propensity", f"from {low:.3g} to {high:.3g}"),
+            ("Weights", f"largest {largest:.3g}; effective sample size {size:,.0f}"),
+        ]
+
+
 @dataclass(frozen=True, eq=False)
 class DoublyRobust(Estimator, abstract=True):
     """The numerator q is the propensity p, unless a subclass models it."""
 
     score: ClassVar[type[LagEquations]]  # before the links and the trimming are laid over it
     roles: ClassVar[dict[str, str]] = {"g": "baseline", "r": "propensity"}  # of its matrices
-    averaging: ClassVar[str]  # a sentence, with a place for the pairs
-    models_needed: ClassVar[str] = (
-        "The propensity model is right, or the baseline and effect models both are. If only the "
-        "propensity model is right, the estimate is a weighted average of the true effects."
-    )
     shares_programs: ClassVar[bool] = True
     allows_for_confounding: bool = False  # see `confounded`
 
@@ -247,48 +289,6 @@ class DoublyRobust(Estimator, abstract=True):
     def confounded(self) -> Self:
         self.options.outcome_link.check_confounding()
         return replace(self, allows_for_confounding=True)
-
-    @classmethod
-    def why_not_comparable(cls, options: Options) -> str:
-        if isinstance(options.propensity, Known):
-            return "a known `propensity=` says that nothing unrecorded moves the decision."
-        return ""
-
-    @classmethod
-    def population(cls, facts: Facts, options: Options) -> str:
-        pairs = "all usable pairs"
-        if options.trim is not None:
-            pairs = "the pairs whose propensity is from {:g} to {:g}".format(*options.trim)
-        return cls.averaging.format(pairs)
-
-    @classmethod
-    def assumptions(cls, facts: Facts, options: Options) -> list[str]:
-        return [
-            "Nothing unrecorded affects both a decision and the later outcome, given the terms "
-            "adjusted for. Anything unrecorded that a whole panel shares breaks this.",
-            "Every pair could have had either decision.",
-            options.outcome_link.needs or cls.models_needed,
-        ]
-
-    @classmethod
-    def described(cls, options: Options) -> str:
-        if options.outcome_link.needs:
-            return f"a logistic form of the {cls.name} lag-effect estimator"
-        return cls.method
-
-    @classmethod
-    def notes(cls, facts: Facts, options: Options) -> list[str]:
-        return [options.outcome_link.needs] if options.outcome_link.needs else []
-
-    @classmethod
-    def summary_facts(cls, facts: Facts, options: Options) -> list[tuple[str, str]]:
-        assert facts.found.propensity_range is not None
-        low, high = facts.found.propensity_range
-        largest, size = facts.found.largest_weight, facts.counts.effective_size
-        return [
-            ("Propensity", f"from {low:.3g} to {high:.3g}"),
-            ("Weights", f"largest {largest:.3g}; effective sample size {size:,.0f}"),
-        ]
 
 
 def _weights_by_row(

@@ -12,8 +12,8 @@ from seqbias_jax._types import NamedBlocks
 from seqbias_jax.engine import Unsolved
 from seqbias_jax.equations import LagEquations, Pair
 from seqbias_jax.formulas import Expression, Formula
-from seqbias_jax.lag.estimators.pooled._doubly_robust import DoublyRobust
-from seqbias_jax.lag.fitting import Design
+from seqbias_jax.lag.estimators.pooled._doubly_robust import DoublyRobust, PooledDescription
+from seqbias_jax.lag.fitting import Description, Design
 
 
 class OverlapEquations(LagEquations):
@@ -26,16 +26,22 @@ class OverlapEquations(LagEquations):
         return 1.0
 
 
+class _OverlapDescription(PooledDescription):
+    """What is said of overlap weights."""
+
+    method = "the doubly robust lag-effect estimator, with overlap weights"
+    averaging = (
+        "It is averaged over {}, with more weight on those that could have had either decision."
+    )
+
+
 class Overlap(DoublyRobust):
     """It favours the pairs whose propensity is near one half, and so survives poor overlap."""
 
     name = "overlap"
-    method = "the doubly robust lag-effect estimator, with overlap weights"
+    description: ClassVar[type[Description]] = _OverlapDescription
     accepts: ClassVar[tuple[str, ...]] = ("propensity", "link", "propensity_link", "trim")
     safe_in_batches = True
-    averaging = (
-        "It is averaged over {}, with more weight on those that could have had either decision."
-    )
     score: ClassVar[type[LagEquations]] = OverlapEquations
 
 
@@ -59,13 +65,10 @@ class EfficientEquations(OverlapEquations):
         }
 
 
-class Efficient(Overlap):
-    """The most precise, if the effect model is right."""
+class _EfficientDescription(PooledDescription):
+    """What is said of the efficient score."""
 
-    name = "efficient"
     method = "the lag effect's efficient score"
-    accepts = ("propensity", "variance", "propensity_link", "trim")
-    safe_in_batches = True
     averaging = (
         "It is taken to follow the effect model in {}. If not, it favours those that could have "
         "had either decision and have the least noise."
@@ -74,6 +77,15 @@ class Efficient(Overlap):
         "The effect model holds for every pair, whatever its covariates, and the propensity model "
         "or the baseline model is right."
     )
+
+
+class Efficient(Overlap):
+    """The most precise, if the effect model is right."""
+
+    name = "efficient"
+    description: ClassVar[type[Description]] = _EfficientDescription
+    accepts = ("propensity", "variance", "propensity_link", "trim")
+    safe_in_batches = True
     score = EfficientEquations
     roles: ClassVar = Overlap.roles | {"v": "variance"}
 

@@ -14,8 +14,9 @@ from seqbias_jax.design import Column, at_most_distinct
 from seqbias_jax.engine import Unsolved
 from seqbias_jax.equations import LagEquations
 from seqbias_jax.formulas import Formula, readings
-from seqbias_jax.lag.estimators.pooled._doubly_robust import DoublyRobust
+from seqbias_jax.lag.estimators.pooled._doubly_robust import DoublyRobust, PooledDescription
 from seqbias_jax.lag.fitting import (
+    Description,
     Design,
     Facts,
     LagSolution,
@@ -31,11 +32,24 @@ from seqbias_jax.lag.fitting import (
 _SAME = 1e-9  # two settings, or two probabilities, that differ only by rounding
 
 
+class WeightedDescription(PooledDescription):
+    """What is said of the default estimator."""
+
+    method = "the doubly robust, weighted lag-effect estimator"
+    averaging = "It is averaged over {}."
+
+    def population(self, facts: Facts, options: Options) -> str:
+        sentence = super().population(facts, options)
+        if facts.found.reweighted:
+            return sentence[:-1] + ", with more weight where the numerator is near one half."
+        return sentence
+
+
 class Weighted(DoublyRobust):
     """Its weights make the estimate the average effect over all pairs, given the moderators."""
 
     name = "weighted"
-    method = "the doubly robust, weighted lag-effect estimator"
+    description: ClassVar[type[Description]] = WeightedDescription
     accepts: ClassVar[tuple[str, ...]] = (
         "propensity",
         "numerator",
@@ -44,7 +58,6 @@ class Weighted(DoublyRobust):
         "trim",
     )
     safe_in_batches = True
-    averaging = "It is averaged over {}."
     score = LagEquations
     roles: ClassVar = DoublyRobust.roles | {"s": "numerator"}
 
@@ -91,13 +104,6 @@ class Weighted(DoublyRobust):
         if solution.design.kept is not None:  # or else the numerator was checked as it was fitted
             _check_numerator(solution.design, solution.theta)
         return super().weights(solution)
-
-    @classmethod
-    def population(cls, facts: Facts, options: Options) -> str:
-        sentence = super().population(facts, options)
-        if facts.found.reweighted:
-            return sentence[:-1] + ", with more weight where the numerator is near one half."
-        return sentence
 
     def explain(
         self, design: Design, failure: Unsolved, theta: NamedBlocks, block: str

@@ -32,6 +32,7 @@ from seqbias_jax.lag.estimators.within._design import (
 from seqbias_jax.lag.estimators.within._limits import why_inapplicable
 from seqbias_jax.lag.estimators.within._neighbours import Neighbours
 from seqbias_jax.lag.fitting import (
+    Description,
     Design,
     Estimator,
     Facts,
@@ -60,16 +61,55 @@ class _EarlierDecision(NamedTuple):
     instrument: np.ndarray  # for each pair
 
 
-@dataclass(frozen=True, eq=False)
-class WithinPanel(Estimator):
-    """It has no propensity model, and uses only the pairs with a neighbour on each side."""
+class _WithinDescription(Description):
+    """What is said of the within-panel estimator."""
 
-    name = "within-panel"
     method = (
         "an estimator that takes each pair's deviation from the later pairs of its panel, and uses "
         "its deviation from the earlier ones as an instrument. It is an addition to the lag-effect "
         "method"
     )
+
+    def population(self, facts: Facts, options: Options) -> str:
+        return (
+            "Each pair is compared only with others in its own panel, so the average is over "
+            "panels in which the decision varies."
+        )
+
+    def assumptions(self, facts: Facts, options: Options) -> list[str]:
+        sentences = [
+            "Each panel may have an unrecorded level of its own, which is constant or wanders as "
+            "a random walk.",
+            "Given that level, the baseline and effect models are right, and the baseline holds "
+            "any earlier decisions that still matter. There is no propensity model, so this "
+            "estimator is not doubly robust.",
+            "Decisions and outcomes do not decide when a panel ends, or which pairs are used.",
+        ]
+        if steps := facts.found.own_instruments:
+            sentences.append(
+                f"The terms {listing(steps)} change as a step or a slow drift, so they are assumed "
+                "not to depend on earlier decisions."
+            )
+        return sentences
+
+    def why_not_comparable(self, options: Options) -> str:
+        return ""
+
+    def notes(self, facts: Facts, options: Options) -> list[str]:
+        return ["Assumed: " + " ".join(self.assumptions(facts, options))]
+
+    def summary_facts(self, facts: Facts, options: Options) -> list[tuple[str, str]]:
+        window = options.window
+        reach = "the whole panel" if window is None else f"{window:,} jobs on each side"
+        return [("Window", reach)]
+
+
+@dataclass(frozen=True, eq=False)
+class WithinPanel(Estimator):
+    """It has no propensity model, and uses only the pairs with a neighbour on each side."""
+
+    name = "within-panel"
+    description = _WithinDescription
     accepts = ("window",)
     allows_for_levels = True
     shares_programs = True
@@ -154,41 +194,3 @@ class WithinPanel(Estimator):
         # Project it off z, so that error in the fitted θ has no first-order effect on the score.
         on_z = np.linalg.solve(total(x.T @ z), total(instrument @ x))
         return _EarlierDecision(back, instrument - z @ on_z)
-
-    @classmethod
-    def population(cls, facts: Facts, options: Options) -> str:
-        return (
-            "Each pair is compared only with others in its own panel, so the average is over "
-            "panels in which the decision varies."
-        )
-
-    @classmethod
-    def assumptions(cls, facts: Facts, options: Options) -> list[str]:
-        sentences = [
-            "Each panel may have an unrecorded level of its own, which is constant or wanders as "
-            "a random walk.",
-            "Given that level, the baseline and effect models are right, and the baseline holds "
-            "any earlier decisions that still matter. There is no propensity model, so this "
-            "estimator is not doubly robust.",
-            "Decisions and outcomes do not decide when a panel ends, or which pairs are used.",
-        ]
-        if steps := facts.found.own_instruments:
-            sentences.append(
-                f"The terms {listing(steps)} change as a step or a slow drift, so they are assumed "
-                "not to depend on earlier decisions."
-            )
-        return sentences
-
-    @classmethod
-    def why_not_comparable(cls, options: Options) -> str:
-        return ""
-
-    @classmethod
-    def notes(cls, facts: Facts, options: Options) -> list[str]:
-        return ["Assumed: " + " ".join(cls.assumptions(facts, options))]
-
-    @classmethod
-    def summary_facts(cls, facts: Facts, options: Options) -> list[tuple[str, str]]:
-        window = options.window
-        reach = "the whole panel" if window is None else f"{window:,} jobs on each side"
-        return [("Window", reach)]
