@@ -43,7 +43,7 @@ class LocalSpread(NamedTuple):
         return np.exp(np.interp(x @ self.direction, self.knots, self.logs))
 
     def of_row(self, row: jax.Array) -> jax.Array:
-        """The same, inside the equations. It only tunes them, so it has no derivative."""
+        """One row's spread, inside the equations. It only tunes them, so it has no derivative."""
         index = jax.lax.stop_gradient(row) @ self.direction
         shares = jnp.clip((index - self.knots[:-1]) / np.diff(self.knots), 0, 1)
         return jnp.exp(jnp.asarray(self.logs)[0] + shares @ np.diff(self.logs))

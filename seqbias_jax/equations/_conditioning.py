@@ -57,8 +57,8 @@ def constant_model(equations: LagEquations, rate: Array) -> tuple[jax.Array, jax
 def unconditioned(n_g: int, n_f: int, n_qf: int) -> dict[str, np.ndarray]:
     """The basis before it is fitted. `n_qf` is 0 where q·f is always redundant.
 
-    Its columns are g @ from_g + q·f @ from_qf. `idle` is 1 for each that is dropped, and `held` is
-    1 if they are held fixed in B.
+    Its columns are g @ from_g + q·f @ from_qf. "idle" is 1 for each that is dropped, and "held" is
+    1 if B treats them as fixed. Users' equations see these keys, so they keep their names.
     """
     basis = {"from_g": np.zeros((n_g, n_qf)), "from_qf": np.eye(n_f, n_qf)}
     return basis | {"idle": np.zeros(n_qf), "held": np.zeros(())}
@@ -76,11 +76,11 @@ class Conditioned:
         return pair if "g" in pair or not n_g else pair | {"g": pair["r"][:n_g]}
 
     def __call__(self, theta: NamedBlocks, pair: Pair) -> NamedBlocks:
-        idle = pair["idle"]
+        dropped = pair["idle"]
         result = dict(self.equations(theta, self.with_g(pair)))
-        if idle.size and "alpha_qf" in result:
+        if dropped.size and "alpha_qf" in result:
             # A dropped column is all zeros; this pins its coefficient, and keeps the shapes.
-            result["alpha_qf"] -= idle * theta["alpha_qf"]
+            result["alpha_qf"] -= dropped * theta["alpha_qf"]
         return result
 
 
@@ -155,7 +155,7 @@ class Orthonormaliser:
             return (state.rounds == 0) | (is_left & is_shrinking & (state.rounds < _MOST_ROUNDS))
 
         def add_column(j: int, so_far: tuple[Array, Array]) -> tuple[Array, Array]:
-            basis, idle = so_far
+            basis, dropped = so_far
             column = xp.eye(n_g + n_qf)[n_g + j]
             first = _Projection(column, xp.zeros(()), xp.zeros(()), xp.zeros(n_qf), 0)
             end = control.while_loop(unsettled, lambda state: project(state, basis), first)
@@ -166,12 +166,12 @@ class Orthonormaliser:
             normalised = xp.where(redundant, 0.0, factor * end.column)
             here = xp.arange(n_qf) == j
             basis = xp.where(here[None], normalised[:, None], basis)
-            return basis, xp.where(here, redundant.astype(float), idle)
+            return basis, xp.where(here, redundant.astype(float), dropped)
 
         empty = xp.zeros((n_g + n_qf, n_qf)), xp.zeros(n_qf)
-        basis, idle = control.fori_loop(0, n_qf, add_column, empty)
-        held = xp.any(share_left(basis.T, count) < _UNSTABLE).astype(float)
-        return {"from_g": basis[:n_g], "from_qf": basis[n_g:], "idle": idle, "held": held}
+        basis, dropped = control.fori_loop(0, n_qf, add_column, empty)
+        fixed = xp.any(share_left(basis.T, count) < _UNSTABLE).astype(float)
+        return {"from_g": basis[:n_g], "from_qf": basis[n_g:], "idle": dropped, "held": fixed}
 
 
 def with_orthonormal_qf(

@@ -81,7 +81,7 @@ def outcome_score(theta: NamedBlocks, panel: Panel, mask: jax.Array) -> NamedBlo
 
 
 def state_columns(level: jax.Array, drift: jax.Array) -> tuple[jax.Array, ...]:
-    """The square allows for the bend of Φ, where the outcome is a decision too."""
+    """The square allows for Φ's curvature, which matters where the outcome is a decision too."""
     return level, drift, (level + drift) ** 2
 
 

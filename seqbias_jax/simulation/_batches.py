@@ -59,7 +59,7 @@ class SimulatedJobs(NamedTuple):
 
 
 class _Block(NamedTuple):
-    """What one call of the program recorded, less its spare lanes."""
+    """What one call of the program recorded, less its unused lanes."""
 
     panels: np.ndarray  # the panel in each lane
     first_slot: int
@@ -148,7 +148,7 @@ def _rounds(
 
 
 def _blocks(panels: np.ndarray, lanes: int) -> np.ndarray:
-    """Positions in `panels`, as blocks × lanes; spare lanes repeat the last panel."""
+    """Positions in `panels`, as blocks × lanes; unused lanes repeat the last panel."""
     count = ceil_div(len(panels), lanes)
     return np.minimum(np.arange(count * lanes), len(panels) - 1).reshape(count, lanes)
 
@@ -169,7 +169,7 @@ def _forcing(forced: Forced | None, panels: np.ndarray, first_slot: int) -> np.n
     decisions[slot[everywhere] - first_slot] = value[everywhere, None]
     here = np.isin(panel, panels)
     decisions[slot[here] - first_slot, np.searchsorted(panels, panel[here])] = value[here]
-    # Spare lanes must stay copies of the panel that they repeat.
+    # Unused lanes must stay copies of the panel that they repeat.
     return decisions[:, np.searchsorted(panels, panels)]
 
 
@@ -200,18 +200,18 @@ def _collect(blocks: list[_Block], batch: np.ndarray) -> SimulatedJobs:
     for block in blocks:
         sizes[block.panels - batch[0]] += block.slots.job.status.sum(axis=0, dtype=np.int8)
     starts = np.cumsum(sizes) - sizes
-    # Slots without a job all go to one spare row at the end.
-    spare_row = sizes.sum()
+    # Slots without a job all go to one unused row at the end.
+    unused_row = sizes.sum()
     places = []
     for panels, first_slot, slots in blocks:
         rows = starts[panels - batch[0]] + np.arange(first_slot, first_slot + SLOTS)[:, None]
-        places.append(np.where(slots.job.status == PRESENT, rows, spare_row).ravel())
+        places.append(np.where(slots.job.status == PRESENT, rows, unused_row).ravel())
 
     def column(*parts: np.ndarray) -> np.ndarray:
-        values = np.empty(spare_row + 1, parts[0].dtype)
+        values = np.empty(unused_row + 1, parts[0].dtype)
         for place, part in zip(places, parts, strict=True):
             values[place] = part.ravel()
-        return values[:spare_row]
+        return values[:unused_row]
 
     jobs, contrast = jax.tree.map(column, *(block.slots for block in blocks))
     return SimulatedJobs(sizes, jobs, contrast)

@@ -69,19 +69,19 @@ def run_batches(batches: Iterable[RunBatch]) -> Iterator[BatchResults]:
 def run_batch(batch: RunBatch) -> BatchResults:
     """Every estimator's results on the batch's runs."""
     samples = samples_of(batch.system, batch.panels, batch.seed, batch.runs, batch.cell)
-    results = {}
+    by_label = {}
     for label, estimator in batch.estimators.items():
-        found = _Found(batch)
+        results = _Results(batch)
         if isinstance(estimator, Pure):
-            found.add_together(*samples.estimates(label, estimator))
+            results.add_together(*samples.estimates(label, estimator))
         else:
-            for place in _fit_together(found, estimator, samples):
-                _fit_alone(found, estimator, samples.table(place), place)
-        results[label] = found.stored()
-    return results
+            for place in _fit_together(results, estimator, samples):
+                _fit_alone(results, estimator, samples.table(place), place)
+        by_label[label] = results.stored()
+    return by_label
 
 
-class _Found:
+class _Results:
     """One estimator's results on a batch, so far. A run is known by its place in the batch."""
 
     def __init__(self, batch: RunBatch) -> None:
@@ -121,18 +121,20 @@ class _Found:
         )
 
 
-def _fit_together(found: _Found, estimator: StudyEstimator, samples: Samples) -> Sequence[int]:
+def _fit_together(results: _Results, estimator: StudyEstimator, samples: Samples) -> Sequence[int]:
     """Add the runs that the compiled loop solves, and give the places of the rest."""
-    batch, pooled = found.batch, None
+    batch, pooled = results.batch, None
     if not callable(estimator) and estimator["panel"] == batch.system.panel_column:
         pooled = fit_many_tables(samples.tables.data, estimator, batch.panels, len(batch.runs))
     if pooled is None:
         return range(len(batch.runs))
-    found.add_together(pooled.terms, pooled.estimates, pooled.errors, pooled.solved)
+    results.add_together(pooled.terms, pooled.estimates, pooled.errors, pooled.solved)
     return np.flatnonzero(~pooled.solved).tolist()
 
 
-def _fit_alone(found: _Found, estimator: StudyEstimator, table: pd.DataFrame, place: int) -> None:
+def _fit_alone(
+    results: _Results, estimator: StudyEstimator, table: pd.DataFrame, place: int
+) -> None:
     """Add one run, or why it failed."""
     try:
         if callable(estimator):
@@ -141,17 +143,17 @@ def _fit_alone(found: _Found, estimator: StudyEstimator, table: pd.DataFrame, pl
         else:
             result = fit_silently(table, estimator)
     except (DataError, ConvergenceError) as error:
-        found.reason = str(error)
+        results.reason = str(error)
         return
-    tidy = _tidy(result, found.batch.alpha)
+    tidy = _tidy(result, results.batch.alpha)
     if callable(estimator):
-        found.targets += [x for x in _targets(result, tidy) if x not in found.targets]
+        results.targets += [x for x in _targets(result, tidy) if x not in results.targets]
     terms, values = _terms(tidy), tidy[COLUMNS].to_numpy(float)
     if not np.isfinite(values).all():
-        found.reason = _NOT_FINITE
+        results.reason = _NOT_FINITE
         return
     for term, row in zip(terms, values, strict=True):
-        found.add(term, [place], row[None])
+        results.add(term, [place], row[None])
 
 
 def _tidy(result: Any, alpha: float) -> pd.DataFrame:

@@ -171,7 +171,7 @@ def at_root(
 def _distance(
     theta: Theta, jacobian: np.ndarray, inverse: np.ndarray, influence: np.ndarray
 ) -> float:
-    """The longest part of Newton's next step, which is the deviations' sum, in standard errors."""
+    """The longest part of Newton's next step, which is the summed influence, in errors."""
     sizes = np.abs(inverse) @ np.abs(jacobian) @ np.abs(flattened(theta))
     sampling_errors = np.sqrt(len(influence)) * influence.std(axis=0)
     errors = sampling_errors + _ROUNDING * sizes + np.finfo(float).tiny

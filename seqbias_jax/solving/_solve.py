@@ -267,7 +267,7 @@ def _fit(call: Call, parts: AtRoot) -> Fit:
     notes = [
         *call.notes,
         *_misdeclared(call, parts.sandwich.jacobian),
-        *_doubts(call.problem, parts),
+        *_warnings(call.problem, parts),
     ]
     estimate = parts.solution.estimate(parts.solution.root.theta)
     spread, correction_notes = _spread(call, parts)
@@ -304,7 +304,7 @@ def _check_mask_at_root(call: Call, parts: AtRoot) -> None:
 
 
 def _spread(call: Call, parts: AtRoot) -> tuple[Spread, list[str]]:
-    """The deviations in the user's order, after any correction, and any warning from that."""
+    """The influence in the user's order, after any correction, and any warning from that."""
     order = call.parameters.order
     if call.correction is None:
         return Spread(parts.sandwich.influence[:, order], np.inf), []
@@ -330,7 +330,7 @@ def _misdeclared(call: Call, jacobian: np.ndarray) -> list[str]:
     return []
 
 
-def _doubts(problem: Problem, parts: AtRoot) -> list[str]:
+def _warnings(problem: Problem, parts: AtRoot) -> list[str]:
     """Warnings of steps that the Jacobian cannot see, and of a θ that is not quite a root."""
     errors = standard_errors(parts.sandwich.influence)
     noise = standard_errors(parts.sandwich.sums)

@@ -1,6 +1,7 @@
 """What every estimator shares, from `Options` to a `LagSolution`.
 
-`Estimator` is the interface. Nothing here asks which one it has.
+`Estimator` is the interface, and `Description` has its words. Nothing here asks which estimator it
+has. `_solution.py` has the steps of a fit, in order.
 """
 
 from seqbias_jax.lag.fitting._description import Description

@@ -22,7 +22,7 @@ _MOST_LISTED = 12  # dropped columns in a warning
 class Design:
     """A row of each of `rows`, with `given` and one outcome, makes a pair.
 
-    Arrays have spare rows at their end, which `real` leaves out. Matrices are whitened, and `bases`
+    Arrays have unused rows at their end, which `real` leaves out. Matrices are whitened, and `bases`
     maps them back to the user's columns.
     """
 
@@ -105,7 +105,7 @@ class Design:
         return [key if key in self.rows else "r", f"z_{key}", f"from_{key}"]
 
     def real(self, key: str) -> np.ndarray:
-        """An array without its spare rows."""
+        """An array without its unused rows."""
         values = self.matrix(key).values if key in self.bases else self.rows[key]
         return values[: len(self.pairs)]
 

@@ -54,7 +54,7 @@ class OutcomesDiffer(Exception):
 class LinearWeights(NamedTuple):
     """How the estimate draws on the pairs that are used, from which its counts are made."""
 
-    of_terms: np.ndarray  # pairs × terms; each estimate is about Σ share·y
+    of_terms: np.ndarray  # pairs × terms; each estimate is about Σ weight·y
     weights: np.ndarray  # each pair's, for the effective sample size
 
 
@@ -198,7 +198,7 @@ class Estimator(ABC):
         return LinearWeights(slopes @ solution.to_user.T, np.ones(len(slopes)))
 
     def residuals(self, solution: "LagSolution") -> np.ndarray:
-        """What the model leaves of each used pair's outcome, in the form that `shares` weight."""
+        """What the model leaves of each used pair's outcome, as `linear_weights` would multiply it."""
         raise NotImplementedError
 
     def examine(self, solution: "LagSolution") -> Findings:

@@ -78,7 +78,7 @@ class Model:
 
     @cached_property
     def influence(self) -> list[np.ndarray]:
-        """β's for each outcome, with no correction. They share their passes."""
+        """Each unit's on β, for each outcome, with no correction. They share their passes."""
         return influence(self.problem, self.roots)
 
     def _search(self) -> list[Root]:
@@ -107,12 +107,12 @@ class Model:
 
 
 def spread_of(model: Model, root: Root, plain: np.ndarray, to_user: np.ndarray) -> Spread:
-    """`plain` are the engine's deviations, and `to_user` takes its β to the user's."""
+    """`plain` is the engine's influence, and `to_user` takes its β to the user's."""
     correction, units = model.design.options.correction, model.design.pairs.unit_ids
     if correction is None:
         return Spread(plain @ to_user.T, np.inf)
     root = root._replace(
         runtime_constants=model.estimator.constants_for_corrections(root.runtime_constants)
     )
-    found = correct(correction, model.problem, root, units, model.estimator.has_one_residual)
-    return Spread.corrected(found, to_user, len(units) - plain.shape[1])
+    corrected = correct(correction, model.problem, root, units, model.estimator.has_one_residual)
+    return Spread.corrected(corrected, to_user, len(units) - plain.shape[1])

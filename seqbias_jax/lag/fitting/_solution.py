@@ -58,7 +58,7 @@ class LagSolution(Solution):
 
     @property
     def influence(self) -> np.ndarray:
-        """The engine's, before any correction: units × β on the whitened columns."""
+        """Each unit's, before any correction: units × β on the whitened columns."""
         return self.model.influence[self.design.outcomes.index(self.estimand.outcome)]
 
     @property
@@ -137,13 +137,13 @@ def solve_estimands(
 ) -> list[LagSolution]:
     """All the steps, for a fit that is made again: after loading it, or on shuffled jobs."""
     chosen = choose_pairs(estimator, jobs, estimands)
-    found = {
+    solved = {
         solution.estimand: solution
         for group in sharing_a_design(chosen)
         for solutions in solve_group(estimator, group)
         for solution in solutions
     }
-    return [found[estimand] for estimand in chosen]
+    return [solved[estimand] for estimand in chosen]
 
 
 @contextmanager

@@ -91,12 +91,14 @@ def _carried(
         return []
     of_decisions = _running_means(jobs, followed, {"decisions": last.values})
     # A covariate that only tracks the state goes with the last decision too, but hardly at all
-    # once the panel's earlier covariates and decisions are held.
+    # once the panel's earlier covariates and decisions are adjusted for.
     places = np.flatnonzero(followed)
-    held = whiten([INTERCEPT, *means, *previous, *of_decisions, last], places)
-    if held.basis.columns[-1] is not last:
+    adjusted = whiten([INTERCEPT, *means, *previous, *of_decisions, last], places)
+    if adjusted.basis.columns[-1] is not last:
         return []
-    to_response = held.values[: len(places), -1] * held.basis.transform[-1, -1] / len(places)
+    to_response = (
+        adjusted.values[: len(places), -1] * adjusted.basis.transform[-1, -1] / len(places)
+    )
     carried = []
     for column in predicted:
         response = float(to_response @ centred[column][places])

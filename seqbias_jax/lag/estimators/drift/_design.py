@@ -67,12 +67,12 @@ class DriftDesign(Design):
         values = matrix.values[: len(pairs)]
 
         design.bases["g"] = matrix.basis.leading(g)
-        n_own = len(design.bases["g"].columns)
+        n_users = len(design.bases["g"].columns)
         if names_redundant_columns:
             design.note_dropped({"g": "baseline"}, silent=g[len(baseline) :])
         basis = matrix.basis.leading(adjusted)
         left = _left_over(design, state, values[:, : len(basis.columns)])
-        _check_left_over(design, left, values[:, :n_own])
+        _check_left_over(design, left, values[:, :n_users])
         extension = None
         if back is not None and len(matrix.basis.columns) > len(basis.columns):
             extended = _left_over(design, state, values)
@@ -147,10 +147,10 @@ def _new_directions(
     return np.array(kept), added
 
 
-def _check_left_over(design: Design, left: _LeftOver, own: np.ndarray) -> None:
-    """Refuse if nothing is left of the decision, and warn if little is. `own` is the user's g."""
+def _check_left_over(design: Design, left: _LeftOver, users_g: np.ndarray) -> None:
+    """Refuse if nothing is left of the decision, and warn if little is."""
     a = design.real("a")
-    given_g = _residuals([own], a)
+    given_g = _residuals([users_g], a)
     if not left.kept_effects.all():
         if (error := inseparable_effect(design)) is not None:
             raise error

@@ -61,13 +61,13 @@ class Drift(Estimator):
     def start(self, design: Design, y: np.ndarray) -> NamedBlocks:
         matrices = {block: design.multiplies[block] for block in ("alpha", "gamma", "beta")}
         zeros = {block: np.zeros(len(design.bases[key].columns)) for block, key in matrices.items()}
-        return _own(design).state.theta | zeros
+        return _drift_design(design).state.theta | zeros
 
     def equations(self, design: Design) -> PairEquations:
         return _equations
 
     def problem(self, design: Design, start: NamedBlocks, labels: Sequence[str]) -> Problem:
-        design = _own(design)
+        design = _drift_design(design)
         return design.state.panels.problem(
             _equations,
             start,
@@ -78,11 +78,11 @@ class Drift(Estimator):
         )
 
     def solved_blocks(self, design: Design) -> dict[str, SolvedBlock]:
-        state = _own(design).state
+        state = _drift_design(design).state
         return {block: SolvedBlock(value, state.inverse) for block, value in state.theta.items()}
 
     def shared_blocks(self, design: Design) -> dict[str, Hashable]:
-        return {"eta": _own(design).state}
+        return {"eta": _drift_design(design).state}
 
     def labels(self, design: Design, block: str, value: PyTree) -> list[str]:
         if block == "state":
@@ -91,17 +91,17 @@ class Drift(Estimator):
 
     def linear_weights(self, solution: LagSolution) -> LinearWeights:
         """By Frisch and Waugh, β is the regression of y on what the other columns leave of A·f."""
-        surprises = _own(solution.design).surprises
+        surprises = _drift_design(solution.design).surprises
         to_terms = np.linalg.solve(surprises.T @ surprises, solution.to_user.T)
         return LinearWeights(surprises @ to_terms, np.ones(len(surprises)))
 
     def residuals(self, solution: LagSolution) -> np.ndarray:
-        design = _own(solution.design)
+        design = _drift_design(solution.design)
         unexplained = design.unexplained[:, design.outcomes.index(solution.estimand.outcome)]
         return unexplained - design.surprises @ solution.theta["beta"]
 
     def examine(self, solution: LagSolution) -> Findings:
-        design = _own(solution.design)
+        design = _drift_design(solution.design)
         if design.facts.inapplicable:
             return Findings(design.facts)
         if terms := self._biased_by(solution):
@@ -119,18 +119,18 @@ class Drift(Estimator):
         """The covariates whose running means bring earlier decisions into β, if that matters.
 
         Step 2 takes those decisions off the outcome with the rest of each mean, and so makes a
-        lingering effect that no formula holds. What that does to β follows from the shares.
+        lingering effect that no formula holds. The linear weights give what that does to β.
         """
-        design = _own(solution.design)
+        design = _drift_design(solution.design)
         if not design.state.carried:
             return []
-        g, shares = design.bases["g"], self.linear_weights(solution).of_terms
+        g, weights = design.bases["g"], self.linear_weights(solution).of_terms
         coefficients = dict(zip(g.columns, g.to_raw @ solution.theta["alpha"], strict=True))
         errors = standard_errors(solution.influence @ solution.to_user.T)
         by_term: dict[str, np.ndarray] = defaultdict(lambda: np.zeros(len(errors)))
         for term, mean, values, response in design.state.carried:
             size = coefficients.get(mean, 0.0) * response
-            by_term[term] += size * (values[design.pairs.first] @ shares) / errors
+            by_term[term] += size * (values[design.pairs.first] @ weights) / errors
         if np.abs(sum(by_term.values())).max() < _MOST_BIAS:
             return []
         sizes = {term: np.abs(bias).max() for term, bias in by_term.items()}
@@ -148,6 +148,6 @@ class Drift(Estimator):
         return bool(change.mapped(solution.to_user).pvalues().min() < _MOVED / len(beta))
 
 
-def _own(design: Design) -> DriftDesign:
+def _drift_design(design: Design) -> DriftDesign:
     assert isinstance(design, DriftDesign)
     return design

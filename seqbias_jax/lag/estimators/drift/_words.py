@@ -32,23 +32,23 @@ def state_facts(state: FittedState) -> StateFacts:
     )
 
 
-def _state_lines(found: StateFacts) -> list[tuple[str, str]]:
+def _state_lines(state: StateFacts) -> list[tuple[str, str]]:
     """A summary's lines."""
 
     def points(spread: float) -> str:
-        size = 100 * found.slope * spread
+        size = 100 * state.slope * spread
         return f"{size:.{1 if size < 2 else 0}f} points"
 
-    level = f"panels differ by about {points(found.level)} in the chance of treatment"
-    if not found.clear_level:
+    level = f"panels differ by about {points(state.level)} in the chance of treatment"
+    if not state.clear_level:
         level = "too small to measure, or not told apart from the drift"
-    if found.clear_walk:
-        level += f"; it wanders by about {points(found.walk)} a job"
-    drift = f"swings of about {points(found.drift)}, which halve in {found.half_life:,.1f} jobs"
-    if not found.clear_drift:
+    if state.clear_walk:
+        level += f"; it wanders by about {points(state.walk)} a job"
+    drift = f"swings of about {points(state.drift)}, which halve in {state.half_life:,.1f} jobs"
+    if not state.clear_drift:
         drift = "none that can be measured; it is allowed for all the same"
     return [
-        ("Jobs followed", f"{found.jobs:,} in {found.panels:,} panels"),
+        ("Jobs followed", f"{state.jobs:,} in {state.panels:,} panels"),
         ("Level", level),
         ("Drift", drift),
     ]

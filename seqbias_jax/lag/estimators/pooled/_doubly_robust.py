@@ -266,13 +266,13 @@ class DoublyRobust(Estimator, abstract=True):
 
     def _examine(self, design: Design, weights: PairWeights) -> Findings:
         """What does not depend on the outcome."""
-        found = examine_weights(weights)
+        examined = examine_weights(weights)
         facts = replace(
             design.facts,
-            propensity_range=found.propensity_range,
-            largest_weight=found.largest,
+            propensity_range=examined.propensity_range,
+            largest_weight=examined.largest,
         )
-        warnings = found.warnings + lone_unit(design)
+        warnings = examined.warnings + lone_unit(design)
         explains_small_counts = bool(warnings)
         if isinstance(self.options.propensity, Known):
             contradictions = contradicted_probability(design, weights)

@@ -115,10 +115,12 @@ def baseline_within(
     z = block.z[:count]
     zz = total(z.T @ z) / design.pairs.count
     zx = total(z.T @ x) / design.pairs.count
-    found = [find_steps(design.options, pairs, name, basis, zz, zx) for name in design.outcomes]
-    if len({steps and steps.exogenous for steps in found}) > 1:
+    by_outcome = [
+        find_steps(design.options, pairs, name, basis, zz, zx) for name in design.outcomes
+    ]
+    if len({steps and steps.exogenous for steps in by_outcome}) > 1:
         raise OutcomesDiffer
-    if (steps := found[0]) is None:
+    if (steps := by_outcome[0]) is None:
         return block
     z[:] = z @ steps.from_z + x @ steps.from_x
     return block._replace(own_instruments=_terms(basis.columns, steps.columns))

@@ -150,10 +150,10 @@ class WithinPanel(Estimator):
         design, n_f = solution.design, len(solution.to_user)
         [inverse] = solution.root.inverses
         rows = -solution.to_user @ inverse[-n_f:]
-        shares = design.real("z_f") @ rows[:, -n_f:].T
+        weights = design.real("z_f") @ rows[:, -n_f:].T
         if "g" in design.bases:
-            shares += design.real("z_g") @ rows[:, :-n_f].T
-        return LinearWeights(shares, self._neighbours(solution.pairs).root_weight ** 2)
+            weights += design.real("z_g") @ rows[:, :-n_f].T
+        return LinearWeights(weights, self._neighbours(solution.pairs).root_weight ** 2)
 
     def residuals(self, solution: LagSolution) -> np.ndarray:
         blocks = zip(matrix_keys(solution.design), solution.root.theta, strict=True)

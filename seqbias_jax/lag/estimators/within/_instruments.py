@@ -52,30 +52,30 @@ def own_instruments(
     """
     size = len(zz)
     span = np.linalg.qr(raw[:, exogenous])[0]
-    found = canonical(span.T @ zz @ span, span.T @ zx @ span, np.eye(span.shape[1]))
-    weak = found.correlations < _LEAST_CORRELATION
+    paired = canonical(span.T @ zz @ span, span.T @ zx @ span, np.eye(span.shape[1]))
+    weak = paired.correlations < _LEAST_CORRELATION
     if not weak.any():
         return np.eye(size), np.zeros((size, size))
     from_z = raw / np.linalg.norm(raw, axis=0)
-    from_z[:, exogenous] = span @ found.of_z * ~weak
+    from_z[:, exogenous] = span @ paired.of_z * ~weak
     from_x = np.zeros((size, size))
-    from_x[:, exogenous] = span @ found.of_x * weak
+    from_x[:, exogenous] = span @ paired.of_x * weak
     return from_z, from_x
 
 
-def is_singular(found: Canonical) -> bool:
-    return bool(found.correlations.min() ** 2 <= _NEGLIGIBLE)
+def is_singular(paired: Canonical) -> bool:
+    return bool(paired.correlations.min() ** 2 <= _NEGLIGIBLE)
 
 
-def weak_directions(found: Canonical, count: int) -> np.ndarray:
+def weak_directions(paired: Canonical, count: int) -> np.ndarray:
     """Those whose first-stage F statistic, on `count` pairs, is too small."""
-    return count * found.correlations**2 < _WEAK
+    return count * paired.correlations**2 < _WEAK
 
 
-def weakly_identified(found: Canonical, count: int, terms: np.ndarray) -> np.ndarray:
+def weakly_identified(paired: Canonical, count: int, terms: np.ndarray) -> np.ndarray:
     """Which of the `terms`, each a combination of the coefficients, owe much to weak directions."""
-    variances = (terms @ found.of_x / found.correlations) ** 2
-    return variances @ weak_directions(found, count) > _MOST_FROM_WEAK * variances.sum(axis=1)
+    variances = (terms @ paired.of_x / paired.correlations) ** 2
+    return variances @ weak_directions(paired, count) > _MOST_FROM_WEAK * variances.sum(axis=1)
 
 
 def main_columns(directions: np.ndarray, raw: np.ndarray) -> np.ndarray:
@@ -135,13 +135,13 @@ def _is_tally(pairs: Pairs, column: Column, slow: Sequence[Column], results: Ite
     k = k[(jobs.remaining[k] > 0) & (jobs.position[k] + offset >= 0)]
     step = (raw([column], k + 1) - raw([column], k))[:, 0]
     # A slow column that moves the decision, and then returns to its mean, is no tally.
-    held = np.column_stack([np.ones(len(k)), raw(slow, k)])
+    adjusted_for = np.column_stack([np.ones(len(k)), raw(slow, k)])
     for name in results:
         values = numbers(jobs.column(name))[k + offset]
         known = np.isfinite(values)
         # Centred so, a step that every panel takes at the same job is none at all.
         surprise = by_position(step[known], jobs.position[k[known]])
-        residual = _residual(values[known], held[known])
+        residual = _residual(values[known], adjusted_for[known])
         if abs(association(surprise, residual, jobs.panel[k[known]])) > _PREDICTED:
             return True
     return False

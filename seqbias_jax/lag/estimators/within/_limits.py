@@ -18,7 +18,7 @@ _ENDINGS = 3.5  # a normal score; up to four are looked at, and together they pa
 
 
 def why_inapplicable(options: Options, jobs: Jobs, outcome: str) -> str:
-    """A clause, or nothing if it applies."""
+    """Why the within-panel estimator does not apply, as a clause; or nothing if it does."""
     decision = str(jobs.decision)
     if selection := _selection(options, jobs, [decision, outcome, *options.later_columns(jobs)]):
         return selection
@@ -29,7 +29,7 @@ def why_inapplicable(options: Options, jobs: Jobs, outcome: str) -> str:
 
 
 def _selection(options: Options, jobs: Jobs, results: list[str]) -> str:
-    """It goes by what the call reads. A test like that for endings fires on sound conditions."""
+    """Judged from the call's keywords. A test on the data would also refuse sound conditions."""
     if options.eligible is not None:
         read = columns_read(options.expression(options.eligible, "eligible"), jobs.table)
         for name in results:
