@@ -64,7 +64,8 @@ class Padded(NamedTuple):
     @property
     def counted(self) -> "Padded":
         """The same, less the jobs whose weight is zero."""
-        return self if self.weights is None else self._replace(mask=self.job_weights != 0)
+        weights = self.job_weights
+        return self if weights is None else self._replace(mask=weights != 0)
 
     @property
     def job_weights(self) -> jax.Array | None:

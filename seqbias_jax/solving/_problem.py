@@ -45,8 +45,8 @@ _SPARSE = 4  # for each job
 
 def on_rows(equations: Equations) -> Callable[[PyTree, PyTree, object], PyTree]:
     """The user's equations as a function of θ, one of the engine's rows, and unused constants."""
-    if isinstance(equations, type) and issubclass(equations, LagEquations):
-        raise SpecificationError(f"Give an instance, with parentheses: {equations.__name__}().")
+    if LagEquations in getattr(equations, "__mro__", ()):
+        raise SpecificationError("Give an instance of the class, with parentheses: LagEquations().")
     if isinstance(equations, LagEquations) and is_per_job(equations):
         return partial(_of_pair, equations)
     if is_per_job(equations):

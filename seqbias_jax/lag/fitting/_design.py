@@ -22,8 +22,8 @@ _MOST_LISTED = 12  # dropped columns in a warning
 class Design:
     """A row of each of `rows`, with `given` and one outcome, makes a pair.
 
-    Arrays have unused rows at their end, which `real` leaves out. Matrices are whitened, and `bases`
-    maps them back to the user's columns.
+    Arrays have unused rows at their end, which `real` leaves out. Matrices are whitened, and
+    `bases` maps them back to the user's columns.
     """
 
     options: Options

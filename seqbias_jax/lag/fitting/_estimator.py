@@ -198,7 +198,7 @@ class Estimator(ABC):
         return LinearWeights(slopes @ solution.to_user.T, np.ones(len(slopes)))
 
     def residuals(self, solution: "LagSolution") -> np.ndarray:
-        """What the model leaves of each used pair's outcome, as `linear_weights` would multiply it."""
+        """What the model leaves of each used pair's outcome, to go with `linear_weights`."""
         raise NotImplementedError
 
     def examine(self, solution: "LagSolution") -> Findings:
