@@ -21,15 +21,15 @@ def pytest_configure(config):
 
     They stay in pytest's cache folder, where workers share them and a run after an edit finds them.
     JAX names a program by its content, so none can be stale. The package's own cache is off, since
-    its names cover all the source; its tests turn it on. JAX_DISABLE_MOST_OPTIMIZATIONS=0 tests the
-    optimised programs.
+    its names cover all the source; its tests turn it on. To compile and keep programs as users do,
+    set JAX_DISABLE_MOST_OPTIMIZATIONS=0 and an empty SEQBIAS_NO_CACHE.
     """
     if hasattr(config, "workerinput"):
         return
     folder = tempfile.mkdtemp()
     config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
     os.environ["SEQBIAS_CACHE_DIR"] = folder
-    os.environ["SEQBIAS_NO_CACHE"] = "1"
+    os.environ.setdefault("SEQBIAS_NO_CACHE", "1")
     kept = config.cache.mkdir("jax") if hasattr(config, "cache") else folder
     os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(kept))
     os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"

@@ -66,8 +66,8 @@ def variants(kind):
     for link, propensity in dict.fromkeys(pairings):
         keywords = LINKS[link] | PROPENSITIES[propensity]
         if set(keywords) <= set(kind.accepts):
-            is_rare = kind.name in ("efficient", "overlap") or len(keywords) > 1
-            marks = [pytest.mark.thorough] if is_rare else []
+            is_default = kind.name == "weighted" and not keywords
+            marks = [] if is_default else [pytest.mark.thorough]
             name = f"{kind.name}, {link}, {propensity}"
             yield pytest.param(kind.name, keywords, id=name, marks=marks)
 
@@ -144,6 +144,7 @@ def test_each_optional_keyword_has_an_example():
     ("estimator", "name"),
     [(kind.name, name) for kind in ESTIMATORS.values() for name in kind.accepts],
 )
+@pytest.mark.thorough
 def test_a_keyword_that_is_accepted_is_not_ignored(estimator, name):
     """These fits also meet the check of solved stages, which a new keyword may have upset."""
     call = CALL | {"estimator": estimator, "outcome": "y", "effect": "s"}
@@ -166,6 +167,7 @@ def test_an_estimator_reads_no_spare_rows(estimator):
 
 
 @pytest.mark.parametrize(("_", "keywords"), list(variants(CrossFitted)))
+@pytest.mark.thorough
 def test_cross_fitting(_, keywords):
     learners = {"baseline_learner": LinearRegression()}
     if "propensity" not in keywords:
@@ -197,12 +199,11 @@ class Extended(sb.equations.LagEquations):
     [
         (Probit(), None, {}),
         (Extended(), {"beta": np.zeros(3), "mean": 0.0}, {"propensity": sb.Known("chance")}),
-        pytest.param(
-            None, None, {"estimator": "efficient", "trim": (0.28, 0.9)}, marks=pytest.mark.thorough
-        ),
+        (None, None, {"estimator": "efficient", "trim": (0.28, 0.9)}),
     ],
     ids=["probit", "own parameters", "built in"],
 )
+@pytest.mark.thorough
 def test_a_users_equations(equations, theta, keywords):
     design = sb.lag_design(JOBS, **CALL, **keywords, outcome="y", effect="s")
     check_alone_and_reloaded(design.fit(equations, theta=theta), {"shared_cause_test"})
@@ -217,6 +218,7 @@ def imputation(monkeypatch):
     monkeypatch.setitem(ESTIMATORS, "imputation", module["Imputation"])
 
 
+@pytest.mark.thorough
 def test_the_manuals_estimator(imputation):
     """Its first stage reads the outcome, which no built-in estimator's does."""
     fit = check_estimator("imputation", {})

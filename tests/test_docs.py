@@ -2,7 +2,6 @@
 
 import doctest
 import importlib
-import pkgutil
 import re
 import shlex
 import sys
@@ -14,7 +13,6 @@ import nbclient
 import nbformat
 import pytest
 
-import seqbias_jax as sb
 from seqbias_jax.cli import main
 from tests.tools import REAL, ROOT, code_blocks
 
@@ -29,9 +27,13 @@ def scratch(tmp_path, monkeypatch):
     plt.close("all")
 
 
-@pytest.mark.parametrize(
-    "page", [page for page in PAGES if code_blocks(page)], ids=lambda p: p.name
-)
+def pages_with_examples():
+    for page in filter(code_blocks, PAGES):
+        marks = [] if page.name == "five-steps.md" else [pytest.mark.thorough]
+        yield pytest.param(page, id=page.name, marks=marks)
+
+
+@pytest.mark.parametrize("page", list(pages_with_examples()))
 def test_a_pages_examples(page, capsys, monkeypatch):
     module = types.ModuleType("example")
     monkeypatch.setitem(sys.modules, "example", module)
@@ -66,11 +68,24 @@ def test_a_map_names_real_code_and_tests(page):
     assert not [name for name in re.findall(r"`(test_\w+)`", text) if f"def {name}(" not in tests]
 
 
-def test_docstrings():
-    names = [found.name for found in pkgutil.walk_packages(sb.__path__, "seqbias_jax.")]
-    results = [doctest.testmod(importlib.import_module(name)) for name in names]
-    assert sum(result.failed for result in results) == 0
-    assert sum(result.attempted for result in results) > 50
+def modules_with_examples():
+    paths = [path for path in sorted(ROOT.glob("seqbias_jax/**/*.py")) if ">>>" in path.read_text()]
+    names = [".".join(path.relative_to(ROOT).with_suffix("").parts) for path in paths]
+    return [name.removesuffix(".__init__") for name in names]
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("name", modules_with_examples())
+def test_docstrings(name):
+    """Every example in the file is found and run, so none hides under another module's name."""
+    module = importlib.import_module(name)
+    result = doctest.testmod(module)
+    assert result.failed == 0
+    assert result.attempted == Path(module.__file__).read_text().count(">>> ")
+
+
+def test_the_docstrings_have_examples():
+    assert sum(path.read_text().count(">>> ") for path in ROOT.glob("seqbias_jax/**/*.py")) > 50
 
 
 @pytest.mark.thorough

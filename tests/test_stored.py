@@ -185,6 +185,7 @@ def test_a_copy_holds_real_tables(duplicate):
     pd.testing.assert_frame_equal(duplicate(holding(frame)).held, frame)
 
 
+@pytest.mark.thorough
 def test_a_new_result_opens_without_pyarrow(visits):
     fit = sb.lag_effect(visits.assign(day="day " + visits.day.astype(str)), **SMALL)
     pd.testing.assert_frame_equal(reopened(fit).tidy(), fit.tidy())

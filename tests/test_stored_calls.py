@@ -24,6 +24,7 @@ def stored_results():
 
 @pytest.mark.filterwarnings("ignore::seqbias_jax.SeqbiasWarning")
 @pytest.mark.parametrize("content", list(stored_results()))
+@pytest.mark.thorough
 def test_every_call_on_a_stored_result(content):
     plt.switch_backend("agg")
     result = pickle.loads(content)

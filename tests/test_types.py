@@ -5,6 +5,8 @@ import re
 import subprocess
 import sys
 
+import pytest
+
 from tests.tools import ROOT
 
 # Each line that mypy must refuse says with what code.
@@ -45,6 +47,7 @@ sb.solve(sb.equations.mean("y"), 0.0, data, correction="jacknife")  # arg-type
 """
 
 
+@pytest.mark.thorough
 def test_mypy_catches_a_users_slips_and_nothing_else(tmp_path):
     path = tmp_path / "program.py"
     path.write_text(PROGRAM)

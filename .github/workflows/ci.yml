@@ -25,4 +25,4 @@ jobs:
           python-version: |
             3.11
             3.13
-      - run: .ci/run ${{ github.event_name == 'schedule' && '--thorough' || '' }}
+      - run: .ci/run

@@ -20,6 +20,7 @@ VISITS = str(REFERENCE / "visits.csv")
 
 
 @pytest.mark.parametrize(("folder", "case"), cases())
+@pytest.mark.thorough
 def test_fit_gives_the_reference_values(capsys, folder, case):
     assert main(["fit", str(folder / case["data"]), *flags(case["call"]), "--format", "json"]) == 0
     found = json.loads(capsys.readouterr().out)
@@ -102,6 +103,7 @@ def run(folder, text):
     return main(["run", str(folder / "study.toml"), "--out", str(folder / "out")])
 
 
+@pytest.mark.thorough
 def test_run_writes_tables_and_a_self_contained_report(tmp_path, visits):
     assert run(tmp_path, STUDY) == 0
     out = tmp_path / "out"
@@ -140,6 +142,7 @@ def test_fit_takes_several_files(capsys, tmp_path, visits):
         pd.testing.assert_frame_equal(pd.read_csv(io.StringIO(capsys.readouterr().out)), expected)
 
 
+@pytest.mark.thorough
 def test_run_takes_a_pattern(tmp_path, visits):
     folder = tmp_path / "study [2]"
     folder.mkdir()
@@ -152,6 +155,7 @@ def test_run_takes_a_pattern(tmp_path, visits):
     assert digest in (folder / "out" / "report.html").read_text()
 
 
+@pytest.mark.thorough
 def test_commands_take_expressions_and_several_levels(capsys, tmp_path, visits):
     areas = np.where(visits.vertical, np.where(visits.k % 2, "chair", "bay"), "bed")
     raw = visits.assign(area=np.where(visits.k == 3, "left", areas), start=100.0)

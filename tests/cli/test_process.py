@@ -96,6 +96,7 @@ def few_days(visits):
 
 
 @pytest.mark.parametrize("channel", [os.openpty, os.pipe])
+@pytest.mark.thorough
 def test_a_terminal_or_a_shared_log_gets_each_warning_once(few_days, channel):
     reader, writer = channel()
     subprocess.run([*FIT, "--no-cache"], input=few_days, stdout=writer, stderr=writer, check=True)

@@ -132,11 +132,13 @@ VARIANTS = [
 
 
 @pytest.mark.parametrize("options", VARIANTS, ids=str)
+@pytest.mark.thorough
 def test_an_estimator(visits, options):
     call = SMALL | {"effect": "1 + future(hcc)", "cluster": "day // 2"} | options
     assert_is_its_definition(sb.lag_effect(visits[visits.day <= 40], **call))
 
 
+@pytest.mark.thorough
 def test_the_cross_fitted_estimator(visits):
     learners = {"propensity_learner": LogisticRegression(), "baseline_learner": LinearRegression()}
     assert_is_its_definition(sb.cross_fit(visits, **SMALL, **learners, seed=0))

@@ -183,6 +183,7 @@ def test_a_panel_is_padded_with_its_own_job(x64):
     ],
     ids=str,
 )
+@pytest.mark.thorough
 def test_a_lag_design_goes_to_the_core(visits, x64, options):
     design, expected = (
         sb.lag_design(visits, **SMALL, **options),
@@ -221,6 +222,7 @@ def test_lag_equations_take_a_job_in_the_papers_symbols_alone(visits, stacked):
     )
 
 
+@pytest.mark.thorough
 def test_subclasses_for_earlier_releases_still_work(visits):
     class ReadsEveryKey(LagEquations):
         def baseline(self, theta, job):

@@ -110,6 +110,7 @@ def test_badly_scaled_and_redundant_columns(change):
     assert_agree(pure(DATA | change), from_table(table(DATA | change, MASK)))
 
 
+@pytest.mark.thorough
 def test_its_own_propensity_and_numerator_and_all_of_theta():
     earlier = core.past(DATA["a"], MASK, fill=0)
     models = {"propensity": [X, earlier], "numerator": DATA["s"], "effect": DATA["s"]}
@@ -136,18 +137,21 @@ def test_its_own_propensity_and_numerator_and_all_of_theta():
     np.testing.assert_allclose(found.influence[np.ix_(units.index, kept)], units[order], atol=1e-6)
 
 
+@pytest.mark.thorough
 def test_whole_number_weights_are_repeated_panels():
     counts = np.random.default_rng(2).integers(3, size=SHAPE[0])
     frame = repeated(table(DATA, MASK, source=np.arange(SHAPE[0])), "panel", counts)
     assert_agree(pure(weights=1e-9 * counts), from_table(frame, cluster="source"))
 
 
+@pytest.mark.thorough
 def test_a_level_that_the_weights_remove_is_dropped():
     first = np.arange(SHAPE[0]) < 5
     data = DATA | {"extra": np.broadcast_to(first[:, None], SHAPE).astype(float)}
     assert_agree(pure(data, weights=~first), from_table(table(data, MASK & ~first[:, None])))
 
 
+@pytest.mark.thorough
 def test_gradients_in_the_weights_and_the_data_match_finite_differences():
     @jax.jit
     def summary(weights, z):
@@ -164,6 +168,7 @@ def test_gradients_in_the_weights_and_the_data_match_finite_differences():
         assert np.vdot(gradient, step) == pytest.approx(float(ahead - behind) / 2, rel=1e-4)
 
 
+@pytest.mark.thorough
 def test_vmap_over_tables_gives_each_its_own_result():
     tables = [simulated(seed) for seed in range(3)]
     tables[1][0]["a"][:] = 1
@@ -174,6 +179,7 @@ def test_vmap_over_tables_gives_each_its_own_result():
         assert_agree(each[i], from_table(table(*tables[i])))
 
 
+@pytest.mark.thorough
 def test_it_lowers_for_cuda_and_never_calls_the_host():
     program = jax.jit(lambda data, mask, weights: pure(data, mask, weights=weights)[:3])
     text = jax.export.export(program, platforms=["cuda"])(DATA, MASK, X**2).mlir_module()

@@ -78,7 +78,7 @@ def test_an_entry_is_made_whole_even_if_jaxs_own_cache_has_the_program(tmp_path)
 @pytest.fixture
 def folder(tmp_path, monkeypatch):
     monkeypatch.setenv("SEQBIAS_CACHE_DIR", str(tmp_path))
-    monkeypatch.delenv("SEQBIAS_NO_CACHE")
+    monkeypatch.delenv("SEQBIAS_NO_CACHE", raising=False)
     return tmp_path / "programs"
 
 

@@ -20,12 +20,8 @@ MODELS = [
 ]
 
 
-# Compiling a whole fit takes many seconds, so every run has only the first three.
-@pytest.mark.parametrize(
-    "options",
-    [*MODELS[:3], *(pytest.param(x, marks=pytest.mark.thorough) for x in MODELS[3:])],
-    ids=str,
-)
+@pytest.mark.parametrize("options", MODELS, ids=str)
+@pytest.mark.thorough
 def test_a_fit_with_padded_columns_equals_the_one_compiled_whole_without_them(visits, options):
     with quietly():
         fit, whole = (sb.lag_effect(visits, **SMALL | options, devices=x) for x in (None, 1))

@@ -24,6 +24,7 @@ def expected():
         return analysis.numbers(analysis.table())
 
 
+@pytest.mark.thorough
 def test_three_devices(expected):
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "3", "JAX_PLATFORMS": "cpu"}
     done = subprocess.run([*SCRIPT, "devices"], env=environment, capture_output=True, check=False)
@@ -79,6 +80,7 @@ def test_the_documented_launch(visits, tmp_path):
         assert float(out.split()[-1]) == pytest.approx(expected)
 
 
+@pytest.mark.thorough
 def test_two_processes_agree_refuse_split_units_and_notice_a_death(expected):
     first, second = two_processes([*SCRIPT, "ranks"])
     for out, err, _ in (first, second):

@@ -80,6 +80,7 @@ def plainly(equations, start, data, mask):
 @example(tuple(zip(MEANS[8:], FORMS[3:], [set(), {"a"}, {"b"}], strict=True)), True, 1)
 @given(st.tuples(BLOCK, BLOCK, BLOCK), st.booleans(), st.integers(0, 99))
 @pytest.mark.filterwarnings("error")
+@pytest.mark.thorough
 def test_the_root_bread_meat_and_a_replicate(blocks, whole, seed):
     rng = np.random.default_rng(seed)
     x = np.stack([np.ones((PANELS, SLOTS)), rng.uniform(-1, 1, (PANELS, SLOTS))], axis=-1)

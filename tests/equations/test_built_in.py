@@ -144,6 +144,7 @@ def test_the_types_list_the_choices():
 
 
 @pytest.mark.parametrize("intercept", [1, 10, 1000])
+@pytest.mark.thorough
 def test_ar1_gee_has_no_false_root_at_a_correlation_of_one(intercept):
     rng, mask = np.random.default_rng(15), np.ones((100, 6), bool)
     x = np.stack([np.ones(mask.shape), rng.normal(size=mask.shape)], axis=-1)

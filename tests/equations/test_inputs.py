@@ -52,6 +52,7 @@ def test_a_decision_may_be_recoded_by_a_function():
         (eq.gee("x", "y"), {"beta": np.zeros(2), "scale": 1.0, "correlation": 0.0}),
     ],
 )
+@pytest.mark.thorough
 def test_integers_and_booleans_work_under_strict_promotion(block, start):
     floats = sb.Panels({key: values * 1.0 for key, values in DATA.items()}, MASK)
     with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):

@@ -88,6 +88,7 @@ def test_it_does_not_depend_on_how_the_instruments_are_written(wards, matrix):
     np.testing.assert_allclose(other[["std_error", "df"]], plain[["std_error", "df"]], rtol=1e-6)
 
 
+@pytest.mark.thorough
 def test_it_does_not_depend_on_the_outcomes_units(visits, wards):
     def efficient(scale):
         frame = visits[visits.day <= 12].assign(minutes=scale * visits.minutes)

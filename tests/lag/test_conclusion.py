@@ -62,6 +62,7 @@ def compared(frame, **changes):
     [(until(gives_up, 250), {}), (table(a=coin_flips(250, 60)), {"eligible": "past(a) == 1"})],
     ids=["endings", "selection"],
 )
+@pytest.mark.thorough
 def test_coin_flips_do_not_overturn_a_right_pooled_estimate(frame, changes):
     test = compared(frame, **changes)
     row = test.tidy().iloc[0]

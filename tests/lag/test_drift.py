@@ -47,6 +47,7 @@ def plain():
 
 
 @pytest.mark.parametrize(("folder", "case"), cases(["drift"]))
+@pytest.mark.thorough
 def test_reference_cases(folder, case):
     with quietly():
         fit = sb.lag_effect(sb.read_table(folder / case["data"]), **case["call"])

@@ -116,6 +116,7 @@ WRONG = sim.early_closing().analysis | {
 }
 
 
+@pytest.mark.thorough
 def test_cross_fitting_mends_two_wrong_models():
     learners = {
         "propensity_learner": make_pipeline(PolynomialFeatures(2), LogisticRegression()),

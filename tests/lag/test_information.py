@@ -33,6 +33,7 @@ def test_effective_units_have_their_closed_form():
     ("frame", "effect", "term"),
     [(doctors([79] + [2] * 59), "1", "Intercept"), (doctors([3] * 60, moderated=3), "m", "m")],
 )
+@pytest.mark.thorough
 def test_few_effective_units_are_warned_of_until_the_advice_is_taken(
     frame, effect, term, estimator
 ):

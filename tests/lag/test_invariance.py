@@ -135,6 +135,7 @@ def test_panels_without_pairs_are_counted(plain):
     assert "3 too short; 1 with every pair dropped" in fit.summary()
 
 
+@pytest.mark.thorough
 def test_memory_follows_the_jobs_when_one_panel_is_huge():
     rng, day = np.random.default_rng(0), np.r_[np.zeros(100_000, int), 1 + np.arange(100_000) // 2]
     a = rng.integers(2, size=len(day))
@@ -150,6 +151,7 @@ def test_memory_follows_the_jobs_when_one_panel_is_huge():
     assert peak < 80e6  # padding to the longest would take 40 GB an array
 
 
+@pytest.mark.thorough
 def test_a_second_table_of_similar_size_does_not_compile_again():
     call = MODERATED | {"devices": 1}
     sb.lag_effect(FRAME, **call)

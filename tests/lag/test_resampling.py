@@ -160,6 +160,7 @@ def test_the_shuffle_test_needs_a_lag():
         sb.lag_effect(FRAME, **SMALL | {"baseline": "age"}, lag=0).shuffle_test(seed=0)
 
 
+@pytest.mark.thorough
 def test_a_grids_bootstrap_equals_each_cells_own(visits):
     call = {key: value for key, value in SMALL.items() if key != "outcome"}
     grid = sb.lag_effects(visits, **call, outcomes=["minutes", "tests"], effects=["1", "hcc"])

@@ -48,6 +48,7 @@ def test_a_noisy_lag_effect_has_the_right_error():
 
 
 @pytest.mark.parametrize(("lag", "exact"), [(0, 1.5), (1, 0.4), (3, 0.1)])
+@pytest.mark.thorough
 def test_without_mediators_the_total_effect_is_the_lag_effect(lag, exact):
     system = randomized_trial(effect=0.4, own_effect=1.5)
     for function in (true_marginal_effect, true_total_effect):
@@ -94,6 +95,7 @@ def test_the_jobs_own_outcome_is_held():
     ("outcome", "held", "exact"),
     [("minutes", True, 5), ("minutes", False, 5 - 30 * 0.02), ("vertical", True, 0.02)],
 )
+@pytest.mark.thorough
 def test_the_departments_truth(outcome, held, exact):
     system = emergency_department()
     result = true_marginal_effect(system, outcome=outcome, hold_decision=held, panels=1000, seed=0)

@@ -66,6 +66,7 @@ def test_each_run_is_the_generator_at_its_documented_key():
     assert not jax.config.jax_enable_x64
 
 
+@pytest.mark.thorough
 def test_a_pure_estimator_keywords_and_a_function_see_the_same_runs():
     keywords = {"outcome": "y", "baseline": "x_0 + x_1"}
     columns = {"panel": "panel", "order": "k", "decision": "decision"}
@@ -79,6 +80,7 @@ def test_a_pure_estimator_keywords_and_a_function_see_the_same_runs():
     np.testing.assert_allclose(others, [first, first], rtol=1e-6)
 
 
+@pytest.mark.thorough
 def test_a_pure_estimator_gets_a_systems_whole_tables():
     def totals(data, mask):
         columns = {name: x.sum() for name, x in data.items()} | {"jobs": mask.sum()}
@@ -94,6 +96,7 @@ def test_a_pure_estimator_gets_a_systems_whole_tables():
         np.testing.assert_allclose(found.estimate, table.sum()[found.term])
 
 
+@pytest.mark.thorough
 def test_results_depend_on_neither_the_batch_nor_the_executor(monkeypatch):
     call = {"estimators": {"": sim.pure(lag_effect)}, "panels": 60, "truth": 0.5, "seed": 0}
     expected = sim.runs(decisions, **call, runs=90)[:11]
@@ -112,6 +115,7 @@ def test_an_accelerators_plan_gives_the_same_runs(monkeypatch):
     pd.testing.assert_frame_equal(sim.runs(normal, **MEAN, runs=50), expected, rtol=1e-12)
 
 
+@pytest.mark.thorough
 def test_a_decorated_estimator_goes_to_other_processes(monkeypatch):
     monkeypatch.setenv("PYTHONPATH", str(ROOT))
     assert pickle.loads(pickle.dumps(mean)).function is mean.function
@@ -149,6 +153,7 @@ def test_nan_is_a_failure_of_its_own_run_and_terms_keep_their_order():
     ]
 
 
+@pytest.mark.thorough
 def test_a_run_that_needed_a_fit_of_its_own_keeps_its_number():
     system = sim.randomized_trial(jobs=3)
     call = system.analysis | {"propensity": None}
@@ -198,6 +203,7 @@ def changed(**change):
     return lambda table: sb.lag_effect(table.assign(z=table.y > 0), **TRIAL.analysis | change)
 
 
+@pytest.mark.thorough
 def test_panels_needed_takes_a_function_of_tables():
     with pytest.warns(sb.SeqbiasWarning, match="only .. independent units"):
         sizes = [sim.panels_needed(TRIAL, estimator=x, runs=16, seed=0) for x in (changed(), {})]
@@ -221,6 +227,7 @@ def one_cell_frame(table):
         (one_cell_frame, "lag 2"),
     ],
 )
+@pytest.mark.thorough
 def test_a_function_that_shows_another_target_needs_its_own_truth(tmp_path, function, shown):
     call = SMALL_STUDY | {"estimators": {"": function}, "checkpoint": tmp_path / "study.json"}
     assert sim.study(TRIAL, **call, truth={"Intercept": 0.1, "x": 0}).truth[0] == 0.1
@@ -237,6 +244,7 @@ def test_a_function_that_shows_another_target_needs_its_own_truth(tmp_path, func
         lambda table: changed()(table).delta(lambda beta: beta[0]),
     ],
 )
+@pytest.mark.thorough
 def test_any_other_function_keeps_the_scenarios_truth(function):
     rows = sim.study(TRIAL, estimators={"own": function, "usual": {}}, **SMALL_STUDY)
     assert rows.truth.tolist() == [0.2, 0.2]

@@ -22,6 +22,7 @@ def test_few_panels_are_planned_under_the_estimators_own_correction():
     assert min(found.power, plain.power) >= 0.9
 
 
+@pytest.mark.thorough
 def test_the_search_goes_on_when_the_first_size_falls_short():
     """A stated effect larger than the system's gives a first size with about half the power."""
     system = sim.judge(effect=-0.04)
@@ -32,6 +33,7 @@ def test_the_search_goes_on_when_the_first_size_falls_short():
     assert found.power >= 0.8
 
 
+@pytest.mark.thorough
 def test_a_search_that_cannot_reach_the_power_says_so(monkeypatch):
     monkeypatch.setattr(_power, "_MOST_CONFIRMED", 150)
     with pytest.warns(sb.SeqbiasWarning) as caught:

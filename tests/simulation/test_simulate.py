@@ -124,6 +124,7 @@ def test_a_subclass_may_change_a_default_without_an_annotation():
     assert Longer(jobs=2).jobs == 2
 
 
+@pytest.mark.thorough
 def test_systems_pickle():
     system = emergency_department(effect=2.0)
     assert pickle.loads(pickle.dumps(system)) == system

@@ -39,6 +39,7 @@ def test_the_measures_are_those_of_ordinary_fits():
     assert row[list(expected)].to_dict() == pytest.approx(expected, rel=1e-6)
 
 
+@pytest.mark.thorough
 def test_failures_are_those_of_ordinary_fits():
     system = sim.randomized_trial(jobs=3)
     call = system.analysis | {"propensity": None}
@@ -62,6 +63,7 @@ def test_double_robustness_coverage_and_the_rate():
     np.testing.assert_allclose(ratios, 2, rtol=0.05)
 
 
+@pytest.mark.thorough
 def test_a_wrong_effect_model_converges_to_the_projection():
     system = sim.early_closing(curvature=2)
     limit = sim.true_projection(system, outcome="y", seed=1)
@@ -70,6 +72,7 @@ def test_a_wrong_effect_model_converges_to_the_projection():
     assert abs(row.bias) < 3 * np.hypot(row.bias_mc, limit.mc_error.iloc[0]) < 0.03
 
 
+@pytest.mark.thorough
 def test_the_efficient_estimator_gains_under_unequal_variances():
     both = {"weighted": {}, "efficient": {"estimator": "efficient", "variance": "future(severity)"}}
     table = sim.study(
@@ -96,6 +99,7 @@ sim.study("judge", panels=500, runs=24, seed=0, checkpoint=sys.argv[1])
 """
 
 
+@pytest.mark.thorough
 def test_a_killed_study_resumes_to_the_same_result(tmp_path, monkeypatch):
     path, expected = tmp_path / "study.json", sim.study("judge", **JUDGE)
     assert subprocess.run([sys.executable, "-c", KILLED, path], check=False).returncode == 9
@@ -155,6 +159,7 @@ def test_a_dask_cluster_gives_the_same_result():
     pd.testing.assert_frame_equal(found, sim.study("judge", **JUDGE))
 
 
+@pytest.mark.thorough
 def test_panels_needed_matches_the_two_sample_formula():
     system = sim.randomized_trial(effect=0.05, own_effect=0, decay=0)
     found = sim.panels_needed(system, runs=200, seed=0)

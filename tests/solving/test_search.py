@@ -19,6 +19,7 @@ EVENTS = {"x": X, "y": 1.0 * (Y > 1)}
 
 
 @pytest.mark.parametrize(("size", "correction"), [(2e-4, None), (1e-9, None), (1e-3, "jackknife")])
+@pytest.mark.thorough
 def test_a_contrast_near_zero(size, correction):
     a, y = np.arange(200) % 2 * 1.0, Y + 5
     y[a == 1] += y[a == 0].mean() * np.exp(size) - y[a == 1].mean()
@@ -40,6 +41,7 @@ def test_an_equation_of_constants_whose_root_is_near_zero():
     assert sb.solve(both, np.zeros(2), {"y": Y}).theta[1] == pytest.approx(1e-7 / 3, rel=1e-6)
 
 
+@pytest.mark.thorough
 def test_a_gamma_regression_with_its_shape_from_zeros():
     data = sm.datasets.engel.load_pandas().data
     x, y = sm.add_constant(data.income.to_numpy()), data.foodexp.to_numpy()
@@ -57,6 +59,7 @@ def test_a_gamma_regression_with_its_shape_from_zeros():
 
 
 @pytest.mark.parametrize("precision", [3, 200])
+@pytest.mark.thorough
 def test_a_beta_regression_from_zeros(precision):
     x = X * [1, 10] + [0, 50]
     mean = special.expit(x @ [-3, 0.04])
