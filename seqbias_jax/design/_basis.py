@@ -1,18 +1,221 @@
 """Design columns in an orthonormal basis, less those that are redundant.
 
 In that basis nothing depends on a covariate's origin or units, and normal equations are safe.
+`whiten` is the entry point. It builds the matrix in tiles, finds the columns that add to those
+before them, and transforms the matrix in place.
 """
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from seqbias_jax._runtime.processes import concatenated, total, union
-from seqbias_jax._runtime.threads import sum_blocks
-from seqbias_jax.design._rank import independent
-from seqbias_jax.design._tiles import Fillable, Tiles, blocks
+from seqbias_jax._runtime.threads import in_blocks, sum_blocks
+from seqbias_jax.engine import allocate, resized, stored_width
+
+_TILE = 2**15  # numbers in a tile: 256 KiB, so that it stays in the cache while it is multiplied
+_BUFFER = 2**21  # numbers that `blocks` holds at once: 16 MiB
+# A wider design is made again for each pass. That costs little beside its products, and most of
+# its columns may be empty cells, which then take no memory.
+_MOST_STORED = 128
+
+
+class Fillable(Protocol):
+    """A column that writes its own values: a `Column`, or one that an estimator derives."""
+
+    def fill(self, jobs: np.ndarray, out: np.ndarray, /) -> None:
+        """Write the values at `jobs` into float64 `out`."""
+
+
+class Tiles:
+    """Columns at `pairs`, less `shift`. Methods take the blocks of rows that `in_blocks` makes."""
+
+    def __init__(
+        self,
+        columns: Sequence[Fillable],
+        pairs: np.ndarray,
+        shift: np.ndarray,
+        kept: np.ndarray | None,
+    ) -> None:
+        self.count = len(pairs)
+        self._columns = columns
+        self._pairs = pairs
+        self._shift = shift  # (columns,)
+        self._kept = kept  # (pairs,), which marks those that count; None if all do
+        self._room = None  # the matrix's memory, unless it is made again for each pass
+        if len(columns) <= _MOST_STORED:
+            self._room = allocate(self.count, stored_width(self.count, len(columns)))
+
+    def fill(self, rows: slice) -> None:
+        """Store a block, before any other use of it."""
+        if self._room is None:
+            return
+        body, tail = self._split(self._room[rows])
+        jobs = self._pairs[rows]
+        line = np.empty(len(jobs))  # one column at a time, with a view of each of its two parts
+        edge = len(jobs) - tail.shape[1]
+        line_in_body = line[:edge].reshape(len(body), body.shape[2])
+        line_in_tail = line[edge:]
+        for j, column in enumerate(self._columns):
+            column.fill(jobs, line)
+            if self._shift[j]:
+                line -= self._shift[j]
+            body[:, j] = line_in_body
+            tail[j] = line_in_tail
+
+    def counted(self, rows: slice) -> Iterator[np.ndarray]:
+        """Each tile, as columns × its kept rows."""
+        for tile_rows, tile in self._tiles(rows):
+            yield tile if self._kept is None else tile[:, self._kept[tile_rows]]
+
+    def transformed(self, matrix: np.ndarray) -> np.ndarray:
+        """The rows times `matrix`, as the engine takes them. This uses up the tiles."""
+        room = self._room
+        width = stored_width(self.count, matrix.shape[1])
+        if room is None:
+            out = allocate(self.count, width)
+        else:
+            out = room.reshape(-1)[: len(room) * width].reshape(len(room), width)
+        columns, matrix = matrix.shape[1], resized(matrix, (len(matrix), width))
+
+        def write(rows: slice) -> None:
+            for tile_rows, tile in self._tiles(rows):
+                # The product may overwrite the tile's own memory, so it reads a copy.
+                np.matmul(tile.copy().T, matrix, out=out[tile_rows])
+
+        # Narrower rows land on earlier tiles, which must have been read by then.
+        in_blocks(write, self.count, ordered=room is not None and width < room.shape[1])
+        return out[:, :columns]
+
+    def _tiles(self, rows: slice) -> Iterator[tuple[slice, np.ndarray]]:
+        """Each tile of a block, as columns × rows, and which rows those are."""
+        tiles: Iterable[np.ndarray]
+        if self._room is None:
+            made = blocks(self._columns, self._pairs[rows])
+            tiles = (tile - self._shift[:, None] for _, tile in made)
+        else:
+            body, tail = self._split(self._room[rows])
+            tiles = *body, tail
+        first = rows.start
+        for tile in tiles:
+            yield slice(first, first + tile.shape[1]), tile
+            first += tile.shape[1]
+
+    def _split(self, block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A block's memory as its whole tiles (tiles × columns × rows), and its last short one."""
+        width = block.shape[1]
+        used = len(self._columns)
+        height = max(1, _TILE // width)
+        whole, left = divmod(len(block), height)
+        body = block[: whole * height].reshape(whole, width, height)
+        tail = block[whole * height :].reshape(width, left)
+        return body[:, :used], tail[:used]
+
+
+def blocks(columns: Sequence[Fillable], pairs: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
+    """The raw columns, transposed, a bounded number of pairs at a time in one reused buffer."""
+    size = max(1, min(len(pairs), _BUFFER // len(columns)))
+    buffer = np.empty((len(columns), size))
+    for first in range(0, len(pairs), size):
+        jobs = pairs[first : first + size]
+        for column, out in zip(columns, buffer, strict=True):
+            column.fill(jobs, out[: len(jobs)])
+        yield slice(first, first + len(jobs)), buffer[:, : len(jobs)]
+
+
+# A column is redundant if the part of it outside the span of earlier columns is no more than
+# this share of its norm, plus this share of the shift that was taken from it and left its rounding.
+REDUNDANT = 1e-9
+SHIFT_ROUNDING = 1e-14
+_WELL_CONDITIONED = 1e-3  # below this the Gram matrix has too few digits left, and QR takes over
+
+
+class Independent(NamedTuple):
+    """The k columns that add to those before them."""
+
+    places: np.ndarray  # (k,), among all the columns
+    triangle: np.ndarray  # (k, k): R in their QR decomposition
+
+
+def independent(tiles: Tiles, gram: np.ndarray, removed: np.ndarray) -> Independent:
+    """Tries the cheapest way first. `removed` is the norm of each column's shift."""
+    if (triangle := _cholesky(gram)) is not None:
+        return Independent(np.arange(len(gram)), triangle)
+    floor = SHIFT_ROUNDING * removed
+    return _plain_repeats(tiles, gram, floor) or _by_qr(tiles, floor)
+
+
+def _cholesky(gram: np.ndarray) -> np.ndarray | None:
+    """The upper triangular factor, or None unless every column stands well apart."""
+    norms = np.sqrt(np.diag(gram))
+    if not (norms > 0).all():
+        return None
+    try:
+        triangle = np.linalg.cholesky(gram / np.outer(norms, norms)).T
+    except np.linalg.LinAlgError:
+        return None
+    well_conditioned = np.abs(np.linalg.inv(triangle)).max() < 1 / _WELL_CONDITIONED
+    return triangle * norms if well_conditioned else None
+
+
+def _plain_repeats(tiles: Tiles, gram: np.ndarray, floor: np.ndarray) -> Independent | None:
+    """The usual case, in which each column either stands well apart or repeats others exactly.
+
+    The Gram matrix has too few digits to tell the second, so one pass over the rows confirms it.
+    """
+    if not np.isfinite(gram).all():
+        return None
+    # Cholesky's method, which leaves a row of zeros for a column that does not stand apart.
+    upper = np.zeros_like(gram)
+    for j in range(len(gram)):
+        rest = gram[j, j:] - upper[:j, j] @ upper[:j, j:]
+        if rest[0] > _WELL_CONDITIONED**2 * gram[j, j]:
+            upper[j, j:] = rest / np.sqrt(rest[0])
+    apart = np.flatnonzero(np.diag(upper))
+    others = np.flatnonzero(np.diag(upper) == 0)
+    if not len(apart) or (triangle := _cholesky(gram[np.ix_(apart, apart)])) is None:
+        return None
+    # Each row takes the columns to the residual of one of the others, on those that stand apart.
+    to_residuals = np.eye(len(gram))[others]
+    to_residuals[:, apart] = -np.linalg.solve(triangle, upper[np.ix_(apart, others)]).T
+
+    def squares(rows: slice) -> np.ndarray:
+        by_tile = (((to_residuals @ tile) ** 2).sum(axis=1) for tile in tiles.counted(rows))
+        return sum(by_tile, np.zeros(len(others)))
+
+    residual_norms = np.sqrt(total(sum(in_blocks(squares, tiles.count))))
+    least = REDUNDANT * np.sqrt(np.diag(gram)) + floor
+    return Independent(apart, triangle) if (residual_norms <= least[others]).all() else None
+
+
+def _by_qr(tiles: Tiles, floor: np.ndarray) -> Independent:
+    """The general case. R has the columns' lengths and angles, so the choice is made on R."""
+
+    def triangle_of(pieces: Iterable[np.ndarray]) -> np.ndarray:
+        """R of the pieces, one above another."""
+        so_far: Any = np.zeros((0, len(floor)))  # NumPy's stubs mistake what mode="r" returns
+        for piece in pieces:
+            so_far = np.linalg.qr(np.vstack([so_far, piece]), mode="r")
+        return so_far
+
+    def of_block(rows: slice) -> np.ndarray:
+        return triangle_of(tile.T for tile in tiles.counted(rows))
+
+    of_process = triangle_of(in_blocks(of_block, tiles.count))
+    triangle = triangle_of([concatenated(of_process)])
+    least = REDUNDANT * np.linalg.norm(triangle, axis=0) + floor
+    places: list[int] = []
+    span = np.zeros((len(triangle), 0))  # orthonormal columns
+    for j, column in enumerate(triangle.T):
+        for _ in range(2):  # the second projection removes what rounding left of the first
+            column = column - span @ (span.T @ column)
+        if np.linalg.norm(column) > least[j]:
+            places.append(j)
+            span = np.column_stack([span, column / np.linalg.norm(column)])
+    return Independent(np.array(places, int), np.triu(span.T @ triangle[:, places]))
+
 
 _SAMPLED = 64  # pairs, at most, from which a column's typical value is taken
 # A column is shifted if its typical value is this many mean deviations from zero. Left there, it

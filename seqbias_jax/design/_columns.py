@@ -7,8 +7,14 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 from seqbias_jax._errors import SpecificationError
-from seqbias_jax.design._coding import Coding, ScopedTerm, full_rank
-from seqbias_jax.design._factor_reader import INTERCEPT, Column, FactorReader
+from seqbias_jax.design._factors import (
+    INTERCEPT,
+    Coding,
+    Column,
+    FactorReader,
+    ScopedTerm,
+    full_rank,
+)
 from seqbias_jax.design._new_settings import Encoder
 from seqbias_jax.formulas import (
     MAX_COLUMNS,

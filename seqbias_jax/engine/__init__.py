@@ -8,9 +8,9 @@ together, and the *targets* are those whose errors are wanted. A *row* is a job 
 and belongs to one independent *unit*. A *pass* sums a *kernel* over the rows, a *chunk* at a time.
 """
 
+from seqbias_jax.engine._passes._arithmetic import inverse_of
 from seqbias_jax.engine._passes._kernels import cross
 from seqbias_jax.engine._passes._layouts import Buckets, Spans, pack
-from seqbias_jax.engine._passes._linear import inverse_of
 from seqbias_jax.engine._passes._padding import allocate_matrix, resized, stored_width
 from seqbias_jax.engine._passes._placement import Placement, default_device
 from seqbias_jax.engine._passes._rows import (
@@ -37,18 +37,16 @@ from seqbias_jax.engine._reading._structure import Degrees, Stage
 from seqbias_jax.engine._reading._trace import Constants, RuntimeConstants, Theta, Traced, trace
 from seqbias_jax.engine._roots._checks import check_mask, check_root, hidden_steps, needs_length
 from seqbias_jax.engine._roots._explain import explain, history, not_finite, singular
-from seqbias_jax.engine._roots._implicit import implicit_root
 from seqbias_jax.engine._roots._newton import MOST_CONDITION, Bounds, InitialJacobian, Status
 from seqbias_jax.engine._roots._padded_problem import by_row_at, with_padding
-from seqbias_jax.engine._roots._problem import Problem, Root, TracedSystem
+from seqbias_jax.engine._roots._problem import Problem, Root, TracedSystem, implicit_root
 from seqbias_jax.engine._roots._search import Unsolved, find_roots
 from seqbias_jax.engine._roots._thresholds import (
     MOST_DISAGREEMENT,
     UNSETTLED,
     settle_thresholds,
 )
-from seqbias_jax.engine._uncertainty._corrections import CORRECTIONS, Corrected, correct
-from seqbias_jax.engine._uncertainty._leverage import Leverage
+from seqbias_jax.engine._uncertainty._corrections import CORRECTIONS, Corrected, Leverage, correct
 from seqbias_jax.engine._uncertainty._many_samples import solve_many_samples
 from seqbias_jax.engine._uncertainty._replicates import (
     Advance,

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from seqbias_jax._runtime import threads
-from seqbias_jax.design import _tiles
+from seqbias_jax.design import _basis
 from seqbias_jax.design._basis import whiten
 from seqbias_jax.engine._passes._padding import padded_alike
 
@@ -47,9 +47,9 @@ def test_the_columns_are_those_of_a_qr(
     kept = np.arange(count) >= count // 2 if trimmed else None
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(threads, "_BLOCK", block)
-        patch.setattr(_tiles, "_TILE", tile)
-        patch.setattr(_tiles, "_BUFFER", tile)
-        patch.setattr(_tiles, "_MOST_STORED", most_stored)
+        patch.setattr(_basis, "_TILE", tile)
+        patch.setattr(_basis, "_BUFFER", tile)
+        patch.setattr(_basis, "_MOST_STORED", most_stored)
         found, basis = whiten(columns, pairs, kept)
 
     assert [column.key for column in basis.dropped] == dropped
@@ -83,7 +83,7 @@ def test_only_a_column_within_1e_9_of_the_others_is_dropped(share, scale):
 def test_the_empty_cells_of_a_wide_design_take_no_memory(monkeypatch):
     level, asked = np.arange(900) % 3, []
     columns = [Column(j, True, (level == j) * 1.0) for j in range(300)]
-    monkeypatch.setattr(_tiles, "allocate", lambda *shape: asked.append(shape) or np.zeros(shape))
+    monkeypatch.setattr(_basis, "allocate", lambda *shape: asked.append(shape) or np.zeros(shape))
     found = whiten(columns, np.arange(900)).values
     assert asked == [(900, 3)]
     np.testing.assert_allclose(found, np.sqrt(3) * np.eye(3)[level], atol=1e-12)

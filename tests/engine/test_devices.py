@@ -13,13 +13,12 @@ import pytest
 import seqbias_jax as sb
 from seqbias_jax.engine import Placement
 from seqbias_jax.engine._passes import _placement
-from seqbias_jax.engine._passes._linear import inverse_of
+from seqbias_jax.engine._passes._arithmetic import inverse_of
 from seqbias_jax.engine._passes._rows import WORK_SPACE
-from seqbias_jax.engine._reading._jaxprs import inner_jaxprs
-from seqbias_jax.engine._reading._structure import operations
+from seqbias_jax.engine._reading._structure import inner_jaxprs, operations
 from seqbias_jax.engine._roots import _search
 from seqbias_jax.engine._roots._newton import Search
-from seqbias_jax.engine._uncertainty import _many_samples, _replicates, _units
+from seqbias_jax.engine._uncertainty import _many_samples, _replicates, _sandwich
 from seqbias_jax.solving import Parameters
 from seqbias_jax.solving._problem import build_problem
 from tests.models import least_squares_of, logistic
@@ -116,7 +115,7 @@ def study(panels):
 @pytest.mark.parametrize(
     ("module", "name", "work"),
     [
-        (_units, "_jacobians", corrected),
+        (_sandwich, "_jacobians", corrected),
         (_replicates, "_over_devices", studentized),
         (_many_samples, "_solve", study),
     ],

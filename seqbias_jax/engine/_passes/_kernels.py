@@ -14,11 +14,10 @@ import numpy as np
 from jax import lax
 
 from seqbias_jax._types import Array, PyTree
-from seqbias_jax.engine._passes._control import namespace
+from seqbias_jax.engine._passes._arithmetic import namespace
 from seqbias_jax.engine._passes._rows import Chunk
-from seqbias_jax.engine._reading._form import Form
+from seqbias_jax.engine._reading._form import Form, Term
 from seqbias_jax.engine._reading._structure import Stage
-from seqbias_jax.engine._reading._terms import Term
 from seqbias_jax.engine._reading._trace import RuntimeConstants, Theta, Traced
 
 _THIN = 3  # columns, up to which a matrix product is slower than one for each

@@ -16,7 +16,7 @@ import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
 from seqbias_jax._types import Array
-from seqbias_jax.engine._passes._control import namespace
+from seqbias_jax.engine._passes._arithmetic import namespace
 from seqbias_jax.engine._passes._rows import allocate
 
 # Each width costs about a second of compiling. The worst padding, 17 columns to 40, costs a fit of

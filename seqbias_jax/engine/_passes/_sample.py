@@ -1,8 +1,11 @@
 """Passes over a sample, wherever its rows are: one device, a mesh, or the host's memory.
 
 Everything above this module sees only `sum_rows` and its siblings, so Newton, the sandwich and
-the bootstrap are each written once. On a `Hosted` sample the host runs them, and only the passes
-are programs. On any other they are traced, and compiled whole.
+the bootstrap are each written once. If a sample's parts are `OnHost`, the host runs those
+algorithms and only the passes are compiled. Otherwise they are traced, and compiled whole.
+
+`for_each` and `map_passes` make many passes together, as far as the device allows.
+`StageEquations` offers one stage's passes as plain functions of a NumPy vector.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -10,16 +13,18 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial, reduce, wraps
 from operator import itemgetter
-from typing import Any, NamedTuple, ParamSpec
+from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 
+import seqbias_jax.engine._passes._kernels as kernels
 from seqbias_jax._runtime.threads import in_blocks, in_slow_blocks, quiet_blas
 from seqbias_jax._types import Array
-from seqbias_jax.engine._passes._control import COMPILED, ON_HOST, Control
+from seqbias_jax.engine._passes._arithmetic import COMPILED, ON_HOST, Control
 from seqbias_jax.engine._passes._kernels import residual
 from seqbias_jax.engine._passes._rows import (
     Chunk,
@@ -31,7 +36,8 @@ from seqbias_jax.engine._passes._rows import (
     sum_chunks,
 )
 from seqbias_jax.engine._programs._compile import compiled
-from seqbias_jax.engine._reading._trace import Constants, RuntimeConstants
+from seqbias_jax.engine._reading._structure import Stage
+from seqbias_jax.engine._reading._trace import Constants, RuntimeConstants, Theta, Traced
 
 P = ParamSpec("P")
 
@@ -264,3 +270,143 @@ def _on_cores(loop: StaticCall, part: Part, sample: Sample, args: Sequence[objec
     if part.looping:
         return in_slow_blocks(piece, count, _LOOPING_BLOCK * part.chunk)
     return in_blocks(piece, count)
+
+
+# Pytrees of arrays. A batch of them is the same pytree, with a leading axis on each leaf.
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+def _count(batch: object) -> int:
+    return len(jax.tree.leaves(batch)[0])
+
+
+def select(batch: Item, index: int | np.ndarray) -> Item:
+    """One item of a batch, or a batch of some."""
+    return jax.tree.map(itemgetter(index), batch)
+
+
+def map_batch(sample: Sample, function: Callable[[Item], Result], items: Item) -> Result:
+    """`vmap`, or a loop if the host runs it."""
+    if not isinstance(sample.parts, OnHost):
+        return jax.vmap(function)(items)
+    results = [function(select(items, i)) for i in range(_count(items))]
+    return jax.tree.map(lambda *x: np.stack(x), *results)
+
+
+def map_passes(sample: Sample, function: Callable[[Sample, Item], Result], items: Item) -> Result:
+    """`function(sample, item)` for each item, where each call makes Jacobian passes of its own.
+
+    A CPU takes them in turn, since a batch would leave its cache. An accelerator drives such a
+    loop from the host, so it takes them together, in chunks that share one work space.
+    """
+    if isinstance(sample.parts, OnHost):
+        return map_batch(sample, partial(function, sample), items)
+    if rows_of(sample.parts[0]).platform == "cpu":
+        return lax.map(partial(function, sample), items)
+    count = _count(items)
+    narrow = rechunked(sample, lambda rows: replace(rows, chunk=max(1, rows.chunk // count)))
+    return jax.vmap(partial(function, narrow))(items)
+
+
+def rechunked(sample: Sample, change: Callable[[Rows], Rows]) -> Sample:
+    """The sample with `change` applied to each part's rows."""
+    assert not isinstance(sample.parts, OnHost)
+    parts = [
+        change(part) if isinstance(part, Rows) else replace(part, rows=change(part.rows))
+        for part in sample.parts
+    ]
+    return sample._replace(parts=tuple(parts))
+
+
+def for_each(
+    over_rows: Callable[..., Result],
+    sample: Sample,
+    kernel: StaticCall,
+    cases: Sequence[tuple[Any, ...]],
+) -> list[Result]:
+    """A pass for each case, which is the given constants and then the kernel's arguments.
+
+    They are made together, and what depends only on arrays that they share is computed once. To
+    be shared, an array must be the same object in each. `over_rows` is a pass such as `sum_rows`.
+    """
+
+    def stacked_unless_shared(*leaves: Array) -> Array | None:
+        is_shared = all(leaf is leaves[0] for leaf in leaves)
+        return None if is_shared else sample.control.xp.stack(leaves)
+
+    runtime_constants, *args = cases[0]
+    differing = jax.tree.map(stacked_unless_shared, *cases)
+    sample = with_runtime_constants(sample, runtime_constants)
+    if not jax.tree.leaves(differing):
+        return [over_rows(sample, kernel, *args)] * len(cases)
+    results = over_rows(sample, (_each_case, kernel), args, differing)
+    return [jax.tree.map(itemgetter((..., i)), results) for i in range(len(cases))]
+
+
+def _each_case(
+    kernel: StaticCall, chunk: Chunk, args: Sequence[object], differing: object
+) -> object:
+    """The kernel's results, with the cases on a last axis. `differing` is None where they agree."""
+    function, *static = kernel
+
+    def one(case: object) -> Any:
+        shared = chunk.constants.runtime, *args
+        runtime_constants, *case_args = jax.tree.map(
+            lambda x, common: common if x is None else x, case, shared, is_leaf=lambda x: x is None
+        )
+        constants = chunk.constants._replace(runtime=runtime_constants)
+        return function(*static, chunk._replace(constants=constants), *case_args)
+
+    if chunk.weight.ndim == 1:
+        return jax.vmap(one, out_axes=-1)(differing)
+    # Each case is already a batch. One more axis would turn its matrix products into transposes.
+    return jnp.stack([one(select(differing, i)) for i in range(_count(differing))], axis=-1)
+
+
+@on_host_or_compiled(static=3)
+def _sum_kernel(
+    kernel: Callable[..., object], traced: Traced, stage: Stage, theta: Theta, sample: Sample
+) -> object:
+    return sum_rows(sample, (kernel, traced, stage), theta)
+
+
+@dataclass(frozen=True, eq=False)
+class StageEquations:
+    """In each method, x is the stage's own parameters as one vector. Each sum costs a pass."""
+
+    traced: Traced
+    stage: Stage
+    theta: Theta  # for the other blocks, and the start of this stage's
+    sample: Sample
+
+    @property
+    def start(self) -> np.ndarray:
+        return self.flat(self.theta)
+
+    @property
+    def is_affine(self) -> bool:
+        return self.traced.is_affine(self.stage)
+
+    def flat(self, theta: Theta) -> np.ndarray:
+        """The x in a θ."""
+        return np.concatenate([np.ravel(theta[b]) for b in self.stage])
+
+    def whole(self, x: np.ndarray) -> Theta:
+        """The θ that holds x."""
+        return kernels.replaced(self.theta, self.stage, x)
+
+    def sum_rows(self, kernel: Callable[..., object], x: np.ndarray) -> Any:
+        """The sum of `kernel(traced, stage, chunk, theta)`."""
+        return _sum_kernel(kernel, self.traced, self.stage, self.whole(x), self.sample)
+
+    def residual(self, x: np.ndarray) -> np.ndarray:
+        return self.sum_rows(kernels.residual, x)
+
+    def jacobian(self, x: np.ndarray) -> np.ndarray:
+        """From the pass that Newton uses, which is compiled already if the host drove it."""
+        return self.linearised(x)[1]
+
+    def linearised(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The residual, the Jacobian and the sum of the squared terms."""
+        return self.sum_rows(kernels.linearised, x)

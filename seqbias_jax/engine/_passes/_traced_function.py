@@ -18,8 +18,7 @@ from seqbias_jax._types import Array, PyTree
 from seqbias_jax.engine._passes._placement import default_device
 from seqbias_jax.engine._programs._compile import compiled
 from seqbias_jax.engine._reading._identity import copied, detached, fingerprint
-from seqbias_jax.engine._reading._jaxprs import aval
-from seqbias_jax.engine._reading._structure import Degrees, operations
+from seqbias_jax.engine._reading._structure import Degrees, aval, operations
 
 if TYPE_CHECKING:
     from jax.extend.core import Jaxpr

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from seqbias_jax._types import Array
-from seqbias_jax.engine._reading._jaxprs import Atom, aval, is_closed, is_literal
+from seqbias_jax.engine._reading._structure import Atom, aval, is_closed, is_literal
 
 if TYPE_CHECKING:
     from jax.extend.core import Jaxpr, JaxprEqn, Var

@@ -13,8 +13,15 @@ import jax.numpy as jnp
 
 from seqbias_jax._errors import SpecificationError
 from seqbias_jax._types import Array
-from seqbias_jax.engine._reading._jaxprs import Atom, aval, inner_jaxprs, is_literal, makers
-from seqbias_jax.engine._reading._structure import Degrees, operations
+from seqbias_jax.engine._reading._structure import (
+    Atom,
+    Degrees,
+    aval,
+    inner_jaxprs,
+    is_literal,
+    makers,
+    operations,
+)
 
 if TYPE_CHECKING:
     from jax.extend.core import Jaxpr, JaxprEqn, Var

@@ -3,6 +3,9 @@
 The trace, not the Python function, keys the compiled programs. So a fresh lambda with the same
 body does not compile again, and a function whose global has changed is never answered from a
 stale program.
+
+Tracing also explains the usual mistakes, refuses a constant index past an array's end, and makes
+a division exact where a threshold may follow it.
 """
 
 import math
@@ -18,15 +21,23 @@ import numpy as np
 
 from seqbias_jax._errors import SpecificationError
 from seqbias_jax._types import Array, PyTree
-from seqbias_jax.engine._reading._division import with_exact_division
 from seqbias_jax.engine._reading._form import Form, RowBytes
 from seqbias_jax.engine._reading._identity import copied, detached, fingerprint
-from seqbias_jax.engine._reading._indices import check_indices
 from seqbias_jax.engine._reading._modes import check_differentiable
-from seqbias_jax.engine._reading._structure import Degrees, Stage, order_stages
+from seqbias_jax.engine._reading._structure import (
+    Degrees,
+    Stage,
+    aval,
+    inner_jaxprs,
+    is_closed,
+    is_literal,
+    order_stages,
+    rounded_steps,
+)
 
 if TYPE_CHECKING:
-    from jax.extend.core import Jaxpr
+    from jax.extend.core import Jaxpr, JaxprEqn
+
 
 # θ's leaves, each called a block, in JAX's order. They are JAX's arrays inside a program, and
 # NumPy's in all that the engine hands back.
@@ -249,3 +260,129 @@ def _matched(equations: PyTree, theta: PyTree) -> list[jax.Array]:
                 f"{parameters.size} parameters of theta{jax.tree_util.keystr(path)}. {advice}"
             )
     return blocks
+
+
+class _Slices(NamedTuple):
+    """What an operation reads along one axis of its first argument."""
+
+    axis: int
+    starts: np.ndarray
+    width: int
+
+
+def _broadcast(
+    x: np.ndarray, *, shape: Sequence[int], broadcast_dimensions: Sequence[int], **_: object
+) -> np.ndarray:
+    new = [axis for axis in range(len(shape)) if axis not in broadcast_dimensions]
+    return np.broadcast_to(np.expand_dims(x, new), shape)
+
+
+# What JAX does to a written index on its way to the array. NumPy repeats it.
+_FOLDED: dict[str, Callable[..., np.ndarray]] = {
+    "add": lambda x, y, **_: x + y,
+    "lt": lambda x, y, **_: x < y,
+    "select_n": lambda which, *cases, **_: np.choose(which.astype(int), cases),
+    "convert_element_type": lambda x, *, new_dtype, **_: x.astype(new_dtype),
+    "broadcast_in_dim": _broadcast,
+    "concatenate": lambda *x, dimension, **_: np.concatenate(x, dimension),
+}
+
+
+def check_indices(jaxpr: "Jaxpr", consts: Sequence[Array] = ()) -> None:
+    """Follow the integers that are known before any data, and check each that is an index."""
+    known = {
+        var: value
+        for var, value in zip(jaxpr.constvars, consts, strict=False)
+        if isinstance(value, np.ndarray)
+    }
+    for eqn in jaxpr.eqns:
+        name = eqn.primitive.name
+        inputs = [np.asarray(x.val) if is_literal(x) else known.get(x) for x in eqn.invars]
+        if name in _FOLDED and all(x is not None and x.dtype.kind in "biu" for x in inputs):
+            known[eqn.outvars[0]] = np.asarray(_FOLDED[name](*inputs, **eqn.params))
+        for slices in _known_slices(eqn, inputs):
+            _check_inside(slices, aval(eqn.invars[0]).shape)
+        for inner in inner_jaxprs(eqn):
+            check_indices(inner)
+
+
+def _check_inside(slices: _Slices, shape: tuple[int, ...]) -> None:
+    starts, length = slices.starts, shape[slices.axis]
+    outside = starts[(starts < 0) | (starts + slices.width > length)]
+    if not outside.size:
+        return
+    # JAX has already added the length to an index that the user wrote as negative.
+    written = outside[0] - length if outside[0] < 0 else outside[0]
+    raise SpecificationError(
+        f"The estimating function uses the index {written} on an axis of length "
+        f"{length}, in an array of shape {shape}. Indices count from 0. Check "
+        "that one, and the lengths of theta and of the data's vectors."
+    )
+
+
+def _known_slices(eqn: "JaxprEqn", inputs: Sequence[np.ndarray | None]) -> Iterator[_Slices]:
+    """`inputs` has the value of each of the operation's arguments, or None if it is not known."""
+    name, params = eqn.primitive.name, eqn.params
+    if name == "dynamic_slice":
+        for axis, (start, width) in enumerate(zip(inputs[1:], params["slice_sizes"], strict=True)):
+            if start is not None:
+                yield _Slices(axis, start, width)
+        return
+    if len(inputs) < 2 or (indices := inputs[1]) is None:
+        return
+    # With `mode=`, the user has said what an index past the end should give.
+    if name == "gather" and params["mode"].name == "PROMISE_IN_BOUNDS":
+        for i, axis in enumerate(params["dimension_numbers"].start_index_map):
+            yield _Slices(axis, indices[..., i], params["slice_sizes"][axis])
+
+
+def with_exact_division(jaxpr: "Jaxpr", n_blocks: int, n_arrays: int) -> "Jaxpr":
+    """The equations, whose first inputs are θ's blocks and then a row's arrays.
+
+    Equations with no threshold are left as they are. So is a division that reads θ, outside any
+    call: no row lies on such a threshold by design, and the division may belong to a term's form.
+    """
+    in_row = Degrees(jaxpr, jaxpr.invars[n_blocks : n_blocks + n_arrays])
+    if not rounded_steps(jaxpr, in_row):
+        return jaxpr
+    in_theta = Degrees(jaxpr, jaxpr.invars[:n_blocks])
+
+    def is_left(eqn: "JaxprEqn") -> bool:
+        return not in_row.reach(eqn) or (_is_division(eqn) and in_theta.reach(eqn))
+
+    return jaxpr.replace(eqns=[eqn if is_left(eqn) else _exact(eqn) for eqn in jaxpr.eqns])
+
+
+def _is_division(eqn: "JaxprEqn") -> bool:
+    return eqn.primitive.name == "div" and jnp.issubdtype(aval(eqn.outvars[0]).dtype, jnp.floating)
+
+
+def _exact(eqn: "JaxprEqn") -> "JaxprEqn":
+    """The operation, with `_divide_exactly` for each division in it."""
+    if not _is_division(eqn):
+        return eqn.replace(params={key: _in_bodies(value) for key, value in eqn.params.items()})
+    types = [aval(atom) for atom in eqn.invars]
+    examples = [jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in types]
+    with jax.disable_jit(False):  # a user who is debugging has it off, and it is then no one call
+        [call] = jax.make_jaxpr(_divide_exactly)(*examples).eqns
+    return call.replace(invars=eqn.invars, outvars=eqn.outvars)
+
+
+def _in_bodies(setting: Any) -> Any:
+    if is_closed(setting):
+        return setting.replace(jaxpr=_throughout(setting.jaxpr))
+    if hasattr(setting, "eqns"):
+        return _throughout(setting)
+    return tuple(map(_in_bodies, setting)) if type(setting) is tuple else setting
+
+
+def _throughout(body: "Jaxpr") -> "Jaxpr":
+    return body.replace(eqns=list(map(_exact, body.eqns)))
+
+
+@jax.jit
+def _divide_exactly(above: jax.Array, below: jax.Array) -> jax.Array:
+    """Each side takes on the other's NaN. That changes no result, but hides it from XLA's rules."""
+    opaque_above = jnp.where(jnp.isnan(below), below, above)
+    opaque_below = jnp.where(jnp.isnan(above), above, below)
+    return opaque_above / opaque_below

@@ -10,8 +10,7 @@ from seqbias_jax._errors import SpecificationError, listing
 from seqbias_jax._types import PyTree
 from seqbias_jax.engine._passes._layouts import Spans
 from seqbias_jax.engine._passes._rows import Rows
-from seqbias_jax.engine._passes._sample import Sample, by_row, running
-from seqbias_jax.engine._passes._stage_equations import StageEquations
+from seqbias_jax.engine._passes._sample import Sample, StageEquations, by_row, running
 from seqbias_jax.engine._reading._trace import Theta, trace
 from seqbias_jax.engine._roots._explain import flawed
 from seqbias_jax.engine._roots._false_roots import false_root

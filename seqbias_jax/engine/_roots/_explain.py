@@ -10,10 +10,9 @@ import numpy as np
 import seqbias_jax.engine._passes._kernels as kernels
 from seqbias_jax._errors import ConvergenceError, listing
 from seqbias_jax._types import Array
-from seqbias_jax.engine._passes._linear import invert
+from seqbias_jax.engine._passes._arithmetic import invert
 from seqbias_jax.engine._passes._rows import Chunk
-from seqbias_jax.engine._passes._sample import by_row, on_host_or_compiled, running
-from seqbias_jax.engine._passes._stage_equations import StageEquations
+from seqbias_jax.engine._passes._sample import StageEquations, by_row, on_host_or_compiled, running
 from seqbias_jax.engine._reading._structure import Stage
 from seqbias_jax.engine._reading._trace import Theta, Traced
 from seqbias_jax.engine._roots._false_roots import Finding, Flaw

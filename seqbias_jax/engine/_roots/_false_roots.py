@@ -14,7 +14,7 @@ import numpy as np
 
 import seqbias_jax.engine._passes._kernels as kernels
 from seqbias_jax.engine._passes._rows import Chunk
-from seqbias_jax.engine._passes._stage_equations import StageEquations
+from seqbias_jax.engine._passes._sample import StageEquations
 from seqbias_jax.engine._reading._structure import Stage
 from seqbias_jax.engine._reading._trace import Theta, Traced
 from seqbias_jax.engine._roots._newton import COLLAPSED, EXACT

@@ -17,8 +17,7 @@ import numpy as np
 
 import seqbias_jax.engine._passes._kernels as kernels
 from seqbias_jax._types import Array
-from seqbias_jax.engine._passes._control import namespace
-from seqbias_jax.engine._passes._linear import invert, times
+from seqbias_jax.engine._passes._arithmetic import invert, namespace, times
 from seqbias_jax.engine._passes._padding import pinned
 from seqbias_jax.engine._passes._sample import Sample, sum_rows
 from seqbias_jax.engine._reading._structure import Stage

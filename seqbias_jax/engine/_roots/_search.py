@@ -9,19 +9,17 @@ import numpy as np
 
 import seqbias_jax.engine._passes._kernels as kernels
 from seqbias_jax._types import Array
-from seqbias_jax.engine._passes._many import for_each
 from seqbias_jax.engine._passes._sample import (
     Sample,
+    StageEquations,
+    for_each,
     on_host_or_compiled,
     running,
     sum_rows,
     with_runtime_constants,
 )
-from seqbias_jax.engine._passes._stage_equations import StageEquations
 from seqbias_jax.engine._reading._structure import Stage
 from seqbias_jax.engine._reading._trace import RuntimeConstants, Theta, Traced
-from seqbias_jax.engine._roots._ascent import maximise
-from seqbias_jax.engine._roots._fallback import restarts
 from seqbias_jax.engine._roots._false_roots import Finding, Flaw, false_root
 from seqbias_jax.engine._roots._newton import (
     Bounds,
@@ -34,6 +32,7 @@ from seqbias_jax.engine._roots._newton import (
 )
 from seqbias_jax.engine._roots._padded_problem import Padding
 from seqbias_jax.engine._roots._problem import Problem, Root, TracedSystem
+from seqbias_jax.engine._roots._starts import maximise, restarts
 
 _AFTER_RESTART = 40  # steps; a second start is near a root, or else of no use
 _VANISHED = 1e-8  # of the largest residual at the start

@@ -18,7 +18,7 @@ import numpy as np
 from seqbias_jax.engine._passes._rows import Chunk, Rows, allocate, finalise_rows
 from seqbias_jax.engine._passes._sample import by_row, running
 from seqbias_jax.engine._reading._form import Form
-from seqbias_jax.engine._reading._jaxprs import aval
+from seqbias_jax.engine._reading._structure import aval
 from seqbias_jax.engine._reading._trace import Theta, Traced
 from seqbias_jax.engine._roots._problem import Problem
 

@@ -14,11 +14,12 @@ import numpy as np
 
 import seqbias_jax.engine._passes._kernels as kernels
 from seqbias_jax._types import Array
-from seqbias_jax.engine._passes._control import namespace
-from seqbias_jax.engine._passes._linear import invert, times
-from seqbias_jax.engine._passes._many import for_each, map_batch, map_passes
+from seqbias_jax.engine._passes._arithmetic import invert, namespace, times
 from seqbias_jax.engine._passes._sample import (
     Sample,
+    for_each,
+    map_batch,
+    map_passes,
     on_host_or_compiled,
     sum_rows,
     with_runtime_constants,

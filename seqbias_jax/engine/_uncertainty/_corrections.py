@@ -1,6 +1,10 @@
-"""Covariances for few independent units. Each gives deviations, as the plain sandwich does."""
+"""Small-sample corrections of the sandwich, for few independent units.
 
-from collections.abc import Sequence
+They are Bell and McCaffrey's, Fay and Graubard's, Mancl and DeRouen's, and the jackknife. Each
+gives a corrected `influence`, whose cross product is the covariance, as for the plain sandwich.
+"""
+
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple, get_args
 
 import numpy as np
@@ -8,11 +12,162 @@ import numpy as np
 from seqbias_jax._errors import DataError
 from seqbias_jax._runtime.progress import progress_bar
 from seqbias_jax._types import Correction
+from seqbias_jax.engine._reading._structure import Stage
 from seqbias_jax.engine._roots._problem import Problem, Root
-from seqbias_jax.engine._uncertainty._leverage import Leverage, bell_mccaffrey
 from seqbias_jax.engine._uncertainty._replicates import Replicator
-from seqbias_jax.engine._uncertainty._sandwich import standard_errors, whole_sandwich
-from seqbias_jax.engine._uncertainty._units import unit_jacobians
+from seqbias_jax.engine._uncertainty._sandwich import (
+    Sandwich,
+    standard_errors,
+    unit_jacobians,
+    whole_sandwich,
+)
+
+_WHOLE = 1e-8  # a leverage this near 1 is a direction that the unit alone informs
+_MOST_IF_ASYMMETRIC = 0.9  # such leverages can exceed 1
+_MUCH_HIDDEN = 0.25  # of the variance that is seen
+_SYMMETRIC = 1e-8  # on a diagonal of ones, a smaller asymmetry is taken for rounding error
+
+# For `_most_symmetric_metric`.
+_MOST_STEPS = 200  # each about halves the imbalance
+_BALANCED = 1e-11  # a step this near the identity is the last
+_DAMPING = (
+    1e-6  # of the leverages' size; it leaves alone the directions in which they are all alike
+)
+
+
+class Leverage(NamedTuple):
+    """The covariance of the units' adjusted deviations, were all jobs independent and alike.
+
+    It is `own[i]` for unit i, and `-shared[i].T @ shared[j]` between two units.
+    """
+
+    own: np.ndarray  # units × targets × targets
+    shared: np.ndarray  # units × parameters × targets
+
+    def mapped(self, matrix: np.ndarray) -> "Leverage":
+        """The same for linear combinations of the targets."""
+        return Leverage(matrix @ self.own @ matrix.T, self.shared @ matrix.T)
+
+
+def bell_mccaffrey(
+    problem: Problem, root: Root, one_residual: bool
+) -> tuple[np.ndarray, Leverage, np.ndarray]:
+    """The targets' adjusted deviations, and what their degrees of freedom are found from.
+
+    Last comes whether much of each one's variance is hidden, where a single unit is fitted exactly.
+    """
+    whole = whole_sandwich(problem, root.theta, root.runtime_constants)
+    n_targets = len(problem.system.traced.index(problem.system.targets))
+    influence = np.zeros((problem.n_units, n_targets))
+    own = np.zeros((problem.n_units, n_targets, n_targets))
+    hidden = np.zeros(n_targets)
+    shared = []
+    for stage in problem.system.stages:
+        part = _adjusted_stage(problem, root, whole, stage, one_residual)
+        influence -= part.sums @ part.to_targets
+        dispersion = np.sum(part.sums**2) / len(part.to_targets)  # puts the stages on one scale
+        own += dispersion * part.leverage.own
+        hidden += dispersion * part.hidden
+        shared.append(np.sqrt(dispersion) * part.leverage.shared)
+    lone = hidden > _MUCH_HIDDEN * np.einsum("ijj->j", own)
+    return influence, Leverage(own, np.concatenate(shared, axis=1)), lone
+
+
+class _AdjustedStage(NamedTuple):
+    """One stage's part, in coordinates in which its Jacobian is the identity."""
+
+    sums: np.ndarray  # units × parameters: (I − Lᵢ)^(−½) Uᵢ
+    to_targets: np.ndarray  # parameters × targets: carries a sum into the targets
+    leverage: Leverage  # for a dispersion of 1
+    hidden: np.ndarray  # each target's variance in the directions that one unit alone informs
+
+
+def _adjusted_stage(
+    problem: Problem, root: Root, whole: Sandwich[np.ndarray], stage: Stage, one_residual: bool
+) -> _AdjustedStage:
+    traced, n = problem.system.traced, problem.n_units
+    index = traced.index(stage)
+    jacobian = whole.jacobian[np.ix_(index, index)]
+    metric, symmetric = _metric(jacobian)
+    by_unit: Iterable[tuple[slice, np.ndarray]] = unit_jacobians(problem, root, stage)
+    if not (symmetric or one_residual):
+        by_unit = list(by_unit)
+        jacobians = np.concatenate([each for _, each in by_unit])
+        metric, symmetric = _most_symmetric_metric(jacobian, jacobians, whole.sums[:, index])
+    forward = metric @ np.linalg.inv(jacobian)
+    back = np.linalg.inv(metric)
+    target_rows = whole.inverse[traced.index(problem.system.targets)]
+    to_targets = (target_rows[:, index] @ jacobian @ back).T
+
+    n_targets = len(target_rows)
+    adjusted = np.empty((n, len(index)))
+    own = np.empty((n, n_targets, n_targets))
+    shared = np.empty((n, len(index), n_targets))
+    hidden = np.zeros(n_targets)
+    for which, jacobians in by_unit:
+        leverage = forward @ jacobians @ back
+        values, vectors = np.linalg.eigh((leverage + leverage.mT) / 2)
+        alone = np.abs(1 - values) < _WHOLE
+        capped = np.where(symmetric & (values < 1), values, np.fmin(values, _MOST_IF_ASYMMETRIC))
+        # Where a unit is alone its sum is zero, and no factor could restore it.
+        factor = np.where(alone, 0, 1 / np.sqrt(np.where(alone, 1, 1 - capped)))
+        along = np.einsum("ijk,ij->ik", vectors, whole.sums[which][:, index] @ forward.T)
+        adjusted[which] = np.einsum("ijk,ik->ij", vectors, factor * along)
+
+        loadings = vectors.mT @ to_targets
+        share = np.maximum(capped, 0)
+        own[which] = loadings.mT @ (np.where(alone, 0, share)[..., None] * loadings)
+        shared[which] = vectors @ ((share * factor)[..., None] * loadings)
+        hidden += (loadings[alone] ** 2).sum(axis=0)
+    return _AdjustedStage(adjusted, to_targets, Leverage(own, shared), hidden)
+
+
+def _metric(jacobian: np.ndarray) -> tuple[np.ndarray, bool]:
+    """M such that M′M is ±B if B is symmetric and definite, and whether B is symmetric."""
+    diagonal = np.abs(np.diag(jacobian))
+    scale = np.sqrt(np.where(diagonal > 0, diagonal, np.abs(jacobian).max(axis=0)))
+    scaled = jacobian / np.outer(scale, scale)
+    _, values, vectors = np.linalg.svd(scaled)
+    symmetric = bool(np.abs(scaled - scaled.T).max() < _SYMMETRIC)
+    return np.sqrt(values)[:, None] * vectors * scale, symmetric
+
+
+def _most_symmetric_metric(
+    jacobian: np.ndarray, by_unit: np.ndarray, sums: np.ndarray
+) -> tuple[np.ndarray, bool]:
+    """The M that makes the leverages M Lᵢ M⁻¹ most nearly symmetric, and whether they then are.
+
+    B changes with an instrument's units or origin, and Lᵢ does not, so M must come from the Lᵢ.
+    Their antisymmetric parts are least where Σ‖M Lᵢ M⁻¹‖² is, and there ΣL′L = ΣLL′. That is
+    operator scaling, which extends the balancing of one matrix.
+    """
+    size = len(jacobian)
+    # Each equation over its spread is free of units, and settles whatever the leverages do not.
+    spread = np.linalg.norm(sums, axis=0)
+    floor = _SYMMETRIC * np.abs(jacobian) @ standard_errors(sums @ np.linalg.inv(jacobian).T)
+    spread = np.maximum(spread, floor)
+    metric = jacobian / np.where(spread > 0, spread, np.abs(jacobian).max(axis=1))[:, None]
+    leverages = metric @ np.linalg.solve(jacobian, by_unit) @ np.linalg.inv(metric)
+    for _ in range(_MOST_STEPS):
+        # A multiple of the identity is symmetric under any metric, and would only slow the search.
+        varying = leverages - np.einsum("ijj->i", leverages)[:, None, None] / size * np.eye(size)
+        damping = _DAMPING * np.sum(leverages**2) / size * np.eye(size)
+        left = np.tensordot(varying, varying, ([0, 1], [0, 1])) + damping
+        right = np.tensordot(varying, varying, ([0, 2], [0, 2])) + damping
+        # The G with G·right·G = left would overshoot twofold, and M is a metric's square root.
+        half, inverse_half = _power(right, 1 / 2), _power(right, -1 / 2)
+        step = _power(inverse_half @ _power(half @ left @ half, 1 / 2) @ inverse_half, 1 / 4)
+        metric, leverages = step @ metric, step @ leverages @ np.linalg.inv(step)
+        if np.abs(step - np.eye(size)).max() < _BALANCED:
+            break
+    return metric, bool(np.abs(leverages - leverages.mT).max() < _SYMMETRIC)
+
+
+def _power(matrix: np.ndarray, exponent: float) -> np.ndarray:
+    """Of a symmetric matrix that is positive definite, but for rounding."""
+    values, vectors = np.linalg.eigh(matrix)
+    return vectors * np.maximum(values, np.finfo(float).eps * values[-1]) ** exponent @ vectors.T
+
 
 CORRECTIONS: tuple[Correction, ...] = get_args(Correction)
 _RIDGE = 1e-10  # lets B − Bᵢ be solved when unit i alone informs a nuisance parameter

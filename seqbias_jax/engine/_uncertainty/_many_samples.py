@@ -10,9 +10,8 @@ from jax import lax
 
 import seqbias_jax.engine._passes._kernels as kernels
 from seqbias_jax._types import Array
-from seqbias_jax.engine._passes._many import map_passes, rechunked
 from seqbias_jax.engine._passes._rows import Rows, chunk_size
-from seqbias_jax.engine._passes._sample import Sample, running
+from seqbias_jax.engine._passes._sample import Sample, map_passes, rechunked, running
 from seqbias_jax.engine._programs._compile import compiled
 from seqbias_jax.engine._reading._trace import Theta
 from seqbias_jax.engine._roots._newton import Status

@@ -18,25 +18,26 @@ import seqbias_jax.engine._passes._kernels as kernels
 from seqbias_jax._errors import SpecificationError
 from seqbias_jax._runtime.threads import overlapped
 from seqbias_jax._types import Array
-from seqbias_jax.engine._passes._many import rechunked, select
 from seqbias_jax.engine._passes._rows import Rows, affordable, lengthened
 from seqbias_jax.engine._passes._sample import (
     AXIS,
     OnHost,
     Part,
     Sample,
+    StageEquations,
     StaticCall,
+    rechunked,
     running,
+    select,
     with_runtime_constants,
 )
-from seqbias_jax.engine._passes._stage_equations import StageEquations
 from seqbias_jax.engine._programs._compile import compiled
 from seqbias_jax.engine._reading._form import FLOAT_BYTES
 from seqbias_jax.engine._reading._structure import Stage
-from seqbias_jax.engine._roots._ascent import maximise
 from seqbias_jax.engine._roots._false_roots import degenerate
 from seqbias_jax.engine._roots._newton import ReplicateRidge
 from seqbias_jax.engine._roots._problem import Problem, Root
+from seqbias_jax.engine._roots._starts import maximise
 from seqbias_jax.engine._roots._thresholds import MOST_DISAGREEMENT, UNSETTLED
 from seqbias_jax.engine._uncertainty._batch import (
     Base,
@@ -48,8 +49,12 @@ from seqbias_jax.engine._uncertainty._batch import (
     solve_alone,
     solve_batch,
 )
-from seqbias_jax.engine._uncertainty._sandwich import standard_errors, whole_sandwich
-from seqbias_jax.engine._uncertainty._units import unit_jacobians, unit_sums
+from seqbias_jax.engine._uncertainty._sandwich import (
+    standard_errors,
+    unit_jacobians,
+    unit_sums,
+    whole_sandwich,
+)
 
 # Of the full sample's Jacobian. It keeps a replicate's own regular, when that leaves out all the
 # units that inform some parameter.

@@ -1,17 +1,16 @@
-"""Climbing to a maximum, for a stage whose equations are the gradient of an objective.
+"""Better starting points for Newton, found on the host. Only Newton confirms a root.
 
-Newton takes any root, and where the objective is not concave it heads for a saddle or a minimum.
-So BFGS goes uphill first, and Newton then confirms the point. That also saves most Jacobians, which
-for equations that loop over a panel cost as much as twenty residuals each.
-
-The engine never sees the objective, which SciPy's optimisers would need. The slopes at the two ends
-of a step tell whether it rose (the approximate Wolfe test of Hager and Zhang).
+`maximise` runs before Newton, for a stage whose equations are the gradient of an objective.
+`restarts` runs after Newton has failed, and uses SciPy's trust-region searches.
 """
+
+from collections.abc import Iterator
 
 import numpy as np
 
 from seqbias_jax._types import Array
-from seqbias_jax.engine._passes._stage_equations import StageEquations
+from seqbias_jax.engine._passes._sample import StageEquations
+from seqbias_jax.engine._roots._newton import Bounds
 
 # The square of a step's length, in standard errors if the objective is a log-likelihood. It is a
 # little under Newton's tolerance, so that its first Jacobian is usually its last.
@@ -73,3 +72,49 @@ def _updated(
         bend = step @ fall
     projection = np.eye(len(step)) - np.outer(step, fall) / bend
     return projection @ metric @ projection.T + np.outer(step, step) / bend
+
+
+# Evaluations of the residual, in one search. The reflective method gets fewer, since it computes a
+# Jacobian at each of its steps.
+_MOST_DOGLEG = 200
+_MOST_REFLECTIVE = _MOST_DOGLEG // 3
+_HUGE = 1e100  # stands for a residual that is not finite
+
+
+def restarts(equations: StageEquations, bounds: Bounds | None) -> Iterator[np.ndarray]:
+    """Points with a smaller residual. Each may be a mere minimum: only Newton confirms a root."""
+    from scipy import optimize
+
+    start = equations.start
+    at_start, _, squares = equations.linearised(start)
+    if not np.isfinite(at_start).all():
+        return
+
+    # `scales` multiply the equations.
+    def residual(x: np.ndarray, scales: np.ndarray) -> np.ndarray:
+        return scales * np.nan_to_num(equations.residual(x), nan=_HUGE).clip(-_HUGE, _HUGE)
+
+    def jacobian(x: np.ndarray, scales: np.ndarray) -> np.ndarray:
+        return scales[:, None] * np.nan_to_num(equations.jacobian(x)).clip(-_HUGE, _HUGE)
+
+    def dogleg(scales: np.ndarray) -> np.ndarray:
+        """MINPACK's hybrid method, which knows no bounds."""
+        options = {"maxfev": _MOST_DOGLEG}
+        return optimize.root(residual, start, (scales,), "hybr", jacobian, options=options).x
+
+    def reflective(scales: np.ndarray) -> np.ndarray:
+        box = bounds or (-np.inf, np.inf)
+        limits = {"max_nfev": _MOST_REFLECTIVE, "gtol": None, "x_scale": "jac"}
+        return optimize.least_squares(residual, start, jacobian, box, args=(scales,), **limits).x
+
+    # The path depends on the equations' units, and neither choice of them always finds the root.
+    spread = np.sqrt(np.where((squares > 0) & np.isfinite(squares), squares, 1.0))
+    for method in (reflective,) if bounds else (dogleg, reflective):
+        for scales in (np.ones(len(start)), 1 / spread):
+            try:
+                with np.errstate(all="ignore"):
+                    end = method(scales)
+            except ValueError:  # SciPy's own linear algebra overflowed
+                continue
+            if np.isfinite(end).all() and (end != start).any():
+                yield end
