@@ -1,4 +1,7 @@
-"""The package's errors and its warning, and the checks of simple arguments that raise them.
+"""The package's errors and its warning, with what is needed to issue them.
+
+In order: the classes, issuing and silencing warnings, phrases for messages, and checks of simple
+arguments and optional packages.
 
 A message says what happened, the likely cause and what to change. It spells a keyword as
 `name=`, in backticks, which the command line rewrites to `--name`.
@@ -11,7 +14,6 @@ import inspect
 import sys
 import warnings
 from collections.abc import Callable, Collection, Iterable, Iterator
-from contextlib import contextmanager
 from contextvars import ContextVar
 from numbers import Integral, Real
 from pathlib import Path
@@ -23,9 +25,16 @@ from seqbias_jax._types import PyTree
 if TYPE_CHECKING:
     import pandas as pd
 
-# Where frames are not the user's. Our context managers, as decorators, add one in contextlib.
+_MOST_CHOICES = 12  # that a message lists
+_SLIP_LIKENESS = 0.8  # above difflib's usual 0.6, at which a different word may pass for a slip
+
+# A warning skips the stack frames in these files. A context manager that decorates one of our
+# functions adds a frame in contextlib.
 _INSIDE = (str(Path(__file__).parent), contextlib.__file__)
+# The list that `collected_warnings` is filling, if any.
 _collected: ContextVar[list[str] | None] = ContextVar("seqbias_jax_warnings", default=None)
+# Inside `silently`, the warning filters that were in force when it began.
+_earlier: ContextVar[tuple[object, ...] | None] = ContextVar("seqbias_jax_silence", default=None)
 
 
 class SeqbiasError(Exception):
@@ -62,6 +71,9 @@ class SeqbiasWarning(UserWarning):
     """A result was returned, with a reason to read it carefully. A fit's summary repeats it."""
 
 
+# Issuing and silencing warnings.
+
+
 def warn(message: str) -> None:
     """Issue a `SeqbiasWarning` that points at the user's own line."""
     if (messages := _collected.get()) is not None:
@@ -88,39 +100,7 @@ def collected_warnings() -> Iterator[list[str]]:
         _collected.reset(token)
 
 
-def listing(items: Iterable[object], most: int = 6) -> str:
-    """Quote the first few items and count the rest."""
-    quoted = [f"'{item}'" for item in items]
-    rest = f" and {len(quoted) - most:,} more" if len(quoted) > most else ""
-    return ", ".join(quoted[:most]) + rest
-
-
-def suggestion(name: object, known: Iterable[object]) -> str:
-    """A sentence, with a leading space, that offers the nearest known name or lists them."""
-    names = {str(item).casefold(): str(item) for item in known}
-    nearest = difflib.get_close_matches(str(name).casefold(), names, n=1)
-    if nearest:
-        return f" Did you mean '{names[nearest[0]]}'?"
-    return f" Choose from {listing(names.values(), 12)}." if names else ""
-
-
-# The filters that were in force when the silence began.
-_earlier: ContextVar[tuple[object, ...] | None] = ContextVar("seqbias_jax_silence", default=None)
-
-
-def is_silent() -> bool:
-    """A filter that was added since the silence began, to record or raise warnings, ends it."""
-    if (earlier := _earlier.get()) is None:
-        return False
-    added = [rule for rule in warnings.filters if not any(rule is old for old in earlier)]
-    return not any(action != "ignore" and _covers_ours(kind) for action, _, kind, *_ in added)
-
-
-def _covers_ours(category: type[Warning] | tuple[type[Warning], ...]) -> bool:
-    return issubclass(SeqbiasWarning, category)
-
-
-@contextmanager
+@contextlib.contextmanager
 def silently() -> Iterator[None]:
     """Inside, this thread issues no `SeqbiasWarning`. Results still record theirs.
 
@@ -134,8 +114,45 @@ def silently() -> Iterator[None]:
         _earlier.reset(token)
 
 
-_MOST_CHOICES = 12  # that a message lists
-_SLIP_LIKENESS = 0.8  # above difflib's usual 0.6, at which a different word may pass for a slip
+def is_silent() -> bool:
+    """Whether this is inside `silently`, with no filter added since to record or raise warnings."""
+    if (earlier := _earlier.get()) is None:
+        return False
+    added = [rule for rule in warnings.filters if not any(rule is old for old in earlier)]
+    return not any(action != "ignore" and _covers_ours(kind) for action, _, kind, *_ in added)
+
+
+def _covers_ours(category: type[Warning] | tuple[type[Warning], ...]) -> bool:
+    return issubclass(SeqbiasWarning, category)
+
+
+# Phrases for messages.
+
+
+def listing(items: Iterable[object], most: int = 6) -> str:
+    """Quote the first few items and count the rest."""
+    quoted = [f"'{item}'" for item in items]
+    rest = f" and {len(quoted) - most:,} more" if len(quoted) > most else ""
+    return ", ".join(quoted[:most]) + rest
+
+
+def suggestion(name: object, known: Iterable[object]) -> str:
+    """A sentence, with a leading space, that offers the nearest known name or lists them."""
+    names = {str(item).casefold(): str(item) for item in known}
+    nearest = difflib.get_close_matches(str(name).casefold(), names, n=1)
+    if nearest:
+        return f" Did you mean '{names[nearest[0]]}'?"
+    return f" Choose from {listing(names.values(), _MOST_CHOICES)}." if names else ""
+
+
+def misspelling(name: object, known: Collection[str]) -> str:
+    """A sentence, with a leading space, if `name` is a slip for a known one and no other word."""
+    names = {item.casefold(): item for item in known}
+    nearest = difflib.get_close_matches(str(name).casefold(), names, n=1, cutoff=_SLIP_LIKENESS)
+    return f" Did you mean '{names[nearest[0]]}'?" if nearest else ""
+
+
+# Checks of arguments and of optional packages.
 
 
 def whole_number(name: str, value: object, least: int) -> int:
@@ -169,13 +186,6 @@ def can_take(function: Callable[..., object], count: int) -> bool:
     except TypeError:
         return False
     return True
-
-
-def misspelling(name: object, known: Collection[str]) -> str:
-    """A sentence, with a leading space, if `name` is a slip for a known one and no other word."""
-    names = {item.casefold(): item for item in known}
-    nearest = difflib.get_close_matches(str(name).casefold(), names, n=1, cutoff=_SLIP_LIKENESS)
-    return f" Did you mean '{names[nearest[0]]}'?" if nearest else ""
 
 
 def require(module: str, *, extra: str, package: str, purpose: str) -> ModuleType:
