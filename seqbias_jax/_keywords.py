@@ -53,8 +53,8 @@ class Keyword:
     group: Group  # of flags, in `--help`
     help: str
     choices: tuple[str, ...] = ()  # if the flag is to list them, and refuse any other
-    # Unless it is for every estimator, one that does not list it in `accepts` refuses it, in these
-    # words or in plain ones. `{}` stands for the estimator's name.
+    # Unless it is for every estimator, one that does not list it in `accepts` refuses it. The
+    # message is `refusal`, with the estimator's name for `{}`, or a general one if that is empty.
     for_every_estimator: bool = False
     refusal: str = ""
     # Whether `select_propensity` takes it, because it bears on the propensity model.
@@ -72,7 +72,7 @@ class Keyword:
 def _of_the_table(
     kind: Kind, help: str, choices: tuple[str, ...] = (), safe_in_batches: bool = True
 ) -> Keyword:
-    """A keyword that is spent on finding the jobs and their pairs, before any model is fitted."""
+    """A keyword that is used in finding the jobs and their pairs, before any model is fitted."""
     return Keyword(
         kind,
         "the question",

@@ -1,4 +1,4 @@
-"""Names for the types that many parts pass to each other. Importing this loads no library."""
+"""Names for the types that many subpackages pass to each other. Importing this loads no library."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal, Protocol, TypeAlias

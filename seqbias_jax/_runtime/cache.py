@@ -94,7 +94,7 @@ def read_entry(folder: Path, name: str) -> bytes | None:
 
 
 def write_entry(folder: Path, name: str, content: bytes) -> None:
-    """It appears whole or not at all, so other processes may read or write it meanwhile."""
+    """Write an entry atomically, so other processes may read or write it meanwhile."""
     global _written_since_pruning
     with contextlib.suppress(OSError):
         # If this process is killed, the draft's ending lets a later one prune it.
@@ -112,7 +112,7 @@ def write_entry(folder: Path, name: str, content: bytes) -> None:
 
 
 def _checksum(name: str, content: bytes) -> bytes:
-    """With the name, so that an entry that was copied over another is refused too."""
+    """It covers the name, so that an entry that was copied over another is refused too."""
     return hashlib.sha256(name.encode() + content).digest()
 
 
@@ -131,8 +131,8 @@ def _private_folder(chosen: str | os.PathLike[str] | None) -> Path | None:
 def _is_private(path: Path) -> bool:
     if not hasattr(os, "getuid"):  # on Windows the user's profile is private already
         return True
-    own = path.lstat()
-    if own.st_uid != os.getuid() or not stat.S_ISDIR(own.st_mode) or own.st_mode & 0o022:
+    status = path.lstat()
+    if status.st_uid != os.getuid() or not stat.S_ISDIR(status.st_mode) or status.st_mode & 0o022:
         return False
     # Another user must not be able to swap the folder for one of their own.
     above = [parent.stat() for parent in path.resolve().parents]

@@ -39,7 +39,7 @@ class _Failure(NamedTuple):
 
     @classmethod
     def of(cls, error: Exception) -> "_Failure":
-        """Another's error must not become one of ours, which a grid would skip and go on from."""
+        """Any error but a `SeqbiasError` is sent as a `RuntimeError`, which no grid will skip."""
         if isinstance(error, SeqbiasError):
             return cls(type(error), str(error))
         return cls(RuntimeError, f"{type(error).__name__}: {error}")

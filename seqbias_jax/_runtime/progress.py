@@ -58,7 +58,7 @@ class _CompilingNotice:
         self._waited = 0.0  # seconds, in this wait's earlier programs
         self._changed = -_PAUSE  # when compiling last began or ended
         self._timer: threading.Timer | None = None
-        self._host: tqdm[Any] | None = None  # the loop's bar, while it carries the notice
+        self._bar: tqdm[Any] | None = None  # the loop's bar, while it carries the notice
         self._line: tqdm[Any] | None = None  # or else a line of its own
 
     def begin(self) -> None:
@@ -83,20 +83,20 @@ class _CompilingNotice:
             now = time.monotonic()
             self._waited += now - self._changed
             self._changed = now
-            if self._host is not None:
-                self._host.set_postfix_str("")
+            if self._bar is not None:
+                self._bar.set_postfix_str("")
             if self._line is not None:
                 self._line.close()
-            self._timer = self._host = self._line = None
+            self._timer = self._bar = self._line = None
 
     def _show(self) -> None:
         with self._lock:
             if threading.current_thread() is not self._timer:  # that program is done already
                 return
             if bars := _open_bars[-1:]:  # one read, since another thread may close the bar
-                self._host = bars[0]
-                self._host.delay = 0  # or tqdm would not clear a bar that only we have drawn
-                self._host.set_postfix_str("compiling")
+                self._bar = bars[0]
+                self._bar.delay = 0  # or tqdm would not clear a bar that only we have drawn
+                self._bar.set_postfix_str("compiling")
             else:
                 self._line = _bar_class()(desc=_COMPILING, bar_format="{desc}", leave=False)
 

@@ -21,7 +21,7 @@ _Result = TypeVar("_Result")
 _BLOCK = 2**15  # rows; their temporaries stay in the cache, and in memory that is already mapped
 _FEWEST_BLOCKS = 8  # that repay the start of threads
 _MOST_THREADS = 8  # they share one path to memory, and one interpreter
-_FITS_AT_ONCE = 3
+_FITS_AT_ONCE = 3  # in `overlapped`
 
 _limiting = threading.Lock()  # held by the thread that limits the BLAS
 
@@ -96,17 +96,18 @@ def _blas() -> "ThreadpoolController":
 
 @contextmanager
 def quiet_blas() -> Iterator[None]:
-    """Also a decorator. One thread at a time sets the limit, and that same thread lifts it.
+    """Keep NumPy's BLAS to one thread, as a context or as a decorator.
 
-    A limit may be process-wide, and yet threadpoolctl lets only the thread that set it change it,
-    until that thread leaves its `with`. So calls that overlap the first leave the limit alone.
+    One thread at a time sets the limit, and that same thread lifts it. A limit may be process-wide,
+    and yet threadpoolctl lets only the thread that set it change it, until that thread leaves its
+    `with`. So calls that overlap the first leave the limit alone.
     """
-    with ExitStack() as held:
+    with ExitStack() as stack:
         if _limiting.acquire(blocking=False):
-            held.callback(_limiting.release)
-            # A limit of one is someone else's, which we would put back after they had lifted it.
+            stack.callback(_limiting.release)
+            # If other code has set a limit of one, we might restore it after that code lifted it.
             if any(library.num_threads != 1 for library in _blas().lib_controllers):
-                held.enter_context(_blas().limit(limits=1))
+                stack.enter_context(_blas().limit(limits=1))
         yield
 
 

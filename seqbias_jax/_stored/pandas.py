@@ -115,7 +115,7 @@ def _frame(
 
 
 def _text(codes: np.ndarray, labels: list[str], nullable: bool) -> np.ndarray | ExtensionArray:
-    """In this pandas's own type for text, which "" calls up even if every cell is missing."""
+    """In this pandas's type for text. The added "" makes it infer that even with no labels."""
     distinct = pd.Series([*labels, "", np.nan], dtype="string" if nullable else None)
     return _cells(distinct).take(codes)  # -1 takes the last, which is missing
 

@@ -1,6 +1,7 @@
 """Pairs of jobs, and their formulas' columns as well-conditioned matrices.
 
-A `Pairing` finds the usable `Pairs`, which build each `Matrix` once.
+A `Pairing` finds the usable `Pairs`, which build each `Matrix` once. Start reading at `_pairs.py`.
+`_evaluator.py` turns a formula into `Columns`, and `_basis.py` turns those into a `Matrix`.
 """
 
 from seqbias_jax.design._basis import (

@@ -22,19 +22,25 @@ _BUFFER = 2**21  # numbers that `blocks` holds at once: 16 MiB
 _MOST_STORED = 128
 
 
-class Fillable(Protocol):
+class _Fillable(Protocol):
     """A column that writes its own values: a `Column`, or one that an estimator derives."""
 
     def fill(self, jobs: np.ndarray, out: np.ndarray, /) -> None:
         """Write the values at `jobs` into float64 `out`."""
 
 
-class Tiles:
-    """Columns at `pairs`, less `shift`. Methods take the blocks of rows that `in_blocks` makes."""
+class _Tiles:
+    """The columns at `pairs`, less `shift`: a matrix that is built and transformed in place.
+
+    Columns are made one at a time, but the engine reads rows. So each tile of rows first holds its
+    columns end to end, and the product that transforms it also transposes it.
+
+    Methods take the blocks of rows that `in_blocks` makes.
+    """
 
     def __init__(
         self,
-        columns: Sequence[Fillable],
+        columns: Sequence[_Fillable],
         pairs: np.ndarray,
         shift: np.ndarray,
         kept: np.ndarray | None,
@@ -44,15 +50,15 @@ class Tiles:
         self._pairs = pairs
         self._shift = shift  # (columns,)
         self._kept = kept  # (pairs,), which marks those that count; None if all do
-        self._room = None  # the matrix's memory, unless it is made again for each pass
+        self._storage = None  # the matrix's memory, unless it is made again for each pass
         if len(columns) <= _MOST_STORED:
-            self._room = allocate(self.count, stored_width(self.count, len(columns)))
+            self._storage = allocate(self.count, stored_width(self.count, len(columns)))
 
     def fill(self, rows: slice) -> None:
         """Store a block, before any other use of it."""
-        if self._room is None:
+        if self._storage is None:
             return
-        body, tail = self._split(self._room[rows])
+        body, tail = self._split(self._storage[rows])
         jobs = self._pairs[rows]
         line = np.empty(len(jobs))  # one column at a time, with a view of each of its two parts
         edge = len(jobs) - tail.shape[1]
@@ -72,12 +78,12 @@ class Tiles:
 
     def transformed(self, matrix: np.ndarray) -> np.ndarray:
         """The rows times `matrix`, as the engine takes them. This uses up the tiles."""
-        room = self._room
+        storage = self._storage
         width = stored_width(self.count, matrix.shape[1])
-        if room is None:
+        if storage is None:
             out = allocate(self.count, width)
         else:
-            out = room.reshape(-1)[: len(room) * width].reshape(len(room), width)
+            out = storage.reshape(-1)[: len(storage) * width].reshape(len(storage), width)
         columns, matrix = matrix.shape[1], resized(matrix, (len(matrix), width))
 
         def write(rows: slice) -> None:
@@ -86,17 +92,17 @@ class Tiles:
                 np.matmul(tile.copy().T, matrix, out=out[tile_rows])
 
         # Narrower rows land on earlier tiles, which must have been read by then.
-        in_blocks(write, self.count, ordered=room is not None and width < room.shape[1])
+        in_blocks(write, self.count, ordered=storage is not None and width < storage.shape[1])
         return out[:, :columns]
 
     def _tiles(self, rows: slice) -> Iterator[tuple[slice, np.ndarray]]:
         """Each tile of a block, as columns × rows, and which rows those are."""
         tiles: Iterable[np.ndarray]
-        if self._room is None:
+        if self._storage is None:
             made = blocks(self._columns, self._pairs[rows])
             tiles = (tile - self._shift[:, None] for _, tile in made)
         else:
-            body, tail = self._split(self._room[rows])
+            body, tail = self._split(self._storage[rows])
             tiles = *body, tail
         first = rows.start
         for tile in tiles:
@@ -114,7 +120,7 @@ class Tiles:
         return body[:, :used], tail[:used]
 
 
-def blocks(columns: Sequence[Fillable], pairs: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
+def blocks(columns: Sequence[_Fillable], pairs: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
     """The raw columns, transposed, a bounded number of pairs at a time in one reused buffer."""
     size = max(1, min(len(pairs), _BUFFER // len(columns)))
     buffer = np.empty((len(columns), size))
@@ -125,30 +131,30 @@ def blocks(columns: Sequence[Fillable], pairs: np.ndarray) -> Iterator[tuple[sli
         yield slice(first, first + len(jobs)), buffer[:, : len(jobs)]
 
 
-# A column is redundant if the part of it outside the span of earlier columns is no more than
-# this share of its norm, plus this share of the shift that was taken from it and left its rounding.
+# A column is redundant if its part outside the span of earlier columns is no more than `REDUNDANT`
+# times its norm, plus `SHIFT_ROUNDING` times its shift's norm, for the shift's rounding error.
 REDUNDANT = 1e-9
 SHIFT_ROUNDING = 1e-14
 _WELL_CONDITIONED = 1e-3  # below this the Gram matrix has too few digits left, and QR takes over
 
 
-class Independent(NamedTuple):
+class _Independent(NamedTuple):
     """The k columns that add to those before them."""
 
     places: np.ndarray  # (k,), among all the columns
     triangle: np.ndarray  # (k, k): R in their QR decomposition
 
 
-def independent(tiles: Tiles, gram: np.ndarray, removed: np.ndarray) -> Independent:
-    """Tries the cheapest way first. `removed` is the norm of each column's shift."""
+def _independent(tiles: _Tiles, gram: np.ndarray, removed: np.ndarray) -> _Independent:
+    """The rank check, by the cheapest way that works. `removed` is each column's shift's norm."""
     if (triangle := _cholesky(gram)) is not None:
-        return Independent(np.arange(len(gram)), triangle)
+        return _Independent(np.arange(len(gram)), triangle)
     floor = SHIFT_ROUNDING * removed
-    return _plain_repeats(tiles, gram, floor) or _by_qr(tiles, floor)
+    return _exact_repeats(tiles, gram, floor) or _by_qr(tiles, floor)
 
 
 def _cholesky(gram: np.ndarray) -> np.ndarray | None:
-    """The upper triangular factor, or None unless every column stands well apart."""
+    """The upper triangular factor, or None if any column is near the span of the others."""
     norms = np.sqrt(np.diag(gram))
     if not (norms > 0).all():
         return None
@@ -160,14 +166,14 @@ def _cholesky(gram: np.ndarray) -> np.ndarray | None:
     return triangle * norms if well_conditioned else None
 
 
-def _plain_repeats(tiles: Tiles, gram: np.ndarray, floor: np.ndarray) -> Independent | None:
-    """The usual case, in which each column either stands well apart or repeats others exactly.
+def _exact_repeats(tiles: _Tiles, gram: np.ndarray, floor: np.ndarray) -> _Independent | None:
+    """The usual case, in which each column is either far from earlier ones' span or exactly in it.
 
     The Gram matrix has too few digits to tell the second, so one pass over the rows confirms it.
     """
     if not np.isfinite(gram).all():
         return None
-    # Cholesky's method, which leaves a row of zeros for a column that does not stand apart.
+    # Cholesky's method, which leaves a row of zeros for a column near the span of earlier ones.
     upper = np.zeros_like(gram)
     for j in range(len(gram)):
         rest = gram[j, j:] - upper[:j, j] @ upper[:j, j:]
@@ -177,7 +183,7 @@ def _plain_repeats(tiles: Tiles, gram: np.ndarray, floor: np.ndarray) -> Indepen
     others = np.flatnonzero(np.diag(upper) == 0)
     if not len(apart) or (triangle := _cholesky(gram[np.ix_(apart, apart)])) is None:
         return None
-    # Each row takes the columns to the residual of one of the others, on those that stand apart.
+    # Each row takes the columns to the residual of one of the others, on the columns in `apart`.
     to_residuals = np.eye(len(gram))[others]
     to_residuals[:, apart] = -np.linalg.solve(triangle, upper[np.ix_(apart, others)]).T
 
@@ -187,10 +193,10 @@ def _plain_repeats(tiles: Tiles, gram: np.ndarray, floor: np.ndarray) -> Indepen
 
     residual_norms = np.sqrt(total(sum(in_blocks(squares, tiles.count))))
     least = REDUNDANT * np.sqrt(np.diag(gram)) + floor
-    return Independent(apart, triangle) if (residual_norms <= least[others]).all() else None
+    return _Independent(apart, triangle) if (residual_norms <= least[others]).all() else None
 
 
-def _by_qr(tiles: Tiles, floor: np.ndarray) -> Independent:
+def _by_qr(tiles: _Tiles, floor: np.ndarray) -> _Independent:
     """The general case. R has the columns' lengths and angles, so the choice is made on R."""
 
     def triangle_of(pieces: Iterable[np.ndarray]) -> np.ndarray:
@@ -214,7 +220,7 @@ def _by_qr(tiles: Tiles, floor: np.ndarray) -> Independent:
         if np.linalg.norm(column) > least[j]:
             places.append(j)
             span = np.column_stack([span, column / np.linalg.norm(column)])
-    return Independent(np.array(places, int), np.triu(span.T @ triangle[:, places]))
+    return _Independent(np.array(places, int), np.triu(span.T @ triangle[:, places]))
 
 
 _SAMPLED = 64  # pairs, at most, from which a column's typical value is taken
@@ -261,23 +267,23 @@ class Basis:
 
 
 class Matrix(NamedTuple):
-    """Whitened columns, with spare rows, as the engine takes them."""
+    """Whitened columns, with unused rows, as the engine takes them."""
 
-    values: np.ndarray  # (pairs and spare rows, the basis's columns)
+    values: np.ndarray  # (pairs and unused rows, the basis's columns)
     basis: Basis
 
 
 def whiten(columns: Sequence[Any], pairs: np.ndarray, kept: np.ndarray | None = None) -> Matrix:
     """The columns at `pairs`, in a basis that is orthonormal on the `kept` ones.
 
-    Each column is `Fillable` and has a `key`. The first also has `parts`, of which an intercept
+    Each column is `_Fillable` and has a `key`. The first also has `parts`, of which an intercept
     has none.
     """
     has_intercept = not columns[0].parts
     shift = np.zeros(len(columns))
     if has_intercept and len(columns) > 1:
         shift = _centres(columns, pairs if kept is None else pairs[kept])
-    tiles = Tiles(columns, pairs, shift, kept)
+    tiles = _Tiles(columns, pairs, shift, kept)
 
     def first_pass(rows: slice) -> tuple[np.ndarray, np.ndarray]:
         tiles.fill(rows)
@@ -293,7 +299,7 @@ def whiten(columns: Sequence[Any], pairs: np.ndarray, kept: np.ndarray | None = 
     if has_intercept:
         sums = gram[0]  # each column's product with the intercept
     count = total(len(pairs) if kept is None else np.count_nonzero(kept))
-    places, triangle = independent(tiles, gram, np.sqrt(count) * np.abs(shift))
+    places, triangle = _independent(tiles, gram, np.sqrt(count) * np.abs(shift))
     transform = np.triu(np.linalg.inv(triangle)) * np.sqrt(count)
     chosen = set(places.tolist())
     basis = Basis(
@@ -309,7 +315,7 @@ def whiten(columns: Sequence[Any], pairs: np.ndarray, kept: np.ndarray | None = 
     return Matrix(tiles.transformed(from_all_columns), basis)
 
 
-def raw(columns: Sequence[Fillable], pairs: np.ndarray) -> np.ndarray:
+def raw(columns: Sequence[_Fillable], pairs: np.ndarray) -> np.ndarray:
     """The raw columns as pairs × columns."""
     matrix = np.empty((len(pairs), len(columns)))
     for rows, block in blocks(columns, pairs):
@@ -317,7 +323,7 @@ def raw(columns: Sequence[Fillable], pairs: np.ndarray) -> np.ndarray:
     return matrix
 
 
-def at_most_distinct(columns: Sequence[Fillable], pairs: np.ndarray, most: int) -> bool:
+def at_most_distinct(columns: Sequence[_Fillable], pairs: np.ndarray, most: int) -> bool:
     """Whether the columns take no more than `most` different rows of values."""
     seen: set[bytes] = set()
     for _, block in blocks(columns, pairs):
@@ -332,7 +338,7 @@ def at_most_distinct(columns: Sequence[Fillable], pairs: np.ndarray, most: int) 
     return len(union(seen)) <= most
 
 
-def _centres(columns: Sequence[Fillable], pairs: np.ndarray) -> np.ndarray:
+def _centres(columns: Sequence[_Fillable], pairs: np.ndarray) -> np.ndarray:
     """A typical value of each column that lies far from zero, such as a time in epoch seconds."""
     stride = 1 + len(pairs) // _SAMPLED
     sample = concatenated(raw(columns, pairs[::stride]))

@@ -48,57 +48,57 @@ from seqbias_jax.jobs import Jobs, Measure, Values
 _AS_IS = re.compile(r"\bI\(")  # I(x) is the same node as x, but says that a number is meant
 
 
-class Bound(NamedTuple):
+class _Bound(NamedTuple):
     """A formula or an expression, in the table's own names and at one lag."""
 
     terms: list[Term]
-    doubts: list[str]  # warnings that it may not mean what its author did
+    warnings: list[str]  # that it may not mean what its author did
 
 
 class _BoundFactor(NamedTuple):
-    """The same for one factor."""
+    """One factor, in the table's own names and at one lag."""
 
     node: Node
     measure: Measure
-    doubts: list[str]
+    warnings: list[str]
 
 
-class Binder:
+class _Binder:
     """Binds each formula and each factor once."""
 
     def __init__(self, values: JobValues, lag: int) -> None:
         self._values = values
         self._jobs = values.jobs
         self._lag = lag
-        self._items: dict[Formula | Expression, Bound] = {}
+        self._items: dict[Formula | Expression, _Bound] = {}
         self._factors: dict[Node, _BoundFactor] = {}  # by the node as it was parsed
 
-    def __call__(self, item: Formula | Expression) -> Bound:
+    def __call__(self, item: Formula | Expression) -> _Bound:
         if item not in self._items:
             self._items[item] = self._bind(item)
         return self._items[item]
 
-    def _bind(self, item: Formula | Expression) -> Bound:
+    def _bind(self, item: Formula | Expression) -> _Bound:
         terms = []
-        doubts = []
+        warnings = []
         for term in terms_of(item, self._resolver(item.role)):
             factors: dict[Node, Factor] = {}  # two spellings may turn out to be one factor
             for factor in term:
                 bound = self._factor(factor, item.role)
                 factors.setdefault(bound.node, factor._replace(node=bound.node))
-                doubts += bound.doubts
+                warnings += bound.warnings
                 core, offset, _ = unshift(bound.node)
                 if core.kind != "column":
                     continue
                 if isinstance(item, Formula):
-                    doubts += self._doubts_as_slope(core.name, bound.measure, factor.source)
+                    warnings += self._warnings_on_slope(core.name, bound.measure, factor.source)
                 elif not item.role:
-                    named = self._doubts_as_named(core.name, bound.measure)
-                    doubts += shifted_doubts(named, offset, self._jobs)
+                    named = self._warnings_on_named(core.name, bound.measure)
+                    warnings += shifted_doubts(named, offset, self._jobs)
             terms.append(tuple(factors.values()))
         if isinstance(item, Formula):
-            doubts += self._doubts_as_squares(item)
-        return Bound(distinct(terms), doubts)
+            warnings += self._warnings_on_squares(item)
+        return _Bound(distinct(terms), warnings)
 
     def _resolver(self, role: str) -> Callable[[str], str]:
         """An item with no role is the decision or an outcome, which may be an expression."""
@@ -117,7 +117,7 @@ class Binder:
             self._factors[factor.node] = _BoundFactor(node, measure, interpreter.doubts)
         return self._factors[factor.node]
 
-    def _doubts_as_squares(self, formula: Formula) -> list[str]:
+    def _warnings_on_squares(self, formula: Formula) -> list[str]:
         return [
             f"A term crossed with itself stays as it is, so '{factor.label}' was not "
             f"squared. For its square, write I({factor.source}**2)."
@@ -125,8 +125,8 @@ class Binder:
             if self._factor(factor, formula.role).measure.kind != "category"
         ]
 
-    def _doubts_as_slope(self, name: str, measure: Measure, source: str) -> list[str]:
-        """On a column that is a factor of a formula as it stands."""
+    def _warnings_on_slope(self, name: str, measure: Measure, source: str) -> list[str]:
+        """For a column that a formula uses untransformed, and that may not be meant as a number."""
         written = self._jobs.table.written(name)
         if not measure.like_codes:
             return [] if measure.time_of_day else two_parts(written, measure)
@@ -138,11 +138,11 @@ class Binder:
             f"Write C({written}) for categories, or I({written}) to keep the slope."
         ]
 
-    def _doubts_as_named(self, name: str, measure: Measure) -> list[str]:
-        """On the decision or an outcome, which an expression may define."""
+    def _warnings_on_named(self, name: str, measure: Measure) -> list[str]:
+        """For the decision or an outcome, which an expression may define."""
         definition = self._jobs.table.definition(name)
-        doubts = [] if definition is None else definition.doubts(self._jobs)
-        return doubts + two_parts(self._jobs.table.written(name), measure)
+        warnings = [] if definition is None else definition.doubts(self._jobs)
+        return warnings + two_parts(self._jobs.table.written(name), measure)
 
 
 class Evaluator:
@@ -161,7 +161,7 @@ class Evaluator:
                     f"`functions=` maps names to functions, but '{name}' is not one."
                 )
         self._values = JobValues(jobs, self._functions)
-        self._bind = Binder(self._values, lag)
+        self._bind = _Binder(self._values, lag)
         self._readers: dict[Node, FactorReader] = {}
 
     def values(self, expression: Expression) -> Values:
@@ -193,7 +193,7 @@ class Evaluator:
 
     def doubts(self, item: Formula | Expression) -> list[str]:
         """Warnings that an item may not mean what its author did."""
-        return self._bind(item).doubts
+        return self._bind(item).warnings
 
     def require_finite(self, item: Formula | Expression, pairs: np.ndarray) -> None:
         """Refuse a value among the pairs that is infinite, or that a transform left undefined."""

@@ -37,7 +37,7 @@ _LARGEST_KEPT = 2**22  # numbers of a basis's last chunk that a thread may keep:
 _NO_CODE = -2  # of a level that only other processes have; -1 would match a missing value
 
 # A column's value at each level at which it is not 0.
-LevelWeights: TypeAlias = tuple[tuple[Level, float], ...]
+_LevelWeights: TypeAlias = tuple[tuple[Level, float], ...]
 
 
 class ColumnPart(NamedTuple):
@@ -45,7 +45,7 @@ class ColumnPart(NamedTuple):
 
     node: Node
     field: str = ""  # which of its columns, if the factor is a basis
-    weights: LevelWeights | None = None  # if it is categorical
+    weights: _LevelWeights | None = None  # if it is categorical
 
 
 class _Chunk(NamedTuple):
@@ -97,7 +97,7 @@ class FactorReader:
             out[:] = self._expand(self.basis, self._take(jobs))[part.field]
         self._fill(jobs, out)
 
-    def _write_coded(self, weights: LevelWeights, jobs: np.ndarray, out: np.ndarray) -> None:
+    def _write_coded(self, weights: _LevelWeights, jobs: np.ndarray, out: np.ndarray) -> None:
         if not self._codes:
             self._codes = {level: code for code, level in enumerate(self.levels or ())}
         codes = self._take(jobs)
@@ -172,7 +172,7 @@ INTERCEPT = Column("Intercept", "Intercept", (), ())
 _MOST_ORDERED = 10 * MAX_LEVELS
 
 
-class ScopedFactor(NamedTuple):
+class _ScopedFactor(NamedTuple):
     """A factor as one product of columns takes it. The name is formulaic's."""
 
     number: int  # among the formula's factors
@@ -180,10 +180,10 @@ class ScopedFactor(NamedTuple):
 
 
 # A product of factors, which makes a column for each choice of one column from each.
-ScopedTerm: TypeAlias = tuple[ScopedFactor, ...]
+ScopedTerm: TypeAlias = tuple[_ScopedFactor, ...]
 
 
-class NamedPart(NamedTuple):
+class _NamedPart(NamedTuple):
     """One of a factor's columns."""
 
     suffix: str  # what its name adds to the factor's label, such as "[T.b]"
@@ -209,12 +209,12 @@ class Coding:
         count = len(self.fields if self.levels is None else self.levels)
         return count - 1 if reduced else count
 
-    def parts(self, reduced: bool) -> list[NamedPart]:
+    def parts(self, reduced: bool) -> list[_NamedPart]:
         """Each column. A reduced factor gives up its first, unless it has contrasts."""
         first = 1 if reduced else 0
         if self.levels is None:
             return [
-                NamedPart(f"[{field}]" if field else "", ColumnPart(self.node, field))
+                _NamedPart(f"[{field}]" if field else "", ColumnPart(self.node, field))
                 for field in self.fields[first:]
             ]
         contrasts = unshift(self.node).core.option("contrasts")
@@ -222,11 +222,11 @@ class Coding:
             return self._contrast(self.levels, *contrasts)
         prefix = "T." if reduced else ""
         return [
-            NamedPart(f"[{prefix}{level}]", ColumnPart(self.node, weights=((level, 1.0),)))
+            _NamedPart(f"[{prefix}{level}]", ColumnPart(self.node, weights=((level, 1.0),)))
             for level in self.levels[first:]
         ]
 
-    def _contrast(self, levels: Sequence[Level], kind: str, given: NodeOptions) -> list[NamedPart]:
+    def _contrast(self, levels: Sequence[Level], kind: str, given: NodeOptions) -> list[_NamedPart]:
         from formulaic.transforms import ContrastsRegistry
 
         options = dict(given)
@@ -249,7 +249,7 @@ class Coding:
             by_level = zip(levels, column, strict=True)
             weights = tuple((level, weight) for level, weight in by_level if weight)
             suffix = template.format(name="", field=name)
-            parts.append(NamedPart(suffix, ColumnPart(self.node, weights=weights)))
+            parts.append(_NamedPart(suffix, ColumnPart(self.node, weights=weights)))
         return parts
 
 
@@ -312,7 +312,7 @@ def full_rank(
     spanned = intercept
     layout = []
     for term in terms:
-        scoped = tuple(ScopedFactor(factor, spanned and spanning[factor]) for factor in term)
+        scoped = tuple(_ScopedFactor(factor, spanned and spanning[factor]) for factor in term)
         layout.append((scoped,))
         spanned = spanned or spanning[term[0]]
     return tuple(layout)
@@ -337,7 +337,7 @@ def _full_rank_by_formulaic(
     return tuple(
         tuple(
             tuple(
-                ScopedFactor(int(scoped.factor.expr.removeprefix("f")), scoped.reduced)
+                _ScopedFactor(int(scoped.factor.expr.removeprefix("f")), scoped.reduced)
                 for scoped in scoped_term.factors
             )
             for scoped_term in row.scoped_terms

@@ -52,21 +52,21 @@ from seqbias_jax.jobs import (
 )
 
 
-class Leaf(NamedTuple):
+class _Leaf(NamedTuple):
     """A column or a summary at one job. A frame gives one value for it, however it is read."""
 
     node: Node  # with no options
     offset: int  # from job k
 
     @classmethod
-    def of(cls, node: Node, offset: int) -> "Leaf":
+    def of(cls, node: Node, offset: int) -> "_Leaf":
         return cls(node._replace(options=()), offset)
 
 
-class Need(NamedTuple):
+class _Need(NamedTuple):
     """What a new frame must give for one leaf."""
 
-    spellings: tuple[str, ...]  # the names that it may have there; the first is its own
+    spellings: tuple[str, ...]  # the names that it may have there; the first is preferred
     plain: str  # the name that will do if no other input shares it
     categorical: bool
     range: tuple[Any, ...]  # among the pairs: its levels, or its least and greatest number
@@ -77,9 +77,9 @@ class Need(NamedTuple):
 
 def find_needs(
     factors: Iterable[Factor], values: JobValues, pairs: np.ndarray, lag: int
-) -> dict[Leaf, Need]:
+) -> dict[_Leaf, _Need]:
     """What bound factors need. Every process must ask, since the ranges cover all their pairs."""
-    needs: dict[Leaf, Need] = {}
+    needs: dict[_Leaf, _Need] = {}
     for factor in factors:
         may_lack = any(node.name in ("isna", "fillna") for node in walk(factor.node))
         for leaf, node in _leaves(factor.node):
@@ -95,7 +95,7 @@ def find_needs(
     return needs
 
 
-def _need(leaf: Leaf, node: Node, values: JobValues, pairs: np.ndarray, lag: int) -> Need:
+def _need(leaf: _Leaf, node: Node, values: JobValues, pairs: np.ndarray, lag: int) -> _Need:
     spellings, plain = _names(leaf, lag)
     measure = NUMBER
     if (core := unshift(node).core).kind == "column":
@@ -103,21 +103,21 @@ def _need(leaf: Leaf, node: Node, values: JobValues, pairs: np.ndarray, lag: int
     at_jobs = values.compute(node).values
     if isinstance(at_jobs, Categories):
         levels = all_levels(present(Categories(at_jobs.codes[pairs], at_jobs.levels)))
-        return Need(spellings, plain, categorical=True, range=tuple(levels), measure=measure)
+        return _Need(spellings, plain, categorical=True, range=tuple(levels), measure=measure)
     at_pairs = at_jobs[pairs]
     finite = at_pairs[np.isfinite(at_pairs)]
     ends = extremes(finite)
     two_valued = everywhere(np.isin(finite, ends).all())
-    return Need(
+    return _Need(
         spellings, plain, categorical=False, range=ends, two_valued=two_valued, measure=measure
     )
 
 
-def _leaves(node: Node, offset: int = 0) -> Iterator[tuple[Leaf, Node]]:
+def _leaves(node: Node, offset: int = 0) -> Iterator[tuple[_Leaf, Node]]:
     """Each leaf that a node reads, with the node that gives its values at job k."""
     if is_leaf(node):
         options = tuple((key, value) for key, value in node.options if key != "wall_clock")
-        yield Leaf.of(node, offset), node._replace(options=options)
+        yield _Leaf.of(node, offset), node._replace(options=options)
     elif node.kind == "shift":
         step = node.option("offset")
         # A fill is a value of the input only if nothing but C() lies between them.
@@ -130,7 +130,7 @@ def _leaves(node: Node, offset: int = 0) -> Iterator[tuple[Leaf, Node]]:
             yield from _leaves(child, offset)
 
 
-def _names(leaf: Leaf, lag: int) -> tuple[tuple[str, ...], str]:
+def _names(leaf: _Leaf, lag: int) -> tuple[tuple[str, ...], str]:
     """The names under which a frame may give a leaf, and its plain name."""
     node, offset = leaf
     text = _write(node, lag)
@@ -175,12 +175,12 @@ class Recipe(NamedTuple):
     parts: tuple[ColumnPart, ...]
 
 
-class _Given(NamedTuple):
+class _Settings(NamedTuple):
     """What a frame gives for each leaf."""
 
     size: int  # its rows
-    values: dict[Leaf, Values]
-    wall_clock: dict[Leaf, np.ndarray]  # the leaves that are times again, by their wall clock
+    values: dict[_Leaf, Values]
+    wall_clock: dict[_Leaf, np.ndarray]  # a second reading of the times, by their wall clock
 
 
 @dataclass(frozen=True, eq=False)
@@ -189,7 +189,7 @@ class Encoder:
 
     role: str  # the keyword that gave the formula
     recipes: tuple[Recipe, ...]  # one for each column
-    needs: Mapping[Leaf, Need]
+    needs: Mapping[_Leaf, _Need]
     levels: Mapping[Node, tuple[Level, ...] | None]  # by factor; None if it is numeric
     transforms: Mapping[Node, Transform]
     functions: UserFunctions
@@ -215,34 +215,34 @@ class Encoder:
 
     def matrix(self, frame: object) -> np.ndarray:
         """The design at each row of a frame, or of a mapping from input to values."""
-        given = self._given(_as_pandas(frame))
-        rows = np.arange(given.size)
-        out = np.empty((len(self.recipes), given.size))
+        settings = self._read_settings(_as_pandas(frame))
+        rows = np.arange(settings.size)
+        out = np.empty((len(self.recipes), settings.size))
         readers: dict[Node, FactorReader] = {}
         for (term, parts), column in zip(self.recipes, out, strict=True):
             with blaming(term, self.role):
                 for part in parts:
                     if part.node not in readers:
-                        readers[part.node] = self._reader(part.node, given)
+                        readers[part.node] = self._reader(part.node, settings)
                 of_parts = tuple(readers[part.node] for part in parts)
                 Column(term, term, parts, of_parts).fill(rows, column)
                 _require_values(column)
         return out.T
 
-    def _given(self, frame: pd.DataFrame) -> _Given:
-        given = _Given(len(frame), {}, {})
+    def _read_settings(self, frame: pd.DataFrame) -> _Settings:
+        settings = _Settings(len(frame), {}, {})
         for leaf, need in self.needs.items():
             series = frame.iloc[:, self._find(frame, need)]
             _refuse_missing(series, need)
             if need.measure.is_temporal:
-                times = read_new_times(series, need.measure)
-                given.values[leaf] = times.held
-                given.wall_clock[leaf] = times.wall
+                times = _read_new_times(series, need.measure)
+                settings.values[leaf] = times.fitted
+                settings.wall_clock[leaf] = times.wall
             else:
-                given.values[leaf] = _read(series, need)
-        return given
+                settings.values[leaf] = _read(series, need)
+        return settings
 
-    def _find(self, frame: pd.DataFrame, need: Need) -> int:
+    def _find(self, frame: pd.DataFrame, need: _Need) -> int:
         """The place of the frame's column for a need."""
         shared = sum(other.plain == need.plain for other in self.needs.values()) > 1
         names = need.spellings if shared else (*need.spellings, need.plain)
@@ -260,8 +260,8 @@ class Encoder:
             f"`{self.role}=`, which needs {listing(self.inputs, _MOST_LISTED)}."
         )
 
-    def _reader(self, node: Node, given: _Given) -> FactorReader:
-        values = self._evaluate(node, 0, given)
+    def _reader(self, node: Node, settings: _Settings) -> FactorReader:
+        values = self._evaluate(node, 0, settings)
         assert isinstance(values, np.ndarray | Categories)  # a factor reads some column
         _require_values(values)
         core = unshift(node).core
@@ -271,21 +271,23 @@ class Encoder:
             return FactorReader(_as_levels(cells, levels))
         return FactorReader(numbers(values), self.transforms[core] if is_basis(core) else None)
 
-    def _evaluate(self, node: Node, offset: int, given: _Given) -> Operand:
+    def _evaluate(self, node: Node, offset: int, settings: _Settings) -> Operand:
         """A node at job k + `offset`. A shift moves nothing here: it says which leaf is read."""
         if is_leaf(node):
-            leaf = Leaf.of(node, offset)
-            return given.wall_clock[leaf] if node.option("wall_clock") else given.values[leaf]
+            leaf = _Leaf.of(node, offset)
+            return settings.wall_clock[leaf] if node.option("wall_clock") else settings.values[leaf]
         if node.kind == "constant":
             return node.option("value")
         if node.kind == "shift":
             offset += node.option("offset")
-        operands = [self._evaluate(child, offset, given) for child in node.inputs]
+        operands = [self._evaluate(child, offset, settings) for child in node.inputs]
         if node.kind == "operation":
             values = operate(node, operands)
-            return values if isinstance(values, Categories) else np.broadcast_to(values, given.size)
+            return (
+                values if isinstance(values, Categories) else np.broadcast_to(values, settings.size)
+            )
         if node.kind == "function":
-            return call_function(node, self.functions[node.name], operands, given.size)
+            return call_function(node, self.functions[node.name], operands, settings.size)
         if node.kind == "transform":
             return self._transformed(node, numbers(operands[0]))
         return operands[0]
@@ -314,7 +316,7 @@ def _as_pandas(frame: object) -> pd.DataFrame:
         raise DataError(f"The settings must be a frame with a row for each: {error}") from None
 
 
-def _refuse_missing(series: pd.Series, need: Need) -> None:
+def _refuse_missing(series: pd.Series, need: _Need) -> None:
     if not need.may_lack and (absent := series.isna().to_numpy()).any():
         raise DataError(
             f"The frame's column '{series.name}' is missing in row {series.index[absent][0]}. "
@@ -322,7 +324,7 @@ def _refuse_missing(series: pd.Series, need: Need) -> None:
         )
 
 
-def _read(series: pd.Series, need: Need) -> Values:
+def _read(series: pd.Series, need: _Need) -> Values:
     subject = f"The frame's column '{series.name}'"
     cells = _cells(series)
     if need.categorical:
@@ -373,20 +375,20 @@ def _loose(name: str) -> str:
     return name.replace(" ", "").replace("`", "").casefold()
 
 
-class NewTimes(NamedTuple):
+class _NewTimes(NamedTuple):
     """Each setting in seconds, in the two forms that a formula may read."""
 
-    held: np.ndarray  # as the fitted column would hold it
+    fitted: np.ndarray  # as the fitted column would hold it
     wall: np.ndarray  # by that column's wall clock
 
 
-def read_new_times(series: pd.Series, fitted: Measure) -> NewTimes:
+def _read_new_times(series: pd.Series, fitted: Measure) -> _NewTimes:
     """A time with no zone is in the fitted column's, and a number is in seconds."""
     name = str(series.name)
     rows = unarranged(Table(series.to_frame(name)))
-    given = rows.measure(name, times=True)
-    alike = given.is_temporal and (given.kind == "time") == (fitted.kind == "time")
-    if given.kind != "number" and not alike:
+    measure = rows.measure(name, times=True)
+    alike = measure.is_temporal and (measure.kind == "time") == (fitted.kind == "time")
+    if measure.kind != "number" and not alike:
         example = "2024-01-31 08:00" if fitted.kind == "time" else "08:00:00"
         raise DataError(
             f"The frame's column '{name}' holds '{series.iloc[0]}', where the fit had values such "
@@ -397,9 +399,9 @@ def read_new_times(series: pd.Series, fitted: Measure) -> NewTimes:
         for by_wall in (False, True)
     )
     if fitted.zone is None:
-        return NewTimes(wall, wall)
-    if given.is_temporal and given.zone is None:
-        return NewTimes(from_wall_clock(wall, fitted.zone), wall)
-    if given.is_temporal and fitted.own_offsets:
-        return NewTimes(values, wall)
-    return NewTimes(values, to_wall_clock(values, fitted.zone))
+        return _NewTimes(wall, wall)
+    if measure.is_temporal and measure.zone is None:
+        return _NewTimes(from_wall_clock(wall, fitted.zone), wall)
+    if measure.is_temporal and fitted.own_offsets:
+        return _NewTimes(values, wall)
+    return _NewTimes(values, to_wall_clock(values, fitted.zone))

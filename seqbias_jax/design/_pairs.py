@@ -92,7 +92,7 @@ class Pairs:
 
     @property
     def decision(self) -> np.ndarray:
-        """Job k's decision, with spare rows."""
+        """Job k's decision, with unused rows."""
 
         def make() -> np.ndarray:
             values = stored(self.jobs.decisions[self.first])
@@ -115,17 +115,17 @@ class Pairs:
         """Pairs × outcomes. NaN is left only where the pairs were chosen to keep it."""
 
         def make() -> np.ndarray:
-            room = allocate(len(self), len(names))
+            values = allocate(len(self), len(names))
             for j, name in enumerate(names):
                 self.evaluator.require_finite(column_at(name, self.lag), self.first)
                 with blaming(name, "outcome"):
-                    room[: len(self), j] = numbers(self.jobs.column(name))[self.first + self.lag]
-            return room
+                    values[: len(self), j] = numbers(self.jobs.column(name))[self.first + self.lag]
+            return values
 
         return self.once(("outcomes", *names), make)
 
     def probabilities(self, expression: Expression) -> np.ndarray:
-        """A known probability at each pair, with spare rows."""
+        """A known probability at each pair, with unused rows."""
         self.evaluator.require_finite(expression, self.first)
         with blaming(expression.text, expression.role):
             values = numbers(self.evaluator.values(expression))[self.first]
@@ -177,7 +177,7 @@ class _Usable(NamedTuple):
     """Which jobs start a pair. Counts cover all processes; masks, only this one's jobs."""
 
     starts_pair: np.ndarray  # (jobs,)
-    incomplete: np.ndarray  # (jobs,): would have, but for a missing value
+    incomplete: np.ndarray  # (jobs,): would start one, but for a missing value
     dropped: dict[str, int]  # by cause
     notes: tuple[str, ...]  # warnings
 
@@ -220,7 +220,7 @@ class Pairing:
     def pairs(
         self, items: Sequence[Item], outcome: str | None = None, keep_missing: bool = False
     ) -> Pairs:
-        """The eligible pairs at which every item has a value, and the outcome unless kept."""
+        """The eligible pairs at which every item has a value, as must the outcome by default."""
         assert self.jobs.decision is not None
         items = list(items) if self._eligible is None else [*items, self._eligible]
         timings = {item: self._check_timing(item, outcome) for item in items}
@@ -229,7 +229,7 @@ class Pairing:
         eligible = None if self._eligible is None else self._evaluator.condition(self._eligible)
         decision = column_at(self.jobs.decision, 0)
         later = [] if outcome is None else [column_at(outcome, self.lag)]
-        doubts = [x for item in (*items, decision, *later) for x in self._evaluator.doubts(item)]
+        warnings = [x for item in (*items, decision, *later) for x in self._evaluator.doubts(item)]
         items += [decision] if keep_missing else [decision, *later]
         for item in items:
             if item not in self._gaps:
@@ -241,7 +241,7 @@ class Pairing:
             incomplete=np.flatnonzero(usable.incomplete),
             timing=timing,
             notes=(
-                *doubts_among(doubts, usable.starts_pair),
+                *doubts_among(warnings, usable.starts_pair),
                 *usable.notes,
                 *_conditioned_on_results(timing),
             ),

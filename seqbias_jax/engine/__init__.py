@@ -1,11 +1,30 @@
-"""Newton, the sandwich, replicates and placement, for any estimating equations.
+"""M-estimation (Z-estimation): the root of any estimating equations, and its standard errors.
 
-It has never heard of a decision. `trace` turns a function into a `TracedSystem`; with its rows that
-is a `Problem`; `find_roots` solves it, and `deviations` gives the errors.
+It solves Σᵢ Uᵢ(θ) = 0 over independent units i, and knows nothing of decisions or lags.
+
+1. `trace` turns an estimating function into `Traced` equations.
+2. A `TracedSystem` adds the order of solving, and a `Problem` adds the data.
+3. `find_roots` solves the problem by Newton's method.
+4. `influence` gives each unit's influence function over n, and `covariance` makes the sandwich
+   covariance of that. `correct` adjusts it for few units, and a `Replicator` refits under other
+   weights, for the bootstrap.
+
+Start reading at `_roots/_problem.py`, then `_roots/_newton.py` and `_uncertainty/_sandwich.py`.
+Those hold the statistics, and most of the rest is for speed. Each subpackage imports only those
+listed before it:
+
+    _reading      what the trace reveals of the equations
+    _programs     compiling, and the cache of compiled programs
+    _passes       the rows, their devices, and sums over them
+    _roots        Newton's method, other starts for it, and checks of a root
+    _uncertainty  the sandwich, its corrections, and replicates
 
 A *block* is a leaf of θ, with as many equations. A *stage* is the blocks that must be solved
 together, and the *targets* are those whose errors are wanted. A *row* is a job or a padded panel,
-and belongs to one independent *unit*. A *pass* sums a *kernel* over the rows, a *chunk* at a time.
+and belongs to one independent *unit*. Arrays come in a few lengths, so that different data share
+compiled programs, and their rows after the last real one are *unused rows*. A *pass* sums a
+*kernel* over the rows, a *chunk* at a time. The *host* is Python with NumPy, as opposed to a
+compiled *program*.
 """
 
 from seqbias_jax.engine._passes._arithmetic import inverse_of

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 _BATCH = 128  # rows in a step
 _CHECKS = 20  # times that the held-out loss is read
-_HELD_OUT = 0.15  # the share of the rows that choose among those checks' weights
+_HELD_OUT = 0.15  # the share of the rows on which that loss is measured
 _WEIGHT_DECAY = 0.1  # AdamW's
 
 # These are plain tuples and lists, since a pickle holds them and must name no private class.
@@ -140,7 +140,7 @@ class Network(Regressor):
         with numpy_arithmetic():
             rows = stored((values - fitted.x_centre) / fitted.x_scale)
             output = np.asarray(_predict(fitted.weights, rows))
-        output = output[: len(values)]  # without the spare rows
+        output = output[: len(values)]  # without the unused rows
         if fitted.binary:
             return special.expit(output)
         return fitted.y_centre + fitted.y_scale * output
@@ -180,12 +180,12 @@ def _fit(settings: _Settings, x: np.ndarray, y: np.ndarray) -> _Fitted:
     rng = np.random.default_rng(settings.seed)
     start = _starting_weights(rng, x.shape[1], settings.hidden)
     order = rng.permutation(len(y))
-    held = max(1, int(_HELD_OUT * len(y)))
-    batches = rng.integers(held, len(y), (_CHECKS, settings.steps // _CHECKS, _BATCH))
+    n_held_out = max(1, int(_HELD_OUT * len(y)))
+    batches = rng.integers(n_held_out, len(y), (_CHECKS, settings.steps // _CHECKS, _BATCH))
 
     rows = stored((x[order] - x_centre) / x_scale), stored((y[order] - y_centre) / y_scale)
     with numpy_arithmetic():
-        weights = _train(binary, start, rows, batches, held, settings.learning_rate)
+        weights = _train(binary, start, rows, batches, n_held_out, settings.learning_rate)
     return _Fitted(jax.device_get(weights), x_centre, x_scale, y_centre, y_scale, binary)
 
 
@@ -219,10 +219,10 @@ def _train(
     start: _Weights,
     rows: tuple[jax.Array, jax.Array],
     batches: jax.Array,
-    held: jax.Array,
+    n_held_out: jax.Array,
     rate: jax.Array,
 ) -> _Weights:
-    """The weights that did best on the first `held` of the `rows`, which are x and y.
+    """The weights that did best on the first `n_held_out` of the `rows`, which are x and y.
 
     `batches` (checks, steps between them, batch) index the other rows.
     """
@@ -240,10 +240,10 @@ def _train(
         return _Training(optax.apply_updates(weights, updates), moments), None
 
     def held_out_loss(weights: _Weights) -> jax.Array:
-        # A slice needs a fixed size, and `held` is traced. With its spare rows, y gives a bound.
-        room = int(_HELD_OUT * len(y)) + 1
-        losses = loss(_forward(weights, x[:room]), y[:room])
-        return jnp.where(jnp.arange(room) < held, losses, 0.0).sum()
+        # A slice needs a static size and `n_held_out` is traced, so take a bound on it and mask.
+        most = int(_HELD_OUT * len(y)) + 1
+        losses = loss(_forward(weights, x[:most]), y[:most])
+        return jnp.where(jnp.arange(most) < n_held_out, losses, 0.0).sum()
 
     def train_and_check(search: _Search, some_batches: jax.Array) -> tuple[_Search, None]:
         training, _ = lax.scan(step, search.training, some_batches)

@@ -98,7 +98,7 @@ def _inverse_jvp(
 
 
 def inverse_of(matrix: Array) -> Array:
-    """It is not finite where a matrix is singular."""
+    """Each matrix's inverse. That of a singular matrix is not finite, and raises no error."""
     if namespace(matrix) is jnp:
         return _traced_inverse(matrix) if matrix.ndim == 2 else jax.vmap(_traced_inverse)(matrix)
     try:
@@ -113,7 +113,7 @@ def invert(matrix: Array) -> tuple[Array, Array]:
     # Rows are brought to one size, so that the choice of pivots is free of the equations' units.
     scales = 1 / xp.abs(matrix).max(axis=-1, keepdims=True)
     if xp is jnp:
-        scales = lax.stop_gradient(scales)  # they cancel
+        scales = lax.stop_gradient(scales)  # they cancel in the inverse
     inverse = 1 / matrix if matrix.shape[-1] == 1 else inverse_of(matrix * scales) * scales.mT
     condition = xp.abs(inverse * matrix.mT).sum(axis=-1).max(axis=-1)
     return inverse, xp.where(xp.isfinite(condition), condition, xp.inf)

@@ -20,9 +20,9 @@ from seqbias_jax.engine._reading._form import Form, Term
 from seqbias_jax.engine._reading._structure import Stage
 from seqbias_jax.engine._reading._trace import RuntimeConstants, Theta, Traced
 
-_THIN = 3  # columns, up to which a matrix product is slower than one for each
-# The relative error with which rounding is imitated: thousands of times the real one, so that it
-# stands out, and yet small enough to act linearly.
+_THIN = 3  # columns, up to which one product for each column is faster than a matrix product
+# The relative error with which rounding is imitated. It is thousands of times the real one, so that
+# its effect can be measured, and yet small enough for that effect to be linear.
 _PROBE = 1e-12
 
 
@@ -45,7 +45,7 @@ def replaced(theta: Theta, blocks: Stage, flat: Array) -> Theta:
 
 
 def _weighted(weight: jax.Array, values: jax.Array) -> jax.Array:
-    # A row that does not count must not bring in a NaN either.
+    # `where`, since a weight of zero times a NaN would be NaN.
     weight = weight.reshape(*weight.shape, *[1] * (values.ndim - weight.ndim))
     return jnp.where(weight != 0, weight * values, 0.0)
 
@@ -60,7 +60,7 @@ class _Terms:
         self.captured = chunk.constants.captured[which]
         terms = self.form.fine_terms if fine else self.form.terms
         self.size = 0  # of the blocks' equations, laid end to end
-        self.terms: list[Term] = []  # with their offsets in those
+        self.terms: list[Term] = []  # with their offsets among those equations
         for b in blocks:
             self.terms += [t._replace(offset=t.offset + self.size) for t in terms[b]]
             self.size += traced.sizes[b]
@@ -98,36 +98,35 @@ def residuals(
     chunk: Chunk,
     theta: Theta,
     batch_blocks: dict[int, Array],
-    batch_given: RuntimeConstants,
+    batch_runtime: RuntimeConstants,
 ) -> jax.Array:
     """`residual` for a batch of replicates, as (replicates, equations).
 
-    Each has its own value of some blocks of θ and of some constants, along a leading axis.
+    Each has its own value of some blocks of θ and of some runtime constants, along a leading axis.
 
     Rows stay the outer axis, as the matrix products make and take them. A plain `vmap` would
     put the batch there, and spend most of its time on transposes.
     """
     terms = _Terms(traced, blocks, chunk, fine=True)
-    form, shared_given = terms.form, chunk.constants.runtime
+    form, shared_runtime = terms.form, chunk.constants.runtime
 
-    def inputs(row: PyTree, its_blocks: dict[int, Array], its_given: RuntimeConstants) -> object:
-        its_theta = [its_blocks.get(b, block) for b, block in enumerate(theta)]
-        return its_theta, row, shared_given | its_given if its_given else shared_given
+    def inputs(row: PyTree, parts: dict[int, Array], runtime: RuntimeConstants) -> object:
+        """The equations' inputs for one replicate, from its `parts` of θ and its constants."""
+        replicate_theta = [parts.get(b, block) for b, block in enumerate(theta)]
+        return replicate_theta, row, shared_runtime | runtime if runtime else shared_runtime
 
     def scalars(row: PyTree) -> list[jax.Array]:
-        def of_replicate(
-            its_blocks: dict[int, Array], its_given: RuntimeConstants
-        ) -> list[jax.Array]:
-            at = inputs(row, its_blocks, its_given)
+        def of_replicate(parts: dict[int, Array], runtime: RuntimeConstants) -> list[jax.Array]:
+            at = inputs(row, parts, runtime)
             return [c for c, _ in form.factors(terms.terms, terms.captured, at)]
 
-        return jax.vmap(of_replicate)(batch_blocks, batch_given)
+        return jax.vmap(of_replicate)(batch_blocks, batch_runtime)
 
     def summed(
-        weighted: list[jax.Array], its_blocks: dict[int, Array], its_given: RuntimeConstants
+        weighted: list[jax.Array], parts: dict[int, Array], runtime: RuntimeConstants
     ) -> jax.Array:
         def vectors(row: PyTree) -> list[jax.Array]:
-            at = inputs(row, its_blocks, its_given)
+            at = inputs(row, parts, runtime)
             return [v for _, v in form.factors(terms.terms, terms.captured, at)]
 
         # Any row will do for a vector or a matrix that is the same in all.
@@ -139,13 +138,13 @@ def residuals(
             varies = term.vector is not None and form.in_row.of(term.vector)
             piece = c @ v if varies else c.sum() * fixed_v
             if term.matrix is not None:
-                at = inputs(any_row, its_blocks, its_given)
+                at = inputs(any_row, parts, runtime)
                 piece = piece @ form.evaluate([term.matrix], terms.captured, at)[0]
             pieces.append((term, piece))
         return terms.joined(pieces)
 
     weighted = [_weighted(chunk.weight, c) for c in jax.vmap(scalars)(chunk.data)]
-    return jax.vmap(summed, (1, 0, 0))(weighted, batch_blocks, batch_given)
+    return jax.vmap(summed, (1, 0, 0))(weighted, batch_blocks, batch_runtime)
 
 
 def squares(traced: Traced, blocks: Stage, chunk: Chunk, theta: Theta) -> jax.Array:
@@ -168,8 +167,8 @@ def values_by_block(traced: Traced, chunk: Chunk, theta: Theta) -> list[jax.Arra
     by_block = []
     for b in traced.blocks:
         block = _Terms(traced, (b,), chunk)
-        own = zip(block.terms, islice(factors, len(block.terms)), strict=True)
-        pieces = [(term, _weighted(chunk.weight, c)[None] * v.T) for term, (_, c, v) in own]
+        matched = zip(block.terms, islice(factors, len(block.terms)), strict=True)
+        pieces = [(term, _weighted(chunk.weight, c)[None] * v.T) for term, (_, c, v) in matched]
         by_block.append(block.joined(pieces).T)
     return by_block
 
@@ -291,24 +290,24 @@ def cross(scaled: jax.Array, plain: jax.Array) -> jax.Array:
         return jnp.stack([column @ plain for column in scaled.T])
     if plain.shape[1] <= _THIN:
         return cross(plain, scaled).T
-    # The transpose joins the scaling's loop. Without barriers, XLA folds it into a slower product.
+    # The barriers make XLA transpose while it scales. Otherwise it picks a slower kind of product.
     return lax.optimization_barrier(lax.optimization_barrier(scaled.T) @ plain)
 
 
 def affine(traced: Traced, stage: Stage, chunk: Chunk, theta: Theta) -> tuple[jax.Array, jax.Array]:
-    """All that solves a linear stage, in one pass."""
+    """The residual and the Jacobian, which solve a linear stage, in one pass."""
     return residual(traced, stage, chunk, theta), jacobian(traced, stage, stage, chunk, theta)
 
 
 def linearised(
     traced: Traced, stage: Stage, chunk: Chunk, theta: Theta
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """All that a Newton step needs, in one pass."""
+    """The residual, the Jacobian and `squares`, which a Newton step needs, in one pass."""
     return *affine(traced, stage, chunk, theta), squares(traced, stage, chunk, theta)
 
 
 def slope_in_constant(traced: Traced, key: str, chunk: Chunk, theta: Theta) -> jax.Array:
-    """The derivative of all the equations' sum in one given number."""
+    """The derivative of all the equations' sum in the scalar runtime constant `key`."""
 
     def at(value: jax.Array) -> jax.Array:
         constants = chunk.constants._replace(runtime=chunk.constants.runtime | {key: value})
@@ -333,7 +332,7 @@ def _slope_in_all(function: Callable[[PyTree], jax.Array], at: PyTree, traced: T
     ones = jax.tree.map(jnp.ones_like, at)
     if traced.allows_forward:
         return jax.jvp(function, [at], [ones])[1]
-    # The reverse pass is linear in its seed, and its transpose is the forward one.
+    # Only reverse mode is allowed. It is linear in its cotangent, so its transpose is the JVP.
     value, backward = jax.vjp(function, at)
     return jax.vjp(backward, jnp.zeros_like(value))[1]((ones,))[0]
 
@@ -341,12 +340,8 @@ def _slope_in_all(function: Callable[[PyTree], jax.Array], at: PyTree, traced: T
 def perturbed(traced: Traced, blocks: Stage, chunk: Chunk, theta: Theta, error: float) -> jax.Array:
     """`values`, if each step of the arithmetic had about this relative error."""
     terms = _Terms(traced, blocks, chunk)
-    runtime_constants = chunk.constants.runtime
-    rows = jax.vmap(
-        lambda row: terms.form.perturbed(
-            blocks, error, terms.captured, theta, row, runtime_constants
-        )
-    )
+    form, runtime = terms.form, chunk.constants.runtime
+    rows = jax.vmap(lambda row: form.perturbed(blocks, error, terms.captured, theta, row, runtime))
     return _weighted(chunk.weight, rows(chunk.data))
 
 
@@ -354,7 +349,7 @@ def linearised_with_rounding(
     traced: Traced, stage: Stage, chunk: Chunk, theta: Theta
 ) -> tuple[jax.Array, jax.Array, jax.Array, jax.Array]:
     """`linearised`, and each equation's rounding error in units of the arithmetic's precision."""
-    # A difference, since a user's function may have no forward derivative.
+    # A finite difference, since a user's function may have no forward derivative.
     moved = perturbed(traced, stage, chunk, theta, _PROBE) - values(traced, stage, chunk, theta)
     rounding = jnp.where(jnp.isfinite(moved), jnp.abs(moved), 0.0).sum(axis=0) / _PROBE
     return *linearised(traced, stage, chunk, theta), rounding

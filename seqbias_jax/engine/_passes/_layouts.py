@@ -20,7 +20,7 @@ _FREE_SHARE = 1 / 8
 # the length to which a small sample is padded, so that all such samples share their programs.
 _SLOW_SLOTS = 2**15
 _SMALL_LENGTH = 64
-_MANY_SLOTS = 2**17  # a bucket between two powers of two must save this much padding
+_MANY_SLOTS = 2**17  # slots of padding that a bucket between two powers of two must save
 
 
 def pack(jobs: PyTree, unit: np.ndarray) -> Rows:
@@ -79,7 +79,7 @@ class Buckets:
     """
 
     _buckets: Sequence[_Bucket]
-    _least_slots: int  # in a bucket's arrays
+    _least_slots: int  # the fewest job slots, rows × length, in a bucket's arrays
 
     @classmethod
     def of(
@@ -125,7 +125,7 @@ class Buckets:
 
     def padded(self, values: np.ndarray, places: np.ndarray | None = None) -> list[np.ndarray]:
         """`values` has a row for each job, or else `places` gives each job's row in it."""
-        # A matrix keeps the room that it has for padded columns.
+        # A matrix is copied in its stored width, so that its columns can still be padded in place.
         whole = whole_width(values) if values.ndim == 2 else values
         arrays = []
         for bucket in self._buckets:
@@ -164,7 +164,10 @@ class Buckets:
 
 
 def _padded_lengths(sizes: np.ndarray, free_slots: int) -> np.ndarray:
-    """Each panel's power of two. A small bucket joins the next, and a very large one is split."""
+    """Each panel's padded length, which is usually the next power of two.
+
+    A small bucket joins the next longer one, and a very large one is split in two.
+    """
     if sizes.min() == sizes.max():
         return sizes
     lengths = 2 ** np.ceil(np.log2(sizes)).astype(int)

@@ -23,7 +23,7 @@ from seqbias_jax.engine._passes._rows import allocate
 # 30,000 rows about a hundredth of one.
 _WIDTHS = (16, 40, 64, 80, 96)
 _MOST_ROWS = 2**17  # beyond this, padding costs too much time and memory
-# A matrix with no more columns is stored as it is. Most such are never padded, and a copy is cheap.
+# A matrix this narrow is stored in its own width. Most are never padded, and a copy is cheap.
 _FEW_COLUMNS = 4
 
 
@@ -66,7 +66,7 @@ def padded_alike(matrices: Sequence[np.ndarray]) -> list[np.ndarray]:
 
 
 def resized(array: np.ndarray, shape: Sequence[int]) -> np.ndarray:
-    """The array cut, or filled with zeros, at the end of each axis."""
+    """The array in a new shape, with each axis cut short or extended with zeros."""
     if np.shape(array) == tuple(shape):
         return array
     common = tuple(slice(min(sizes)) for sizes in zip(array.shape, shape, strict=True))

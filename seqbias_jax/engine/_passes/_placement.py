@@ -65,7 +65,7 @@ class Placement:
 
     @property
     def platform(self) -> str:
-        """That of the device in use, which need not be the default backend's."""
+        """The platform of the device in use, which need not be the default backend's."""
         return (self.devices or [default_device()])[0].platform
 
     @property
@@ -84,7 +84,7 @@ class Placement:
         return gather(value, _exchange) if self.distributed else [value]
 
     def in_step(self) -> AbstractContextManager[None]:
-        """The context for the host's work on the data, in which processes agree if several."""
+        """The context for the host's work on the data. It keeps distributed processes in step."""
         return in_step(_exchange if self.distributed else None)
 
     def streams(self, buckets: Sequence[Rows]) -> bool:
@@ -94,7 +94,7 @@ class Placement:
     def place(self, buckets: Sequence[Rows]) -> tuple[Part, ...] | OnHost:
         """The `parts` of a `Sample`."""
         for device in self.devices or [default_device()]:
-            check_float64(device)
+            _check_float64(device)
         if self.streams(buckets):
             return OnHost(lambda: self._blocks(buckets), self.gather)
         if self.in_memory:
@@ -159,7 +159,7 @@ def default_device() -> jax.Device:
     return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str | None) else chosen
 
 
-def check_float64(device: jax.Device) -> None:
+def _check_float64(device: jax.Device) -> None:
     if device.platform not in _WITH_FLOAT64 and not _computes_in_float64(device):
         raise SpecificationError(
             f"The device {device} cannot compute in float64, which the standard errors need. Use "
@@ -169,7 +169,7 @@ def check_float64(device: jax.Device) -> None:
 
 @cache
 def _computes_in_float64(device: jax.Device) -> bool:
-    # In float32, which has 24 bits, it is singular.
+    # This matrix is singular in float32, which has only 24 bits.
     nearly_singular = np.array([[1, 1], [1, 1 + 2.0**-40]])
     try:
         with jax.enable_x64(True):
@@ -200,8 +200,8 @@ def _exchange(value: T) -> list[T]:
         with jax.enable_x64(True):
             sizes = np.ravel(process_allgather(np.array([len(payload)])))
             # Lengths are powers of 4, so that the exchange compiles only a few times.
-            room = max(_LEAST_EXCHANGE, 4 ** math.ceil(int(sizes.max()).bit_length() / 2))
-            everyone = process_allgather(np.pad(payload, (0, room - len(payload))))
+            length = max(_LEAST_EXCHANGE, 4 ** math.ceil(int(sizes.max()).bit_length() / 2))
+            everyone = process_allgather(np.pad(payload, (0, length - len(payload))))
     except (jax.errors.JaxRuntimeError, ValueError) as error:
         raise SeqbiasError(
             "Lost contact with another process of this distributed fit. It has probably died or "

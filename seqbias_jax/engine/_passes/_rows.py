@@ -1,7 +1,8 @@
 """Rows of data in fixed-shape arrays, and the chunked loops over them.
 
-A row is a job, or a whole padded panel. Rows are sorted by independent unit. Arrays are rounded
-up to a few capacities and the loops stop at the last real row, so new data rarely compile again.
+A row is a job, or a whole padded panel. Rows are sorted by independent unit. An array's length is
+rounded up to one of a few capacities, and the loops stop at the last real row, so new data rarely
+compile again. The rows after that one are *unused rows*, and `slots` counts both kinds.
 """
 
 import math
@@ -21,32 +22,32 @@ from seqbias_jax.engine._reading._trace import Constants
 _ALIGNMENT = 64  # bytes; the CPU backend then uses a NumPy array without copying it
 WORK_SPACE = 2**29  # bytes that the work on one chunk may take
 LEAST_CAPACITY = 2048  # slots; all smaller samples share their programs
-_CHEAP_CAPACITY = 2**17  # slots, up to which unused ones cost little
+_CHEAP_CAPACITY = 2**17  # slots, up to which unused rows cost little
 
 # Rows in a chunk.
-_ACCELERATOR_CHUNK = 2**17  # enough to fill one
+_ACCELERATOR_CHUNK = 2**17  # enough to keep an accelerator busy
 _LEAST_CPU_CHUNK = 256
 _MOST_CPU_CHUNK = 512
-# From about 1,024 rows XLA copies a chunk on two threads, which pays only from main memory.
+# From about 1,024 rows XLA copies a chunk on two threads. That pays only for rows in main memory.
 _MAIN_MEMORY_CHUNK = 1024
-_MAIN_MEMORY_SLOTS = 2**17  # beyond this, the rows are taken to be read from there
+_MAIN_MEMORY_SLOTS = 2**17  # beyond this, the rows are assumed not to fit in the cache
 _LOOPING_CHUNK = 32  # with fewer rows, a loop's steps cost more to start than to compute
 _MOST_BATCH_CHUNK = 2048
-_BATCH_GROWTH = 4  # a batch's chunk, over a plain one
+_BATCH_GROWTH = 4  # how many times longer a chunk may be for a batch of replicates
 _FEWEST_CHUNKS = 8  # in an array's slots, since the last chunk does a whole chunk's work
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Rows:
-    """Rows `start` to `stop` of `data`, whose arrays have a *slot* for each row and some to spare.
+    """Rows `start` to `stop` of `data`, whose arrays may go on with unused rows.
 
-    Every slot that a chunk can reach holds a copy of a real row. Masking alone would not do:
+    Every unused row that a chunk can reach is a copy of a real row. Masking alone would not do:
     a zero under `log` makes the derivative NaN even where the value is discarded.
     """
 
     data: PyTree  # each leaf is (slots, ...)
-    unit: Array  # (slots,): each row's independent unit; -1 marks padding
+    unit: Array  # (slots,): each row's independent unit; -1 marks a row that is masked out
     # Integer scalars, or (devices,) in a `Sharded`. None for both means all slots: the loop's
     # length is then static, as reverse mode needs.
     start: Any
@@ -65,8 +66,8 @@ class Chunk(NamedTuple):
     """The rows that a kernel sees in one step of a pass."""
 
     data: PyTree  # each leaf is (rows, ...)
-    # (rows,), or (rows, replicates) for a batch: how many times each counts. It is zero on padding,
-    # and on a row that an earlier chunk has counted.
+    # (rows,), or (rows, replicates) for a batch: how many times each counts. It is zero on a row
+    # that is unused or masked out, and on one that an earlier chunk has counted.
     weight: jax.Array
     constants: Constants
 
@@ -75,7 +76,7 @@ T = TypeVar("T")  # an array, or any pytree of them
 
 
 def capacity(count: int, least: int = LEAST_CAPACITY) -> int:
-    """The array length for `count` rows: coarse while that is cheap, then within a quarter."""
+    """The array length for `count` rows. Short lengths rise fourfold, long ones by a quarter."""
     size = least
     while size < count:
         if size < _CHEAP_CAPACITY:
@@ -87,7 +88,7 @@ def capacity(count: int, least: int = LEAST_CAPACITY) -> int:
 
 
 def chunk_size(slots: int, platform: str = "cpu") -> int:
-    """Jobs a step: few enough to stay in a CPU's cache, or enough to fill an accelerator."""
+    """Jobs in a chunk: few enough to stay in a CPU's cache, or enough to fill an accelerator."""
     if platform != "cpu":
         return min(slots, _ACCELERATOR_CHUNK)
     if slots > _MAIN_MEMORY_SLOTS:
@@ -101,7 +102,7 @@ def affordable(row_bytes: int) -> int:
 
 
 def chunked_for(rows: Rows, row_bytes: int, platform: str, looping: bool = False) -> Rows:
-    """Sealed rows, in the chunks that suit a platform and equations that need `row_bytes` a row.
+    """Finalised rows, in the chunks that suit a platform and equations that need `row_bytes` a row.
 
     `looping` is whether the equations have a loop, such as a scan over a panel's jobs.
     """
@@ -132,7 +133,7 @@ def lengthened(rows: Rows) -> Rows:
 
 
 def _fill(rows: Rows) -> None:
-    """Copy the last row into every later slot that a chunk can reach."""
+    """Copy the last row into every unused row that a chunk can reach."""
     count = int(rows.stop)
     for leaf in jax.tree.leaves(rows.data):
         leaf[count : count + lengthened(rows).chunk] = leaf[count - 1]
@@ -141,7 +142,7 @@ def _fill(rows: Rows) -> None:
 def allocate(
     count: int, *shape: int, dtype: DTypeLike = np.float64, least: int = LEAST_CAPACITY
 ) -> np.ndarray:
-    """An aligned array with room for `count` rows. Pages never written take no memory."""
+    """Aligned zeros, for `count` rows and then unused rows. Unwritten pages take no memory."""
     return _aligned((capacity(count, least), *shape), dtype)
 
 
@@ -199,7 +200,7 @@ def sum_by_unit(kernel: Callable[[Chunk], T], rows: Rows, constants: Constants, 
 
 
 def map_rows(kernel: Callable[[Chunk], T], rows: Rows, constants: Constants) -> T:
-    """What `kernel` gives for each row, in the rows' own slots."""
+    """What `kernel` gives for each row, in arrays as long as the data's."""
     return _fold(
         kernel,
         rows,

@@ -25,7 +25,6 @@ import seqbias_jax.engine._passes._kernels as kernels
 from seqbias_jax._runtime.threads import in_blocks, in_slow_blocks, quiet_blas
 from seqbias_jax._types import Array
 from seqbias_jax.engine._passes._arithmetic import COMPILED, ON_HOST, Control
-from seqbias_jax.engine._passes._kernels import residual
 from seqbias_jax.engine._passes._rows import (
     Chunk,
     Rows,
@@ -42,7 +41,7 @@ from seqbias_jax.engine._reading._trace import Constants, RuntimeConstants, Thet
 P = ParamSpec("P")
 
 AXIS = "shards"  # the name of a mesh's one axis
-# When single units are summed, a whole chunk would be mostly their neighbours' rows.
+# When single units are summed, a whole chunk would be mostly other units' rows.
 _CPU_UNIT_SPLIT = 32  # a CPU takes this many steps for the rows of one chunk
 _ACCELERATOR_UNIT_CHUNK = 64  # rows of each unit a step, as it takes many units at once
 _LOOPING_BLOCK = 4  # chunks that a thread takes at a time, where the equations have a loop
@@ -80,7 +79,7 @@ class Sample(NamedTuple):
     constants: Constants
     # (unit slots,), or (unit slots, replicates) for a batch: how many times each unit counts.
     weights: Array | None = None
-    # (flat θ,): the parameters that stay at zero, since their columns only fill a width.
+    # (flat θ,): marks the parameters of padded columns, which stay at zero.
     padding: Array | None = None
 
     @property
@@ -92,7 +91,7 @@ def with_runtime_constants(sample: Sample, runtime_constants: RuntimeConstants |
     return sample._replace(constants=sample.constants._replace(runtime=runtime_constants))
 
 
-def rows_of(part: Part) -> Rows:
+def _rows_of(part: Part) -> Rows:
     return part.rows if isinstance(part, Sharded) else part
 
 
@@ -104,7 +103,7 @@ def running() -> Iterator[None]:
 
 
 def on_host_or_compiled(static: int) -> Callable[[Callable[P, object]], Callable[P, Any]]:
-    """Have a function of a sample run by the host if it is hosted, and otherwise compiled whole.
+    """Run a function of a sample on the host if its parts are `OnHost`, and otherwise compile it.
 
     Its arguments go by position, and the first `static` are static. Either way, it returns what the
     function does, with NumPy's arrays in place of JAX's.
@@ -146,7 +145,7 @@ def by_row(sample: Sample, kernel: StaticCall, *args: object) -> Any:
     """A kernel's value for each of this process's rows, on the host."""
     pieces = []
     for part in sample.parts.blocks() if isinstance(sample.parts, OnHost) else sample.parts:
-        rows = rows_of(part)
+        rows = _rows_of(part)
         values = _on_host((_by_row, kernel), part, sample._replace(weights=None), args)
         ranges = zip(np.atleast_1d(rows.start), np.atleast_1d(rows.stop), strict=True)
         for shard, (start, stop) in enumerate(ranges):
@@ -159,8 +158,8 @@ def _bound(kernel: StaticCall, args: Sequence[object]) -> Callable[[Chunk], obje
     return lambda chunk: function(*static, chunk, *args)
 
 
-# The four *loops*. After its static arguments, each takes one device's rows, the weights, the
-# constants and the kernel's arguments.
+# The four loops that `_on_part` can run. After its static arguments, each takes one device's rows,
+# the weights, the constants and the kernel's arguments.
 
 
 def _sum(
@@ -235,7 +234,7 @@ _compiled_quickly = compiled(static=1, quickly=True)(_on_part)
 
 def _on_host(loop: StaticCall, part: Part, sample: Sample, args: Sequence[object]) -> object:
     """`_on_part` as a program of its own, with its result in NumPy's arrays."""
-    # On the host, `padding` marks a padded problem, whose purpose is a short wait for the compiler.
+    # A problem is padded to save compiling time, so its passes are compiled quickly too.
     program = _compiled if sample.padding is None else _compiled_quickly
     # Fetching each result also keeps a second block from being queued on the device.
     return jax.tree.map(np.asarray, program(loop, part, sample.weights, sample.constants, args))
@@ -258,7 +257,7 @@ def _on_cores(loop: StaticCall, part: Part, sample: Sample, args: Sequence[objec
     if not in_memory or sample.weights is not None or loop[0] is not _sum:
         return [_on_host(loop, part, sample, args)]
     assert isinstance(part, Rows)
-    if part.looping and loop[1][0] is residual:
+    if part.looping and loop[1][0] is kernels.residual:
         part = lengthened(part)  # with no derivatives to hold, more rows fit in the cache
 
     def piece(rows: slice) -> object:
@@ -297,12 +296,12 @@ def map_batch(sample: Sample, function: Callable[[Item], Result], items: Item) -
 def map_passes(sample: Sample, function: Callable[[Sample, Item], Result], items: Item) -> Result:
     """`function(sample, item)` for each item, where each call makes Jacobian passes of its own.
 
-    A CPU takes them in turn, since a batch would leave its cache. An accelerator drives such a
-    loop from the host, so it takes them together, in chunks that share one work space.
+    A CPU takes them in turn, since a batch would not fit in its cache. On an accelerator each step
+    of a loop waits for the host, so it takes them together, in chunks that share one work space.
     """
     if isinstance(sample.parts, OnHost):
         return map_batch(sample, partial(function, sample), items)
-    if rows_of(sample.parts[0]).platform == "cpu":
+    if _rows_of(sample.parts[0]).platform == "cpu":
         return lax.map(partial(function, sample), items)
     count = _count(items)
     narrow = rechunked(sample, lambda rows: replace(rows, chunk=max(1, rows.chunk // count)))
@@ -325,7 +324,7 @@ def for_each(
     kernel: StaticCall,
     cases: Sequence[tuple[Any, ...]],
 ) -> list[Result]:
-    """A pass for each case, which is the given constants and then the kernel's arguments.
+    """A pass for each case, which is the runtime constants and then the kernel's arguments.
 
     They are made together, and what depends only on arrays that they share is computed once. To
     be shared, an array must be the same object in each. `over_rows` is a pass such as `sum_rows`.
@@ -373,7 +372,10 @@ def _sum_kernel(
 
 @dataclass(frozen=True, eq=False)
 class StageEquations:
-    """In each method, x is the stage's own parameters as one vector. Each sum costs a pass."""
+    """One stage's equations as functions of a flat vector, for searches that the host steps.
+
+    In each method, x is the stage's own parameters as one vector. Each sum costs a pass.
+    """
 
     traced: Traced
     stage: Stage
@@ -404,7 +406,7 @@ class StageEquations:
         return self.sum_rows(kernels.residual, x)
 
     def jacobian(self, x: np.ndarray) -> np.ndarray:
-        """From the pass that Newton uses, which is compiled already if the host drove it."""
+        """It reuses Newton's pass, which is compiled already if Newton ran on the host."""
         return self.linearised(x)[1]
 
     def linearised(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -44,7 +44,7 @@ class _Code:
 
     @cached_property
     def batches_linear_algebra(self) -> bool:
-        """On a CPU such a call waits for the thread pool that it runs on, so two can deadlock."""
+        """On a CPU a batched LAPACK call waits for its own thread pool, so two can deadlock."""
         linear_algebra = [x for x in vars(lax.linalg).values() if isinstance(x, type(lax.add_p))]
         return any(
             eqn.primitive in linear_algebra and aval(eqn.invars[0]).ndim > 2
@@ -74,8 +74,8 @@ class TracedFunction:
         """Its result for each input along the arguments' first axis, in NumPy's arrays.
 
         Every call of the program has the same shape, for up to `most` inputs, so that a result does
-        not depend on what it is computed with. A CPU takes them in turn, since a batch would leave
-        its cache, and an accelerator takes them together.
+        not depend on what it is computed with. A CPU takes them in turn, since a batch would not
+        fit in its cache, and an accelerator takes them together.
         """
         device, code, leaves = default_device(), self._code, jax.tree.leaves(arguments)
         in_turn = device.platform == "cpu"
@@ -106,7 +106,7 @@ class TracedFunction:
 def _mapped(
     code: _Code, in_turn: bool, constants: Sequence[Array], inputs: Sequence[Array], count: Array
 ) -> list[jax.Array]:
-    """The results for the first `count` inputs. Those after them are of no use."""
+    """The results for the first `count` inputs. The rows after them are unused."""
 
     def one(*arguments: Array) -> list[jax.Array]:
         return jax.core.eval_jaxpr(code.jaxpr, constants, *arguments)

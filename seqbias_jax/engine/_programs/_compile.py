@@ -28,8 +28,8 @@ from seqbias_jax._runtime.cache import cache_folder, read_entry, write_entry
 from seqbias_jax._runtime.progress import compiling
 from seqbias_jax.engine._programs._program_names import program_name
 
-_RESERVE = 16_384  # free maps, under which our own programs are dropped
-_LAST_RESERVE = 4_096  # if no more are free after that, the user's programs go too
+_RESERVE = 16_384  # with fewer memory maps free, the package's programs are dropped
+_LAST_RESERVE = 4_096  # with fewer free even then, the user's programs are dropped too
 _MOST_PROGRAMS = 2_048  # of one function, where there is no limit on maps
 
 # JAX's settings that change what a function compiles to. Each version has only some of them.
@@ -61,10 +61,10 @@ _LeafType = tuple[tuple[int, ...], np.dtype, bool]
 _Signature = tuple[tuple[object, ...], PyTreeDef, tuple[_LeafType, ...], Hashable]
 
 _programs: weakref.WeakSet["CompiledFunction"] = weakref.WeakSet()
-_free_after_dropping = 2 * _RESERVE  # maps, as `_make_room` last left them
+_free_after_dropping = 2 * _RESERVE  # free maps after `_make_room` last dropped programs
 
 
-class Executable(NamedTuple):
+class _Executable(NamedTuple):
     """A compiled function from a list of arrays to a list of arrays."""
 
     run: jax.stages.Compiled
@@ -72,7 +72,7 @@ class Executable(NamedTuple):
 
 
 class _Entry(NamedTuple):
-    """An `Executable` as the cache holds it."""
+    """An `_Executable` as the cache holds it."""
 
     serialized: tuple[bytes, PyTreeDef, PyTreeDef]  # the code, its inputs and its outputs
     results: PyTreeDef
@@ -82,8 +82,8 @@ class _Entry(NamedTuple):
 class CompiledFunction:
     """`jax.jit`, with the first `static` arguments static.
 
-    On one CPU device, it gets each program itself, so that the cache on disk can serve it with no
-    tracing and no change to JAX's settings. Anywhere else `jax.jit` does.
+    On one CPU device it loads or compiles each program itself, so that the cache on disk can serve
+    it with no tracing and no change to JAX's settings. Anywhere else it calls `jax.jit`.
     """
 
     def __init__(
@@ -101,7 +101,7 @@ class CompiledFunction:
         self._static = static
         self._quickly = quickly
         self._kept = kept
-        self._executables: dict[_Signature, Executable] = {}
+        self._executables: dict[_Signature, _Executable] = {}
         self._locks: dict[_Signature, threading.Lock] = {}
         self._jitted: set[_Signature] = set()  # those that `jax.jit` has compiled
         _programs.add(self)
@@ -129,7 +129,7 @@ class CompiledFunction:
         with compiling():
             return self.program(*arguments)
 
-    def _new_executable(self, signature: _Signature, leaves: Sequence[ArrayLike]) -> Executable:
+    def _new_executable(self, signature: _Signature, leaves: Sequence[ArrayLike]) -> _Executable:
         static, structure, *_ = signature
 
         def of_leaves(*leaves: jax.Array) -> object:
@@ -145,7 +145,7 @@ class CompiledFunction:
                     options = _quick_options() if self._quickly else {}
                     identity = self._function, signature, list(options.items())
                     name = program_name(*identity) if self._kept else None
-                    ready = executable(of_leaves, leaves, options, name)
+                    ready = _executable(of_leaves, leaves, options, name)
                     self._executables[signature] = ready
                 return ready
             finally:
@@ -178,7 +178,7 @@ def _quick_options() -> dict[str, bool | int]:
 
 
 def _type_of(leaf: ArrayLike) -> _LeafType:
-    """The shape, the dtype, and whether that gives way to another's, as a Python number's does."""
+    """The shape, the dtype, and whether the type is weak, as a Python number's is."""
     if type(leaf) is np.ndarray or isinstance(leaf, np.generic):  # far quicker than asking JAX
         return leaf.shape, leaf.dtype, False
     abstract = jax.typeof(leaf)
@@ -219,31 +219,31 @@ def _free_maps() -> int:
         return _RESERVE
 
 
-def executable(
+def _executable(
     function: Callable[..., object],
     leaves: Sequence[ArrayLike],
     options: Mapping[str, Any],
     name: str | None,
-) -> Executable:
+) -> _Executable:
     """`function` for arguments like `leaves`. Only a program with a `name` is kept."""
     folder = None if name is None else cache_folder()
     if name is None or folder is None:
         with compiling():
             lowered, results = _lowered(function, leaves, "program")
-            return Executable(lowered.compile(dict(options)), results)
+            return _Executable(lowered.compile(dict(options)), results)
     loaded = _loaded(folder, name, lambda: _lowered(function, leaves, "program"))
     if loaded is not None:
         return loaded
     with compiling():
         # A program that came from JAX's own cache serializes without its machine code, and then
-        # fails when it is run. That cache goes by the title too, so it cannot know this one.
+        # fails when it is run. That cache's key includes the title, so a random one never hits.
         lowered, results = _lowered(function, leaves, f"program_{secrets.token_hex(8)}")
-        compiled = lowered.compile(dict(options))
+        program = lowered.compile(dict(options))
     with contextlib.suppress(Exception):  # JAX cannot serialize every program
         calls_out = "custom_call" in lowered.as_text()
-        entry = _Entry(serialize_executable.serialize(compiled), results, calls_out)
+        entry = _Entry(serialize_executable.serialize(program), results, calls_out)
         write_entry(folder, name, pickle.dumps(entry))
-    return Executable(compiled, results)
+    return _Executable(program, results)
 
 
 def _lowered(
@@ -261,7 +261,7 @@ def _lowered(
     return jax.jit(flat).lower(*leaves), structures[0]
 
 
-def _loaded(folder: Path, name: str, lower: Callable[[], object]) -> Executable | None:
+def _loaded(folder: Path, name: str, lower: Callable[[], object]) -> _Executable | None:
     """The program of that name, if the cache has one that loads."""
     if (content := read_entry(folder, name)) is None:
         return None
@@ -275,4 +275,4 @@ def _loaded(folder: Path, name: str, lower: Callable[[], object]) -> Executable 
         )
     except Exception:  # whatever kept it from loading, compiling will do
         return None
-    return Executable(run, entry.results)
+    return _Executable(run, entry.results)

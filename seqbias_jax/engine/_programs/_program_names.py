@@ -31,7 +31,7 @@ _CPU_FIELDS = {"vendor_id", "cpu family", "model", "stepping", "flags", "CPU par
 # JAX's own operations that `jax.lax` does not list.
 _UNLISTED_PRIMITIVES = {"jit", "custom_jvp_call", "add_any", "remat2", "checkpoint"}
 _PLAIN_DIGITS = 2  # a number with more may have been computed from the data
-# Those that JAX's densities and special functions are written with.
+# The constants that JAX's densities and special functions are written with.
 _MATHEMATICAL = np.array(
     [
         f(x)
@@ -117,7 +117,7 @@ def _listed_primitives() -> set[object]:
 
 
 def _is_plain(number: np.generic | float) -> bool:
-    """Whether it is such as people write in equations: 0.35, 100, 1e-8 or log 2π."""
+    """Whether it looks like a written constant and not like data: 0.35, 100, 1e-8 or log 2π."""
     size = float(np.abs(np.asarray(number) * 1.0))
     if not math.isfinite(size) or float(f"{size:.{_PLAIN_DIGITS}g}") == size:
         return True
@@ -130,7 +130,7 @@ def _digest(text: str) -> str:
 
 
 def _source_digest() -> str:
-    """Of the whole package, since a program may hold code from any part, known only by its name."""
+    """A hash of all the source, since a program may call any function of the package by name."""
     package = Path(__file__).parents[__name__.count(".") - 1]
     digest = hashlib.sha256()
     for path in sorted(package.rglob("*.py")):
@@ -153,7 +153,7 @@ def _surroundings() -> str:
 
 
 def _cpu() -> str:
-    """Programs use every instruction that the CPU has, and a cluster may share one home folder."""
+    """The CPU's model and features. Programs use them all, and machines may share one cache."""
     fields = []
     with contextlib.suppress(OSError), open("/proc/cpuinfo", errors="replace") as lines:
         for line in lines:

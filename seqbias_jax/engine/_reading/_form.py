@@ -49,7 +49,7 @@ class Term(NamedTuple):
     matrix: "Atom | None" = None  # a constant, which a sum over rows can apply last
 
 
-def split_terms(
+def _split_terms(
     jaxpr: "Jaxpr", output: Atom, in_theta: Degrees, in_row: Degrees | None = None
 ) -> list[Term]:
     """An output's terms, less any that are empty.
@@ -129,7 +129,7 @@ def _negated(terms: list[Term]) -> list[Term]:
     return [term._replace(sign=-term.sign) for term in terms]
 
 
-# The operations whose results `Form.shaken` disturbs.
+# The operations whose results `Form.perturbed` changes.
 _ROUNDED = {
     *("add", "add_any", "sub", "mul", "div", "dot_general", "reduce_sum", "integer_pow", "pow"),
     *("exp", "log", "sqrt", "logistic", "tanh", "erf", "sin", "cos", "digamma", "lgamma"),
@@ -149,9 +149,9 @@ class RowBytes(NamedTuple):
 class Form:
     """The equations for rows of one shape.
 
-    The jaxpr takes θ's blocks, a row's arrays and any given constants, and has an output for each
-    block. A method's `inputs` are pytrees whose leaves are those, in that order, and `closed` holds
-    the arrays that the function closes over.
+    The jaxpr takes θ's blocks, a row's arrays and any runtime constants, and has an output for each
+    block. A method's `inputs` are pytrees whose leaves are those, in that order, and `captured`
+    holds the arrays that the function closes over.
     """
 
     def __init__(self, jaxpr: "Jaxpr", n_blocks: int, n_arrays: int) -> None:
@@ -165,9 +165,9 @@ class Form:
         self.rounded_steps = rounded_steps(jaxpr, self.in_row)
         self.allows_forward = allows_forward(jaxpr, in_theta)
         self.uses_forward = self.allows_forward and needs_forward(jaxpr, self.theta)
-        # For each block. The fine terms are split further, and must not be differentiated.
-        self.terms = [split_terms(jaxpr, output, in_theta) for output in jaxpr.outvars]
-        self.fine_terms = [split_terms(jaxpr, out, in_theta, self.in_row) for out in jaxpr.outvars]
+        # Each block's terms. The fine ones are split further, and must not be differentiated.
+        self.terms = [_split_terms(jaxpr, output, in_theta) for output in jaxpr.outvars]
+        self.fine_terms = [_split_terms(jaxpr, out, in_theta, self.in_row) for out in jaxpr.outvars]
 
     def needs(self, *atoms: "Atom | None") -> set[int]:
         """The blocks of θ that any of these variables depends on."""
@@ -241,14 +241,14 @@ class Form:
         for eqn in self._making(outputs):
             values = run([eqn], eqn.outvars)
             if eqn.primitive.name in _ROUNDED:
-                # Each has its own sign and size, or the errors of a difference would cancel too.
-                share = float(rng.choice([-1, 1]) * rng.uniform(1, 3)) * error
-                values = [_off_by(share, value) for value in values]
+                # Each error has a random sign and size. Equal ones would cancel in a difference.
+                relative = float(rng.choice([-1, 1]) * rng.uniform(1, 3)) * error
+                values = [_off_by(relative, value) for value in values]
             known.update(zip(eqn.outvars, values, strict=True))
         return jnp.concatenate([jnp.ravel(value) for value in run([], outputs)])
 
     def row_bytes(self, sizes: Sequence[int]) -> RowBytes:
-        """`sizes` are those of θ's blocks."""
+        """The work space that one row takes. `sizes` are those of θ's blocks."""
         terms = [term for block_terms in self.terms for term in block_terms]
         in_forward_mode = [term.vector for term in terms if term.vector is not None]
         if self.uses_forward:
@@ -256,22 +256,22 @@ class Form:
         eqns = self._making(in_forward_mode)
         # Forward mode gives each number a derivative in every parameter of a block.
         tangents = sum(
-            size * self._numbers_held([eqn for eqn in eqns if degrees.reach(eqn)])
+            size * self._numbers_made([eqn for eqn in eqns if degrees.reach(eqn)])
             for size, degrees in zip(sizes, self._in_block, strict=True)
         )
-        values = self._numbers_held(self.jaxpr.eqns) + sum(sizes)
+        values = self._numbers_made(self.jaxpr.eqns) + sum(sizes)
         # Reverse mode gives each number one derivative.
         return RowBytes(FLOAT_BYTES * values, FLOAT_BYTES * (2 * values + tangents))
 
-    def _numbers_held(self, eqns: Sequence["JaxprEqn"]) -> int:
-        """How many numbers these operations make for each row. Inside a body, all count."""
+    def _numbers_made(self, eqns: Sequence["JaxprEqn"]) -> int:
+        """How many numbers these operations make for each row. All in a call or loop count."""
         on_row = [eqn for eqn in eqns if self.in_row.reach(eqn)]
         inside = [each for eqn in eqns for each in operations_inside(eqn)]
         return sum(aval(var).size for eqn in on_row + inside for var in eqn.outvars)
 
 
-def _off_by(share: float, value: jax.Array) -> jax.Array:
+def _off_by(relative: float, value: jax.Array) -> jax.Array:
     if value.dtype != np.float64:
         return value
     # Arithmetic on whole numbers is exact, and `==` may rely on that.
-    return value * jnp.where(value == jnp.round(value), 1.0, 1 + share)
+    return value * jnp.where(value == jnp.round(value), 1.0, 1 + relative)

@@ -1,4 +1,8 @@
-"""What makes a jaxpr the same from one call to the next: its own arrays, and its fingerprint."""
+"""Making a jaxpr fit to key a compiled program.
+
+`detached` gives it copies of the user's arrays, so that it cannot change, and `fingerprint` tells
+whether two jaxprs compute the same thing.
+"""
 
 import itertools
 from collections.abc import Hashable, Sequence
@@ -17,7 +21,7 @@ if TYPE_CHECKING:
 
 # A derivative's rule often calls its own function, so rules are read only to this order.
 _ORDERS = 2
-# Arguments of a rule that can tell which of its tangents are zero. It is traced for each subset.
+# The most arguments for a rule with `symbolic_zeros`, which is traced for each subset of them.
 _MOST_SYMBOLIC = 4
 
 
@@ -40,8 +44,8 @@ def detached(jaxpr: "Jaxpr", orders: int = _ORDERS) -> "Jaxpr":
     def atom(item: Atom) -> Atom:
         if not is_literal(item):
             return item
-        held = getattr(item.val, "val", item.val)  # some versions of JAX wrap the array
-        return type(item)(np.array(held), item.aval) if isinstance(held, np.ndarray) else item
+        value = getattr(item.val, "val", item.val)  # some versions of JAX wrap the array
+        return type(item)(np.array(value), item.aval) if isinstance(value, np.ndarray) else item
 
     def setting(value: Any) -> Any:
         if is_closed(value):
@@ -60,9 +64,9 @@ def detached(jaxpr: "Jaxpr", orders: int = _ORDERS) -> "Jaxpr":
 
 
 def _detached_rule(rule: "WrappedFun", orders: int) -> "WrappedFun":
-    """A `custom_jvp` rule, which JAX traces on demand, that keeps copies of its arrays.
+    """A `custom_jvp` rule that copies its arrays when it is first traced.
 
-    `fingerprint` makes that demand at once, before the user can change them.
+    JAX would trace it only when needed. `fingerprint` does at once, before the arrays can change.
     """
 
     @cache

@@ -1,4 +1,4 @@
-"""Which way to differentiate. Reverse mode is faster, and forward mode is the one that is promised.
+"""Which way to differentiate. Reverse mode is faster, and forward mode is safe in more cases.
 
 Reverse mode cannot pass a `while_loop`. It also turns a NaN that the equations drop, by a `where`
 or an index, into a NaN derivative, since it multiplies that by zero. So it is used only for
@@ -42,7 +42,7 @@ _DROPS_NOTHING = {
     *("sign", "floor", "ceil", "round"),
     "custom_jvp_call",  # its rule is differentiated, not its body
 }
-# These drop entries, which is harmless if those are θ's own, since no NaN lies behind them.
+# These drop entries, which is harmless if they are entries of θ, since those are never NaN.
 _PICKS = {"slice", "dynamic_slice", "gather", "split", "unstack"}
 _CALLS = ("jit", "pjit", "closed_call", "remat2", "checkpoint")
 

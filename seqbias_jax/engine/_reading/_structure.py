@@ -86,7 +86,7 @@ class Degrees:
             self._known.update(dict.fromkeys(eqn.outvars, degree))
 
     def of(self, atom: Atom) -> float:
-        """An empty array depends on nothing."""
+        """The degree of a variable. That of a literal or an empty array is 0."""
         if is_literal(atom) or 0 in getattr(atom.aval, "shape", ()):
             return 0.0
         return self._known.get(atom, 0.0)
@@ -97,7 +97,10 @@ class Degrees:
 
 
 def operations(jaxpr: "Jaxpr", degrees: Degrees | None) -> Iterator["JaxprEqn"]:
-    """The operations that some inputs reach, or else all, at any depth. In a body, all count."""
+    """The operations that depend on the inputs of `degrees`, or all of them if it is None.
+
+    A call, a branch or a loop comes with every operation inside it, at any depth.
+    """
     for eqn in jaxpr.eqns:
         if degrees is None or degrees.reach(eqn):
             yield eqn
@@ -162,7 +165,8 @@ def order_stages(needs: Sequence[Collection[int]], groups: Sequence[Stage]) -> t
         reach.append({j for j, other in enumerate(groups) if i == j or read.intersection(other)})
     for via in range(len(groups)):
         reach = [reached | reach[via] if via in reached else reached for reached in reach]
-    # Groups that need each other have one reach, and a group reaches more than any other it needs.
+    # Groups that need each other reach the same set. A group reaches more than one that it only
+    # reads, so sorting by that size gives an order of solving.
     stages: dict[frozenset[int], Stage] = {}
     for i in sorted(range(len(groups)), key=lambda i: len(reach[i])):
         reached_groups = frozenset(reach[i])

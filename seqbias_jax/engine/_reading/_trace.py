@@ -51,7 +51,7 @@ class Constants(NamedTuple):
     """What the equations read besides θ and a row."""
 
     captured: tuple[Sequence[Array], ...]  # what the function closes over, for each row shape
-    runtime: Any = None  # a `Given`, or None for equations that take none, as a user's own do
+    runtime: Any = None  # `RuntimeConstants`, or None if the equations take none, like a user's
 
 
 class Traced:
@@ -110,7 +110,7 @@ class Traced:
 
     @property
     def has_loop(self) -> bool:
-        """Whether the equations go through a row in steps."""
+        """Whether the equations have a `scan` or a `while_loop` that reads a row."""
         return any(form.has_loop for form in self.forms)
 
     @property
@@ -173,7 +173,7 @@ def trace(
     rows: Sequence[PyTree],
     runtime_constants: object = None,
 ) -> tuple[Traced, Constants]:
-    """Trace `function(theta, row, given)` for one example of each row shape."""
+    """Trace `function(theta, row, runtime_constants)` for one example of each row shape."""
 
     def flat(theta: PyTree, row: PyTree, runtime_constants: object) -> list[jax.Array]:
         return _matched(function(theta, row, runtime_constants), theta)
@@ -186,17 +186,17 @@ def trace(
     captured = tuple([copied(value) for value in each.consts] for each in traces)
     blocks = jax.tree.leaves(theta)
     for each, arrays in zip(traces, captured, strict=True):
-        check_indices(each.jaxpr, arrays)
+        _check_indices(each.jaxpr, arrays)
         check_differentiable(each.jaxpr, arrays, len(blocks))
     jaxprs = [
-        with_exact_division(detached(each.jaxpr), len(blocks), len(jax.tree.leaves(row)))
+        _with_exact_division(detached(each.jaxpr), len(blocks), len(jax.tree.leaves(row)))
         for each, row in zip(traces, rows, strict=True)
     ]
     return Traced(jaxprs, rows, blocks), Constants(captured, runtime_constants)
 
 
 def _refuse_refs(jaxpr: "Jaxpr") -> None:
-    """All that is read from a trace follows its values, and a write to a ref gives none."""
+    """Dependencies are read from operations' results, so a write to a ref would be missed."""
     variables = (*jaxpr.constvars, *(var for eqn in jaxpr.eqns for var in eqn.outvars))
     if any(hasattr(var.aval, "inner_aval") for var in variables):
         raise SpecificationError(
@@ -277,7 +277,7 @@ def _broadcast(
     return np.broadcast_to(np.expand_dims(x, new), shape)
 
 
-# What JAX does to a written index on its way to the array. NumPy repeats it.
+# The operations that JAX applies to a constant index before using it, in NumPy.
 _FOLDED: dict[str, Callable[..., np.ndarray]] = {
     "add": lambda x, y, **_: x + y,
     "lt": lambda x, y, **_: x < y,
@@ -288,8 +288,12 @@ _FOLDED: dict[str, Callable[..., np.ndarray]] = {
 }
 
 
-def check_indices(jaxpr: "Jaxpr", consts: Sequence[Array] = ()) -> None:
-    """Follow the integers that are known before any data, and check each that is an index."""
+def _check_indices(jaxpr: "Jaxpr", consts: Sequence[Array] = ()) -> None:
+    """Refuse a constant index past an array's end, which JAX would clamp in silence.
+
+    Only what is certain is refused: a read at an index that is known before any data. JAX documents
+    that a write past the end is dropped, and an index that is computed may be masked afterwards.
+    """
     known = {
         var: value
         for var, value in zip(jaxpr.constvars, consts, strict=False)
@@ -303,7 +307,7 @@ def check_indices(jaxpr: "Jaxpr", consts: Sequence[Array] = ()) -> None:
         for slices in _known_slices(eqn, inputs):
             _check_inside(slices, aval(eqn.invars[0]).shape)
         for inner in inner_jaxprs(eqn):
-            check_indices(inner)
+            _check_indices(inner)
 
 
 def _check_inside(slices: _Slices, shape: tuple[int, ...]) -> None:
@@ -336,8 +340,12 @@ def _known_slices(eqn: "JaxprEqn", inputs: Sequence[np.ndarray | None]) -> Itera
             yield _Slices(axis, indices[..., i], params["slice_sizes"][axis])
 
 
-def with_exact_division(jaxpr: "Jaxpr", n_blocks: int, n_arrays: int) -> "Jaxpr":
-    """The equations, whose first inputs are θ's blocks and then a row's arrays.
+def _with_exact_division(jaxpr: "Jaxpr", n_blocks: int, n_arrays: int) -> "Jaxpr":
+    """The equations, with a division kept exact where a threshold may follow it.
+
+    XLA divides by a constant by multiplying by its reciprocal. That makes 35 / 100 exceed 0.35,
+    which it does not on paper, in NumPy or in a formula, and so moves every such row across a
+    threshold. The jaxpr's first inputs are θ's blocks and then a row's arrays.
 
     Equations with no threshold are left as they are. So is a division that reads θ, outside any
     call: no row lies on such a threshold by design, and the division may belong to a term's form.
@@ -363,7 +371,7 @@ def _exact(eqn: "JaxprEqn") -> "JaxprEqn":
         return eqn.replace(params={key: _in_bodies(value) for key, value in eqn.params.items()})
     types = [aval(atom) for atom in eqn.invars]
     examples = [jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in types]
-    with jax.disable_jit(False):  # a user who is debugging has it off, and it is then no one call
+    with jax.disable_jit(False):  # with `jit` off, as for debugging, this would not be one call
         [call] = jax.make_jaxpr(_divide_exactly)(*examples).eqns
     return call.replace(invars=eqn.invars, outvars=eqn.outvars)
 
@@ -382,7 +390,7 @@ def _throughout(body: "Jaxpr") -> "Jaxpr":
 
 @jax.jit
 def _divide_exactly(above: jax.Array, below: jax.Array) -> jax.Array:
-    """Each side takes on the other's NaN. That changes no result, but hides it from XLA's rules."""
+    """Copying each side's NaN to the other changes no result, but stops XLA's rewriting it."""
     opaque_above = jnp.where(jnp.isnan(below), below, above)
     opaque_below = jnp.where(jnp.isnan(above), above, below)
     return opaque_above / opaque_below

@@ -1,1 +1,1 @@
-"""Finding a root: Newton, its rescues, and the checks that refuse a false one."""
+"""Finding a root: Newton's method, other starts for it, and the checks that refuse a false root."""

@@ -26,8 +26,8 @@ _ABSOLUTE_CHANGE = 1e-12
 _MISMATCH = (TypeError, ValueError)
 
 # For `hidden_steps`.
-_NEGLIGIBLE = 20  # a jump this many times less than an equation's noise and slope is let pass
-_STRETCHES = 32  # in each, a smooth equation's slope is taken to lie between those at its ends
+_NEGLIGIBLE = 20  # a jump this many times less than an equation's noise and slope is ignored
+_INTERVALS = 32  # within each, a smooth equation's slope is taken to lie between those at its ends
 
 
 def check_mask(
@@ -48,9 +48,9 @@ def check_mask(
     def changes(chosen: Spans, tight: int, loose: int) -> bool:
         # The same panels again, padded with jobs from anywhere.
         data, mask = chosen.pad(jobs, loose)
-        strangers = np.random.default_rng(0).integers(spans.sizes.sum(), size=(~mask).sum())
+        random_jobs = np.random.default_rng(0).integers(spans.sizes.sum(), size=(~mask).sum())
         for padded, column in zip(jax.tree.leaves(data), jax.tree.leaves(jobs), strict=True):
-            padded[~mask] = column[strangers]
+            padded[~mask] = column[random_jobs]
         return _differ(function, theta, chosen.pad(jobs, tight), (data, mask), rounding)
 
     chosen = _middling(spans)
@@ -151,7 +151,7 @@ def hidden_steps(
         allowed = (noise + np.abs(expected)) / _NEGLIGIBLE + EXACT * np.abs(jacobian) @ np.abs(x)
         change = (equations.residual(x + move) - equations.residual(x - move)) / 2
         departs = (np.abs(change - expected) > allowed).any()
-        # A curve departs from its tangent too, so only a closer look can tell.
+        # A smooth curve departs from its tangent too, so `_jumps` must confirm a step.
         if departs and (np.abs(_jumps(equations, x, move)) / 2 > allowed).any():
             missed.append(problem.labels[j])
     if not missed:
@@ -164,8 +164,8 @@ def hidden_steps(
 
 def _jumps(equations: StageEquations, x: np.ndarray, move: np.ndarray) -> np.ndarray:
     """The change from x − move to x + move that the slopes on the way cannot explain."""
-    sums = [equations.linearised(x + t * move) for t in np.linspace(-1, 1, _STRETCHES + 1)]
+    sums = [equations.linearised(x + t * move) for t in np.linspace(-1, 1, _INTERVALS + 1)]
     changes = np.diff([residual for residual, _, _ in sums], axis=0)
-    slopes = np.array([jacobian @ move for _, jacobian, _ in sums]) * 2 / _STRETCHES
+    slopes = np.array([jacobian @ move for _, jacobian, _ in sums]) * 2 / _INTERVALS
     least, most = np.sort([slopes[:-1], slopes[1:]], axis=0)
     return (changes - changes.clip(least, most)).sum(axis=0)

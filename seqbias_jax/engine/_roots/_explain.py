@@ -25,7 +25,7 @@ _NEAR = 1e-3
 _FAR = 0.3
 _BALANCINGS = 20  # rounds; each about halves the logarithm of how uneven the rows and columns are
 _FLAT = 1e-11  # of the largest singular value; a little above 1 / `MOST_CONDITION`
-_INVOLVED = 1e-3  # the part of a flat direction, of length 1, from which a parameter is named
+_INVOLVED = 1e-3  # a parameter is named if its entry in a flat unit vector exceeds this
 
 _FLAWS = {
     Flaw.ROUNDING: "The bread is singular but for rounding error, so {} cannot be identified from "
@@ -49,7 +49,7 @@ _ENDINGS = {
 
 
 def explain(failure: Unsolved) -> ConvergenceError:
-    """A fault of the model is named only if it shows at the start. Otherwise the search failed."""
+    """The error for a failed solve. It blames the model only for a fault seen at the start."""
     problem, equations, stage = failure.problem, failure.equations, failure.stage
     if failure.finding is not None:
         return flawed(problem, stage, failure.finding)
@@ -148,10 +148,10 @@ def _flat_directions(jacobian: np.ndarray) -> np.ndarray:
 def singular(problem: Problem, stage: Stage, jacobian: np.ndarray) -> ConvergenceError:
     """The error for a singular Jacobian, which names the parameters at fault."""
     labels = _labels(problem, stage)
-    idle = labels[~jacobian.any(axis=0)]
-    if len(idle):
+    unused = labels[~jacobian.any(axis=0)]
+    if len(unused):
         return ConvergenceError(
-            f"The derivative in {listing(idle)} is zero for every job, so the bread is singular. "
+            f"The derivative in {listing(unused)} is zero for every job, so the bread is singular. "
             "Either the equations do not use it, or they are flat there, or they are a step "
             "function of it: a comparison, sign or rounding. Smooth such a step; for a quantile, "
             "use equations.quantile or equations.quantile_regression."
@@ -200,7 +200,7 @@ def _where_not_finite(
     counted = chunk._replace(weight=jnp.ones_like(chunk.weight))
     values = partial(kernels.values, traced, stage, counted)
     value = values(theta)
-    if not traced.allows_forward:  # a row's own derivative is then out of reach
+    if not traced.allows_forward:  # a row's derivative then cannot be taken cheaply
         return ~jnp.isfinite(value), jnp.zeros(value.shape, bool)
     ones = [jnp.ones_like(block) for block in theta]
     return ~jnp.isfinite(value), ~jnp.isfinite(jax.jvp(values, [theta], [ones])[1])

@@ -1,8 +1,8 @@
 """Telling a root that the data determine from a point at which Newton merely stops.
 
-Newton marks a root as doubtful, at no cost, if its Jacobian is all but singular or an error is
-zero. Sound equations can look so too, with an outlier or with no noise. These tests decide, in a
-few passes each.
+Newton marks a root as doubtful, at no cost, if its Jacobian is nearly singular or a standard error
+is zero. Sound equations can look so too, with an outlier or with no noise. These tests decide, in
+a few passes each.
 """
 
 import enum
@@ -19,11 +19,11 @@ from seqbias_jax.engine._reading._structure import Stage
 from seqbias_jax.engine._reading._trace import Theta, Traced
 from seqbias_jax.engine._roots._newton import COLLAPSED, EXACT
 
-_LEADING = 0.01  # of the largest share in a flaw: a parameter with this much is named
+_LEADING = 0.01  # a parameter is named if its part in a flaw is this share of the largest
 
 # For `degenerate`.
 _READS_DATA = 1e-6  # a relative change in the Jacobian on other data that is beyond rounding
-_PHASE_STEP = 1.3  # radians; no simple share of a turn, so that no two numbers change alike
+_PHASE_STEP = 1.3  # radians; no simple fraction of a turn, so that no two numbers change alike
 
 # For `_flat`.
 _FADED = 0.2  # the share of its slope under which an equation counts as flat
@@ -32,8 +32,8 @@ _NOISE = 5  # standard deviations of a sum
 _LOST = 1e11  # how much more slope one direction must have lost than another
 
 # For `_made_of_rounding`.
-_SHAKE = 1e-15  # a few units in the last place
-_SHAKEN = 0.1  # a relative change in the Jacobian, in any direction, that leaves it no sure digit
+_PERTURBATION = 1e-15  # a few units in the last place
+_UNSTABLE = 0.1  # a relative change in the Jacobian, in any direction, that leaves no sure digit
 
 
 class Flaw(enum.Enum):
@@ -63,7 +63,10 @@ def false_root(equations: StageEquations, x: np.ndarray, inverse: np.ndarray) ->
 
 
 def degenerate(equations: StageEquations, x: np.ndarray, inverse: np.ndarray) -> Finding | None:
-    """Some estimates have no error, and would have none on other data. An exact fit would."""
+    """Finds estimates whose standard error is zero on these data and on altered data too.
+
+    That tells them from an exact fit, whose errors would not stay zero.
+    """
     if equations.is_affine:
         return None
 
@@ -110,9 +113,10 @@ def _changed(x: jax.Array, shape: tuple[int, ...], first_phase: int) -> jax.Arra
 
 
 def _flat(equations: StageEquations, x: np.ndarray, inverse: np.ndarray) -> Finding | None:
-    """The equations are still zero twice as far out, in the direction that lost its slope.
+    """Finds equations that are still zero twice as far out, in the direction that lost most slope.
 
-    That is separation, at which rounding error in the other rows' terms makes a root near ±35.
+    That is separation. There is no root, but rounding error in the other rows' terms makes one
+    appear, at log odds near ±35.
     """
     if equations.is_affine:
         return None
@@ -129,15 +133,15 @@ def _flat(equations: StageEquations, x: np.ndarray, inverse: np.ndarray) -> Find
 
     # So dominant an eigenvalue makes the matrix a product of its right and left eigenvectors.
     direction = directions[:, worst].real
-    along = direction @ ratio / (direction @ ratio @ direction)  # gives a move's part in it
+    along = direction @ ratio / (direction @ ratio @ direction)  # a move's coordinate along it
     distance = along @ (x - start)
-    pull = along @ inverse  # turns a residual into Newton's step in that direction
+    to_step = along @ inverse  # turns a residual into Newton's step in that direction
     # Had the slope at the root held, Newton would step back by the whole distance.
-    back = abs(pull @ equations.residual(x + distance * direction))
+    back = abs(to_step @ equations.residual(x + distance * direction))
 
     _, _, squares, rounding = equations.sum_rows(kernels.linearised_with_rounding, x)
-    lost_in_rounding = back <= _ROUNDING * np.abs(pull) @ (rounding + np.sqrt(squares))
-    within_noise = back**2 <= _NOISE**2 * pull**2 @ squares
+    lost_in_rounding = back <= _ROUNDING * np.abs(to_step) @ (rounding + np.sqrt(squares))
+    within_noise = back**2 <= _NOISE**2 * to_step**2 @ squares
     lost_in_noise = within_noise and losses[worst] > _LOST * losses.min()
     if back < _FADED * abs(distance) and (lost_in_rounding or lost_in_noise):
         return Finding(Flaw.FLAT, _leading(direction * along))
@@ -147,9 +151,9 @@ def _flat(equations: StageEquations, x: np.ndarray, inverse: np.ndarray) -> Find
 def _made_of_rounding(
     equations: StageEquations, x: np.ndarray, inverse: np.ndarray
 ) -> Finding | None:
-    """The Jacobian's inverse changes with the last digits of the equations' arithmetic."""
+    """Finds a Jacobian whose inverse changes with the last digits of the equations' arithmetic."""
     change = inverse @ (equations.sum_rows(_perturbed_jacobian, x) - equations.jacobian(x))
-    if not np.isfinite(change).all() or np.abs(np.linalg.eigvals(change)).max() < _SHAKEN:
+    if not np.isfinite(change).all() or np.abs(np.linalg.eigvals(change)).max() < _UNSTABLE:
         return None
     return Finding(Flaw.ROUNDING, _leading(np.diagonal(change)))
 
@@ -157,7 +161,7 @@ def _made_of_rounding(
 def _perturbed_jacobian(traced: Traced, stage: Stage, chunk: Chunk, theta: Theta) -> jax.Array:
     def summed(x: jax.Array) -> jax.Array:
         at = kernels.replaced(theta, stage, x)
-        return kernels.perturbed(traced, stage, chunk, at, _SHAKE).sum(axis=0)
+        return kernels.perturbed(traced, stage, chunk, at, _PERTURBATION).sum(axis=0)
 
     differentiate = jax.jacfwd if traced.allows_forward else jax.jacrev
     return differentiate(summed)(kernels.flatten(theta, stage))

@@ -4,7 +4,7 @@ Steps are measured in rough standard errors, so neither the stopping rule nor th
 (Deuflhard's test that the next Newton step is shorter) depends on the data's units.
 
 `_after_jacobian`, `_trial_point` and `_after_trial` are functions of a `State` and of sums over the
-rows. They make no pass themselves, so a compiled loop or the host can drive them.
+rows. They make no pass themselves, so they serve a compiled loop and the host alike.
 
 In shapes, p is the number of the stage's parameters, and () is a scalar.
 """
@@ -25,7 +25,7 @@ from seqbias_jax.engine._reading._trace import Theta, Traced
 
 # When to stop.
 TOLERANCE = 1e-6  # standard errors; the step that is this small is still taken
-# A replicate's ridge amplifies rounding in the directions that it holds still.
+# A replicate's ridge amplifies rounding in the directions that only the ridge determines.
 _REPLICATE_TOLERANCE = 10 * TOLERANCE
 _CANCELLED = 1e-4  # the most that a residual may be, of the root sum of squares of its terms
 _MOST_VARIANCE_GROWTH = 4  # from one Jacobian to the next, so no standard error may double
@@ -37,16 +37,16 @@ MOST_STEPS = 250
 _LEAST_DAMPING = 1e-30  # a search that is cut to a smaller share of its step has stalled
 
 # When to doubt a root.
-COLLAPSED = 1e8  # a condition, or a loss of slope since the start
-_UNEVEN = 1e-6  # an equation's slope, beside the others', that may be rounding error
-_NEAR_FLOOR = 2  # a variance within this factor of its floor owes at most half to the data
+COLLAPSED = 1e8  # a condition number, or the factor by which a slope has shrunk since the start
+_UNEVEN = 1e-6  # a slope under this share of the largest may be rounding error
+_NEAR_FLOOR = 2  # a variance within this factor of its floor is at least half rounding error
 
 # How far to step. Were the equations linear, taking a share t of a step would shorten the next one
-# by t. A trial is accepted if it does so by t over this.
+# by that share. A trial is accepted if it does so by t / _LENIENCY.
 _LENIENCY = 4
-_CUT = 0.5  # what a refused trial does to the share
+_CUT = 0.5  # multiplies the share after a refused trial
 _OVERSHOT = 1e3  # the growth of the next step beyond which halving would waste many trials
-_DEEP_CUT = 0.1  # what such a trial does to the share
+_DEEP_CUT = 0.1  # multiplies the share after such a trial
 _TO_BOUND = 0.9  # the share of the way to a bound that one step may go
 
 # When to compute the Jacobian again. It is kept while each step is at most some share of the last.
@@ -56,8 +56,8 @@ _KEEP_WIDE = 0.5
 _RATE_MARGIN = 3  # the next step may shrink this many times less than the last one did
 _MOST_SURPRISE = 10  # the factor by which one of Broyden's updates may change a slope
 
-# A linear stage's step loses about as many digits as its condition has. Further ones win them back.
-_REFINED_FROM = 1e4  # a condition
+# A linear stage's step loses about log₁₀(condition) digits. Iterative refinement wins them back.
+_REFINED_FROM = 1e4  # a condition number
 _REFINEMENTS = 3
 
 RUNNING = -1  # in place of a `Status`, until the search ends
@@ -98,9 +98,9 @@ class Solved(NamedTuple):
 
 
 class ReplicateRidge(NamedTuple):
-    """What the full sample tells a replicate, in which some parameters may be unidentified."""
+    """Keeps a replicate's Jacobian invertible when its units leave some parameter unidentified."""
 
-    matrix: Array  # (p, p): a tiny multiple of the full sample's Jacobian; it holds those still
+    matrix: Array  # (p, p): a tiny multiple of the full sample's Jacobian, added to its own
     scale: Array  # (p,): the full sample's standard errors
 
 
@@ -118,7 +118,9 @@ class Search(NamedTuple):
     initial_jacobian: InitialJacobian | None = None
     bounds: Bounds | None = None  # each (p,)
     most_steps: int = MOST_STEPS  # of trials, refused ones included; it is traced, not static
-    penalised: bool = False  # θ then cannot run off, so the first Jacobian may confirm a root
+    # Whether a penalty keeps the root finite. Separation is then impossible, so the first Jacobian
+    # may confirm a root, with no second one to show that the variance has stopped growing.
+    penalised: bool = False
 
 
 class State(NamedTuple):
@@ -130,7 +132,7 @@ class State(NamedTuple):
     residual: Array
     step: Array
     inverse: Array  # (p, p): of the summed Jacobian, with Broyden's corrections
-    computed_inverse: Array  # (p, p): the same as last computed, with none
+    computed_inverse: Array  # (p, p): the inverse as last computed, with no corrections
     first_diagonal: Array  # (p,): of the inverse at the start, to show a loss of slope since
     scale: Array  # (p,): rough standard errors, in which steps are measured
     damping: Array  # (): the share of the step to try next, unless a bound is nearer
@@ -142,17 +144,17 @@ class State(NamedTuple):
 
 
 def broyden(inverse: Array, last_step: Array, residual: Array, scale: Array) -> Array:
-    """The inverse, corrected by the residual that a full step led to. There may be a batch."""
+    """Broyden's update of the inverse, from the residual after a full step. It may be a batch."""
     next_step = -times(inverse, residual)
     metric = last_step / scale**2
-    # What the step did to the residual, as the inverse sees it. If that is right, it is the step.
+    # The inverse times the change in the residual. With an exact inverse it would equal the step.
     change = last_step - next_step
-    met = (metric * change).sum(axis=-1)[..., None, None]
+    observed = (metric * change).sum(axis=-1)[..., None, None]
     expected = (metric * last_step).sum(axis=-1)[..., None, None]
-    corrected = inverse + next_step[..., None] * (metric[..., None, :] @ inverse) / met
+    corrected = inverse + next_step[..., None] * (metric[..., None, :] @ inverse) / observed
     # Far from the slope that was expected, the residual has changed for some other reason, as when
     # an earlier stage has moved, and says nothing of the slope.
-    believable = (expected / _MOST_SURPRISE < met) & (met < _MOST_SURPRISE * expected)
+    believable = (expected / _MOST_SURPRISE < observed) & (observed < _MOST_SURPRISE * expected)
     return namespace(residual).where(believable, corrected, inverse)
 
 
@@ -169,7 +171,7 @@ def ill_posed(jacobian: Array, condition: Array) -> Array:
 
 
 def first_state(x: Array, search: Search) -> State:
-    """With a guess, the first trial is a step of zero, which only fetches the residual."""
+    """Given an initial Jacobian, the first trial is a zero step, which only gets the residual."""
     xp = namespace(x)
     inverse, scale = search.initial_jacobian or (xp.zeros((len(x), len(x))), xp.ones_like(x))
     return State(
@@ -210,11 +212,11 @@ def _after_jacobian(
     scale = xp.sqrt(variance) if ridge is None else xp.maximum(ridge.scale, xp.sqrt(least_variance))
     step = -inverse @ residual
 
-    # Under separation the residual vanishes as θ runs off, but the variance keeps growing.
+    # Under separation the residual vanishes as θ goes to infinity, but the variance keeps growing.
     settled = xp.all(variance <= _MOST_VARIANCE_GROWTH * state.computed_inverse**2 @ spread)
     settled |= search.penalised
-    # A rough scale overstates the errors when B is ill-conditioned, so terms must cancel too.
-    # Those that a ridge holds still need not.
+    # A rough scale overstates the errors when B is ill-conditioned, so a short step is not enough:
+    # each equation's terms must cancel too, up to what a replicate's ridge leaves.
     slack = 0.0 if ridge is None else (xp.abs(ridge.matrix) @ ridge.scale) ** 2
     cancelled = xp.all(residual**2 <= _CANCELLED**2 * spread + slack)
     done = settled & cancelled & (_length(step, scale) <= _tolerance(search))
@@ -222,7 +224,7 @@ def _after_jacobian(
 
     first_diagonal = xp.where(state.trials == 0, xp.diagonal(inverse), state.first_diagonal)
     doubtful = xp.any(variance <= _NEAR_FLOOR * least_variance)
-    if ridge is None:  # a replicate's ridge shows by itself where the equations are flat
+    if ridge is None:  # in a replicate, `_loses_target` finds flat equations
         collapsed = xp.any(xp.abs(xp.diagonal(inverse)) > COLLAPSED * xp.abs(first_diagonal))
         doubtful |= collapsed | ill_posed(jacobian, condition)
     return state._replace(
@@ -235,7 +237,7 @@ def _after_jacobian(
         fresh=xp.asarray(True),
         renew=xp.asarray(False),
         doubtful=doubtful,
-        status=_verdict(finite, condition, xp.where(done, int(Status.CONVERGED), RUNNING)),
+        status=_status(finite, condition, xp.where(done, int(Status.CONVERGED), RUNNING)),
     )
 
 
@@ -263,7 +265,7 @@ def _after_trial(state: State, search: Search, residual: Array) -> State:
     full = accept & (share == 1)
     inverse = broyden(state.inverse, xp.where(full, state.step, 0), residual, state.scale)
     step = -inverse @ residual
-    # If little will be left after the next step, it is taken untried, and a Jacobian then judges.
+    # If the next step should reach the root, take it with no trial and confirm with a Jacobian.
     left = after * xp.where(unmoved, 1, xp.minimum(1, _RATE_MARGIN * after / before))
     nearly_done = left <= tolerance
     # The Jacobian is kept while steps shrink fast enough for what a new one would cost.
@@ -308,13 +310,13 @@ def _damping(state: State, search: Search) -> Array:
     if search.bounds is None:
         return state.damping
     xp = namespace(state.x)
-    room = xp.where(state.step < 0, *search.bounds) - state.x
-    damping = xp.minimum(state.damping, _TO_BOUND * xp.min(xp.abs(room / state.step)))
+    to_bound = xp.where(state.step < 0, *search.bounds) - state.x
+    damping = xp.minimum(state.damping, _TO_BOUND * xp.min(xp.abs(to_bound / state.step)))
     return xp.where(_inside(state.x + damping * state.step, search.bounds), damping, 0.0)
 
 
-def _verdict(finite: Array, condition: Array, otherwise: Array | int) -> Array:
-    """The status that a Jacobian forces, if it is of no use, and else `otherwise`."""
+def _status(finite: Array, condition: Array, otherwise: Array | int) -> Array:
+    """`NOT_FINITE` or `SINGULAR` if the Jacobian cannot be used, and else `otherwise`."""
     xp = namespace(condition)
     singular = xp.where(condition > MOST_CONDITION, int(Status.SINGULAR), otherwise)
     return xp.where(finite, singular, int(Status.NOT_FINITE)).astype(xp.int32)
@@ -359,9 +361,10 @@ def iterate(
 def solve_stage(
     traced: Traced, stage: Stage, careful: bool, theta: Theta, sample: Sample, search: Search
 ) -> Solved:
-    """If `careful`, it also measures the equations' rounding error, and asks for no more digits.
+    """One stage's root by Newton's method, from its blocks in `theta`.
 
-    That costs a longer program, and only an equation whose terms have no spread needs it.
+    If `careful`, it also measures the equations' rounding error, and asks for no more digits than
+    that leaves. It costs a longer program, and only equations whose terms have no spread need it.
     """
     if traced.is_affine(stage):
         sums = sum_rows(sample, (kernels.affine, traced, stage), theta)
@@ -399,6 +402,6 @@ def solve_affine(
     x = kernels.flatten(theta, stage) - xp.where(usable, inverse @ residual, 0)
     x = sample.control.fori_loop(0, refinements, refine, x)
     finite = xp.all(xp.isfinite(jacobian)) & xp.all(xp.isfinite(x + residual))
-    status = _verdict(finite, condition, int(Status.CONVERGED))
+    status = _status(finite, condition, int(Status.CONVERGED))
     doubtful = ill_posed(jacobian, condition) if ridge is None else xp.asarray(False)
     return Solved(kernels.replaced(theta, stage, x), inverse, status, doubtful)

@@ -82,7 +82,7 @@ class Padding:
 
     @property
     def sample(self) -> Sample:
-        """The padded copy's, which marks the parameters that are padding."""
+        """The padded copy's sample, which marks the parameters that are padding."""
         padding = ~self._real(self.padded.system.traced.blocks)
         return self.padded.sample()._replace(padding=padding)
 
@@ -97,15 +97,14 @@ class Padding:
         result[real & real[:, None]] = matrix.ravel()
         return result
 
-    def initial_jacobian(self, stage: Stage, initial_jacobian: InitialJacobian) -> InitialJacobian:
-        """The problem's own, for the padded copy. The padding gets a slope like the others'."""
+    def initial_jacobian(self, stage: Stage, initial: InitialJacobian) -> InitialJacobian:
+        """The problem's, for the padded copy. Padding gets the real parameters' mean diagonal."""
         real = self._real(stage)
         scale = np.ones(len(real))
-        scale[real] = initial_jacobian.scale
-        typical = np.diagonal(initial_jacobian.inverse).mean()
-        return InitialJacobian(
-            self.matrix(stage, initial_jacobian.inverse) + np.diag(~real * typical), scale
-        )
+        scale[real] = initial.scale
+        typical = np.diagonal(initial.inverse).mean()
+        inverse = self.matrix(stage, initial.inverse) + np.diag(~real * typical)
+        return InitialJacobian(inverse, scale)
 
     def roots(self, roots: Sequence[Root]) -> list[Root]:
         """The problem's roots, for the padded copy."""
@@ -138,7 +137,7 @@ def _real_parameters(unpadded: Traced, padded: Traced, blocks: Stage) -> np.ndar
 def _carried(
     roots: Sequence[Root], to: Problem, inverse: Callable[[Stage, Array], Array]
 ) -> list[Root]:
-    """Roots in the shapes of another problem, which keeps any constants that are its alone."""
+    """Roots in the shapes of the problem `to`, which supplies any constants that they lack."""
     # An array that the roots share must stay one object, so that `for_each` uses it once.
     made: dict[tuple[int, tuple[int, ...]], np.ndarray] = {}
 
@@ -149,14 +148,12 @@ def _carried(
 
     carried = []
     for root in roots:
-        runtime_constants = to.constants.runtime
-        if runtime_constants is not None:
-            runtime_constants = {
+        runtime = to.constants.runtime
+        if runtime is not None:
+            runtime = {
                 key: carry(root.runtime_constants.get(key, x), np.shape(x))
-                for key, x in runtime_constants.items()
+                for key, x in runtime.items()
             }
         theta = list(map(carry, root.theta, to.system.traced.shapes))
-        carried.append(
-            Root(theta, runtime_constants, tuple(map(inverse, to.system.stages, root.inverses)))
-        )
+        carried.append(Root(theta, runtime, tuple(map(inverse, to.system.stages, root.inverses))))
     return carried

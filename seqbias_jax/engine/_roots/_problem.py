@@ -46,13 +46,13 @@ class TracedSystem(NamedTuple):
     traced: Traced
     stages: tuple[Stage, ...]  # in the order of solving; each reads only itself and earlier ones
     targets: Stage  # the blocks whose estimates and errors are wanted
-    # Equations whose good basis depends on earlier parameters name the stage before which
-    # `rebase(theta, sample)` must give new values to some of the given constants. With `like`,
-    # the θ that the sample's own constants were made for, it keeps close to that basis.
+    # For a stage whose well-conditioned basis depends on earlier stages' parameters. Just before
+    # that stage, `orthonormalise(theta, sample)` gives new values to some runtime constants. With
+    # `like=`, the θ that the sample's constants were made for, it keeps close to their basis.
     orthonormalise: Callable[..., RuntimeConstants] | None = None
     orthonormalised_stage: int | None = None  # that stage's number
     # Stages whose equations are the gradient of an objective, and whose root must be its maximum.
-    # A penalty must keep that finite.
+    # Each needs a penalty that keeps the maximum finite.
     maximised: tuple[Stage, ...] = ()
 
     def is_target(self, stage: Stage) -> np.ndarray:
@@ -101,7 +101,7 @@ class Problem:
 
     @property
     def passes_only(self) -> bool:
-        """Whether the host drives the solve, and XLA reads the rows from the host's own arrays."""
+        """Whether only passes are compiled: the host takes Newton's steps, and holds the rows."""
         placement = self.placement
         return placement.in_memory and not placement.distributed and placement.memory is None
 
@@ -116,13 +116,10 @@ class Problem:
         return capacity(self.n_counted, least=_LEAST_UNIT_SLOTS)
 
     def sample(self, runtime_constants: Mapping[str, Array] | None = None) -> Sample:
-        """What passes read, with other given constants if any."""
-        constants = (
-            self.constants
-            if runtime_constants is None
-            else self.constants._replace(runtime=runtime_constants)
-        )
-        return Sample(self.parts, constants)
+        """What passes read, with `runtime_constants` in place of the problem's if there are any."""
+        if runtime_constants is None:
+            return Sample(self.parts, self.constants)
+        return Sample(self.parts, self.constants._replace(runtime=runtime_constants))
 
     def replacing(self, **changes: Any) -> "Problem":
         """The same rows, still on their devices, under other equations or constants."""
@@ -135,16 +132,16 @@ class Root(NamedTuple):
     """A θ that solves every stage, with what the sandwich and the replicates need of the search."""
 
     theta: Theta
-    runtime_constants: Any  # the constants that θ is expressed against, as in `Constants`
+    runtime_constants: Any  # those under which θ is the root, as in `Constants.runtime`
     inverses: tuple[Array, ...]  # each (p, p): of a stage's summed Jacobian in its own parameters
 
 
 class Attempt(NamedTuple):
-    """Where Newton ended, with no rescue and no check. It is a root only if the status says so."""
+    """Where Newton ended, with no restart and no check. It is a root only if the status says so."""
 
     root: Root
     status: Array  # () int32: the first stage's `Status` that is not `CONVERGED`, if any
-    doubts: Array  # (stages,) bool: as `Solved.doubtful`
+    doubtful: Array  # (stages,) bool: as `Solved.doubtful`
 
 
 def solve_stages(
@@ -157,24 +154,23 @@ def solve_stages(
 ) -> Attempt:
     """Newton on each stage in turn. Unlike `find_roots`, it can be compiled whole."""
     xp = sample.control.xp
-    inverses, doubts = [], []
+    inverses, doubtful = [], []
     status = xp.int32(Status.CONVERGED)
     for i, stage in enumerate(system.stages):
         if system.orthonormalise is not None and i == system.orthonormalised_stage:
-            sample = with_runtime_constants(
-                sample, sample.constants.runtime | system.orthonormalise(theta, sample)
-            )
-        ridge, initial_jacobian = (
-            None if ridges is None else ridges[i],
-            (initial_jacobians or {}).get(stage),
-        )
+            runtime = sample.constants.runtime | system.orthonormalise(theta, sample)
+            sample = with_runtime_constants(sample, runtime)
+        ridge = None if ridges is None else ridges[i]
+        initial_jacobian = (initial_jacobians or {}).get(stage)
         search = Search(ridge, initial_jacobian, penalised=stage in system.maximised)
         end = solve_stage(system.traced, stage, careful, theta, sample, search)
         theta = end.theta
         inverses.append(end.inverse)
-        doubts.append(end.doubtful)
+        doubtful.append(end.doubtful)
         status = xp.where(status == Status.CONVERGED, end.status, status)
-    return Attempt(Root(theta, sample.constants.runtime, tuple(inverses)), status, xp.stack(doubts))
+    return Attempt(
+        Root(theta, sample.constants.runtime, tuple(inverses)), status, xp.stack(doubtful)
+    )
 
 
 def stage_jacobian(traced: Traced, stage: Stage, theta: Theta, sample: Sample) -> Array:
@@ -200,10 +196,8 @@ def implicit_root(
     """`solve_stages`, with a θ that has derivatives, and is NaN unless Newton converged."""
     traced, blocks = system.traced, system.traced.blocks
     # The search's steps are no part of the root's derivative, and nor is the basis that it chose.
-    fixed_start, fixed, initial_jacobians = lax.stop_gradient((start, sample, initial_jacobians))
-    root, status, doubts = solve_stages(
-        system, fixed_start, fixed, None, careful, initial_jacobians
-    )
+    fixed_start, fixed, initial = lax.stop_gradient((start, sample, initial_jacobians))
+    root, status, doubtful = solve_stages(system, fixed_start, fixed, None, careful, initial)
     sample = with_runtime_constants(sample, root.runtime_constants)
 
     def residual(flat: jax.Array) -> jax.Array:
@@ -219,4 +213,6 @@ def implicit_root(
 
     end = jnp.where(status == Status.CONVERGED, kernels.flatten(root.theta, blocks), jnp.nan)
     flat = lax.custom_root(residual, end, lambda _, solved: solved, solve_linear)
-    return Attempt(root._replace(theta=kernels.replaced(root.theta, blocks, flat)), status, doubts)
+    return Attempt(
+        root._replace(theta=kernels.replaced(root.theta, blocks, flat)), status, doubtful
+    )

@@ -12,22 +12,30 @@ from seqbias_jax._types import Array
 from seqbias_jax.engine._passes._sample import StageEquations
 from seqbias_jax.engine._roots._newton import Bounds
 
-# The square of a step's length, in standard errors if the objective is a log-likelihood. It is a
-# little under Newton's tolerance, so that its first Jacobian is usually its last.
-_AT_THE_TOP = 1e-14
-_MOST_PASSES = 400  # Newton then goes on from wherever the climb has got to
-_STEPS_PER_JACOBIAN = 60  # BFGS learns one direction a step, so it is slow if many are far out
+# BFGS stops at this squared length of a step, in standard errors for a log-likelihood. It is a
+# little under Newton's tolerance, so that Newton usually needs only one Jacobian.
+_TOLERANCE = 1e-14
+_MOST_PASSES = 400  # Newton then goes on from the last point
+_STEPS_PER_JACOBIAN = 60  # BFGS learns one direction a step, so its metric is reset this often
 _LONGEST_STEP = 1.0  # in any parameter
 _MOST_OVERSHOT = 0.5  # the downward slope at a step's end, over the upward one at its start
-_LEAST_CUT = 0.1  # of a step that is refused
-_LEAST_BEND = 0.2  # of the curvature that was expected along a step (Powell's damping)
-_LEAST_CURVATURE = 1e-12  # of the largest
+_LEAST_CUT = 0.1  # a refused step is shortened to no less than this share
+_LEAST_CURVATURE = 0.2  # of the curvature that was expected along a step (Powell's damping)
+_LEAST_EIGENVALUE = 1e-12  # as a share of the largest
 
 
 def maximise(equations: StageEquations, inverse: Array) -> np.ndarray:
-    """The stage's parameters near a local maximum. `inverse` is roughly the summed Jacobian's.
+    """The stage's parameters near a local maximum of the objective whose gradient they solve.
 
-    The parameters should be on scales on which 1 is a long step.
+    Newton takes any root, and where the objective is not concave it heads for a saddle or a
+    minimum. So BFGS goes uphill first, and Newton then confirms the point. That also saves most
+    Jacobians, which for equations that loop over a panel cost as much as twenty residuals each.
+
+    The engine never sees the objective, which SciPy's optimisers would need. The slopes at the two
+    ends of a step tell whether it rose (the approximate Wolfe test of Hager and Zhang).
+
+    `inverse` is roughly that of the summed Jacobian. The parameters should be on scales on which 1
+    is a long step.
     """
     x = equations.start
     gradient = equations.residual(x)
@@ -36,7 +44,7 @@ def maximise(equations: StageEquations, inverse: Array) -> np.ndarray:
     for _ in range(_MOST_PASSES):
         direction = metric @ gradient
         slope = gradient @ direction
-        if not slope > _AT_THE_TOP:
+        if not slope > _TOLERANCE:
             break
         share = min(share, _LONGEST_STEP / np.abs(direction).max())
         ahead = equations.residual(x + share * direction)
@@ -57,32 +65,32 @@ def _positive(matrix: np.ndarray) -> np.ndarray:
     """Its symmetric part with each eigenvalue made positive, so that every step goes uphill."""
     values, vectors = np.linalg.eigh((matrix + matrix.T) / 2)
     sizes = np.abs(values)
-    return (vectors * np.maximum(sizes, _LEAST_CURVATURE * sizes.max())) @ vectors.T
+    return (vectors * np.maximum(sizes, _LEAST_EIGENVALUE * sizes.max())) @ vectors.T
 
 
 def _updated(
     metric: np.ndarray, step: np.ndarray, fall: np.ndarray, expected: np.ndarray
 ) -> np.ndarray:
     """BFGS's update, from the gradient's `fall` over a step and the fall that was `expected`."""
-    bend, expected_bend = step @ fall, step @ expected
-    if bend < _LEAST_BEND * expected_bend:
-        # The objective is straight or convex here. Half believing it keeps the metric positive.
-        belief = (1 - _LEAST_BEND) * expected_bend / (expected_bend - bend)
-        fall = belief * fall + (1 - belief) * expected
-        bend = step @ fall
-    projection = np.eye(len(step)) - np.outer(step, fall) / bend
-    return projection @ metric @ projection.T + np.outer(step, step) / bend
+    curvature, expected_curvature = step @ fall, step @ expected
+    if curvature < _LEAST_CURVATURE * expected_curvature:
+        # The objective is straight or convex here. Powell's damping keeps the metric positive.
+        weight = (1 - _LEAST_CURVATURE) * expected_curvature / (expected_curvature - curvature)
+        fall = weight * fall + (1 - weight) * expected
+        curvature = step @ fall
+    projection = np.eye(len(step)) - np.outer(step, fall) / curvature
+    return projection @ metric @ projection.T + np.outer(step, step) / curvature
 
 
 # Evaluations of the residual, in one search. The reflective method gets fewer, since it computes a
 # Jacobian at each of its steps.
 _MOST_DOGLEG = 200
 _MOST_REFLECTIVE = _MOST_DOGLEG // 3
-_HUGE = 1e100  # stands for a residual that is not finite
+_HUGE = 1e100  # replaces a residual that is not finite
 
 
 def restarts(equations: StageEquations, bounds: Bounds | None) -> Iterator[np.ndarray]:
-    """Points with a smaller residual. Each may be a mere minimum: only Newton confirms a root."""
+    """The ends of trust-region searches. Each may be only a local minimum of the residual."""
     from scipy import optimize
 
     start = equations.start

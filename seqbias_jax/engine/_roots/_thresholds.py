@@ -25,19 +25,20 @@ from seqbias_jax.engine._roots._problem import Problem
 if TYPE_CHECKING:
     from jax.extend.core import Jaxpr, Var
 
-# Standard errors between two passes' roots. Newton leaves 1e-6, and a hundredth would change no
-# conclusion.
+# How far two passes' roots may differ, in standard errors. Newton's own error is 1e-6, and a
+# hundredth would change no conclusion.
 MOST_DISAGREEMENT = 0.01
 UNSETTLED = (
     "Some rows lie exactly on a threshold in the equations, and rounding puts them now on one side "
     "and now on the other, so the standard errors cannot be trusted. Compute that comparison "
     "beforehand, as a column of the data, or move the threshold off the data's values."
 )
-_MOST_GROWTH = 4  # a step's numbers, over a row's own; a panel's jobs × jobs matrix is not stored
+# A step is stored if it has at most this many times a row's numbers, unlike a jobs × jobs matrix.
+_MOST_GROWTH = 4
 
 
 def settle_thresholds(problem: Problem, theta: Theta) -> Problem:
-    """The problem with such steps as columns of its rows. It must have no given constants."""
+    """The problem with such steps as columns of its rows. It must have no runtime constants."""
     traced = problem.system.traced
     if not any(map(_steps_to_store, traced.forms)):
         return problem
@@ -77,9 +78,9 @@ def _with_columns(rows: Rows, columns: list[np.ndarray]) -> Rows:
     count = int(rows.stop)
     stored = []
     for column in columns:
-        room = allocate(count, *column.shape[1:], dtype=column.dtype, least=len(rows.unit))
-        room[:count] = column
-        stored.append(room)
+        array = allocate(count, *column.shape[1:], dtype=column.dtype, least=len(rows.unit))
+        array[:count] = column
+        stored.append(array)
     return replace(finalise_rows((rows.data, stored), rows.unit[:count]), chunk=rows.chunk)
 
 

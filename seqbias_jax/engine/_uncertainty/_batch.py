@@ -39,17 +39,18 @@ from seqbias_jax.engine._uncertainty._sandwich import covariance, influence_by_s
 _MOST_STEPS = 12  # the whole batch waits for its slowest, which is then better solved alone
 # In standard errors: how far a replicate may lie from the full sample's root, and from where the
 # linear approximation puts it. Beyond them a small residual may only mean flat equations.
-_FURTHEST = 6.0
-_MOST_BEND = 1.5
+_MOST_FROM_ROOT = 6.0
+_MOST_FROM_LINEAR = 1.5
 # The limits on the rate at which steps are taken to shrink. One lucky step must not end a search,
 # and at a rate of 1 the sum of the steps to come has no end.
 _FASTEST_RATE = 0.1
 _SLOWEST_RATE = 0.9
-_MOST_HELD = 1e-3  # of a target's standard error: if the ridge decides more, it is not identified
+# A target is unidentified if the ridge accounts for more than this share of its standard error.
+_MOST_FROM_RIDGE = 1e-3
 
 
 class Base(NamedTuple):
-    """One stage at the full sample's roots. The units may be padded with zeros."""
+    """One stage at the full sample's roots. Arrays over units may end in unused rows of zeros."""
 
     ridges: list[ReplicateRidge]  # for each root
     sums: list[Array]  # for each root, (units, p)
@@ -65,21 +66,17 @@ class Batch(NamedTuple):
 
 
 class Progress(NamedTuple):
-    """What each replicate has of its own. Blocks join as they are solved, so the rest is shared."""
+    """What differs between replicates so far. A block is added once its stage is solved."""
 
     blocks: dict[int, Array]  # of θ, by number; each is (replicates, ...)
-    runtime_constants: (
-        RuntimeConstants  # the constants that were rebased; each is (replicates, ...)
-    )
+    runtime: RuntimeConstants  # those from `orthonormalise_batch`; each is (replicates, ...)
     weights: Array  # (replicates, unit slots)
 
     def whole(self, start: Theta, sample: Sample) -> tuple[Theta, Sample]:
         """The θ and the sample of one replicate, whose progress has no leading axis."""
         theta = [self.blocks.get(b, block) for b, block in enumerate(start)]
-        if self.runtime_constants:
-            sample = with_runtime_constants(
-                sample, sample.constants.runtime | self.runtime_constants
-            )
+        if self.runtime:
+            sample = with_runtime_constants(sample, sample.constants.runtime | self.runtime)
         return theta, sample._replace(weights=self.weights)
 
     def with_stage(self, start: Theta, stage: Stage, x: Array) -> "Progress":
@@ -101,7 +98,7 @@ class _Steps(NamedTuple):
     x: Array  # (replicates, p)
     last: Array  # (replicates, p): the step that led to x
     inverse: Array  # (replicates, p, p): of each one's Jacobian, with Broyden's corrections
-    done: Array  # (replicates,) bool: it has converged or lost a target, and moves no more
+    done: Array  # (replicates,) bool: converged, or a target is unidentified; it moves no more
     taken: Array | int  # steps so far, not counting the first, which needs no pass
     linear: Array  # (replicates, p): the point that the linear approximation gives
 
@@ -109,18 +106,18 @@ class _Steps(NamedTuple):
 def _loses_target(
     system: TracedSystem, stage: Stage, inverse: Array, ridge: ReplicateRidge
 ) -> Array:
-    """Whether only the ridge holds a target still, so that the data do not identify it."""
+    """Whether a target is determined by the ridge, and so is not identified by the data."""
     wanted = system.is_target(stage)
-    held = inverse[..., wanted, :] @ (ridge.matrix * ridge.scale[None, :])
-    batch_axes = (None,) * (inverse.ndim - 2)  # a user may have forbidden implicit ones
-    limit = _MOST_HELD * ridge.scale[wanted][batch_axes][..., None]
-    return (namespace(held).abs(held) > limit).any(axis=(-2, -1))
+    from_ridge = inverse[..., wanted, :] @ (ridge.matrix * ridge.scale[None, :])
+    batch_axes = (None,) * (inverse.ndim - 2)  # a user may have turned off JAX's rank promotion
+    limit = _MOST_FROM_RIDGE * ridge.scale[wanted][batch_axes][..., None]
+    return (namespace(from_ridge).abs(from_ridge) > limit).any(axis=(-2, -1))
 
 
-def rebase_batch(
+def orthonormalise_batch(
     system: TracedSystem, progress: Progress, start: Theta, sample: Sample
 ) -> RuntimeConstants:
-    """Each replicate's own constants for the rebased stage."""
+    """Each replicate's runtime constants for the stage whose basis depends on earlier ones."""
     assert system.orthonormalise is not None
     orthonormalise = partial(system.orthonormalise, sample=sample, like=start)
     return map_batch(sample, lambda one: orthonormalise(one.whole(start, sample)[0]), progress)
@@ -148,10 +145,10 @@ def solve_batch(
             (
                 root.runtime_constants,
                 start,
-                progress.with_stage(start, stage, its_x).blocks,
-                progress.runtime_constants,
+                progress.with_stage(start, stage, root_x).blocks,
+                progress.runtime,
             )
-            for root, its_x in zip(roots, xp.split(x, len(roots)), strict=True)
+            for root, root_x in zip(roots, xp.split(x, len(roots)), strict=True)
         ]
         weighted = sample._replace(weights=progress.weights.T)
         return xp.concatenate(
@@ -161,14 +158,14 @@ def solve_batch(
     def for_each_replicate(by_root: Sequence[Array]) -> Array:
         return xp.repeat(xp.stack(by_root), len(progress.weights), axis=0)
 
-    def own_jacobian(sample: Sample, one: Progress) -> Array:
+    def replicate_jacobian(sample: Sample, one: Progress) -> Array:
         return stage_jacobian(traced, stage, *one.whole(start, sample))
 
     # The first step is Newton's from the full sample's root, where the units' sums are known.
     weights = progress.weights[:, : len(base.sums[0])]
     matrix = base.ridges[0].matrix
     if base.jacobians is None:
-        jacobians = map_passes(sample, own_jacobian, progress)
+        jacobians = map_passes(sample, replicate_jacobian, progress)
     else:
         jacobians = (weights @ base.jacobians).reshape(-1, *matrix.shape)
     inverse, _ = invert(jacobians + matrix[None])
@@ -190,8 +187,8 @@ def solve_batch(
     end = _iterate(sample, residuals, first, scale, tolerance, linear_steps)
     solved = end.done & ~lost
     if not traced.is_affine(stage):
-        near = xp.abs(end.x - centre) <= _FURTHEST * scale
-        straight = xp.abs(end.x - end.linear) <= _MOST_BEND * scale
+        near = xp.abs(end.x - centre) <= _MOST_FROM_ROOT * scale
+        straight = xp.abs(end.x - end.linear) <= _MOST_FROM_LINEAR * scale
         solved &= (near & straight).all(axis=1)
     return list(map(StageEnd, xp.split(end.x, len(roots)), xp.split(solved, len(roots))))
 
@@ -232,12 +229,12 @@ def _iterate(
 def solve_alone(
     system: TracedSystem, weight: Array, start: Theta, sample: Sample, ridges: list[ReplicateRidge]
 ) -> tuple[Root, Array, Array]:
-    """One replicate by Newton: its root, whether that converged, and each stage's doubt."""
-    root, status, doubts = solve_stages(system, start, sample._replace(weights=weight), ridges)
+    """One replicate by Newton: its root, whether that converged, and which stages are doubtful."""
+    root, status, doubtful = solve_stages(system, start, sample._replace(weights=weight), ridges)
     solved = status == Status.CONVERGED
     for stage, inverse, ridge in zip(system.stages, root.inverses, ridges, strict=True):
         solved &= ~_loses_target(system, stage, inverse, ridge)
-    return root, solved, doubts
+    return root, solved, doubtful
 
 
 def covariances(
@@ -255,9 +252,8 @@ def covariances(
 
     def one(sample: Sample, each: tuple[Array, Batch]) -> Array:
         weight, replicate = each
-        weighted = with_runtime_constants(sample, replicate.runtime_constants)._replace(
-            weights=weight
-        )
+        sample = with_runtime_constants(sample, replicate.runtime_constants)
+        weighted = sample._replace(weights=weight)
         root = root_at(system, replicate.theta, weighted, ridges)
         influence = influence_by_shard(system, len(weight), [root], weighted)[0].sum(axis=0)
         counted = xp.where((is_data & (weight > 0))[:, None], influence, 0.0)

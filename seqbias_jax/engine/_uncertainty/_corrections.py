@@ -22,21 +22,22 @@ from seqbias_jax.engine._uncertainty._sandwich import (
     whole_sandwich,
 )
 
-_WHOLE = 1e-8  # a leverage this near 1 is a direction that the unit alone informs
-_MOST_IF_ASYMMETRIC = 0.9  # such leverages can exceed 1
-_MUCH_HIDDEN = 0.25  # of the variance that is seen
+_WHOLE = 1e-8  # a leverage this near 1 marks a direction that the unit alone informs
+_MOST_IF_ASYMMETRIC = 0.9  # the cap on a leverage if Bᵢ is not symmetric, when it can exceed 1
+# A target rests on one unit if its variance in the directions that one unit alone informs exceeds
+# this share of the rest.
+_MUCH_HIDDEN = 0.25
 _SYMMETRIC = 1e-8  # on a diagonal of ones, a smaller asymmetry is taken for rounding error
 
 # For `_most_symmetric_metric`.
 _MOST_STEPS = 200  # each about halves the imbalance
 _BALANCED = 1e-11  # a step this near the identity is the last
-_DAMPING = (
-    1e-6  # of the leverages' size; it leaves alone the directions in which they are all alike
-)
+# As a share of the leverages' size. It stops steps in directions in which they are all alike.
+_DAMPING = 1e-6
 
 
 class Leverage(NamedTuple):
-    """The covariance of the units' adjusted deviations, were all jobs independent and alike.
+    """The covariance of the units' adjusted influence, were all jobs independent and alike.
 
     It is `own[i]` for unit i, and `-shared[i].T @ shared[j]` between two units.
     """
@@ -49,28 +50,34 @@ class Leverage(NamedTuple):
         return Leverage(matrix @ self.own @ matrix.T, self.shared @ matrix.T)
 
 
-def bell_mccaffrey(
+def _bell_mccaffrey(
     problem: Problem, root: Root, one_residual: bool
 ) -> tuple[np.ndarray, Leverage, np.ndarray]:
-    """The targets' adjusted deviations, and what their degrees of freedom are found from.
+    """Bell and McCaffrey's CR2 adjustment, for any stack of estimating equations.
 
-    Last comes whether much of each one's variance is hidden, where a single unit is fitted exactly.
+    Fitting shrinks a unit's sum Uᵢ by its leverage Lᵢ = B⁻¹Bᵢ, so each stage's sum is multiplied by
+    (I − Lᵢ)^(−½). The full B⁻¹ then carries every stage into the targets. For least squares this is
+    exactly CR2. Where Bᵢ is not symmetric, Lᵢ's symmetric part stands in for it, in the coordinates
+    in which that loses least.
+
+    It gives the fields of `Corrected`. A unit that is fitted exactly leaves no residual, so the
+    variance that it causes is hidden. The last field marks the targets for which that is large.
     """
     whole = whole_sandwich(problem, root.theta, root.runtime_constants)
     n_targets = len(problem.system.traced.index(problem.system.targets))
     influence = np.zeros((problem.n_units, n_targets))
-    own = np.zeros((problem.n_units, n_targets, n_targets))
+    within = np.zeros((problem.n_units, n_targets, n_targets))
     hidden = np.zeros(n_targets)
     shared = []
     for stage in problem.system.stages:
         part = _adjusted_stage(problem, root, whole, stage, one_residual)
         influence -= part.sums @ part.to_targets
         dispersion = np.sum(part.sums**2) / len(part.to_targets)  # puts the stages on one scale
-        own += dispersion * part.leverage.own
+        within += dispersion * part.leverage.own
         hidden += dispersion * part.hidden
         shared.append(np.sqrt(dispersion) * part.leverage.shared)
-    lone = hidden > _MUCH_HIDDEN * np.einsum("ijj->j", own)
-    return influence, Leverage(own, np.concatenate(shared, axis=1)), lone
+    lone = hidden > _MUCH_HIDDEN * np.einsum("ijj->j", within)
+    return influence, Leverage(within, np.concatenate(shared, axis=1)), lone
 
 
 class _AdjustedStage(NamedTuple):
@@ -101,7 +108,7 @@ def _adjusted_stage(
 
     n_targets = len(target_rows)
     adjusted = np.empty((n, len(index)))
-    own = np.empty((n, n_targets, n_targets))
+    within = np.empty((n, n_targets, n_targets))
     shared = np.empty((n, len(index), n_targets))
     hidden = np.zeros(n_targets)
     for which, jacobians in by_unit:
@@ -116,10 +123,10 @@ def _adjusted_stage(
 
         loadings = vectors.mT @ to_targets
         share = np.maximum(capped, 0)
-        own[which] = loadings.mT @ (np.where(alone, 0, share)[..., None] * loadings)
+        within[which] = loadings.mT @ (np.where(alone, 0, share)[..., None] * loadings)
         shared[which] = vectors @ ((share * factor)[..., None] * loadings)
         hidden += (loadings[alone] ** 2).sum(axis=0)
-    return _AdjustedStage(adjusted, to_targets, Leverage(own, shared), hidden)
+    return _AdjustedStage(adjusted, to_targets, Leverage(within, shared), hidden)
 
 
 def _metric(jacobian: np.ndarray) -> tuple[np.ndarray, bool]:
@@ -142,7 +149,8 @@ def _most_symmetric_metric(
     operator scaling, which extends the balancing of one matrix.
     """
     size = len(jacobian)
-    # Each equation over its spread is free of units, and settles whatever the leverages do not.
+    # Start from each equation over its spread, which is free of units. The metric stays so in any
+    # direction that the leverages do not determine.
     spread = np.linalg.norm(sums, axis=0)
     floor = _SYMMETRIC * np.abs(jacobian) @ standard_errors(sums @ np.linalg.inv(jacobian).T)
     spread = np.maximum(spread, floor)
@@ -164,7 +172,7 @@ def _most_symmetric_metric(
 
 
 def _power(matrix: np.ndarray, exponent: float) -> np.ndarray:
-    """Of a symmetric matrix that is positive definite, but for rounding."""
+    """A power of a symmetric matrix that is positive definite, but for rounding."""
     values, vectors = np.linalg.eigh(matrix)
     return vectors * np.maximum(values, np.finfo(float).eps * values[-1]) ** exponent @ vectors.T
 
@@ -172,7 +180,8 @@ def _power(matrix: np.ndarray, exponent: float) -> np.ndarray:
 CORRECTIONS: tuple[Correction, ...] = get_args(Correction)
 _RIDGE = 1e-10  # lets B − Bᵢ be solved when unit i alone informs a nuisance parameter
 _MOST_LEVERAGE = 0.75  # Fay and Graubard's bound
-_MOST_HELD = 1e-3  # of a target's standard error: if the ridge decides more, it is not identified
+# A target is unidentified if the ridge accounts for more than this share of its standard error.
+_MOST_FROM_RIDGE = 1e-3
 # In standard errors. Leaving out one of many units moves the root by only a small part of one.
 _JACKKNIFE_TOLERANCE = 1e-8
 
@@ -194,13 +203,13 @@ def correct(
     units: _UnitNames,
     one_residual: bool = False,
 ) -> Corrected:
-    """The targets' corrected deviations. `units` names the independent units in messages.
+    """The targets' corrected influence. `units` names the independent units in messages.
 
     `one_residual` says that each stage is one residual times whitened columns, so that its Jacobian
     can serve as a metric even if it is not symmetric.
     """
     if correction == "bell-mccaffrey":
-        return Corrected(*bell_mccaffrey(problem, root, one_residual))
+        return Corrected(*_bell_mccaffrey(problem, root, one_residual))
     if correction == "jackknife":
         return Corrected(_jackknife(problem, root, units))
     if correction == "fay-graubard":
@@ -222,7 +231,7 @@ def _fay_graubard(problem: Problem, root: Root) -> np.ndarray:
 
 
 def _mancl_derouen(problem: Problem, root: Root, units: _UnitNames) -> np.ndarray:
-    """−(B − Bᵢ)⁻¹Uᵢ: each unit's deviation by the other units' Jacobian."""
+    """−(B − Bᵢ)⁻¹Uᵢ: each unit's influence, with the Jacobian of the other units alone."""
     traced = problem.system.traced
     targets = traced.index(problem.system.targets)
     whole = whole_sandwich(problem, root.theta, root.runtime_constants)
@@ -233,8 +242,8 @@ def _mancl_derouen(problem: Problem, root: Root, units: _UnitNames) -> np.ndarra
         # (B − Bᵢ)⁻¹ = (I − B⁻¹Bᵢ)⁻¹B⁻¹, and the first factor is free of the equations' units.
         others = np.eye(len(inverse)) - (1 - _RIDGE) * inverse @ jacobians
         inflation = np.linalg.inv(others)[:, targets]
-        held = _RIDGE * np.abs(inflation) * errors
-        lost = (held > _MOST_HELD * errors[targets, None]).any(axis=(1, 2))
+        from_ridge = _RIDGE * np.abs(inflation) * errors
+        lost = (from_ridge > _MOST_FROM_RIDGE * errors[targets, None]).any(axis=(1, 2))
         if lost.any():
             raise _indispensable("mancl-derouen", units[which.start + lost.argmax()])
         influence[which] = np.einsum("ijk,ik->ij", inflation, whole.influence[which])
@@ -242,7 +251,7 @@ def _mancl_derouen(problem: Problem, root: Root, units: _UnitNames) -> np.ndarra
 
 
 def _jackknife(problem: Problem, root: Root, units: _UnitNames) -> np.ndarray:
-    """From a refit without each unit."""
+    """Each unit's influence, from a refit without it."""
     n = problem.n_units
     with progress_bar(n, "Jackknife") as bar:
         replicator = Replicator(problem, [root], _JACKKNIFE_TOLERANCE)

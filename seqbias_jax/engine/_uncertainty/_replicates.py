@@ -1,8 +1,9 @@
 """Solving the whole stack again under other unit weights: the bootstrap and the jackknife.
 
-No data are copied. Replicates are solved in batches, and any that strays or does not converge so is
-solved alone by damped Newton, whose test of a root it must then pass. On a CPU the host takes the
-steps and only a batch's passes are compiled; on other devices each stage is one program.
+No data are copied. Replicates are solved in batches, by quasi-Newton steps. One that does not
+converge, or ends far from where its first step pointed, is solved alone by damped Newton and must
+pass its test of a root. On a CPU the host takes the steps and only a batch's passes are compiled;
+on other devices each stage is one program.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -45,7 +46,7 @@ from seqbias_jax.engine._uncertainty._batch import (
     Progress,
     StageEnd,
     covariances,
-    rebase_batch,
+    orthonormalise_batch,
     solve_alone,
     solve_batch,
 )
@@ -56,13 +57,13 @@ from seqbias_jax.engine._uncertainty._sandwich import (
     whole_sandwich,
 )
 
-# Of the full sample's Jacobian. It keeps a replicate's own regular, when that leaves out all the
-# units that inform some parameter.
+# This multiple of the full sample's Jacobian is added to a replicate's, which then stays invertible
+# even if it leaves out all the units that inform some parameter.
 _RIDGE = 1e-8
 _LEAST_SCALE = 1e-8  # of a parameter's size, so that an exact fit's tolerance is not zero
 _BATCH = 64  # the most replicates that a device solves together
-# Shares of the way from the fit's weights to a replicate's. Roots move fastest as a weight nears
-# zero.
+# If Newton fails, it follows the root through these shares of the way from the fit's weights to the
+# replicate's. They crowd near 1, since roots move fastest as a weight nears zero.
 _PATH = (0.3, 0.6, 0.8, 0.9, 0.96, 0.99, 1.0)
 _MEMORY = 2**27  # bytes, for a batch's weights and for the stored unit Jacobians
 
@@ -90,12 +91,12 @@ class Replicator:
         self.tolerance = tolerance
         self._shared = shared or {}
         self._bases: dict[int, Base] = {}  # by the stage's number
-        # For each root: its units' sums, and each stage's guide.
+        # For each root: its units' sums, and each stage's ridge.
         self._sums: list[np.ndarray] = []
         self._ridges: list[list[ReplicateRidge]] = []
         for root in roots:
             sums, errors = self._sums_and_errors(root)
-            if problem.penalised:  # at a root, its sum balances the units'
+            if problem.penalised:  # at a root, the penalty's sum is minus that of the units
                 sums = np.vstack([sums, -sums.sum(axis=0)])
             self._sums.append(sums)
             self._ridges.append(self._stage_ridges(root, sums, errors))
@@ -129,13 +130,15 @@ class Replicator:
         row_bytes = self.problem.system.traced.row_bytes(rows.data)
         # A batch's products keep no row of data for each replicate, so this errs on the safe side.
         longest = affordable(max(size * len(self.roots) * row_bytes.values, row_bytes.jacobian))
-        sharded = np.ndim(rows.start) > 0  # a shard's slots are filled only for its own chunks
+        sharded = np.ndim(rows.start) > 0  # its unused rows cover no longer chunk
         return replace(rows, chunk=min((rows if sharded else lengthened(rows)).chunk, longest))
 
     def _sums_and_errors(self, root: Root) -> tuple[np.ndarray, np.ndarray]:
-        """The units' sums, and the whole stack's standard errors, or zeros if a stage's own do.
+        """The units' sums, and the whole stack's standard errors if steps need them as a scale.
 
-        A contrast has no spread of its own. A rebased stage's would be swamped by its basis's.
+        A stage such as a contrast of earlier parameters has no spread in its own terms, and so does
+        need them. Otherwise they are zeros. They are zeros too if a stage is orthonormalised, since
+        its errors in the whole stack would mostly measure the movement of its basis.
         """
         system, traced = self.problem.system, self.problem.system.traced
         if system.orthonormalise is None and any(
@@ -155,9 +158,8 @@ class Replicator:
             index = system.traced.index(stage)
             scale = np.maximum(standard_errors(sums[:, index] @ inverse.T), errors[index])
             scale += _LEAST_SCALE * np.abs(kernels.flatten(root.theta, stage))
-            ridges.append(
-                ReplicateRidge(_RIDGE * np.linalg.inv(inverse), np.where(scale > 0, scale, 1.0))
-            )
+            matrix = _RIDGE * np.linalg.inv(inverse)
+            ridges.append(ReplicateRidge(matrix, np.where(scale > 0, scale, 1.0)))
         return ridges
 
     def _base(self, number: int, count: int) -> Base:
@@ -171,10 +173,10 @@ class Replicator:
         if FLOAT_BYTES * problem.unit_slots * len(index) ** 2 <= _MEMORY:
             groups = unit_jacobians(problem, self.roots[0], stage, with_penalty=True)
             by_unit = np.concatenate([group for _, group in groups])
-            jacobians = self._padded(by_unit.reshape(len(by_unit), -1))
+            jacobians = self._with_unused_rows(by_unit.reshape(len(by_unit), -1))
         base = Base(
             ridges=[ridges[number] for ridges in self._ridges[:count]],
-            sums=[self._padded(sums[:, index]) for sums in self._sums[:count]],
+            sums=[self._with_unused_rows(sums[:, index]) for sums in self._sums[:count]],
             jacobians=jacobians,
         )
         if not isinstance(self.sample.parts, OnHost):
@@ -182,8 +184,8 @@ class Replicator:
         self._bases[number] = base
         return base
 
-    def _padded(self, by_unit: np.ndarray) -> np.ndarray:
-        """To a length that other data share, if a program will be compiled for it."""
+    def _with_unused_rows(self, by_unit: np.ndarray) -> np.ndarray:
+        """Add rows of zeros, up to a length that other data share, if a program will read it."""
         length = len(by_unit) if isinstance(self.sample.parts, OnHost) else self.problem.unit_slots
         return np.pad(by_unit, [(0, length - len(by_unit)), (0, 0)])
 
@@ -201,7 +203,7 @@ class Replicator:
         return batch
 
     def solve(self, weights: ReplicateWeights, count: int, advance: Advance) -> list[Batch]:
-        """For each root, those under `weights(0)` to `weights(count - 1)`."""
+        """For each root, the replicates under `weights(0)` to `weights(count - 1)`."""
 
         def solve(numbers: range) -> list[Batch]:
             with running():
@@ -235,10 +237,8 @@ class Replicator:
         solved = np.ones(len(weights), bool)
         for i, stage in enumerate(system.stages):
             if system.orthonormalise is not None and i == system.orthonormalised_stage:
-                runtime_constants = self._run(
-                    (rebase_batch, system), progress, start, self.resident
-                )
-                progress = progress._replace(runtime_constants=runtime_constants)
+                runtime = self._run((orthonormalise_batch, system), progress, start, self.resident)
+                progress = progress._replace(runtime=runtime)
             by_root = [
                 (progress.with_stage(start, stage, end.x), solved & end.solved)
                 for end in self._stage_ends(i, progress, numbers)
@@ -261,7 +261,7 @@ class Replicator:
         return kept[numbers]
 
     def _run(self, call: StaticCall, batch: object, *common: object) -> Any:
-        """`function(*static, batch, *common)`: by the host if its sample is, or else compiled."""
+        """`function(*static, batch, *common)`: on the host if its sample is, or else compiled."""
         if any(isinstance(x, Sample) and isinstance(x.parts, OnHost) for x in common):
             function, *static = call
             return function(*static, batch, *common)
@@ -275,11 +275,11 @@ class Replicator:
             return np.broadcast_to(x, (len(solved), *np.shape(x)))
 
         theta = [progress.blocks.get(b, repeated(block)) for b, block in enumerate(root.theta)]
-        runtime_constants = jax.tree.map(repeated, root.runtime_constants)
-        if progress.runtime_constants:
-            runtime_constants |= progress.runtime_constants
+        runtime = jax.tree.map(repeated, root.runtime_constants)
+        if progress.runtime:
+            runtime |= progress.runtime
         # Copies, which can be written to.
-        batch = jax.tree.map(lambda x: np.array(x[:size]), Batch(theta, runtime_constants, solved))
+        batch = jax.tree.map(lambda x: np.array(x[:size]), Batch(theta, runtime, solved))
         for i in np.flatnonzero(~batch.solved):
             alone = self._alone(which, progress.weights[i])
             for column, value in zip(jax.tree.leaves(batch), jax.tree.leaves(alone), strict=True):
@@ -291,7 +291,7 @@ class Replicator:
         return batch
 
     def _alone(self, which: int, weight: Array) -> Batch:
-        """By Newton from the full sample's root, or else along the roots of weights in between."""
+        """One replicate by Newton, from the full sample's root or, if that fails, along `_PATH`."""
         system = self.problem.system
         fit = self.roots[which]
         sample = with_runtime_constants(self.sample, fit.runtime_constants)
@@ -303,21 +303,20 @@ class Replicator:
                 weighted = sample._replace(weights=weight)
                 equations = StageEquations(system.traced, stage, start, weighted)
                 start = equations.whole(maximise(equations, inverse))
-        root, solved, doubts = solve_alone(system, weight, start, sample, ridges)
+        root, solved, doubtful = solve_alone(system, weight, start, sample, ridges)
         if not solved and not all(map(system.traced.is_affine, system.stages)):
             root = fit
             fit_weight = np.arange(len(weight)) < self.problem.n_counted
             for share in _PATH:
                 between = share * weight + (1 - share) * fit_weight
-                root, solved, doubts = solve_alone(system, between, root.theta, sample, ridges)
+                root, solved, doubtful = solve_alone(system, between, root.theta, sample, ridges)
                 if not solved:
                     break
 
-        sample = with_runtime_constants(self.sample, root.runtime_constants)._replace(
-            weights=weight
-        )
-        for stage, inverse, doubt in zip(system.stages, root.inverses, doubts, strict=True):
-            if solved and doubt:
+        sample = with_runtime_constants(self.sample, root.runtime_constants)
+        sample = sample._replace(weights=weight)
+        for stage, inverse, in_doubt in zip(system.stages, root.inverses, doubtful, strict=True):
+            if solved and in_doubt:
                 equations = StageEquations(system.traced, stage, root.theta, sample)
                 solved = degenerate(equations, equations.flat(root.theta), inverse) is None
         return Batch(root.theta, root.runtime_constants, solved)

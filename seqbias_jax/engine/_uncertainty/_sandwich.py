@@ -41,7 +41,7 @@ ArrayT = TypeVar("ArrayT", np.ndarray, jax.Array)  # the host's arrays, or a pro
 
 
 def covariance(influence: ArrayT, counts: Array | None = None) -> ArrayT:
-    """From units × parameters. A replicate counts each unit some number of times."""
+    """From `influence`, units × parameters. `counts` are a replicate's weights of the units."""
     return influence.T @ (influence if counts is None else influence * counts[:, None])
 
 
@@ -52,12 +52,12 @@ def standard_errors(influence: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Sandwich(Generic[ArrayT]):
-    """Its parts, for all p parameters of the flat θ."""
+    """The parts of the sandwich, for all p parameters of the flat θ."""
 
     jacobian: ArrayT  # (p, p): summed over units
     sums: ArrayT  # (units, p): Uᵢ
     inverse: ArrayT  # (p, p): of the Jacobian
-    condition: ArrayT  # (): the Jacobian's, as `invert` gives it
+    condition: ArrayT  # (): the Jacobian's condition number, as `invert` gives it
     influence: ArrayT  # (units, p)
 
     @classmethod
@@ -125,7 +125,10 @@ _influence = on_host_or_compiled(static=2)(influence_by_shard)
 
 
 def influence(problem: Problem, roots: Sequence[Root]) -> list[np.ndarray]:
-    """The targets' deviations, units × parameters, for roots that may share early stages."""
+    """For each root, the targets' influence function over n, as units × targets.
+
+    Work on the early stages that the roots share is done once.
+    """
     if (padding := Padding.of(problem)) is None:
         by_shard = _influence(problem.system, problem.unit_slots, roots, problem.sample())
     else:
@@ -142,7 +145,7 @@ def _slopes(system: TracedSystem, key: str, root: Root, sample: Sample) -> Array
 
 
 def slopes(problem: Problem, root: Root, key: str) -> np.ndarray:
-    """How the targets move with one given number, by the implicit function theorem."""
+    """The targets' derivatives in a scalar runtime constant, by the implicit function theorem."""
     return _slopes(problem.system, key, root, problem.sample(root.runtime_constants))
 
 
@@ -150,7 +153,7 @@ _target_rows = on_host_or_compiled(static=1)(target_rows)
 
 
 def slopes_by_row(problem: Problem, root: Root, key: str) -> np.ndarray:
-    """How the targets move with each row's own array `key`: this process's rows × targets."""
+    """The targets' derivatives in each row's array `key`, as this process's rows × targets."""
     sample = problem.sample(root.runtime_constants)
     [inverse_rows] = _target_rows(problem.system, [root], sample)
     kernel = kernels.slope_in_array, problem.system.traced, key
@@ -183,9 +186,12 @@ def whole_sandwich(
 
 
 def passes_disagree(problem: Problem, influence: np.ndarray) -> bool:
-    """Whether the sandwich saw other values than Newton, at whose root the influence sums to 0."""
+    """Whether the sandwich's pass put rows on another side of a threshold than Newton's did.
+
+    If both saw the same equations, the influence sums to 0 at the root.
+    """
     if problem.penalised or not problem.system.traced.has_rounded_step:
-        return False  # under a penalty it sums to the penalty's pull, and so shows nothing
+        return False  # under a penalty it does not sum to 0, and so shows nothing
     allowed = MOST_DISAGREEMENT * standard_errors(influence)
     return bool((np.abs(influence.sum(axis=0)) > allowed).any())
 
