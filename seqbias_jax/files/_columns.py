@@ -11,9 +11,8 @@ import pandas as pd
 
 from seqbias_jax._errors import listing, warn
 from seqbias_jax.cells import SPREADSHEET_ERRORS
-from seqbias_jax.files._missing import MISSING, MISSING_NUMBER
 from seqbias_jax.files._numbers import Spellings, number_pattern, plain_amounts, translation
-from seqbias_jax.files._options import CellOptions
+from seqbias_jax.files._options import MISSING, MISSING_NUMBER, CellOptions
 
 # The text of each code in a column of Stata's or SPSS's. The reader's library chooses the codes'
 # type, which is a number wherever they are used.

@@ -28,8 +28,7 @@ from seqbias_jax.files._header import (
     named_columns,
     note_footnote,
 )
-from seqbias_jax.files._loading import LoadedFile
-from seqbias_jax.files._memory import check_size
+from seqbias_jax.files._loading import LoadedFile, check_size
 from seqbias_jax.files._numbers import Spellings, decimal_mark
 from seqbias_jax.files._options import CellOptions, ReadOptions
 

@@ -7,12 +7,11 @@ from contextlib import contextmanager
 from typing import TYPE_CHECKING, NamedTuple
 
 from seqbias_jax._errors import DataError, SeqbiasError, SpecificationError, suggestion, warn
-from seqbias_jax.files._loading import LoadedFile, load
-from seqbias_jax.files._memory import size_limit
-from seqbias_jax.files._missing import GivenMarks
+from seqbias_jax.files._loading import LoadedFile, load, size_limit
 from seqbias_jax.files._options import (
     DecimalMark,
     FileFormat,
+    GivenMarks,
     ReadOptions,
     ThousandsMark,
     check_read_options,

@@ -10,8 +10,7 @@ import pandas as pd
 
 from seqbias_jax._errors import DataError, SpecificationError, listing, require, suggestion
 from seqbias_jax.files._columns import TablePart, ValueLabels, text_column, without_marks
-from seqbias_jax.files._loading import LoadedFile
-from seqbias_jax.files._memory import check_size
+from seqbias_jax.files._loading import LoadedFile, check_size
 from seqbias_jax.files._options import ReadOptions
 
 if TYPE_CHECKING:

@@ -5,11 +5,22 @@
 """
 
 from seqbias_jax.formulas._allow_list import is_basis
-from seqbias_jax.formulas._elementwise import Operand, matches, numbers, operate, truth
+from seqbias_jax.formulas._elementwise import (
+    Operand,
+    call_function,
+    matches,
+    numbers,
+    operate,
+    truth,
+)
 from seqbias_jax.formulas._formula import (
     Expression,
+    Factor,
     Formula,
+    Term,
     column_at,
+    distinct,
+    label,
     parse_expression,
     parse_formula,
     terms_of,
@@ -34,10 +45,9 @@ from seqbias_jax.formulas._levels import (
 )
 from seqbias_jax.formulas._measures import Interpreter, two_parts
 from seqbias_jax.formulas._named import column_finder, open_table
-from seqbias_jax.formulas._negative_spans import doubts_among, shifted_doubts
 from seqbias_jax.formulas._nodes import Fill, Node, NodeOptions, bind, is_leaf, unshift, walk
 from seqbias_jax.formulas._refusals import MAX_COLUMNS, MAX_LEVELS, Misuse, Unfit, blaming
-from seqbias_jax.formulas._terms import Factor, Term, distinct, label
+from seqbias_jax.formulas._time_warnings import doubts_among, shifted_doubts
 from seqbias_jax.formulas._timing import (
     Reading,
     Timing,
@@ -48,7 +58,6 @@ from seqbias_jax.formulas._timing import (
     readings,
 )
 from seqbias_jax.formulas._transforms import Transform, learns, learns_span
-from seqbias_jax.formulas._user_functions import call_function
 
 __all__ = [
     "EDGE",

@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 from seqbias_jax._errors import misspelling, suggestion
 from seqbias_jax.formulas._elementwise import NUMPY_FUNCTIONS
-from seqbias_jax.formulas._habits import for_name
 from seqbias_jax.formulas._nodes import (
     Argument,
     Constant,
@@ -18,7 +17,7 @@ from seqbias_jax.formulas._nodes import (
     shift,
 )
 from seqbias_jax.formulas._refusals import MAX_HISTORY, MAX_OFFSET
-from seqbias_jax.formulas._syntax import Refusal, shorten
+from seqbias_jax.formulas._syntax import Refusal, for_name, shorten
 from seqbias_jax.formulas._transforms import BASES, PARAMETERS, check_transform_options
 from seqbias_jax.jobs import CALENDAR, SECONDS_IN
 

@@ -1,17 +1,310 @@
-"""Formulas and expressions, parsed and checked against the allow-list, apart from any table."""
+"""From text to a `Formula` or an `Expression`, checked against the allow-list, with no table.
 
+A formula is expanded to its terms, and `future`, `past` and `history` are distributed over theirs.
+Formulaic parses the operators. They are expanded here, because its own expansion has no bound
+and `future(a:b)` is not the Python that it expects in a call.
+"""
+
+import ast
 import re
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import Any, NamedTuple, TypeAlias
 
 from seqbias_jax._errors import SeqbiasError, SpecificationError, listing
-from seqbias_jax.formulas._allow_list import RESERVED, is_basis, translate
-from seqbias_jax.formulas._habits import for_text
-from seqbias_jax.formulas._nodes import Node, shift
-from seqbias_jax.formulas._syntax import Refusal, Unreadable, check_shape, python_tree, shorten
-from seqbias_jax.formulas._terms import INTERCEPT, Factor, Term, distinct, expand, label
+from seqbias_jax.formulas._allow_list import RESERVED, Step, is_basis, steps, translate
+from seqbias_jax.formulas._nodes import Node, numbers_jobs, shift, walk
+from seqbias_jax.formulas._refusals import MAX_FACTORS, MAX_TERMS
+from seqbias_jax.formulas._syntax import (
+    Refusal,
+    Unreadable,
+    blank_quotes,
+    check_shape,
+    for_text,
+    outside_brackets,
+    python_tree,
+    shorten,
+)
+
+
+class Factor(NamedTuple):
+    """One of the values that a term multiplies."""
+
+    label: str  # its part in a column's name
+    source: str  # how it is written inside a call, backticks included
+    node: Node
+
+
+Term: TypeAlias = tuple[Factor, ...]
+INTERCEPT: Term = ()
+
+# A name, a quoted run, or the opening of a call or of braces. `%in%` is here to be passed over.
+_ATOM = re.compile(r"%in%|`+|\{|[\w.]+(?:\s*\(|\[)?")
+# A skeleton with no operator but +.
+_PLAIN_SUM = re.compile(r"\s*(?:1|_\d+)\s*(?:\+\s*(?:1|_\d+)\s*)*")
+_ARITHMETIC = "For arithmetic, write it inside I(), as in"
+
+# Repeats are dropped later, so a step may make more terms than the limit. These bound its work.
+_MOST_IN_ATOMS = 10 * MAX_TERMS
+_MOST_IN_PRODUCT = 25 * MAX_TERMS
+
+
+def label(term: Term) -> str:
+    return ":".join(factor.label for factor in term)
+
+
+def distinct(terms: Iterable[Term]) -> list[Term]:
+    """The first of each term, whatever its spelling or the order of its factors."""
+    by_identity: dict[frozenset[Node], Term] = {}
+    for term in terms:
+        by_identity.setdefault(_identity(term), term)
+        if len(by_identity) > MAX_TERMS:
+            raise _too_many()
+    return list(by_identity.values())
+
+
+def expand(
+    text: str, functions: Collection[str], squared: list[Factor], intercept: bool = True
+) -> list[Term]:
+    """The terms of a formula, in the order written. Adds any x in x:x or x*x to `squared`."""
+    skeleton, atoms = _skeleton(text, functions, squared)
+    if _PLAIN_SUM.fullmatch(skeleton):  # the usual formula, which need not wait for an import
+        terms = [INTERCEPT] if intercept else []
+        for token in map(str.strip, skeleton.split("+")):
+            terms += [INTERCEPT] if token == "1" else atoms[token]
+        return distinct(terms)
+
+    from formulaic.errors import FormulaicError
+    from formulaic.parser import DefaultFormulaParser
+
+    try:
+        tree = DefaultFormulaParser(include_intercept=intercept).get_ast(skeleton)
+        return _reduce(tree, atoms, squared)
+    except (FormulaicError, RecursionError):
+        raise Refusal(
+            f"'{shorten(text)}' lacks an operator or a term. Join terms with '+', and put a column "
+            "name that has spaces or punctuation in backticks."
+        ) from None
+
+
+def _skeleton(
+    text: str, functions: Collection[str], squared: list[Factor]
+) -> tuple[str, dict[str, list[Term]]]:
+    """Replace each name and call with a placeholder, and give each placeholder's terms."""
+    blanked = blank_quotes(text)
+    atoms: dict[str, list[Term]] = {}
+    skeleton = ""
+    done = 0  # characters of the text
+    term_count = 0
+    while match := _ATOM.search(blanked, done):
+        start, end = match.span()
+        skeleton += text[done:start]
+        if match[0][-1] in "([{":
+            closing, _ = next(outside_brackets(blanked, end - 1))
+            end = closing + 1
+        atom = text[start:end]
+        done = end
+        if atom == "%in%" or atom.isdecimal():
+            skeleton += f" {atom} "
+            continue
+        name = f"_{len(atoms)}"
+        atoms[name] = _atom(atom, functions, squared)
+        skeleton += f" {name} "
+        term_count += len(atoms[name])
+        if term_count > _MOST_IN_ATOMS:
+            raise _too_many()
+    skeleton += text[done:]
+    _check_operators(skeleton)
+    return skeleton, atoms
+
+
+def _check_operators(skeleton: str) -> None:
+    if "~" in skeleton:
+        raise Refusal("it has a '~'. Give the right-hand side only; the outcome is `outcome=`.")
+    if "|" in skeleton:
+        raise Refusal(
+            "it has a '|', but there are no parts or random effects. Join terms with '+', name "
+            "independent units in `cluster=`, and write a logical 'or' inside I()."
+        )
+    if stray := re.search(r"[^\w\s+\-*/:^()]", skeleton.replace("%in%", "")):
+        raise Refusal(
+            f"'{stray[0]}' is not a formula operator. Join terms with '+', write a comparison "
+            "inside I(), and put a column name that has punctuation in backticks."
+        )
+
+
+def _atom(text: str, functions: Collection[str], squared: list[Factor]) -> list[Term]:
+    """The terms of one name, call or pair of braces."""
+    if text[0] in "'\"" or text == "``":
+        raise Refusal(f"{shorten(text)} is not a term. Put a column name in backticks.")
+    if text == ".":
+        raise Refusal("'.' would take in the outcome and the ids. Name the columns.")
+    if re.fullmatch(r"[\d.]+", text):
+        raise _number(text)
+    if text[0] == "`" or text[-1] not in ")]}":
+        name = text[1:-1] if text[0] == "`" else text
+        return [(Factor(name, text, Node("column", name)),)]
+    if call := re.match(r"(future|past|history)\s*\(", text):
+        arguments = text[call.end() : -1]
+        if terms := _distribute(call[1], arguments, functions, squared):
+            return terms
+    braces = text[0] == "{"
+    tree, written = python_tree(text[1:-1] if braces else text)
+    node = translate(tree, functions)
+    if not numbers_jobs(node) and not any(part.kind == "column" for part in walk(node)):
+        raise Refusal(f"'{shorten(text)}' uses no column. The constant term is 1.")
+    match tree:
+        case ast.Call(ast.Name("past_mean" | "streak" as name), [ast.BinOp(op=ast.Add()), *_]):
+            raise Refusal(
+                f"'{shorten(text)}' could be one term or several. Write {name}(I(a + b)) or "
+                f"{name}(a) + {name}(b)."
+            )
+    return [(Factor(written, f"I({written})" if braces else written, node),)]
+
+
+def _distribute(
+    name: str, arguments: str, functions: Collection[str], squared: list[Factor]
+) -> list[Term]:
+    """The terms of a call of future, past or history. There are none if it names nothing."""
+    outer = list(outside_brackets(blank_quotes(arguments)))
+    comma = next((index for index, character in outer if character == ","), len(arguments))
+    inner = arguments[:comma].strip()
+    if not inner:
+        return []
+    call, written = python_tree(f"{name}(x{arguments[comma:]})")
+    assert isinstance(call, ast.Call)
+    shifts = steps(name, call)
+    if any(character in "<>=" for index, character in outer if index < comma):
+        tree, source = python_tree(inner)  # a comparison can only be an expression
+        terms: list[Term] = [(Factor(source, source, translate(tree, functions)),)]
+    else:
+        terms = expand(inner, functions, squared, intercept=False)
+    removes_intercept = re.search(r"-\s*1\s*$|\+\s*0\s*$", inner)
+    if not terms or INTERCEPT in terms or removes_intercept:
+        raise Refusal(f"{name}() takes terms, not a constant. {_ARITHMETIC} {name}(I(x + 1)).")
+
+    rest_of_call = written.removeprefix(f"{name}(x")
+
+    def move(factor: Factor, step: Step) -> Factor:
+        if name == "history":
+            assert step.offset is not None
+            filled = "" if step.fill is None else f", fill={step.fill!r}"
+            text = f"past({factor.source}, {-step.offset}{filled})"
+        else:
+            text = f"{name}({factor.source}{rest_of_call}"
+        return Factor(text, text, shift(factor.node, step.offset, step.fill))
+
+    return distinct(
+        tuple(move(factor, step) for factor in term) for term in terms for step in shifts
+    )
+
+
+def _reduce(tree: Any, atoms: dict[str, list[Term]], squared: list[Factor]) -> list[Term]:
+    """Evaluate formulaic's syntax tree. A long sum leans left, so that side is a loop."""
+    pending = []
+    while len(getattr(tree, "args", ())) == 2:
+        pending.append(tree)
+        tree = tree.args[0]
+    if hasattr(tree, "args"):  # a sign before a term
+        terms = _reduce(tree.args[0], atoms, squared)
+        terms = terms if tree.operator.symbol == "+" else _without([], terms)
+    elif tree.token == "1":
+        terms = [INTERCEPT]
+    elif tree.token in atoms:
+        terms = atoms[tree.token]
+    else:
+        raise _number(tree.token)
+    for node in reversed(pending):
+        symbol = node.operator.symbol
+        right = node.args[1]
+        if symbol in ("**", "^"):
+            terms = _power(terms, getattr(right, "token", ""))
+        else:
+            others = _reduce(right, atoms, squared)
+            if symbol in (":", "*"):
+                squared += _shared(terms, others)
+            terms = _combine(symbol, terms, others)
+    return terms
+
+
+def _combine(symbol: str, left: list[Term], right: list[Term]) -> list[Term]:
+    if symbol == "+":
+        return distinct(left + right)
+    if symbol == "-":
+        return _without(left, right)
+    if symbol == ":":
+        return _product(left, right)
+    if symbol == "*":
+        return distinct(left + right + _product(left, right))
+    # a/b and b %in% a both nest b within a.
+    parents, nested = (left, right) if symbol == "/" else (right, left)
+    common = _join(factor for term in parents for factor in term)
+    return distinct(parents + _product([common], nested))
+
+
+def _shared(left: list[Term], right: list[Term]) -> list[Factor]:
+    """The factors of a lone term that the other side has too. (a + b)*(a + b) is an idiom."""
+    lone, other = sorted((left, right), key=len)
+    if len(lone) != 1:
+        return []
+    nodes = {factor.node for term in other for factor in term}
+    return [factor for factor in lone[0] if factor.node in nodes]
+
+
+def _without(left: list[Term], right: list[Term]) -> list[Term]:
+    present = {_identity(term) for term in left}
+    removed = {_identity(term) for term in right}
+    named = removed - {_identity(INTERCEPT)}  # "- 1" is harmless where there is no intercept
+    if named and not named & present:
+        raise Refusal(
+            f"'-' removes a term, and '{label(max(right, key=len))}' is not there to remove. "
+            f"{_ARITHMETIC} I(a - b), and put a name with a hyphen in backticks."
+        )
+    return [term for term in left if _identity(term) not in removed]
+
+
+def _power(terms: list[Term], exponent: str) -> list[Term]:
+    if len(terms) == 1:
+        raise Refusal(
+            f"a power crosses terms, so it leaves '{label(terms[0])}' as it is. "
+            f"{_ARITHMETIC} I(x**2)."
+        )
+    if exponent not in map(str, range(1, MAX_FACTORS + 1)):
+        raise Refusal(f"a power of terms is a whole number from 1 to the limit of {MAX_FACTORS}.")
+    crossed = terms
+    for _ in range(int(exponent) - 1):
+        crossed = _product(crossed, terms)
+    return crossed
+
+
+def _product(left: list[Term], right: list[Term]) -> list[Term]:
+    if len(left) * len(right) > _MOST_IN_PRODUCT:
+        raise _too_many()
+    return distinct(_join(first + second) for first in left for second in right)
+
+
+def _join(factors: Iterable[Factor]) -> Term:
+    by_node: dict[Node, Factor] = {}
+    for factor in factors:
+        by_node.setdefault(factor.node, factor)
+    if len(by_node) > MAX_FACTORS:
+        raise Refusal(f"an interaction has more factors than the limit of {MAX_FACTORS}.")
+    return tuple(by_node.values())
+
+
+def _identity(term: Term) -> frozenset[Node]:
+    return frozenset(factor.node for factor in term)
+
+
+def _number(text: str) -> Refusal:
+    return Refusal(f"the number {shorten(text)} is not a term. {_ARITHMETIC} I(2 * x).")
+
+
+def _too_many() -> Refusal:
+    return Refusal(f"it expands to more terms than the limit of {MAX_TERMS:,}. Cross fewer terms.")
+
 
 _MEANT_AS_EXPRESSION = re.compile(r"[=<>&|`(]|^!|%in%")
 

@@ -1,17 +1,23 @@
-"""A node's value at every job, with the reason for each value that it lacks."""
+"""A node's value at every job, with the reason for each value that it lacks.
 
-from collections.abc import Iterable
+The terms that read other jobs are computed here: shifts, `past_mean`, `streak` and `row`. Their
+arrays have an entry for each job. `position` counts the earlier jobs of its panel, and `remaining`
+the later ones.
+"""
+
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
+import pandas as pd
 
-import seqbias_jax.formulas._along_panel as along_panel
 from seqbias_jax._runtime.processes import anywhere, concatenated
 from seqbias_jax._types import UserFunctions
 from seqbias_jax.formulas._elementwise import (
     Operand,
+    call_function,
     compared_levels,
     is_logical,
     matches,
@@ -22,9 +28,7 @@ from seqbias_jax.formulas._elementwise import (
 from seqbias_jax.formulas._levels import all_levels, categorize, is_missing, present, with_level
 from seqbias_jax.formulas._nodes import Constant, Node, is_along_panel, is_leaf, unshift, walk
 from seqbias_jax.formulas._refusals import Misuse
-from seqbias_jax.formulas._row_numbers import row_numbers
 from seqbias_jax.formulas._transforms import BASES, Transform, learn
-from seqbias_jax.formulas._user_functions import call_function
 from seqbias_jax.jobs import Categories, Jobs, Values, unarranged
 
 EDGE = "start of panel"  # the cause of a value that would come from before it
@@ -152,7 +156,7 @@ class JobValues:
         return Computed(row_numbers([each.values for each in ids], len(table))[rows], causes)
 
     def _shifted(self, values: np.ndarray, offset: int, blank: float) -> np.ndarray:
-        return along_panel.shifted(values, offset, self.jobs.position, self.jobs.remaining, blank)
+        return shifted(values, offset, self.jobs.position, self.jobs.remaining, blank)
 
     def _shift(self, node: Node, values: Values) -> Values:
         offset = node.option("offset")
@@ -185,25 +189,25 @@ class JobValues:
     def _streak(self, values: Values, inherited: Causes) -> Computed:
         position = self.jobs.position
         comparable = values.codes if isinstance(values, Categories) else values
-        lengths = along_panel.streak(comparable, position)
+        lengths = streak(comparable, position)
         causes: Causes = {}
         for cause, mask in inherited.items():
-            touched = along_panel.touches_streak(mask, lengths, position)
+            touched = touches_streak(mask, lengths, position)
             add_causes(causes, {_moved(cause, -1): touched})
-        unknown = along_panel.touches_streak(is_missing(values), lengths, position)
+        unknown = touches_streak(is_missing(values), lengths, position)
         return Computed(np.where(unknown, np.nan, lengths), causes)
 
     def _past_mean(self, values: np.ndarray, inherited: Causes, fill: float | None) -> Computed:
         position = self.jobs.position
-        means = along_panel.past_mean(values, position)
+        means = past_mean(values, position)
         causes: Causes = {}
         for cause, mask in inherited.items():
-            add_causes(causes, {_moved(cause, -1): along_panel.any_before(mask, position)})
+            add_causes(causes, {_moved(cause, -1): any_before(mask, position)})
         if fill is None:
             add_causes(causes, {EDGE: position == 0})
         else:
             means[position == 0] = fill
-        complete = (position > 0) & ~along_panel.any_before(is_missing(values), position)
+        complete = (position > 0) & ~any_before(is_missing(values), position)
         _add_fault(causes, "past_mean() overflows", complete & ~np.isfinite(means))
         return Computed(means, causes)
 
@@ -292,3 +296,59 @@ def _offsets(node: Node) -> set[int]:
 
 def _moved(cause: str | Fault, offset: int) -> str | Fault:
     return replace(cause, offset=cause.offset + offset) if isinstance(cause, Fault) else cause
+
+
+def shifted(
+    values: np.ndarray, offset: int, position: np.ndarray, remaining: np.ndarray, blank: object
+) -> np.ndarray:
+    """The value `offset` jobs later, and `blank` beyond the panel's edge."""
+    moved = np.roll(values, -offset)
+    beyond_edge = position < -offset if offset < 0 else remaining < offset
+    moved[beyond_edge] = blank
+    return moved
+
+
+def past_mean(values: np.ndarray, position: np.ndarray) -> np.ndarray:
+    """The mean over earlier jobs: NaN at the first job, and after any value that is not finite."""
+    import pandas as pd
+
+    unknown = ~np.isfinite(values)
+    # A compensated sum that restarts in each panel, so no panel costs another its digits.
+    panel = np.cumsum(position == 0)
+    sums = pd.Series(np.where(unknown, 0.0, values)).groupby(panel, sort=False).cumsum()
+    means = np.roll(sums.to_numpy(), 1) / np.maximum(position, 1)
+    means[(position == 0) | any_before(unknown, position)] = np.nan
+    return means
+
+
+def any_before(mask: np.ndarray, position: np.ndarray) -> np.ndarray:
+    """Whether an earlier job of the panel is marked."""
+    marked_before = np.cumsum(mask) - mask
+    panel_start = np.arange(len(mask)) - position
+    return marked_before > marked_before[panel_start]
+
+
+def streak(values: np.ndarray, position: np.ndarray) -> np.ndarray:
+    """The length of the run of equal values that ends at the previous job."""
+    jobs = np.arange(len(values))
+    begins = (position == 0) | (values != np.roll(values, 1))
+    run_start = np.maximum.accumulate(np.where(begins, jobs, 0))
+    lengths = jobs + 1 - run_start
+    return np.where(position == 0, 0, np.roll(lengths, 1))
+
+
+def touches_streak(mask: np.ndarray, lengths: np.ndarray, position: np.ndarray) -> np.ndarray:
+    """Whether a marked job ends the run or comes just before it, so that its length is unknown."""
+    job_before_run = np.maximum(np.arange(len(mask)) - lengths - 1, 0)
+    ends_run = (position > 0) & np.roll(mask, 1)
+    precedes_run = (lengths < position) & mask[job_before_run]
+    return ends_run | precedes_run
+
+
+def row_numbers(ids: Sequence[Values], count: int) -> np.ndarray:
+    """For each of the table's rows, how many earlier ones have its ids. NaN if it lacks one."""
+    if not ids:
+        return np.arange(count, dtype=np.float64)
+    keys = [np.where(x.codes < 0, np.nan, x.codes) if isinstance(x, Categories) else x for x in ids]
+    numbers = pd.Series(np.zeros(count)).groupby(keys, sort=False).cumcount()
+    return numbers.to_numpy(np.float64)

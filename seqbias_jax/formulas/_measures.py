@@ -8,17 +8,19 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from seqbias_jax.formulas._bare_numbers import (
+from seqbias_jax.formulas._elementwise import COMPARISONS
+from seqbias_jax.formulas._job_values import JobValues
+from seqbias_jax.formulas._nodes import Constant, Node, constant, unshift, walk
+from seqbias_jax.formulas._refusals import Misuse
+from seqbias_jax.formulas._time_warnings import (
+    DoubtAtJobs,
     added_to_literal,
     beside_column,
     compared_with_literal,
     in_other_units,
+    negative_spans,
+    shifted_doubts,
 )
-from seqbias_jax.formulas._elementwise import COMPARISONS
-from seqbias_jax.formulas._job_values import JobValues
-from seqbias_jax.formulas._negative_spans import DoubtAtJobs, negative_spans, shifted_doubts
-from seqbias_jax.formulas._nodes import Constant, Node, constant, unshift, walk
-from seqbias_jax.formulas._refusals import Misuse
 from seqbias_jax.jobs import (
     CALENDAR,
     CATEGORY,

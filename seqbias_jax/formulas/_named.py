@@ -13,11 +13,11 @@ from seqbias_jax._errors import SpecificationError, suggestion
 from seqbias_jax._types import UserFunctions
 from seqbias_jax.formulas._elementwise import is_logical
 from seqbias_jax.formulas._formula import parse_expression
-from seqbias_jax.formulas._habits import for_name
 from seqbias_jax.formulas._job_values import Causes, Computed, JobValues
 from seqbias_jax.formulas._measures import Interpreter
 from seqbias_jax.formulas._nodes import Node, bind, is_along_panel, numbers_jobs, unshift, walk
 from seqbias_jax.formulas._refusals import blaming
+from seqbias_jax.formulas._syntax import for_name
 from seqbias_jax.jobs import (
     CATEGORY,
     Categories,

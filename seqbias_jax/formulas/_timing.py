@@ -7,10 +7,9 @@ from itertools import chain
 from typing import NamedTuple
 
 from seqbias_jax._errors import SpecificationError, listing
-from seqbias_jax.formulas._formula import Expression, Formula, terms_of
+from seqbias_jax.formulas._formula import Expression, Formula, label, terms_of
 from seqbias_jax.formulas._named import NamedExpression, column_finder
 from seqbias_jax.formulas._nodes import Node
-from seqbias_jax.formulas._terms import label
 from seqbias_jax.jobs import Table
 
 

@@ -3,11 +3,9 @@
 `arrange` makes `Jobs` of a `Table`. A column then comes as numbers or as `Categories`.
 """
 
-from seqbias_jax.jobs._categories import Categories, Labelled, Values
-from seqbias_jax.jobs._groups import PanelGroups, group_panels
-from seqbias_jax.jobs._job_columns import Jobs, unarranged
-from seqbias_jax.jobs._jobs import arrange
-from seqbias_jax.jobs._joined_ids import refuse_joined_columns
+from seqbias_jax.jobs._arrange import PanelGroups, arrange, group_panels, refuse_joined_columns
+from seqbias_jax.jobs._column_kinds import Categories, Labelled, Values
+from seqbias_jax.jobs._jobs import Jobs, unarranged
 from seqbias_jax.jobs._measure import (
     CALENDAR,
     CATEGORY,
@@ -25,7 +23,7 @@ from seqbias_jax.jobs._measure import (
 )
 from seqbias_jax.jobs._raw_column import TRUTH, as_text, as_typed, narrow_float
 from seqbias_jax.jobs._table import Table
-from seqbias_jax.jobs._text_durations import ask_for_format, read_duration
+from seqbias_jax.jobs._text_times import ask_for_format, read_duration
 
 __all__ = [
     "CALENDAR",

@@ -1,12 +1,16 @@
-"""Deciding whether a column holds numbers, times or categories."""
+"""Deciding whether a column holds numbers, times or categories, and converting it.
+
+Once it leaves the user's table, a column takes one of two forms: a float64 array or `Categories`.
+"""
 
 import datetime as dt
 import heapq
 import re
 from collections import Counter
-from dataclasses import replace
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from itertools import compress
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -14,7 +18,6 @@ from pandas.api.extensions import ExtensionDtype
 
 from seqbias_jax._errors import DataError
 from seqbias_jax._runtime.processes import anywhere, gather, total
-from seqbias_jax.jobs._categories import Categories, Values
 from seqbias_jax.jobs._measure import (
     CATEGORY,
     DAY,
@@ -23,6 +26,7 @@ from seqbias_jax.jobs._measure import (
     NUMBER,
     TIME,
     Measure,
+    TwoParts,
     epoch_seconds,
 )
 from seqbias_jax.jobs._raw_column import (
@@ -31,6 +35,7 @@ from seqbias_jax.jobs._raw_column import (
     RawColumn,
     as_code,
     as_numbers,
+    as_text,
     in_expression,
     is_absent,
     is_word,
@@ -38,8 +43,39 @@ from seqbias_jax.jobs._raw_column import (
     recode,
     spread,
 )
-from seqbias_jax.jobs._text_durations import TwoParts
 from seqbias_jax.jobs._text_times import DATE_PROBES, Times, is_date, read_times, same_dates
+
+
+@dataclass(frozen=True)
+class Categories:
+    """A categorical column: `codes` index `levels`, and -1 is missing."""
+
+    codes: np.ndarray  # (jobs,)
+    levels: tuple[Any, ...]  # text, numbers, booleans or times, as the column holds them
+
+
+# A numeric column is a float64 array in which NaN is missing.
+Values: TypeAlias = np.ndarray | Categories
+
+
+class Labelled(str):
+    """A level that is a Stata or SPSS value label. Where a number is needed, it is its `code`."""
+
+    code: float
+
+
+def with_codes(values: Categories, codes: Mapping[str, float]) -> Categories:
+    """Give the levels their codes, if all have one. Yes and no stay 1 and 0, however coded."""
+    codes = {as_text(text): code for text, code in codes.items()}
+    if any(level not in codes for level in values.levels):
+        return values
+    if all(level.casefold() in TRUTH for level in values.levels):
+        return values
+    levels = tuple(map(Labelled, values.levels))
+    for level in levels:
+        level.code = codes[level]
+    return Categories(values.codes, levels)
+
 
 # Numbers in costume, such as 1,5 or $12 or 40% or 12 min.
 _AMOUNT = re.compile(r"[<>≤≥~$€£(]?=?\s*[-+]?\d[\d.,'\s]*(?:[%$€£)]|\s[^\W\d]{1,7})?")

@@ -1,164 +1,218 @@
-"""From a table and the names of its columns to `Jobs`."""
+"""Jobs in order within their panels, and their columns, each converted when it is first used."""
 
-from collections import Counter
-from collections.abc import Iterable
-from dataclasses import replace
-from functools import partial
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, TypedDict, TypeVar, Unpack
 
 import numpy as np
 import pandas as pd
 
-from seqbias_jax._errors import DataError, SpecificationError, listing
-from seqbias_jax._runtime.processes import several_processes, total
-from seqbias_jax._types import ColumnNames, Missing
-from seqbias_jax.jobs._ids import id_texts
-from seqbias_jax.jobs._job_columns import Jobs, Sides
-from seqbias_jax.jobs._joined_ids import refuse_merged_ids
-from seqbias_jax.jobs._panel_layout import Layout, sort_into_panels
+from seqbias_jax._errors import DataError, SpecificationError
+from seqbias_jax._runtime.processes import everywhere
+from seqbias_jax._runtime.threads import Memory
+from seqbias_jax.jobs._column_kinds import Categories, ColumnForm, Values, convert, with_codes
+from seqbias_jax.jobs._decision import Decision, code_decision
+from seqbias_jax.jobs._measure import CATEGORY, NUMBER, Measure, TwoParts
+from seqbias_jax.jobs._order_checks import Numbering
+from seqbias_jax.jobs._raw_column import RawColumn, spread
 from seqbias_jax.jobs._table import Table
 
-_MOST_UNITS = 0.9  # as a share of the panels, beyond which clustering does next to nothing
+T = TypeVar("T")
 
 
-def arrange(
-    table: Table,
-    *,
-    panel: ColumnNames,
-    order: ColumnNames | None,
-    cluster: ColumnNames | None = None,
-    decision: str | None = None,
-    treated: object = None,
-    untreated: object = None,
-    missing: Missing = "drop",
-) -> Jobs:
-    """Sort the rows into panels and recode the decision."""
-    if missing not in ("drop", "raise"):
-        raise SpecificationError(f"`missing=` must be 'drop' or 'raise', not {missing!r}.")
-    panels = placing_columns(table, panel, "panel")
-    if not panels:
-        raise SpecificationError("`panel=` must name at least one column.")
-    orders = placing_columns(table, order, "order")
-    clusters = placing_columns(table, cluster, "cluster")
-    if decision is not None:
-        [decision] = _resolve(table, _texts([decision], "decision"), "decision")
-        if any(decision in {x, *table.sources(x)} for x in panels + orders + clusters):
-            raise SpecificationError(
-                f"'{decision}' is the decision, so it cannot also be in `panel=`, `order=` or "
-                "`cluster=`."
-            )
-    layout = sort_into_panels(table, panels, orders, clusters, strict=missing == "raise")
-    sizes = layout.sizes
-    starts = np.append(0, np.cumsum(sizes))
-    if not total(starts[-1]):
-        raise DataError(" ".join(["The table has no usable rows.", *layout.notes]))
-    _refuse_split(layout.panel_ids, "panel")
-    if clusters:
-        _refuse_split(layout.unit_ids, "cluster")
+class Sides(NamedTuple):
+    """The values that `treated=` and `untreated=` list, as the decision's column holds them."""
 
-    each_job = partial(np.repeat, repeats=sizes)
-    position = np.arange(starts[-1], dtype=np.int32)
-    position -= each_job(starts[:-1].astype(np.int32))
-    remaining = each_job((sizes - 1).astype(np.int32))
-    remaining -= position
-    ordering = frozenset().union(*map(table.sources, orders))
-    jobs = Jobs(
+    treated: tuple[object, ...] | None = None
+    untreated: tuple[object, ...] | None = None
+
+
+class _FormKeywords(TypedDict, total=False):
+    """The fields of a `ColumnForm`."""
+
+    categorical: bool
+    times: bool
+    wall_clock: bool
+    two_parts: TwoParts
+
+
+class _Origin(NamedTuple):
+    """Where permuted jobs came from, so that their columns need not be converted again."""
+
+    parent: "Jobs"
+    permutation: np.ndarray  # (jobs,): the parent's job in each slot
+
+
+@dataclass
+class _Converted:
+    """What has been read from the table so far."""
+
+    decision: Decision | None = None
+    columns: dict[tuple[str, ColumnForm], tuple[Values, Measure]] = field(default_factory=dict)
+    memory: Memory = field(default_factory=Memory)  # what fits have made of it
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Jobs:
+    """Jobs sorted by unit, panel and order. `arrange` makes them."""
+
+    table: Table
+    rows: np.ndarray  # (jobs,): each job's row in the table
+    starts: np.ndarray  # (panels + 1,): each panel's first job, then the number of jobs
+    panel: np.ndarray  # (jobs,): indexes `panel_ids`
+    position: np.ndarray  # (jobs,): in the panel, from 0
+    remaining: np.ndarray  # (jobs,): later jobs in the same panel
+    unit_of_panel: np.ndarray  # (panels,): indexes `unit_ids`
+    panel_ids: pd.Index
+    unit_ids: pd.Index  # of the clusters, or of the panels if there are none
+    decision: str | None  # its resolved name
+    notes: tuple[str, ...]  # warnings, for the caller to issue
+    excluded: dict[str, int]  # rows left out, by cause
+    order: frozenset[str]  # the table's columns that give the order
+    fixed: frozenset[str]  # columns that a permutation leaves in their slots
+    _in_row_order: bool  # whether `rows` is 0, 1, 2 and so on, so that no column need be gathered
+    numbering: Numbering | None = None
+    _sides: Sides = field(default_factory=Sides)
+    _cache: _Converted = field(default_factory=_Converted)
+    _origin: _Origin | None = None
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def once(self, key: Hashable, make: Callable[[], T]) -> T:
+        """What `make` gives, which is kept under `key` for every fit on these jobs."""
+        return self._cache.memory.once(key, make)
+
+    def column(self, name: str, **form: Unpack[_FormKeywords]) -> Values:
+        """A column or expression in job order and in a `ColumnForm`. Do not write to the result.
+
+        The decision is 0/1.
+        """
+        values, _ = self._read(name, ColumnForm(**form))
+        return values
+
+    def measure(self, name: str, **form: Unpack[_FormKeywords]) -> Measure:
+        """What the values of `column` stand for."""
+        _, measure = self._read(name, ColumnForm(**form))
+        return measure
+
+    def unit_of(self, name: str) -> str:
+        """The unit that a column's numbers are known to be in, such as "seconds", or ""."""
+        return self.measure(name).unit
+
+    @property
+    def coded_decision(self) -> Decision:
+        if self._cache.decision is None:
+            self._cache.decision = self._code_decision()
+        return self._cache.decision
+
+    @property
+    def decisions(self) -> np.ndarray:
+        """Each job's decision as 0, 1 or NaN. One that is neither treated nor untreated is 0."""
+        return self.coded_decision.values
+
+    @property
+    def treated(self) -> str | None:
+        """The values that count as 1, in words."""
+        return None if self.decision is None else " or ".join(self.coded_decision.treated)
+
+    def facts(self, first: np.ndarray, lag: int) -> tuple[tuple[str, str], ...]:
+        """Labelled lines for the summary of a fit, whose pairs start at the jobs `first`."""
+        of_numbers = [] if self.numbering is None else self.numbering.facts(first, lag)
+        return (*of_numbers, *self.coded_decision.facts())
+
+    @property
+    def slot_rows(self) -> np.ndarray:
+        """`rows` before any permutation, since a row's number belongs to its place."""
+        return self.rows if self._origin is None else self._origin.parent.slot_rows
+
+    def row_label(self, job: int) -> str:
+        """How a message names this job's row."""
+        return self.table.row_label(int(self.rows[job]))
+
+    def permuted(self, permutation: np.ndarray) -> "Jobs":
+        """Give slot i the columns of job `permutation[i]`, but for panel, cluster and order."""
+        origin = _Origin(self, permutation)
+        return replace(self, rows=self.rows[permutation], _cache=_Converted(), _origin=origin)
+
+    def moved_whole(self) -> "Jobs | None":
+        """The same permutation with no column left in its slot, or None if none is."""
+        if self._origin is None or not self.fixed:
+            return None
+        return replace(self, fixed=frozenset(), _cache=_Converted())
+
+    def _read(self, name: str, form: ColumnForm) -> tuple[Values, Measure]:
+        key = (self.table.resolve(name, "column"), form)
+        columns = self._cache.columns
+        if key not in columns:
+            columns[key] = self._convert(*key)
+        return columns[key]
+
+    def _cells(self, name: str) -> RawColumn:
+        return self.table.column(name, None if self._in_row_order else self.rows)
+
+    def _code_decision(self) -> Decision:
+        assert self.decision is not None
+        definition = self.table.definition(self.decision)
+        if self._origin is not None and definition is None:
+            parent, permutation = self._origin
+            coded = parent.coded_decision
+            aside = None if coded.set_aside is None else coded.set_aside[permutation]
+            return coded._replace(values=coded.values[permutation], set_aside=aside)
+        if definition is None:
+            return code_decision(self._cells(self.decision), *self._sides)
+        cells = RawColumn(self.decision, definition.cells(self), None, self.row_label)
+        try:
+            return code_decision(cells, *self._sides)
+        except SpecificationError as error:
+            if self._origin is None:
+                raise
+            raise DataError(str(error)) from None  # the shuffle lost a value; the call is sound
+
+    def _convert(self, name: str, form: ColumnForm) -> tuple[Values, Measure]:
+        if name == self.decision:
+            if form.categorical:
+                codes = np.nan_to_num(self.decisions, nan=-1).astype(np.int32)
+                return Categories(codes, (0, 1)), CATEGORY
+            return self.decisions, Measure(merged=self.coded_decision.merged)
+        if (definition := self.table.definition(name)) is not None:
+            return definition.values(self)
+        if self._origin is not None:
+            parent, permutation = self._origin
+            values, measure = parent._read(name, form)
+            if name in self.fixed:
+                return values, measure
+            if isinstance(values, Categories):
+                return Categories(values.codes[permutation], values.levels), measure
+            return values[permutation], measure
+        values, measure = convert(self._cells(name), form)
+        if isinstance(values, Categories):
+            # A trial number stored as a categorical still takes part in `trial + 1`.
+            numeric = all(isinstance(level, int | float) for level in values.levels)
+            if name in self.order and not form.categorical and everywhere(numeric):
+                return spread(values.codes, values.levels), NUMBER
+            values = with_codes(values, self.table.value_labels(name))
+        return values, measure
+
+
+def unarranged(table: Table) -> Jobs:
+    """All the rows as they come, as one panel, for an expression that helps to arrange them."""
+    rows = np.arange(len(table))
+    ids = pd.Index([0])
+    return Jobs(
         table=table,
-        rows=np.arange(len(table)) if layout.rows is None else layout.rows,
-        starts=starts,
-        panel=each_job(np.arange(len(sizes), dtype=np.int32)),
-        position=position,
-        remaining=remaining,
-        unit_of_panel=layout.unit_of_panel,
-        panel_ids=layout.panel_ids,
-        unit_ids=layout.unit_ids,
-        decision=decision,
-        notes=(*layout.notes, *_combined_clusters(clusters, layout)),
-        excluded=layout.excluded,
-        order=ordering.difference(panels),  # in row(subject), the subject orders nothing
-        fixed=ordering.union(panels, clusters),
-        _in_row_order=layout.rows is None,
-        _sides=Sides(
-            _side(table, decision, treated, "treated"),
-            _side(table, decision, untreated, "untreated"),
-        ),
-        numbering=layout.numbering,
+        rows=rows,
+        starts=np.array([0, len(table)]),
+        panel=np.zeros(len(table), np.int32),
+        position=rows,
+        remaining=rows[::-1],
+        unit_of_panel=np.zeros(1, np.int32),
+        panel_ids=ids,
+        unit_ids=ids,
+        decision=None,
+        notes=(),
+        excluded={},
+        order=frozenset(),
+        fixed=frozenset(),
+        _in_row_order=True,
     )
-    if decision is None:
-        return jobs
-    strays = jobs.coded_decision.strays(decision) if untreated is None else []
-    return replace(jobs, notes=(*jobs.notes, *strays, *jobs.coded_decision.doubts))
-
-
-def _texts(names: object, keyword: str) -> list[str]:
-    """Each column or expression that a keyword gives."""
-    if names is None:
-        names = []
-    elif isinstance(names, str | int):
-        names = [names]
-    if not isinstance(names, list | tuple | pd.Index) or not all(
-        isinstance(name, str | int) for name in names
-    ):
-        raise SpecificationError(f"`{keyword}=` takes the names of columns, not their values.")
-    return list(map(str, names))
-
-
-def _resolve(table: Table, texts: list[str], keyword: str) -> list[str]:
-    """The table's own name for each, once."""
-    return list(dict.fromkeys(table.resolve(text, f"`{keyword}=`") for text in texts))
-
-
-def placing_columns(table: Table, names: object, keyword: str) -> list[str]:
-    """The columns that place a job, which therefore cannot depend on its place."""
-    texts = _texts(names, keyword)
-    resolved = _resolve(table, texts, keyword)
-    for name in resolved:
-        if (definition := table.definition(name)) is not None and definition.along_panel:
-            raise SpecificationError(
-                f'`{keyword}=` cannot use "{name}": terms along a panel, such as past() and '
-                "position(), need the panels and their order first. Use each job's own columns, "
-                "or row() for a row's number in the table, as in row(subject) // 100."
-            )
-    if keyword != "order":  # where equal values are ties, which have their own warning
-        for text in texts:
-            refuse_merged_ids(table, text, keyword)
-    return resolved
-
-
-def _side(
-    table: Table, decision: str | None, given: object, keyword: str
-) -> tuple[object, ...] | None:
-    """The values of the decision that `treated` or `untreated` lists, as the column holds them."""
-    if given is None or decision is None:
-        return None
-    values = (
-        list(given) if isinstance(given, Iterable) and pd.api.types.is_list_like(given) else [given]
-    )
-    if not values:
-        raise SpecificationError(f"`{keyword}=` is empty. List some of the decision's values.")
-    return tuple(table.as_stored(decision, value) for value in values)
-
-
-def _combined_clusters(clusters: list[str], layout: Layout) -> list[str]:
-    """A warning, if several columns in `cluster=` leave nearly every panel a unit of its own."""
-    if len(clusters) < 2:
-        return []
-    panels, units = total(len(layout.panel_ids)), total(len(layout.unit_ids))
-    if units <= _MOST_UNITS * panels:
-        return []
-    return [
-        f"`cluster=` takes each combination of {listing(clusters)} for one independent unit. That "
-        f"makes {units:,} units of {panels:,} panels, so the errors are about those without "
-        "`cluster=`. It is not two-way clustering. Name only the column whose panels may depend "
-        "on one another."
-    ]
-
-
-def _refuse_split(ids: pd.Index, kind: str) -> None:
-    if not several_processes():
-        return
-    holders = total(Counter(set(id_texts(ids))))
-    if split := [name for name, count in holders.items() if count > 1]:
-        raise DataError(
-            f"The {kind} {listing(sorted(split), 3)} is split between processes. "
-            f"Divide the data so that each {kind} is read by one process only."
-        )

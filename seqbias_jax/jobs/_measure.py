@@ -7,14 +7,14 @@ from typing import Literal, TypeAlias
 import numpy as np
 import pandas as pd
 
-from seqbias_jax.jobs._text_durations import TwoParts
-
 HOUR = 3_600
 DAY = 24 * HOUR
 SECONDS_IN = {"seconds": 1, "minutes": 60, "hours": HOUR, "days": DAY}
 CALENDAR = ("date", "hour", "weekday", "month", "year")
 
 MeasureKind: TypeAlias = Literal["number", "category", "time", "duration", "clock"]
+# How text of two parts, such as 12:30, is read. It is empty until something says which.
+TwoParts: TypeAlias = Literal["", "h:mm", "m:ss"]
 
 _MOST_SECONDS = 9e12  # what 64 bits of microseconds can hold
 

@@ -1,4 +1,8 @@
-"""Whether jobs that sort next to each other are truly neighbours."""
+"""Whether jobs that sort next to each other are truly neighbours.
+
+They may not be if a trial number has gaps, or if sorting by a clock has put a shift's later jobs
+first, as it does across midnight and in the hour when clocks go back. `SortedKeys` runs the checks.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -6,14 +10,166 @@ from typing import NamedTuple
 import numpy as np
 
 from seqbias_jax._runtime.processes import anywhere, total
-from seqbias_jax.jobs._measure import DAY
-from seqbias_jax.jobs._night_shifts import (
-    TimesOfDay,
-    as_times_of_day,
-    clocks_going_back,
-    crossing_midnight,
-)
+from seqbias_jax.jobs._measure import DAY, HOUR, calendar
 from seqbias_jax.jobs._order import Key
+
+# Some panels of a calendar day hold the end of one night and the start of the next, so a long
+# pause inside a panel is evidence only if this share of the panels have one.
+_SHARE_SPLIT = 0.15
+_FEWEST_SPLIT = 3  # panels, if the column may be no clock at all
+_MIDNIGHT_PAUSE = 4 * HOUR  # the longest wait across midnight that looks like one shift
+_MONTHS_OF_CHANGE = (3, 4, 9, 10, 11)  # in which clocks go back, in either hemisphere
+_HOUR_OF_CHANGE = 4  # they go back in the small hours, before this one
+_SUNDAY = 6
+
+# A day's length in each way of writing a time as a number. The first that fits is taken.
+_HHMM = 2_400
+_HHMMSS = 240_000
+_DAY_LENGTHS = (24, _HHMM, 24 * 60, _HHMMSS, DAY)
+_END_OF_DAY = 0.25  # shifts that cross midnight have times in this share of a day at each end
+
+
+class TimesOfDay(NamedTuple):
+    """An order column as times of day."""
+
+    seconds: np.ndarray  # (jobs,): since midnight
+    day: int  # its length, as the column writes it
+    certain: bool  # whether the column can be nothing else
+    may_pause: bool = False  # whether a long pause within a group says nothing
+
+
+def as_times_of_day(values: np.ndarray) -> TimesOfDay | None:
+    """Numbers that could be hours, HHMM, minutes, HHMMSS or seconds, from both ends of a day."""
+    if not len(values):
+        return None
+    latest = float(values.max())
+    for day in _DAY_LENGTHS:
+        if not (1 - _END_OF_DAY) * day <= latest <= day:
+            continue
+        if not 0 <= values.min() <= _END_OF_DAY * day:
+            continue
+        if day not in (_HHMM, _HHMMSS):
+            return TimesOfDay(values * (DAY / day), day, certain=False)
+        digits = values * (_HHMMSS / day)
+        minutes = digits // 100 % 100
+        seconds = digits % 100
+        if minutes.max() < 60 and seconds.max() < 60:
+            return TimesOfDay(digits // 10_000 * HOUR + minutes * 60 + seconds, day, certain=False)
+    return None
+
+
+class _Shifts:
+    """Groups of jobs that one clock orders, and which of them seem to cross midnight.
+
+    Each `find_` method looks for one sign of that, and corrects those groups' `begins` and `ends`.
+    """
+
+    def __init__(self, clock: TimesOfDay, group: np.ndarray) -> None:
+        self._clock = clock
+        self._group = group  # (jobs,); every other array is (groups,)
+        self._first = np.flatnonzero(np.diff(group, prepend=-1))
+        self._last = np.append(self._first[1:], len(group)) - 1
+        self.begins = clock.seconds[self._first]
+        self.ends = clock.seconds[self._last]
+        self.several = self._last > self._first  # whether it has more than one job
+        self.crossing = np.zeros(len(self._first), bool)
+        # From the latest time of day, through midnight, to the earliest.
+        self._across = self.begins + DAY - self.ends
+
+    def find_pauses(self, dated: bool) -> None:
+        """Once sorted, a night's jobs have a pause of half a day or more in their middle."""
+        clock, group = self._clock, self._group
+        pauses = np.flatnonzero((np.diff(clock.seconds) >= DAY / 2) & (group[1:] == group[:-1]))
+        split = group[pauses]
+        like_one_shift = np.count_nonzero(self._across[split] <= _MIDNIGHT_PAUSE)
+        fewest = 1 if clock.certain else _FEWEST_SPLIT
+        common = like_one_shift >= max(_SHARE_SPLIT * self.several.sum(), fewest)
+        if not clock.may_pause and (common or (clock.certain and not dated)):
+            self.crossing[split] = True
+            self.begins[split] = clock.seconds[pauses + 1]
+            self.ends[split] = clock.seconds[pauses]
+
+    def find_rotations(self, by_row: np.ndarray) -> bool:
+        """In the table's order, a night's clock runs forward but for one leap back, at midnight.
+
+        Returns whether that explains every leap, so that the rows seem to be in the true order.
+        """
+        clock, group = self._clock, self._group
+        first, last, across = self._first, self._last, self._across
+        as_listed = clock.seconds[by_row]
+        back = np.flatnonzero((np.diff(as_listed) < 0) & (group[1:] == group[:-1]))
+        leaps = np.bincount(group[back], minlength=len(first))
+        rotated = (leaps == 1) & (as_listed[last] <= as_listed[first])
+        rotated &= across < DAY * (2 / 3 if clock.certain else 1 / 2)  # 12-hour clocks wrap sooner
+        rotated &= (last - first > 1) | (across <= _MIDNIGHT_PAUSE)  # two jobs may be reversed
+        if not clock.certain:  # jobs numbered 1, 2, 3 are no clock, wherever the table starts
+            rotated &= ~np.isclose(DAY - across, (last - first) * DAY / clock.day)
+        # Rows in no order are rotations now and then, by chance.
+        if 2 * rotated.sum() <= np.count_nonzero(leaps):
+            return False
+        self.crossing |= rotated
+        self.begins[rotated] = as_listed[first][rotated]
+        self.ends[rotated] = as_listed[last][rotated]
+        return bool(rotated.sum() == np.count_nonzero(leaps))
+
+
+def crossing_midnight(
+    written: str, clock: TimesOfDay, group: np.ndarray, by_row: np.ndarray | None, dated: bool
+) -> list[str]:
+    """A warning, if the groups of jobs that one clock orders seem to cross midnight.
+
+    `clock` and `group` are in sorted order, and `by_row` puts each group back in the table's.
+    If `dated`, a group may well be a calendar day. `written` is the column in an expression.
+    """
+    shifts = _Shifts(clock, group)
+    shifts.find_pauses(dated)
+    in_order = by_row is not None and shifts.find_rotations(by_row)
+    if not shifts.crossing.any():
+        return []
+
+    remedies = ["leave out `order=`, as the rows seem to be in order already"] if in_order else []
+    hour = _quiet_hour(shifts.begins[shifts.several], shifts.ends[shifts.several])
+    if hour is not None:
+        shifted = f"({written} - {hour * clock.day // 24}) % {clock.day}"
+        remedies.append(
+            f'put "{shifted}" in its place in `order=`, which starts the day at {hour}:00'
+        )
+    remedies.append("order by a time that has its own calendar date")
+    count = shifts.crossing.sum()
+    return [
+        f"{written} is a time of day, or looks like one, and {count:,} of the panels seem "
+        "to cross midnight (or noon, if it lacks AM and PM). Their later jobs were then sorted "
+        f"first. If so, {'; or '.join(remedies)}."
+    ]
+
+
+def clocks_going_back(name: str, seconds: np.ndarray, panel: np.ndarray) -> list[str]:
+    """A warning, if rows run forward but for one repeated hour early on a Sunday.
+
+    `seconds` are times with no zone, in the table's order within each panel.
+    """
+    back = np.flatnonzero((np.diff(seconds) < 0) & (panel[1:] == panel[:-1]))
+    before, after = seconds[back], seconds[back + 1]
+    repeated = (before // HOUR == after // HOUR) & (calendar("hour", after) < _HOUR_OF_CHANGE)
+    repeated &= calendar("weekday", after) == _SUNDAY
+    repeated &= np.isin(calendar("month", after), _MONTHS_OF_CHANGE)
+    if 2 * repeated.sum() <= len(back):
+        return []
+    return [
+        f"In {len(np.unique(panel[back[repeated]])):,} of the panels, the times in '{name}' step "
+        "back within the hour in which clocks go back, so sorting mixed the jobs of two hours. "
+        "If the rows are in the true order, leave out `order=`. Otherwise give the times with "
+        "their offset from UTC."
+    ]
+
+
+def _quiet_hour(begins: np.ndarray, ends: np.ndarray) -> int | None:
+    """An hour that lies inside no shift: the middle one of those that do not."""
+    length = (ends - begins) % DAY
+    waits = ((hour, (hour * HOUR - begins) % DAY) for hour in range(1, 24))
+    free = [hour for hour, wait in waits if not ((wait > 0) & (wait <= length)).any()]
+    return free[len(free) // 2] if free else None
+
 
 # The last key is taken to number the jobs only if enough of its steps are of exactly 1.
 _MOST_GAPS_PER_ONE = 3

@@ -1,4 +1,7 @@
-"""One view of pandas, Polars and Arrow tables, which converts a column only when it is used."""
+"""One view of pandas, Polars and Arrow tables.
+
+A column is converted only when it is used, and then to the type in which pandas would hold it.
+"""
 
 import os
 from collections.abc import Callable, Mapping
@@ -8,9 +11,7 @@ import numpy as np
 import pandas as pd
 
 from seqbias_jax._errors import DataError, SpecificationError, listing, suggestion
-from seqbias_jax.jobs._categories import Values
-from seqbias_jax.jobs._column_kinds import ColumnForm, convert
-from seqbias_jax.jobs._foreign import from_arrow, from_polars
+from seqbias_jax.jobs._column_kinds import ColumnForm, Values, convert
 from seqbias_jax.jobs._measure import Measure
 from seqbias_jax.jobs._raw_column import RawColumn, as_number, as_text, in_expression
 
@@ -18,7 +19,7 @@ if TYPE_CHECKING:
     import polars as pl
     import pyarrow as pa
 
-    from seqbias_jax.jobs._job_columns import Jobs
+    from seqbias_jax.jobs._jobs import Jobs
 
 
 class Definition(Protocol):
@@ -251,3 +252,42 @@ def _not_a_table(data: object) -> str:
         "The data must be a pandas or Polars DataFrame or an Arrow table, not "
         f"{type(data).__name__}. Make one first, for instance with {hint}."
     )
+
+
+def from_arrow(column: "pa.Array | pa.ChunkedArray") -> pd.Series:
+    import pyarrow as pa
+
+    if pa.types.is_integer(column.type) and column.null_count:
+        return _integers(column.fill_null(0).to_numpy(), column.is_null())
+    series = column.to_pandas()
+    if pa.types.is_dictionary(column.type) and not column.type.ordered:
+        # A dictionary's order is often that of first appearance, which no result may depend on.
+        return series.cat.reorder_categories(series.cat.categories.sort_values())
+    return series
+
+
+def from_polars(column: "pl.Series") -> pd.Series:
+    """Convert without pyarrow, which Polars users need not have."""
+    import polars as pl
+
+    if isinstance(column.dtype, pl.Enum):
+        codes = column.to_physical().cast(pl.Int64).fill_null(-1).to_numpy()
+        levels = column.dtype.categories.to_list()
+        return pd.Series(pd.Categorical.from_codes(codes, levels, ordered=True))
+    if column.dtype == pl.Categorical:
+        return pd.Series(column.cast(pl.String).to_numpy(), dtype="category")
+    if column.dtype == pl.Int128:  # which NumPy lacks
+        column = column.cast(pl.String)
+    if column.dtype.is_integer() and column.null_count():
+        return _integers(column.fill_null(0).to_numpy(), column.is_null())
+    if column.dtype.is_nested():
+        return pd.Series(column.to_list(), dtype=object)
+    series = pd.Series(column.to_numpy(), copy=False)
+    if zone := getattr(column.dtype, "time_zone", None):
+        return series.dt.tz_localize("UTC").dt.tz_convert(zone)
+    return series
+
+
+def _integers(values: np.ndarray, missing: "pa.Array | pa.ChunkedArray | pl.Series") -> pd.Series:
+    """Integers with gaps, which the default conversion would round through float64."""
+    return pd.Series(pd.arrays.IntegerArray(np.array(values), np.array(missing, dtype=bool)))

@@ -4,7 +4,7 @@ import numpy as np
 
 from seqbias_jax.design._evaluator import Evaluator
 from seqbias_jax.formulas._formula import parse_formula
-from seqbias_jax.jobs._jobs import arrange
+from seqbias_jax.jobs._arrange import arrange
 from seqbias_jax.jobs._table import Table
 
 

@@ -14,7 +14,7 @@ import xlwt
 
 from seqbias_jax._errors import DataError, SeqbiasError, SeqbiasWarning, SpecificationError
 from seqbias_jax.files import read_table
-from seqbias_jax.jobs._jobs import arrange
+from seqbias_jax.jobs._arrange import arrange
 from seqbias_jax.jobs._table import Table
 
 FRAME = pd.DataFrame({"id": ["007", "7", "7"], "n": [0, 1, 2], "x": [0.0, None, 1.234]})

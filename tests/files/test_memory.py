@@ -9,7 +9,7 @@ import pytest
 
 from seqbias_jax._errors import DataError
 from seqbias_jax.files import read_table
-from seqbias_jax.files._memory import _allowances
+from seqbias_jax.files._loading import _allowances
 
 CAPPED = """
 import re, resource, sys

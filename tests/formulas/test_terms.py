@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from seqbias_jax._errors import DataError, SpecificationError
 from seqbias_jax.design._evaluator import Evaluator
 from seqbias_jax.formulas._formula import column_at, parse_expression, parse_formula
-from seqbias_jax.jobs._jobs import arrange
+from seqbias_jax.jobs._arrange import arrange
 from seqbias_jax.jobs._table import Table
 from tests.design.formula_tools import design, evaluator
 from tests.formulas import formula_loop as loop

@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from seqbias_jax._errors import DataError, SpecificationError
-from seqbias_jax.jobs._jobs import arrange
+from seqbias_jax.jobs._arrange import arrange
 from seqbias_jax.jobs._table import Table
 
 

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from seqbias_jax._errors import DataError, SpecificationError
-from seqbias_jax.jobs._jobs import arrange
+from seqbias_jax.jobs._arrange import arrange
 from seqbias_jax.jobs._table import Table
 from tests.tools import in_processes
 
