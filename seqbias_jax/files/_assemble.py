@@ -14,8 +14,14 @@ import pandas as pd
 from pandas.api.extensions import ExtensionDtype
 
 from seqbias_jax._errors import DataError, SpecificationError, listing, warn
-from seqbias_jax.files._columns import (
+from seqbias_jax.cells import (
     EXACT_IN_FLOAT,
+    FIRST_ROW_KEY,
+    FIRST_ROWS_KEY,
+    MISSING_NUMBER,
+    VALUE_LABELS_KEY,
+)
+from seqbias_jax.files._columns import (
     Cells,
     TablePart,
     ValueLabels,
@@ -24,7 +30,7 @@ from seqbias_jax.files._columns import (
     typed_column,
 )
 from seqbias_jax.files._numbers import Example, MarkEvidence, Spellings, decimal_mark, marks_in
-from seqbias_jax.files._options import MISSING_NUMBER, CellOptions, ReadOptions
+from seqbias_jax.files._options import CellOptions, ReadOptions
 from seqbias_jax.files._paths import FileEntry
 
 
@@ -60,7 +66,7 @@ def assemble(parts: Sequence[TablePart], options: ReadOptions, source: str | Non
             warn(note)
     _record_first_rows(frame, parts)
     if codes:
-        frame.attrs["value_labels"] = codes
+        frame.attrs[VALUE_LABELS_KEY] = codes
     return frame
 
 
@@ -76,11 +82,11 @@ def _live_rows(parts: Sequence[TablePart]) -> np.ndarray | None:
 def _record_first_rows(frame: pd.DataFrame, parts: Sequence[TablePart]) -> None:
     """For `jobs.Table.row_label`, which names a row as its file numbers it."""
     if len(parts) == 1:
-        frame.attrs["first_row_in_file"] = parts[0].first_row
+        frame.attrs[FIRST_ROW_KEY] = parts[0].first_row
         return
     starts = accumulate(map(len, parts), initial=0)
     # One text, as pandas copies `attrs` item by item at every step.
-    frame.attrs["first_rows_in_files"] = "\0".join(
+    frame.attrs[FIRST_ROWS_KEY] = "\0".join(
         f"{start} {part.first_row} {part.name}" for start, part in zip(starts, parts, strict=False)
     )
 

@@ -10,16 +10,15 @@ import numpy as np
 import pandas as pd
 
 from seqbias_jax._errors import listing, warn
-from seqbias_jax.cells import SPREADSHEET_ERRORS
+from seqbias_jax.cells import EXACT_IN_FLOAT, MISSING, MISSING_NUMBER, SPREADSHEET_ERRORS, as_code
 from seqbias_jax.files._numbers import Spellings, number_pattern, plain_amounts, translation
-from seqbias_jax.files._options import MISSING, MISSING_NUMBER, CellOptions
+from seqbias_jax.files._options import CellOptions
 
 # The text of each code in a column of Stata's or SPSS's. The reader's library chooses the codes'
 # type, which is a number wherever they are used.
 ValueLabels = Mapping[Any, str]
 
 SHORT = np.dtype("S8")  # text that fits in one 64-bit integer
-EXACT_IN_FLOAT = 2**53  # from here on, float64 skips some integers
 _BEYOND_INT64 = 2**63
 
 # Text seldom holds many numbers, and a million timestamps need not all be tried. So about
@@ -230,7 +229,7 @@ def _numbers(codes: np.ndarray, labels: list[str], live: np.ndarray | None) -> p
             return pd.Series(pd.arrays.IntegerArray(values, gaps))
         return pd.Series(np.where(gaps, np.nan, values), copy=False)
     # 1.10 and 1.1, or 1e5 and 10e4, are two ids; 1 and 1.0 are one.
-    distinct = {re.sub(r"\.0*$", "", x.lstrip("+")) if x[-1] in "0." else x for x in filled}
+    distinct = {as_code(x) if x[-1] in "0." else x for x in filled}
     numbers = {float(label) for label in distinct}
     if len(numbers) < len(distinct - {"-0"}) or any(map(_NO_FLOAT.fullmatch, distinct)):
         return None

@@ -18,6 +18,7 @@ import numpy as np
 import pandas as pd
 
 from seqbias_jax._errors import DataError
+from seqbias_jax.cells import MISSING
 from seqbias_jax.files._columns import SHORT, Cells, TablePart, sentinels
 from seqbias_jax.files._encoding import to_utf8
 from seqbias_jax.files._header import (
@@ -30,7 +31,7 @@ from seqbias_jax.files._header import (
 )
 from seqbias_jax.files._loading import LoadedFile
 from seqbias_jax.files._numbers import Spellings, marks_that_fit
-from seqbias_jax.files._options import MISSING, CellOptions, ReadOptions
+from seqbias_jax.files._options import CellOptions, ReadOptions
 
 # How pandas is to read a column: as numbers, or as text that does or does not fit in `SHORT`.
 _Parsing: TypeAlias = Literal["int", "float", "short", "long"]

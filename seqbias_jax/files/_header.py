@@ -8,9 +8,10 @@ from typing import NamedTuple
 import pandas as pd
 
 from seqbias_jax._errors import DataError
+from seqbias_jax.cells import MISSING
 from seqbias_jax.files._columns import Cells
 from seqbias_jax.files._loading import LoadedFile
-from seqbias_jax.files._options import MISSING, ReadOptions
+from seqbias_jax.files._options import ReadOptions
 
 HEADER_SEARCH = 100  # the rows that `find_header` needs: titles, the header and data to compare
 WIDTH_FOR_FOOTNOTES = 3  # in a narrower table, a row with one filled cell may well be data

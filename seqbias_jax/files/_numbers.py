@@ -7,7 +7,8 @@ from typing import NamedTuple
 from unicodedata import normalize
 
 from seqbias_jax._errors import DataError, warn
-from seqbias_jax.files._options import MISSING_NUMBER, OTHER_MARK, ReadOptions
+from seqbias_jax.cells import MISSING_NUMBER
+from seqbias_jax.files._options import OTHER_MARK, ReadOptions
 
 _SPACES = " \u00a0\u202f\u2009"
 _HAS_DIGIT = re.compile(r"\d")

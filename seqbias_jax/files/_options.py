@@ -7,17 +7,20 @@ from dataclasses import dataclass, field
 from typing import Literal, NamedTuple, TypeAlias
 
 from seqbias_jax._errors import SpecificationError, suggestion, warn
+from seqbias_jax.cells import fold_name
 
 Marks: TypeAlias = str | float | Iterable[str | float]
 GivenMarks: TypeAlias = Marks | Mapping[str, Marks]
+FileFormat: TypeAlias = Literal[
+    "csv", "json", "excel", "parquet", "feather", "stata", "sas", "spss", "r"
+]
+DecimalMark: TypeAlias = Literal[".", ",", "comma"]
+ThousandsMark: TypeAlias = Literal["", ".", ",", " ", "'", "comma", "space"]
 
-# Missing wherever they stand. 'None' and 'Na' are not here, as they are often real categories.
-MISSING = frozenset(
-    {"NA", "na", "N/A", "n/a", "N/a", "n.a.", "N.A.", "#N/A", "#NA", "<NA>", "NaN", "nan", "NAN"}
-    | {"NaT", "NULL", "null", "Null", "\\N", ".", "?", "-", "--", "–", "—"}
-)
-# Missing in a column of numbers, in any letter case.
-MISSING_NUMBER = frozenset({mark.casefold() for mark in MISSING} | {"none", "missing", ""})
+OTHER_MARK = {".": ",", ",": "."}
+
+# For marks that are awkward to type in a shell.
+_WORDS = {"tab": "\t", "\\t": "\t", "comma": ",", "semicolon": ";", "pipe": "|", "space": " "}
 
 
 @dataclass(frozen=True)
@@ -62,7 +65,7 @@ class MarksFromFlags(tuple[str, ...]):
         for key, equals, mark in (flag.partition("=") for flag in self):
             if decimal != "," and re.search(r"\d,-?\d", mark or key):
                 warn(f"'{mark or key}' was taken for one mark. Repeat `na_values=` for several.")
-            is_near = difflib.get_close_matches(_folded(key), list(map(_folded, names)))
+            is_near = difflib.get_close_matches(fold_name(key), list(map(fold_name, names)))
             if equals and is_near and not _places(key, names):
                 warn(
                     f"The table has no column '{key}' (`na_values=`), so '{key}={mark}' was taken "
@@ -93,23 +96,7 @@ def _marks(given: Marks) -> frozenset[str]:
 def _places(key: str, names: Sequence[str]) -> list[int]:
     """Of the columns with exactly that name, or else with it in another case or spacing."""
     exact = [place for place, name in enumerate(names) if name.strip() == key]
-    return exact or [place for place, name in enumerate(names) if _folded(name) == _folded(key)]
-
-
-def _folded(name: str) -> str:
-    return " ".join(name.split()).casefold()
-
-
-FileFormat: TypeAlias = Literal[
-    "csv", "json", "excel", "parquet", "feather", "stata", "sas", "spss", "r"
-]
-DecimalMark: TypeAlias = Literal[".", ",", "comma"]
-ThousandsMark: TypeAlias = Literal["", ".", ",", " ", "'", "comma", "space"]
-
-OTHER_MARK = {".": ",", ",": "."}
-
-# For marks that are awkward to type in a shell.
-_WORDS = {"tab": "\t", "\\t": "\t", "comma": ",", "semicolon": ";", "pipe": "|", "space": " "}
+    return exact or [place for place, name in enumerate(names) if fold_name(name) == fold_name(key)]
 
 
 @dataclass(frozen=True)

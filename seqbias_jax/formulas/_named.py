@@ -11,6 +11,7 @@ import pandas as pd
 
 from seqbias_jax._errors import SpecificationError, suggestion
 from seqbias_jax._types import UserFunctions
+from seqbias_jax.cells import EXACT_IN_FLOAT
 from seqbias_jax.formulas._elementwise import is_logical
 from seqbias_jax.formulas._formula import parse_expression
 from seqbias_jax.formulas._job_values import Causes, Computed, JobValues
@@ -33,7 +34,6 @@ _LIKE_A_NAME = re.compile(r"\w+(-\w+)+|[\w ]+ [(\[][^()]*[)\]]")
 _PLACING = ("panel", "order", "cluster", "by")  # the keywords that say where a job belongs
 _JOINS = {("operation", name) for name in ("add", "multiply", "divide")}
 _NEAR_A_NAME = 0.85  # difflib's ratio, from which a text is taken for a slip in a column's name
-_EXACT_INTEGERS = 2**53  # float64 holds every whole number below this
 
 
 def open_table(data: object, functions: UserFunctions | None = None) -> Table:
@@ -98,7 +98,7 @@ class NamedExpression:
         if measure.kind == "time":
             times = pd.Series(as_times(values))
             return times if measure.zone is None else times.dt.tz_localize("UTC")
-        whole = (np.abs(values) < _EXACT_INTEGERS).all() and (values % 1 == 0).all()
+        whole = (np.abs(values) < EXACT_IN_FLOAT).all() and (values % 1 == 0).all()
         return pd.Series(values.astype(np.int64) if whole else values)
 
     def doubts(self, jobs: Jobs | None) -> list[str]:

@@ -18,6 +18,7 @@ from pandas.api.extensions import ExtensionDtype
 
 from seqbias_jax._errors import DataError
 from seqbias_jax._runtime.processes import anywhere, gather, total
+from seqbias_jax.cells import as_code, is_absent
 from seqbias_jax.jobs._measure import (
     CATEGORY,
     DAY,
@@ -33,11 +34,9 @@ from seqbias_jax.jobs._raw_column import (
     TRUTH,
     TYPED_KINDS,
     RawColumn,
-    as_code,
     as_numbers,
     as_text,
     in_expression,
-    is_absent,
     is_word,
     narrow_float,
     recode,

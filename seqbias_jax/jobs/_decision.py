@@ -9,17 +9,9 @@ import numpy as np
 
 from seqbias_jax._errors import DataError, SpecificationError, listing
 from seqbias_jax._runtime.processes import everywhere, total, union
+from seqbias_jax.cells import as_code, is_absent
 from seqbias_jax.jobs._column_kinds import sort_labels
-from seqbias_jax.jobs._raw_column import (
-    TRUTH,
-    RawColumn,
-    as_code,
-    as_number,
-    as_text,
-    is_absent,
-    is_word,
-    spread,
-)
+from seqbias_jax.jobs._raw_column import TRUTH, RawColumn, as_number, as_text, is_word, spread
 
 # A number, or text in lower case.
 _Meaning = float | str

@@ -7,15 +7,9 @@ import numpy as np
 import pandas as pd
 
 from seqbias_jax._errors import DataError, listing
+from seqbias_jax.cells import is_absent
 from seqbias_jax.jobs._column_kinds import sort_labels
-from seqbias_jax.jobs._raw_column import (
-    TYPED_KINDS,
-    RawColumn,
-    as_numbers,
-    as_text,
-    is_absent,
-    recode,
-)
+from seqbias_jax.jobs._raw_column import TYPED_KINDS, RawColumn, as_numbers, as_text, recode
 from seqbias_jax.jobs._text_times import is_date, same_dates
 
 

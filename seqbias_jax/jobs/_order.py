@@ -9,15 +9,14 @@ import numpy as np
 import pandas as pd
 
 from seqbias_jax._errors import DataError
+from seqbias_jax.cells import EXACT_IN_FLOAT, is_absent
 from seqbias_jax.jobs._column_kinds import naive_times
 from seqbias_jax.jobs._measure import MeasureKind
-from seqbias_jax.jobs._raw_column import RawColumn, as_numbers, in_expression, is_absent, spread
+from seqbias_jax.jobs._raw_column import RawColumn, as_numbers, in_expression, spread
 from seqbias_jax.jobs._text_times import read_times
 
 # An "instant" is a time that has a zone, so no change of the clocks can mislead.
 _KeyKind: TypeAlias = MeasureKind | Literal["instant"]
-
-_EXACT_IN_FLOAT = 2**53  # from here on, float64 skips some integers
 
 
 @dataclass(frozen=True)
@@ -107,7 +106,7 @@ def _read_labels(
                 "instant" if zoned else times.kind,
                 times.doubts(in_expression(name)),
             )
-    elif labels and np.abs(numbers).max() >= _EXACT_IN_FLOAT and all(map(str.isdecimal, labels)):
+    elif labels and np.abs(numbers).max() >= EXACT_IN_FLOAT and all(map(str.isdecimal, labels)):
         # As floats some would tie, so their ranks stand for them.
         integers = np.array([int(label) for label in labels], dtype=object)
         _, ranks = np.unique(integers, return_inverse=True)

@@ -2,7 +2,6 @@
 
 import datetime as dt
 import keyword
-import re
 import unicodedata
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -13,17 +12,7 @@ import pandas as pd
 from pandas.api.extensions import ExtensionDtype
 
 from seqbias_jax._errors import DataError
-from seqbias_jax.cells import SPREADSHEET_ERRORS
-
-# What is left of a missing value after `astype(str)`. These are never a level or an id.
-_BLANK = frozenset({"", "nan", "NaN", "<NA>", "NaT"})
-
-# Missing among numbers, times or yes/no answers; among other text they may be real values.
-_ABSENT = frozenset(
-    {"na", "n/a", "n.a.", "#n/a", "#na", "nan", "null", "none", "missing", "\\n"}
-    | {".", "-", "--", "–", "—", "?"}
-    | {error.casefold() for error in SPREADSHEET_ERRORS}
-)
+from seqbias_jax.cells import BLANK
 
 # Spaces that look like an ordinary one, and marks that cannot be seen at all.
 _LOOK_ALIKE = dict.fromkeys([0xA0, *range(0x2000, 0x200B), 0x202F, 0x205F, 0x3000], " ")
@@ -98,7 +87,7 @@ class RawColumn:
         codes, values = self.distinct()
         places: dict[str, int] = {}
         mapping = [
-            -1 if label in _BLANK else places.setdefault(label, len(places))
+            -1 if label in BLANK else places.setdefault(label, len(places))
             for label in map(as_text, values.tolist())
         ]
         if len(places) < len(mapping):  # some values are blank, or are spelt alike
@@ -154,15 +143,6 @@ def is_word(label: str) -> bool:
     """Whether its letter case means nothing. In short codes such as 'Aa' and 'aa', it matters."""
     usual = label in (label.lower(), label.upper(), label.title(), label.capitalize())
     return label.casefold() in ("yes", "no") or (usual and len(label) > _LONGEST_CODE)
-
-
-def as_code(number: str) -> str:
-    """A number's text as an id: 1 and 1.0 are one, but 007 and 7 are two, as are 1.10 and 1.1."""
-    return re.sub(r"\.0*$", "", number.lstrip("+").replace("−", "-"))
-
-
-def is_absent(label: str) -> bool:
-    return label.casefold() in _ABSENT
 
 
 def as_number(label: str) -> float:

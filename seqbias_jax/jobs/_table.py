@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from seqbias_jax._errors import DataError, SpecificationError, listing, suggestion
+from seqbias_jax.cells import FIRST_ROW_KEY, FIRST_ROWS_KEY, VALUE_LABELS_KEY, fold_name
 from seqbias_jax.jobs._column_kinds import ColumnForm, Values, convert
 from seqbias_jax.jobs._measure import Measure
 from seqbias_jax.jobs._raw_column import RawColumn, as_number, as_text, in_expression
@@ -173,12 +174,12 @@ class Table:
             cells = {name: self.column(name).series.reset_index(drop=True) for name in self._used}
             labels = {name: self.value_labels(name) for name in cells if self.value_labels(name)}
             self._extract = pd.DataFrame(cells)
-            self._extract.attrs = {"value_labels": labels}
+            self._extract.attrs = {VALUE_LABELS_KEY: labels}
         return self._extract
 
     def value_labels(self, name: str) -> Mapping[str, float]:
         """The code of each Stata or SPSS value label, as `read_table` left them."""
-        return getattr(self._data, "attrs", {}).get("value_labels", {}).get(name, {})
+        return getattr(self._data, "attrs", {}).get(VALUE_LABELS_KEY, {}).get(name, {})
 
     def as_stored(self, name: str, value: object) -> object:
         """A value label or its code, as whichever the column holds; any other value unchanged."""
@@ -209,7 +210,8 @@ class Table:
 
 
 def _fold(name: str) -> str:
-    return " ".join(as_text(name).split()).casefold()
+    """Like `fold_name`, and also blind to Unicode's forms and to characters that cannot be seen."""
+    return fold_name(as_text(name))
 
 
 def _library(data: object) -> str:
@@ -230,9 +232,9 @@ def _row_in_file(frame: pd.DataFrame, row: int) -> str | None:
     index = frame.index
     if index.dtype.kind != "i" or index.name is not None:
         return None
-    if (first_row := frame.attrs.get("first_row_in_file")) is not None:
+    if (first_row := frame.attrs.get(FIRST_ROW_KEY)) is not None:
         return f"row {index[row] + first_row} of the file"
-    if files := frame.attrs.get("first_rows_in_files"):
+    if files := frame.attrs.get(FIRST_ROWS_KEY):
         for file in reversed(files.split("\0")):
             start, first_row, name = file.split(" ", 2)
             if index[row] >= int(start):
