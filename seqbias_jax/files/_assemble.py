@@ -62,7 +62,7 @@ def assemble(parts: Sequence[TablePart], options: ReadOptions, source: str | Non
     if len(parts) > 1:
         file_of_row = np.repeat(np.arange(len(parts)), list(map(len, parts)))[frame.index]
         recorded = frame.loc[:, frame.columns != source]
-        for note in repeated_rows(recorded, file_of_row, [part.name for part in parts]):
+        for note in _repeated_rows(recorded, file_of_row, [part.name for part in parts]):
             warn(note)
     _record_first_rows(frame, parts)
     if codes:
@@ -298,7 +298,7 @@ class _Repeat(NamedTuple):
     rows: int
 
 
-def repeated_rows(frame: pd.DataFrame, file_of_row: np.ndarray, names: Sequence[str]) -> list[str]:
+def _repeated_rows(frame: pd.DataFrame, file_of_row: np.ndarray, names: Sequence[str]) -> list[str]:
     """A warning, if files repeat each other's rows. `frame` has no column for the file's name."""
     columns = [_hashed(column) for _, column in frame.items()]
     rows = pd.util.hash_pandas_object(

@@ -51,16 +51,16 @@ _ZERO = ord("0")
 
 def read_csv(file: LoadedFile, options: ReadOptions) -> TablePart:
     data = _tidy(to_utf8(file, options.encoding), file.name)
-    declared, data = declared_delimiter(data)
+    declared, data = _declared_delimiter(data)
     above = (options.header_row or 1) - 1
-    delimiter = options.delimiter or declared or find_delimiter(data, above, file)
+    delimiter = options.delimiter or declared or _find_delimiter(data, above, file)
     if delimiter == " " and data.startswith(b'"'):
         data = data.replace(b'\\"', b'""')  # how R's write.table escapes a quotation mark
     try:
         rows, last_lines = _first_rows(data, delimiter, above + _SAMPLE)
         start, names = find_header(rows[: above + HEADER_SEARCH], file, options)
         sample = rows[start:]
-        if options.names is None and has_row_names(data, delimiter, names, sample, file):
+        if options.names is None and _has_row_names(data, delimiter, names, sample, file):
             names = ["", *names]
         if len(names) >= WIDTH_FOR_FOOTNOTES:
             data = _without_footnotes(data, delimiter, file)
@@ -80,7 +80,7 @@ def read_csv(file: LoadedFile, options: ReadOptions) -> TablePart:
 
 def _first_rows(data: bytes, delimiter: str, count: int) -> tuple[list[list[str]], list[int]]:
     """The rows, and the line on which each ends, since a quoted cell may span lines."""
-    reader = records(data, delimiter)
+    reader = _records(data, delimiter)
     rows, last_lines = [], []
     for row in islice(reader, count):
         rows.append(row)
@@ -136,7 +136,7 @@ class _Body:
             )
 
     def check_widths(self) -> None:
-        check_widths(self.data, self.delimiter, self.rows_above, self.width, self.file)
+        _check_widths(self.data, self.delimiter, self.rows_above, self.width, self.file)
 
     def has_zero_padding(self) -> bool:
         """Whether any cell might be like 007. Times and dates such as 09:05 do not count."""
@@ -320,7 +320,7 @@ def _without_footnotes(data: bytes, delimiter: str, file: LoadedFile) -> bytes:
     while end:
         start = data.rfind(b"\n", 0, end - 1) + 1
         line = data[start:end].decode()
-        cells = [cell for cell in next(records(data[start:end], delimiter), []) if cell.strip()]
+        cells = [cell for cell in next(_records(data[start:end], delimiter), []) if cell.strip()]
         ends_quoted_cell = line.count('"') % 2  # which began on an earlier line
         if cells and (ends_quoted_cell or not start or not is_remark(cells)):
             break
@@ -347,18 +347,18 @@ class _Records(Protocol):
     def __next__(self) -> list[str]: ...
 
 
-def records(data: bytes, delimiter: str) -> _Records:
+def _records(data: bytes, delimiter: str) -> _Records:
     text = io.TextIOWrapper(io.BytesIO(data), encoding="utf-8", newline="")
     return csv.reader(text, delimiter=delimiter, skipinitialspace=True)
 
 
-def declared_delimiter(data: bytes) -> tuple[str | None, bytes]:
+def _declared_delimiter(data: bytes) -> tuple[str | None, bytes]:
     """Excel's first line `sep=;`, and the data with that line blank."""
     line = _DECLARED.match(data)
     return (line[1].decode(), b"\n" + data[line.end() :]) if line else (None, data)
 
 
-def find_delimiter(data: bytes, skip: int, file: LoadedFile) -> str:
+def _find_delimiter(data: bytes, skip: int, file: LoadedFile) -> str:
     """The delimiter that splits most of the first rows into equally many cells."""
     if not skip and _QUOTED_WORDS.match(data):
         return " "
@@ -366,7 +366,7 @@ def find_delimiter(data: bytes, skip: int, file: LoadedFile) -> str:
     def score(delimiter: str) -> tuple[int, int]:
         """How many rows it splits, and how many into the commonest width. Zeros if unfit."""
         try:
-            rows = list(islice(records(data, delimiter), skip, skip + _SCORED_ROWS))
+            rows = list(islice(_records(data, delimiter), skip, skip + _SCORED_ROWS))
         except csv.Error:
             return 0, 0
         if delimiter == " " and len(rows) > 1 and len(rows[0]) + 1 == len(rows[1]):
@@ -391,7 +391,7 @@ def find_delimiter(data: bytes, skip: int, file: LoadedFile) -> str:
     return ","
 
 
-def has_row_names(
+def _has_row_names(
     data: bytes, delimiter: str, names: list[str], rows: list[list[str]], file: LoadedFile
 ) -> bool:
     """Whether each row starts with a name that the header leaves out, as in R's write.table."""
@@ -411,12 +411,12 @@ def has_row_names(
     return True
 
 
-def check_widths(data: bytes, delimiter: str, skip: int, width: int, file: LoadedFile) -> None:
+def _check_widths(data: bytes, delimiter: str, skip: int, width: int, file: LoadedFile) -> None:
     """Report rows with too many or too few cells, which pandas would shift or pad in silence."""
     name = file.name
     short = []  # the numbers of the rows that have too few cells
     last = 0  # the number of the last row that is not a blank line
-    for number, row in enumerate(islice(records(data, delimiter), skip, None), skip + 1):
+    for number, row in enumerate(islice(_records(data, delimiter), skip, None), skip + 1):
         if len(row) == width or any(cell.strip() for cell in row):
             last = number
             if any(cell.strip() for cell in row[width:]):

@@ -23,10 +23,10 @@ _FIGURE = re.compile(r"[-+]?[\d.,:/ -]*\d[\d.,:/ -]*(T\d\d:[\d:.+-]+Z?|[eE][-+]\
 # A word and a space, in either order, or the sign of a comment.
 _SENTENCE = re.compile(r"[^\W\d]{2}.*\s|\s.*[^\W\d]{3}|^#")
 
-TextRows = Sequence[Sequence[str]]
+_TextRows = Sequence[Sequence[str]]
 
 
-def find_header(rows: TextRows, file: LoadedFile, options: ReadOptions) -> tuple[int, list[str]]:
+def find_header(rows: _TextRows, file: LoadedFile, options: ReadOptions) -> tuple[int, list[str]]:
     """Where the data start among a file's first rows, and the column names."""
     rows = [[cell.strip() for cell in row] for row in rows]
     if not any(map(any, rows)):
@@ -52,7 +52,7 @@ def find_header(rows: TextRows, file: LoadedFile, options: ReadOptions) -> tuple
     return start, list(options.names)
 
 
-def _first_of_data(rows: TextRows, names: Sequence[str], file: LoadedFile) -> int:
+def _first_of_data(rows: _TextRows, names: Sequence[str], file: LoadedFile) -> int:
     """In a file that is said to have no header."""
     filled = [place for place, row in enumerate(rows) if any(row)]
     start = next((p for p in filled if not is_remark([*filter(None, rows[p])])), filled[0])
@@ -74,7 +74,7 @@ def _first_of_data(rows: TextRows, names: Sequence[str], file: LoadedFile) -> in
     return start
 
 
-def _guess_header(rows: TextRows, file: LoadedFile) -> int:
+def _guess_header(rows: _TextRows, file: LoadedFile) -> int:
     """The place of the first row that has over half the usual number of cells, as a rule."""
     cells = [[cell for cell in row if cell] for row in rows]
     filled = [place for place, row in enumerate(cells) if row]
@@ -115,7 +115,7 @@ class _Likeness(NamedTuple):
     as_names: int  # words over figures
 
 
-def _likeness(row: Sequence[str], below: TextRows) -> _Likeness:
+def _likeness(row: Sequence[str], below: _TextRows) -> _Likeness:
     as_data = as_names = 0
     for place, cell in enumerate(row):
         column = [x[place] for x in below if place < len(x) and x[place] and x != row]

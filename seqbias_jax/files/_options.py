@@ -24,7 +24,7 @@ _WORDS = {"tab": "\t", "\\t": "\t", "comma": ",", "semicolon": ";", "pipe": "|",
 
 
 @dataclass(frozen=True)
-class MissingMarks:
+class _MissingMarks:
     """`na_values`, checked. An empty set means that only blank text is missing."""
 
     everywhere: frozenset[str] | None = None
@@ -59,7 +59,7 @@ class MarksFromFlags(tuple[str, ...]):
                 by_column[key] = by_column.get(key, frozenset()) | _marks(mark)
             else:
                 plain.append(flag)
-        return MissingMarks(_marks(plain) if plain else None, by_column).of_columns(names)
+        return _MissingMarks(_marks(plain) if plain else None, by_column).of_columns(names)
 
     def check(self, names: Sequence[str], decimal: str) -> None:
         for key, equals, mark in (flag.partition("=") for flag in self):
@@ -73,12 +73,12 @@ class MarksFromFlags(tuple[str, ...]):
                 )
 
 
-def check_marks(given: GivenMarks | None) -> MissingMarks | MarksFromFlags:
+def _check_na_values(given: GivenMarks | None) -> _MissingMarks | MarksFromFlags:
     if isinstance(given, MarksFromFlags):
         return given
     if isinstance(given, Mapping):
-        return MissingMarks(by_column={str(name): _marks(marks) for name, marks in given.items()})
-    return MissingMarks(None if given is None else _marks(given))
+        return _MissingMarks(by_column={str(name): _marks(marks) for name, marks in given.items()})
+    return _MissingMarks(None if given is None else _marks(given))
 
 
 def _marks(given: Marks) -> frozenset[str]:
@@ -109,7 +109,7 @@ class ReadOptions:
     decimal: str | None  # "." or ","
     thousands: str | None  # empty if digits are not grouped
     header_row: int | None  # from 1
-    na_values: MissingMarks | MarksFromFlags
+    na_values: _MissingMarks | MarksFromFlags
     names: tuple[str, ...] | None
 
     def of_columns(self, names: Sequence[str]) -> list["CellOptions"]:
@@ -145,7 +145,7 @@ def check_read_options(
         decimal=decimal,
         thousands=thousands,
         header_row=None if header_row is None else _check_header_row(header_row),
-        na_values=check_marks(na_values),
+        na_values=_check_na_values(na_values),
         names=None if names is None else _check_names(names),
     )
 

@@ -49,7 +49,6 @@ from seqbias_jax.formulas._nodes import Fill, Node, NodeOptions, bind, is_leaf, 
 from seqbias_jax.formulas._refusals import MAX_COLUMNS, MAX_LEVELS, Misuse, Unfit, blaming
 from seqbias_jax.formulas._time_warnings import doubts_among, shifted_doubts
 from seqbias_jax.formulas._timing import (
-    Reading,
     Timing,
     check_timing,
     columns_read,
@@ -76,7 +75,6 @@ __all__ = [
     "Node",
     "NodeOptions",
     "Operand",
-    "Reading",
     "Term",
     "Timing",
     "Transform",

@@ -16,8 +16,8 @@ from seqbias_jax.formulas._nodes import (
     is_along_panel,
     shift,
 )
-from seqbias_jax.formulas._refusals import MAX_HISTORY, MAX_OFFSET
-from seqbias_jax.formulas._syntax import Refusal, for_name, shorten
+from seqbias_jax.formulas._refusals import MAX_HISTORY, MAX_OFFSET, Refusal
+from seqbias_jax.formulas._syntax import for_name, shorten
 from seqbias_jax.formulas._transforms import BASES, PARAMETERS, check_transform_options
 from seqbias_jax.jobs import CALENDAR, SECONDS_IN
 

@@ -37,7 +37,7 @@ NUMPY_FUNCTIONS = (
 COMPARISONS = ("equal", "not_equal", "less", "less_equal", "greater", "greater_equal", "isin")
 
 
-class LevelTest(NamedTuple):
+class _LevelTest(NamedTuple):
     """A comparison of a categorical operand with constants."""
 
     values: Categories
@@ -83,14 +83,14 @@ def truth(operand: Operand) -> np.ndarray:
     return np.where(known, values, np.nan)
 
 
-def compared_levels(node: Node, operands: Sequence[Operand]) -> LevelTest | None:
+def compared_levels(node: Node, operands: Sequence[Operand]) -> _LevelTest | None:
     """The categorical operand and the constants, if the node tests one against the other."""
     if node.name == "isin" and isinstance(operands[0], Categories):
-        return LevelTest(operands[0], list(node.option("among")))
+        return _LevelTest(operands[0], list(node.option("among")))
     if node.name in ("equal", "not_equal"):
         for values, other in (operands, operands[::-1]):
             if isinstance(values, Categories) and isinstance(other, str | int | float):
-                return LevelTest(values, [other])
+                return _LevelTest(values, [other])
     return None
 
 
@@ -142,7 +142,7 @@ def _and_or(name: str, operands: Sequence[Operand]) -> np.ndarray:
     return np.where(settled, settling, reduce(np.maximum, flags))
 
 
-def _test_levels(test: LevelTest, negated: bool) -> np.ndarray:
+def _test_levels(test: _LevelTest, negated: bool) -> np.ndarray:
     levels = test.values.levels
     by_code = np.append(np.zeros(len(levels)), np.nan)  # -1 gives NaN
     by_code[[code for constant in test.constants for code in matches(levels, constant)]] = 1.0

@@ -16,10 +16,8 @@ from typing import Any, NamedTuple, TypeAlias
 from seqbias_jax._errors import SeqbiasError, SpecificationError, listing
 from seqbias_jax.formulas._allow_list import RESERVED, Step, is_basis, steps, translate
 from seqbias_jax.formulas._nodes import Node, numbers_jobs, shift, walk
-from seqbias_jax.formulas._refusals import MAX_FACTORS, MAX_TERMS
+from seqbias_jax.formulas._refusals import MAX_FACTORS, MAX_TERMS, Refusal, Unreadable
 from seqbias_jax.formulas._syntax import (
-    Refusal,
-    Unreadable,
     blank_quotes,
     check_shape,
     for_text,
@@ -38,7 +36,7 @@ class Factor(NamedTuple):
 
 
 Term: TypeAlias = tuple[Factor, ...]
-INTERCEPT: Term = ()
+_INTERCEPT: Term = ()
 
 # A name, a quoted run, or the opening of a call or of braces. `%in%` is here to be passed over.
 _ATOM = re.compile(r"%in%|`+|\{|[\w.]+(?:\s*\(|\[)?")
@@ -65,15 +63,15 @@ def distinct(terms: Iterable[Term]) -> list[Term]:
     return list(by_identity.values())
 
 
-def expand(
+def _expand(
     text: str, functions: Collection[str], squared: list[Factor], intercept: bool = True
 ) -> list[Term]:
     """The terms of a formula, in the order written. Adds any x in x:x or x*x to `squared`."""
     skeleton, atoms = _skeleton(text, functions, squared)
     if _PLAIN_SUM.fullmatch(skeleton):  # the usual formula, which need not wait for an import
-        terms = [INTERCEPT] if intercept else []
+        terms = [_INTERCEPT] if intercept else []
         for token in map(str.strip, skeleton.split("+")):
-            terms += [INTERCEPT] if token == "1" else atoms[token]
+            terms += [_INTERCEPT] if token == "1" else atoms[token]
         return distinct(terms)
 
     from formulaic.errors import FormulaicError
@@ -180,9 +178,9 @@ def _distribute(
         tree, source = python_tree(inner)  # a comparison can only be an expression
         terms: list[Term] = [(Factor(source, source, translate(tree, functions)),)]
     else:
-        terms = expand(inner, functions, squared, intercept=False)
+        terms = _expand(inner, functions, squared, intercept=False)
     removes_intercept = re.search(r"-\s*1\s*$|\+\s*0\s*$", inner)
-    if not terms or INTERCEPT in terms or removes_intercept:
+    if not terms or _INTERCEPT in terms or removes_intercept:
         raise Refusal(f"{name}() takes terms, not a constant. {_ARITHMETIC} {name}(I(x + 1)).")
 
     rest_of_call = written.removeprefix(f"{name}(x")
@@ -211,7 +209,7 @@ def _reduce(tree: Any, atoms: dict[str, list[Term]], squared: list[Factor]) -> l
         terms = _reduce(tree.args[0], atoms, squared)
         terms = terms if tree.operator.symbol == "+" else _without([], terms)
     elif tree.token == "1":
-        terms = [INTERCEPT]
+        terms = [_INTERCEPT]
     elif tree.token in atoms:
         terms = atoms[tree.token]
     else:
@@ -256,7 +254,7 @@ def _shared(left: list[Term], right: list[Term]) -> list[Factor]:
 def _without(left: list[Term], right: list[Term]) -> list[Term]:
     present = {_identity(term) for term in left}
     removed = {_identity(term) for term in right}
-    named = removed - {_identity(INTERCEPT)}  # "- 1" is harmless where there is no intercept
+    named = removed - {_identity(_INTERCEPT)}  # "- 1" is harmless where there is no intercept
     if named and not named & present:
         raise Refusal(
             f"'-' removes a term, and '{label(max(right, key=len))}' is not there to remove. "
@@ -375,9 +373,9 @@ def _parse_formula(text: str, role: str, functions: frozenset[str]) -> Formula:
     with _reading(text, role):
         check_shape(text)
         squared: list[Factor] = []
-        terms = expand(text, functions, squared)
-    products = tuple(sorted((term for term in terms if term != INTERCEPT), key=len))
-    return Formula(text, role, INTERCEPT in terms, products, tuple(squared))
+        terms = _expand(text, functions, squared)
+    products = tuple(sorted((term for term in terms if term != _INTERCEPT), key=len))
+    return Formula(text, role, _INTERCEPT in terms, products, tuple(squared))
 
 
 @lru_cache(maxsize=256)

@@ -153,7 +153,7 @@ class JobValues:
         for each in ids:
             named = ((x.what if isinstance(x, Fault) else x, y) for x, y in each.causes.items())
             add_causes(causes, {cause: mask[rows] for cause, mask in named})
-        return Computed(row_numbers([each.values for each in ids], len(table))[rows], causes)
+        return Computed(_row_numbers([each.values for each in ids], len(table))[rows], causes)
 
     def _shifted(self, values: np.ndarray, offset: int, blank: float) -> np.ndarray:
         return shifted(values, offset, self.jobs.position, self.jobs.remaining, blank)
@@ -189,25 +189,25 @@ class JobValues:
     def _streak(self, values: Values, inherited: Causes) -> Computed:
         position = self.jobs.position
         comparable = values.codes if isinstance(values, Categories) else values
-        lengths = streak(comparable, position)
+        lengths = _streak(comparable, position)
         causes: Causes = {}
         for cause, mask in inherited.items():
-            touched = touches_streak(mask, lengths, position)
+            touched = _touches_streak(mask, lengths, position)
             add_causes(causes, {_moved(cause, -1): touched})
-        unknown = touches_streak(is_missing(values), lengths, position)
+        unknown = _touches_streak(is_missing(values), lengths, position)
         return Computed(np.where(unknown, np.nan, lengths), causes)
 
     def _past_mean(self, values: np.ndarray, inherited: Causes, fill: float | None) -> Computed:
         position = self.jobs.position
-        means = past_mean(values, position)
+        means = _past_mean(values, position)
         causes: Causes = {}
         for cause, mask in inherited.items():
-            add_causes(causes, {_moved(cause, -1): any_before(mask, position)})
+            add_causes(causes, {_moved(cause, -1): _any_before(mask, position)})
         if fill is None:
             add_causes(causes, {EDGE: position == 0})
         else:
             means[position == 0] = fill
-        complete = (position > 0) & ~any_before(is_missing(values), position)
+        complete = (position > 0) & ~_any_before(is_missing(values), position)
         _add_fault(causes, "past_mean() overflows", complete & ~np.isfinite(means))
         return Computed(means, causes)
 
@@ -308,7 +308,7 @@ def shifted(
     return moved
 
 
-def past_mean(values: np.ndarray, position: np.ndarray) -> np.ndarray:
+def _past_mean(values: np.ndarray, position: np.ndarray) -> np.ndarray:
     """The mean over earlier jobs: NaN at the first job, and after any value that is not finite."""
     import pandas as pd
 
@@ -317,18 +317,18 @@ def past_mean(values: np.ndarray, position: np.ndarray) -> np.ndarray:
     panel = np.cumsum(position == 0)
     sums = pd.Series(np.where(unknown, 0.0, values)).groupby(panel, sort=False).cumsum()
     means = np.roll(sums.to_numpy(), 1) / np.maximum(position, 1)
-    means[(position == 0) | any_before(unknown, position)] = np.nan
+    means[(position == 0) | _any_before(unknown, position)] = np.nan
     return means
 
 
-def any_before(mask: np.ndarray, position: np.ndarray) -> np.ndarray:
+def _any_before(mask: np.ndarray, position: np.ndarray) -> np.ndarray:
     """Whether an earlier job of the panel is marked."""
     marked_before = np.cumsum(mask) - mask
     panel_start = np.arange(len(mask)) - position
     return marked_before > marked_before[panel_start]
 
 
-def streak(values: np.ndarray, position: np.ndarray) -> np.ndarray:
+def _streak(values: np.ndarray, position: np.ndarray) -> np.ndarray:
     """The length of the run of equal values that ends at the previous job."""
     jobs = np.arange(len(values))
     begins = (position == 0) | (values != np.roll(values, 1))
@@ -337,7 +337,7 @@ def streak(values: np.ndarray, position: np.ndarray) -> np.ndarray:
     return np.where(position == 0, 0, np.roll(lengths, 1))
 
 
-def touches_streak(mask: np.ndarray, lengths: np.ndarray, position: np.ndarray) -> np.ndarray:
+def _touches_streak(mask: np.ndarray, lengths: np.ndarray, position: np.ndarray) -> np.ndarray:
     """Whether a marked job ends the run or comes just before it, so that its length is unknown."""
     job_before_run = np.maximum(np.arange(len(mask)) - lengths - 1, 0)
     ends_run = (position > 0) & np.roll(mask, 1)
@@ -345,7 +345,7 @@ def touches_streak(mask: np.ndarray, lengths: np.ndarray, position: np.ndarray) 
     return ends_run | precedes_run
 
 
-def row_numbers(ids: Sequence[Values], count: int) -> np.ndarray:
+def _row_numbers(ids: Sequence[Values], count: int) -> np.ndarray:
     """For each of the table's rows, how many earlier ones have its ids. NaN if it lacks one."""
     if not ids:
         return np.arange(count, dtype=np.float64)

@@ -19,6 +19,14 @@ MAX_LEVELS = 1_000  # of one factor, among the pairs
 MAX_COLUMNS = 2_000  # of one design
 
 
+class Refusal(Exception):
+    """Why a text is refused. The caller adds the text and the keyword that gave it."""
+
+
+class Unreadable(Refusal):
+    """The text is not well formed."""
+
+
 class Unfit(Exception):
     """Why values do not suit what is asked of them. The caller adds whose term it is."""
 

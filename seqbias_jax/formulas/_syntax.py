@@ -8,18 +8,10 @@ import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from seqbias_jax.formulas._refusals import MAX_DEPTH, MAX_LENGTH, MAX_NESTING
+from seqbias_jax.formulas._refusals import MAX_DEPTH, MAX_LENGTH, MAX_NESTING, Refusal, Unreadable
 
 _QUOTED = r"""`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'"""
 _CLOSERS = {"(": ")", "[": "]", "{": "}"}
-
-
-class Refusal(Exception):
-    """Why a text is refused. The entry points add whose text it is."""
-
-
-class Unreadable(Refusal):
-    """The text is not well formed."""
 
 
 class Parsed(NamedTuple):

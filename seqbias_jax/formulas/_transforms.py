@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 
 from seqbias_jax.formulas._nodes import Argument, Node
-from seqbias_jax.formulas._refusals import MAX_BASIS, MAX_DEGREE, Unfit
-from seqbias_jax.formulas._syntax import Refusal
+from seqbias_jax.formulas._refusals import MAX_BASIS, MAX_DEGREE, Refusal, Unfit
 
 _BOUNDS = ("lower_bound", "upper_bound")
 _CUBIC = ("df", "knots", *_BOUNDS, "constraints", "extrapolation")

@@ -38,11 +38,11 @@ def arrange(
     """Sort the rows into panels and recode the decision."""
     if missing not in ("drop", "raise"):
         raise SpecificationError(f"`missing=` must be 'drop' or 'raise', not {missing!r}.")
-    panels = placing_columns(table, panel, "panel")
+    panels = _placing_columns(table, panel, "panel")
     if not panels:
         raise SpecificationError("`panel=` must name at least one column.")
-    orders = placing_columns(table, order, "order")
-    clusters = placing_columns(table, cluster, "cluster")
+    orders = _placing_columns(table, order, "order")
+    clusters = _placing_columns(table, cluster, "cluster")
     if decision is not None:
         [decision] = _resolve(table, _texts([decision], "decision"), "decision")
         if any(decision in {x, *table.sources(x)} for x in panels + orders + clusters):
@@ -111,7 +111,7 @@ def _resolve(table: Table, texts: list[str], keyword: str) -> list[str]:
     return list(dict.fromkeys(table.resolve(text, f"`{keyword}=`") for text in texts))
 
 
-def placing_columns(table: Table, names: object, keyword: str) -> list[str]:
+def _placing_columns(table: Table, names: object, keyword: str) -> list[str]:
     """The columns that place a job, which therefore cannot depend on its place."""
     texts = _texts(names, keyword)
     resolved = _resolve(table, texts, keyword)
@@ -124,7 +124,7 @@ def placing_columns(table: Table, names: object, keyword: str) -> list[str]:
             )
     if keyword != "order":  # where equal values are ties, which have their own warning
         for text in texts:
-            refuse_merged_ids(table, text, keyword)
+            _refuse_merged_ids(table, text, keyword)
     return resolved
 
 
@@ -179,7 +179,7 @@ class PanelGroups(NamedTuple):
 
 def group_panels(jobs: Jobs, columns: ColumnNames) -> PanelGroups:
     """The groups that `by=` names, which are read as clusters are."""
-    names = placing_columns(jobs.table, columns, "by")
+    names = _placing_columns(jobs.table, columns, "by")
     if not names:
         raise SpecificationError("`by=` must name at least one column.")
     notes = []
@@ -196,7 +196,7 @@ _NOT_TWO_WAY = (
 )
 
 
-def refuse_merged_ids(table: Table, text: str, keyword: str) -> None:
+def _refuse_merged_ids(table: Table, text: str, keyword: str) -> None:
     """Raise if an id is arithmetic on columns that gives different combinations one value."""
     definition = _arithmetic(table, text, keyword)
     if definition is None or not (columns := definition.joined(scaled=True)):

@@ -29,7 +29,7 @@ _DAY_LENGTHS = (24, _HHMM, 24 * 60, _HHMMSS, DAY)
 _END_OF_DAY = 0.25  # shifts that cross midnight have times in this share of a day at each end
 
 
-class TimesOfDay(NamedTuple):
+class _TimesOfDay(NamedTuple):
     """An order column as times of day."""
 
     seconds: np.ndarray  # (jobs,): since midnight
@@ -38,7 +38,7 @@ class TimesOfDay(NamedTuple):
     may_pause: bool = False  # whether a long pause within a group says nothing
 
 
-def as_times_of_day(values: np.ndarray) -> TimesOfDay | None:
+def _as_times_of_day(values: np.ndarray) -> _TimesOfDay | None:
     """Numbers that could be hours, HHMM, minutes, HHMMSS or seconds, from both ends of a day."""
     if not len(values):
         return None
@@ -49,12 +49,12 @@ def as_times_of_day(values: np.ndarray) -> TimesOfDay | None:
         if not 0 <= values.min() <= _END_OF_DAY * day:
             continue
         if day not in (_HHMM, _HHMMSS):
-            return TimesOfDay(values * (DAY / day), day, certain=False)
+            return _TimesOfDay(values * (DAY / day), day, certain=False)
         digits = values * (_HHMMSS / day)
         minutes = digits // 100 % 100
         seconds = digits % 100
         if minutes.max() < 60 and seconds.max() < 60:
-            return TimesOfDay(digits // 10_000 * HOUR + minutes * 60 + seconds, day, certain=False)
+            return _TimesOfDay(digits // 10_000 * HOUR + minutes * 60 + seconds, day, certain=False)
     return None
 
 
@@ -64,7 +64,7 @@ class _Shifts:
     Each `find_` method looks for one sign of that, and corrects those groups' `begins` and `ends`.
     """
 
-    def __init__(self, clock: TimesOfDay, group: np.ndarray) -> None:
+    def __init__(self, clock: _TimesOfDay, group: np.ndarray) -> None:
         self._clock = clock
         self._group = group  # (jobs,); every other array is (groups,)
         self._first = np.flatnonzero(np.diff(group, prepend=-1))
@@ -113,8 +113,8 @@ class _Shifts:
         return bool(rotated.sum() == np.count_nonzero(leaps))
 
 
-def crossing_midnight(
-    written: str, clock: TimesOfDay, group: np.ndarray, by_row: np.ndarray | None, dated: bool
+def _crossing_midnight(
+    written: str, clock: _TimesOfDay, group: np.ndarray, by_row: np.ndarray | None, dated: bool
 ) -> list[str]:
     """A warning, if the groups of jobs that one clock orders seem to cross midnight.
 
@@ -143,7 +143,7 @@ def crossing_midnight(
     ]
 
 
-def clocks_going_back(name: str, seconds: np.ndarray, panel: np.ndarray) -> list[str]:
+def _clocks_going_back(name: str, seconds: np.ndarray, panel: np.ndarray) -> list[str]:
     """A warning, if rows run forward but for one repeated hour early on a Sunday.
 
     `seconds` are times with no zone, in the table's order within each panel.
@@ -245,14 +245,14 @@ class SortedKeys:
             notes = []
             if key.kind == "time" and (by_row := self._by_row(self._panel)) is not None:
                 seconds = self._sorted(key.readings[0])[by_row] / key.per_second
-                notes = clocks_going_back(key.name, seconds, self._panel)
+                notes = _clocks_going_back(key.name, seconds, self._panel)
             elif (clock := _clock(key)) is not None:
                 notes = self._midnight(place, clock, dated)
             if notes:
                 return notes
         return []
 
-    def _midnight(self, place: int, clock: TimesOfDay, dated: bool) -> list[str]:
+    def _midnight(self, place: int, clock: _TimesOfDay, dated: bool) -> list[str]:
         """The clock orders only the jobs that agree in their panel and the keys before it."""
         same = self._within.copy()
         for earlier in self._keys[:place]:
@@ -263,7 +263,7 @@ class SortedKeys:
         may_pause = bool((same != self._within).any())
         clock = clock._replace(seconds=self._sorted(clock.seconds), may_pause=may_pause)
         written = self._written(self._keys[place].name)
-        return crossing_midnight(written, clock, group, self._by_row(group), dated or place > 0)
+        return _crossing_midnight(written, clock, group, self._by_row(group), dated or place > 0)
 
     def _count_steps(self) -> _Steps:
         if not self._keys or self._keys[-1].kind != "number":
@@ -285,13 +285,13 @@ class SortedKeys:
         return np.argsort(group.astype(np.int64) * len(order) + order)
 
 
-def _clock(key: Key) -> TimesOfDay | None:
+def _clock(key: Key) -> _TimesOfDay | None:
     """The key as times of day, if it could be that."""
     values = key.readings[0]
     if key.kind == "number":
-        return as_times_of_day(values)
+        return _as_times_of_day(values)
     if key.kind not in ("clock", "duration") or not len(values):
         return None
     seconds = values / key.per_second
     within_a_day = 0 <= seconds.min() <= seconds.max() <= DAY
-    return TimesOfDay(seconds, DAY, certain=key.kind == "clock") if within_a_day else None
+    return _TimesOfDay(seconds, DAY, certain=key.kind == "clock") if within_a_day else None

@@ -159,11 +159,11 @@ class Table:
                 level = self._index_levels[place - data.shape[1]]
                 series = pd.Series(data.index.get_level_values(level))
         elif _is_arrow(data):
-            series = from_arrow(data.column(place))
+            series = _from_arrow(data.column(place))
         else:
-            series = from_polars(data.to_series(place))
+            series = _from_polars(data.to_series(place))
         if isinstance(series.dtype, pd.ArrowDtype):
-            series = from_arrow(series.array.__arrow_array__())
+            series = _from_arrow(series.array.__arrow_array__())
         elif isinstance(series.dtype, pd.SparseDtype):
             series = series.sparse.to_dense()
         return RawColumn(name, series, rows, self.row_label)
@@ -256,7 +256,7 @@ def _not_a_table(data: object) -> str:
     )
 
 
-def from_arrow(column: "pa.Array | pa.ChunkedArray") -> pd.Series:
+def _from_arrow(column: "pa.Array | pa.ChunkedArray") -> pd.Series:
     import pyarrow as pa
 
     if pa.types.is_integer(column.type) and column.null_count:
@@ -268,7 +268,7 @@ def from_arrow(column: "pa.Array | pa.ChunkedArray") -> pd.Series:
     return series
 
 
-def from_polars(column: "pl.Series") -> pd.Series:
+def _from_polars(column: "pl.Series") -> pd.Series:
     """Convert without pyarrow, which Polars users need not have."""
     import polars as pl
 

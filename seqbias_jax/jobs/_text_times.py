@@ -28,7 +28,7 @@ _DURATION = re.compile(
 _LAST_HOUR = 24  # of a clock; a timetable's later ones show among its cells of three parts too
 
 
-class Durations(NamedTuple):
+class _Durations(NamedTuple):
     """What some labels are, if they are read as durations."""
 
     seconds: np.ndarray  # (labels,): NaN where a label is none
@@ -41,10 +41,10 @@ class Durations(NamedTuple):
 
 def read_duration(text: str, two_parts: TwoParts) -> float:
     """One label in seconds, or NaN."""
-    return float(read_durations([text], two_parts).seconds[0])
+    return float(_read_durations([text], two_parts).seconds[0])
 
 
-def read_durations(labels: Sequence[str], two_parts: TwoParts = "") -> Durations:
+def _read_durations(labels: Sequence[str], two_parts: TwoParts = "") -> _Durations:
     matches = [_DURATION.fullmatch(label) for label in labels]
     short = [found for found in matches if found and not found["third"]]
     hours = [int(found["first"]) for found in matches if found and found["third"]]
@@ -54,7 +54,7 @@ def read_durations(labels: Sequence[str], two_parts: TwoParts = "") -> Durations
     lack_hours = False
     if longest and hours and not two_parts:
         lack_hours = int(longest["first"]) > max(_LAST_HOUR, max(hours) + 1)
-    return Durations(
+    return _Durations(
         np.array([_seconds(found, two_parts) if found else np.nan for found in matches]),
         longest[0] if longest else "",
         two_parts,
@@ -136,7 +136,7 @@ class Times:
     readings: list[np.ndarray]  # each (labels,)
     kind: Literal["time", "clock", "duration"] = "time"  # as in `Measure`
     offsets: np.ndarray | None = None  # (labels,): seconds east of UTC, if the labels have zones
-    durations: Durations | None = None  # if no label has a date, AM or PM, or a zone
+    durations: _Durations | None = None  # if no label has a date, AM or PM, or a zone
     far_year: str = ""  # a label whose year of two digits was put well into the future
 
     def doubts(self, name: str) -> tuple[str, ...]:
@@ -164,7 +164,7 @@ def read_times(labels: Sequence[str], two_parts: TwoParts = "") -> Times:
         if len(spans) == len(labels):
             return Times([np.array(spans, dtype=np.float64) @ [DAY, HOUR, 60, 1]], "duration")
 
-    durations = read_durations(labels, two_parts)
+    durations = _read_durations(labels, two_parts)
     is_duration = ~np.isnan(durations.seconds)
     if is_duration.all():
         return _as_durations(durations)
@@ -183,7 +183,7 @@ def read_times(labels: Sequence[str], two_parts: TwoParts = "") -> Times:
     return Times(readings, "time", offsets, far_year=_far_year(labels, dates, readings))
 
 
-def _as_durations(durations: Durations) -> Times:
+def _as_durations(durations: _Durations) -> Times:
     """They may be times of day too, unless their form rules that out."""
     is_no_clock = durations.is_signed or durations.read_as == "m:ss"
     return Times([durations.seconds], "duration" if is_no_clock else "clock", durations=durations)
