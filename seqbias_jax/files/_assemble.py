@@ -35,28 +35,30 @@ from seqbias_jax.files._paths import FileEntry
 
 
 def assemble(parts: Sequence[TablePart], options: ReadOptions, source: str | None) -> pd.DataFrame:
-    """The live rows. The index still counts the others, so that a message can name a file's row."""
+    """The nonblank rows. The index counts all, so that a message can name a file's row."""
     decimal = _shared_decimal(parts, options)
     value_labels = _shared_labels(parts)
-    live = _live_rows(parts)
+    nonblank = _nonblank_rows(parts)
     names = parts[0].names
     columns = {}  # by place, since a name may repeat
     codes = {}
     options.na_values.check(names, decimal)
     each = zip(names, _aligned(parts), options.of_columns(names), strict=True)
-    for place, (name, pieces, own) in enumerate(each):
+    for place, (name, pieces, cell_options) in enumerate(each):
         if all(isinstance(piece, Cells) for piece in pieces):
-            column = typed_column(Cells.stacked(pieces), decimal, own, live)
+            column = typed_column(Cells.stacked(pieces), decimal, cell_options, nonblank)
         else:
             typed_pieces = [
-                typed_column(piece, decimal, own, part.live) if isinstance(piece, Cells) else piece
+                typed_column(piece, decimal, cell_options, part.nonblank)
+                if isinstance(piece, Cells)
+                else piece
                 for piece, part in zip(pieces, parts, strict=True)
             ]
             column = _stacked(name, typed_pieces, parts)
         if name in value_labels and column.dtype.kind in "iuf":
             codes[name] = {str(text): float(code) for code, text in value_labels[name].items()}
-            column = _labelled(column.rename(name), value_labels[name], own)
-        columns[place] = column if live is None else column[live]
+            column = _labelled(column.rename(name), value_labels[name], cell_options)
+        columns[place] = column if nonblank is None else column[nonblank]
     frame = pd.DataFrame(columns, copy=False)
     frame.columns = pd.Index(names)
     if len(parts) > 1:
@@ -70,12 +72,12 @@ def assemble(parts: Sequence[TablePart], options: ReadOptions, source: str | Non
     return frame
 
 
-def _live_rows(parts: Sequence[TablePart]) -> np.ndarray | None:
+def _nonblank_rows(parts: Sequence[TablePart]) -> np.ndarray | None:
     """Which of all the files' rows are not blank, or None if all."""
-    if all(part.live is None for part in parts):
+    if all(part.nonblank is None for part in parts):
         return None
     return np.concatenate(
-        [np.ones(len(part), bool) if part.live is None else part.live for part in parts]
+        [np.ones(len(part), bool) if part.nonblank is None else part.nonblank for part in parts]
     )
 
 
@@ -94,7 +96,7 @@ def _record_first_rows(frame: pd.DataFrame, parts: Sequence[TablePart]) -> None:
 def add_path_columns(
     parts: Mapping[FileEntry, TablePart], source: str | None, options: ReadOptions
 ) -> None:
-    """Those that a data set keeps in its folders' names, and each file's own name as `source`."""
+    """Add the columns that a data set keeps in its folders' names, and the file's as `source`."""
     # A folder's name has its own mark for a missing value, so one such as NA is text.
     pairs = [pair for entry in parts for pair in entry.partitions.items()]
     as_text = {name for name, value in pairs if value and value.casefold() in MISSING_NUMBER}
@@ -105,9 +107,9 @@ def add_path_columns(
                 continue
             column: Cells | pd.Series = Cells(name, codes, [value])
             if name in as_text:
-                [own] = options.of_columns([name])
+                [cell_options] = options.of_columns([name])
                 column = text_column(
-                    codes, [None if value in {"", *(own.na_values or ())} else value]
+                    codes, [None if value in {"", *(cell_options.na_values or ())} else value]
                 )
             part.names.append(name)
             part.columns.append(column)
@@ -150,42 +152,45 @@ def _aligned(parts: Sequence[TablePart]) -> list[list[Cells | pd.Series]]:
 
 
 def _shared_decimal(parts: Sequence[TablePart], options: ReadOptions) -> str:
-    """Files with the same delimiter settle each other's doubtful numbers."""
+    """The one decimal mark of all the files.
+
+    A number such as 1,234 is read as the other files with the same delimiter show it must be.
+    """
     if len(parts) == 1:
         return decimal_mark(parts[0].evidence, parts[0].delimiter, options)
     evidence = [marks_in(part.evidence, options.thousands) for part in parts]
-    witnesses: dict[str, str] = {}  # for each mark in use, a cell that shows it, in words
+    quotes: dict[str, str] = {}  # for each mark in use, a cell that shows it, in words
     for part, marks in zip(parts, evidence, strict=True):
         if len(marks.proven) == 1:
             [(mark, example)] = marks.proven.items()
-            witnesses.setdefault(mark, _quoted(part, example))
-    if len(witnesses) < 2:
-        witnesses = _marks_by_delimiter(parts, evidence, options)
-    if len(witnesses) > 1:
-        first, second = witnesses.values()
+            quotes.setdefault(mark, _quoted(part, example))
+    if len(quotes) < 2:
+        quotes = _marks_by_delimiter(parts, evidence, options)
+    if len(quotes) > 1:
+        first, second = quotes.values()
         raise DataError(
             f"The files write numbers differently: {first}, but {second}. Export them with the "
             "same decimal mark, or read them one at a time and join the tables."
         )
-    return next(iter(witnesses), options.decimal or ".")
+    return next(iter(quotes), options.decimal or ".")
 
 
 def _marks_by_delimiter(
     parts: Sequence[TablePart], evidence: Sequence[MarkEvidence], options: ReadOptions
 ) -> dict[str, str]:
     """The mark that each delimiter's files have between them, and one of their cells in words."""
-    witnesses = {}
+    quotes = {}
     for delimiter in dict.fromkeys(part.delimiter for part in parts):
         examples = [
             (part, example)
             for part, marks in zip(parts, evidence, strict=True)
             if part.delimiter == delimiter
-            for example in (*marks.proven.values(), *marks.doubtful)
+            for example in (*marks.proven.values(), *marks.ambiguous)
         ]
         if examples:
             pooled = [Spellings(example.column, [example.cell]) for _, example in examples]
-            witnesses[decimal_mark(pooled, delimiter, options)] = _quoted(*examples[0])
-    return witnesses
+            quotes[decimal_mark(pooled, delimiter, options)] = _quoted(*examples[0])
+    return quotes
 
 
 def _quoted(part: TablePart, example: Example) -> str:
@@ -217,7 +222,7 @@ def _stacked(name: str, pieces: list[pd.Series], parts: Sequence[TablePart]) -> 
         return pd.concat(pieces, ignore_index=True)
     # A piece with no value says nothing of the type, and takes that of the others.
     filled = {place: piece for place, piece in enumerate(pieces) if piece.notna().any()}
-    # Reversed, so that each kind is left with the first file that holds it.
+    # Reversed, so that each kind maps to the first file that holds it.
     kinds = {_kind(piece): parts[place].name for place, piece in reversed(filled.items())}
     types = {piece.dtype for piece in filled.values()}
     if "text" in kinds and len(types) > 1:
@@ -282,7 +287,7 @@ def _labelled(column: pd.Series, labels: ValueLabels, options: CellOptions) -> p
     return pd.Series(pd.Categorical.from_codes(places, texts, ordered=True))
 
 
-# Where a time or an id tells rows apart, so many in a row are in two files by no chance.
+# If a time or an id tells rows apart, two files do not share this many consecutive rows by chance.
 _SHORTEST_OVERLAP = 5
 _NEARLY_ALL = 0.9  # of the distinct rows, which such a column tells apart by itself
 # Rows such as a trial's number and a choice recur in every file, so only a long run is evidence.
@@ -327,7 +332,7 @@ def _repeated_rows(frame: pd.DataFrame, file_of_row: np.ndarray, names: Sequence
 
 
 def _hashed(column: pd.Series) -> np.ndarray:
-    """Each cell, less what two formats write differently: last digits, and a time's spelling."""
+    """A hash of each cell that ignores last digits and a time's spelling, which vary by format."""
     if column.dtype.kind == "f":
         values = column.to_numpy(np.float64, na_value=np.nan)
         with np.errstate(over="ignore"):
@@ -355,12 +360,14 @@ def _copies(by_file: Sequence[np.ndarray]) -> list[_Repeat]:
 def _overlaps(rows: np.ndarray, file_of_row: np.ndarray) -> list[_Repeat]:
     first_file = pd.Series(file_of_row).groupby(rows, sort=False).transform("first").to_numpy()
     again = first_file != file_of_row
-    couples, counts = np.unique([file_of_row[again], first_file[again]], axis=1, return_counts=True)
+    file_pairs, counts = np.unique(
+        [file_of_row[again], first_file[again]], axis=1, return_counts=True
+    )
     run = np.cumsum(np.diff(np.where(again, file_of_row, -1), prepend=-2) != 0)
     long_runs = again & (np.bincount(run)[run] >= _SHORTEST_OVERLAP)
-    is_clear = np.isin(couples[0], file_of_row[long_runs])
-    found = zip(couples.T[is_clear], counts[is_clear], strict=True)
-    return [_Repeat(file, other, count) for (file, other), count in found]
+    is_clear = np.isin(file_pairs[0], file_of_row[long_runs])
+    clear = zip(file_pairs.T[is_clear], counts[is_clear], strict=True)
+    return [_Repeat(file, other, count) for (file, other), count in clear]
 
 
 def _inside_the_longest(by_file: Sequence[np.ndarray]) -> list[_Repeat]:
@@ -368,5 +375,5 @@ def _inside_the_longest(by_file: Sequence[np.ndarray]) -> list[_Repeat]:
     longest = int(np.argmax(list(map(len, by_file))))
     merged = by_file[longest].tobytes()
     sought = [x for x, rows in enumerate(by_file) if x != longest and len(rows) >= _SHORTEST_RUN]
-    found = [x for x in sought[:_MOST_SOUGHT] if by_file[x].tobytes() in merged]
-    return [_Repeat(file, longest, len(by_file[file])) for file in found]
+    contained = [x for x in sought[:_MOST_SOUGHT] if by_file[x].tobytes() in merged]
+    return [_Repeat(file, longest, len(by_file[file])) for file in contained]

@@ -22,7 +22,8 @@ SHORT = np.dtype("S8")  # text that fits in one 64-bit integer
 _BEYOND_INT64 = 2**63
 
 # Text seldom holds many numbers, and a million timestamps need not all be tried. So about
-# `_PROBES` labels are tried first, and speak for the rest if `_ENOUGH_PROBES` are not blank.
+# `_PROBES` labels are tried first. If `_ENOUGH_PROBES` of them are not blank and none is a number,
+# the column is text.
 _PROBES = 200
 _ENOUGH_PROBES = 100
 
@@ -79,7 +80,7 @@ class TablePart:
     names: list[str]  # of the columns; one may repeat
     columns: list[Cells | pd.Series]
     first_row: int = 1  # of the data, among the file's rows
-    live: np.ndarray | None = None  # (rows,): which are not blank, or None if all
+    nonblank: np.ndarray | None = None  # (rows,): which are not blank, or None if all
     delimiter: str | None = None
     evidence: Sequence[Spellings] = ()  # of the decimal mark
     value_labels: Mapping[str, ValueLabels] = field(default_factory=dict)  # by column
@@ -130,9 +131,9 @@ def without_marks(column: pd.Series, options: CellOptions) -> pd.Series:
 
 
 def typed_column(
-    cells: Cells, decimal: str, options: CellOptions, live: np.ndarray | None
+    cells: Cells, decimal: str, options: CellOptions, nonblank: np.ndarray | None
 ) -> pd.Series:
-    """The column in its natural type. Gaps outside the `live` rows do not count as missing."""
+    """The column in its natural type. Gaps outside the `nonblank` rows do not count as missing."""
     given = options.na_values or frozenset()
     labels = ["" if label in given else label for label in cells.labels] if given else cells.labels
     if options.na_values != frozenset():
@@ -145,13 +146,13 @@ def typed_column(
         words = {labels[place].casefold() for place in np.flatnonzero(~numeric)} - MISSING_NUMBER
         if numeric.any() and not words:
             labels = _respelt(labels, numeric, decimal, options, keep_others=False)
-            if (numbers := _numbers(cells.codes, labels, live)) is not None:
+            if (numbers := _numbers(cells.codes, labels, nonblank)) is not None:
                 return numbers
         elif numeric.any() and numeric.mean() > 0.5:
-            # It stays text, so that a fit that uses it can point at the stray words.
+            # It stays text, so that a fit that uses it can name the cells that are not numbers.
             labels = _respelt(labels, numeric, decimal, options, keep_others=True)
         elif words and words <= {"true", "false"} and not numeric.any():
-            return _booleans(cells.codes, labels, live)
+            return _booleans(cells.codes, labels, nonblank)
 
     missing = _missing_text(cells.name, labels, options) | {""}
     return text_column(cells.codes, [None if label in missing else label for label in labels])
@@ -185,11 +186,13 @@ def _respelt(
     return respelt
 
 
-def _booleans(codes: np.ndarray, labels: list[str], live: np.ndarray | None) -> pd.Series:
+def _booleans(codes: np.ndarray, labels: list[str], nonblank: np.ndarray | None) -> pd.Series:
     words = [label.casefold() for label in labels]
     flags = _look_up([word == "true" for word in words], False, codes)
     gaps = _look_up([word not in ("true", "false") for word in words], True, codes)
-    return pd.Series(pd.arrays.BooleanArray(flags, gaps) if _any_live(gaps, live) else flags)
+    return pd.Series(
+        pd.arrays.BooleanArray(flags, gaps) if _any_nonblank(gaps, nonblank) else flags
+    )
 
 
 def text_column(codes: np.ndarray, labels: Sequence[str | None]) -> pd.Series:
@@ -207,12 +210,12 @@ def _look_up(
     return np.array([*values, blank], dtype=dtype)[codes]
 
 
-def _any_live(gaps: np.ndarray, live: np.ndarray | None) -> bool:
-    return bool((gaps if live is None else gaps & live).any())
+def _any_nonblank(gaps: np.ndarray, nonblank: np.ndarray | None) -> bool:
+    return bool((gaps if nonblank is None else gaps & nonblank).any())
 
 
-def _numbers(codes: np.ndarray, labels: list[str], live: np.ndarray | None) -> pd.Series | None:
-    """The numbers, or None if they may be ids that would lose their identity."""
+def _numbers(codes: np.ndarray, labels: list[str], nonblank: np.ndarray | None) -> pd.Series | None:
+    """The numbers, or None if they may be ids, which conversion would alter or merge."""
     filled = set(labels) - {""}
     if any(map(_PADDED.fullmatch, filled)):
         return None
@@ -223,7 +226,7 @@ def _numbers(codes: np.ndarray, labels: list[str], live: np.ndarray | None) -> p
             return None
         values = _look_up(integers, 0, codes, np.int64)
         gaps = _look_up([not label for label in labels], True, codes)
-        if not _any_live(gaps, live):
+        if not _any_nonblank(gaps, nonblank):
             return pd.Series(values, copy=False)
         if largest >= EXACT_IN_FLOAT:
             return pd.Series(pd.arrays.IntegerArray(values, gaps))

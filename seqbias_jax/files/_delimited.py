@@ -25,7 +25,7 @@ from seqbias_jax.files._header import (
     HEADER_SEARCH,
     WIDTH_FOR_FOOTNOTES,
     find_header,
-    is_remark,
+    is_note,
     named_columns,
     note_footnote,
 )
@@ -169,7 +169,10 @@ def _part(
     sampled = [[row[place].strip() for row in sample if place < len(row)] for place in places]
     point = options.decimal or ("," if body.delimiter == ";" else ".")
     by_column = options.of_columns(names)
-    parsings = [_parsing(cells, point, own) for cells, own in zip(sampled, by_column, strict=True)]
+    parsings = [
+        _parsing(cells, point, cell_options)
+        for cells, cell_options in zip(sampled, by_column, strict=True)
+    ]
     too_wide = any(len(row) > body.width for row in sample)
     frame = _parse_whole_rows(body, parsings, point, too_wide)
     numbers, text = _numbers_and_text(body, frame, names, parsings)
@@ -178,7 +181,7 @@ def _part(
         Spellings(names[place], text[place].labels if place in text else sampled[place])
         for place in places
     ]
-    live = _live_rows(len(frame), numbers, text)
+    nonblank = _nonblank_rows(len(frame), numbers, text)
     for place, column in numbers.items():
         if absent := sentinels(by_column[place]):
             numbers[place] = column.mask(column.isin(absent))
@@ -187,7 +190,7 @@ def _part(
         body.file.name,
         *named_columns(names, columns),
         first_row=body.rows_above + 1,
-        live=live,
+        nonblank=nonblank,
         delimiter=body.delimiter,
         evidence=evidence,
     )
@@ -196,7 +199,7 @@ def _part(
 def _parse_whole_rows(
     body: _Body, parsings: list[_Parsing], point: str, too_wide: bool
 ) -> pd.DataFrame:
-    """Parse, and check the rows' widths. That takes a pass in Python, so it waits for a sign.
+    """Parse, and check the rows' widths. That is slow, so it is done only if one may be wrong.
 
     `too_wide` says that a row is already known to have more cells than the header.
     """
@@ -285,19 +288,19 @@ def _has_blank(column: pd.Series) -> bool:
     return bool((column.to_numpy() == b"").any() if is_short else column.hasnans)
 
 
-def _live_rows(
+def _nonblank_rows(
     count: int, numbers: dict[int, pd.Series], text: dict[int, Cells]
 ) -> np.ndarray | None:
     """Which rows are not blank, or None if all."""
-    live = np.zeros(count, dtype=bool)
+    nonblank = np.zeros(count, dtype=bool)
     for place in sorted([*numbers, *text]):
         if place in text:
-            live |= np.array([*map(bool, text[place].labels), False])[text[place].codes]
+            nonblank |= np.array([*map(bool, text[place].labels), False])[text[place].codes]
         else:
-            live |= numbers[place].notna().to_numpy()
-        if live.all():
+            nonblank |= numbers[place].notna().to_numpy()
+        if nonblank.all():
             return None
-    return live
+    return nonblank
 
 
 def _tidy(data: bytes, name: str) -> bytes:
@@ -314,20 +317,20 @@ def _tidy(data: bytes, name: str) -> bytes:
 
 
 def _without_footnotes(data: bytes, delimiter: str, file: LoadedFile) -> bytes:
-    """Cut blank lines and lone remarks, such as '(120 rows affected)', from the end."""
+    """Cut blank lines and notes, such as '(120 rows affected)', from the end."""
     end = len(data)
-    remarks = []
+    notes = []
     while end:
         start = data.rfind(b"\n", 0, end - 1) + 1
         line = data[start:end].decode()
         cells = [cell for cell in next(_records(data[start:end], delimiter), []) if cell.strip()]
         ends_quoted_cell = line.count('"') % 2  # which began on an earlier line
-        if cells and (ends_quoted_cell or not start or not is_remark(cells)):
+        if cells and (ends_quoted_cell or not start or not is_note(cells)):
             break
-        remarks += cells
+        notes += cells
         end = start
-    if remarks:
-        note_footnote(remarks[-1], file)
+    if notes:
+        note_footnote(notes[-1], file)
     return data[:end]
 
 
@@ -364,21 +367,21 @@ def _find_delimiter(data: bytes, skip: int, file: LoadedFile) -> str:
         return " "
 
     def score(delimiter: str) -> tuple[int, int]:
-        """How many rows it splits, and how many into the commonest width. Zeros if unfit."""
+        """How many rows it splits, and how many into the commonest width. Zeros if too few."""
         try:
             rows = list(islice(_records(data, delimiter), skip, skip + _SCORED_ROWS))
         except csv.Error:
             return 0, 0
         if delimiter == " " and len(rows) > 1 and len(rows[0]) + 1 == len(rows[1]):
             rows = rows[1:]  # row names have no heading
-        # Trailing delimiters come and go, so any row that is split at all also counts.
+        # Only some rows may end in a delimiter, so any row that is split at all also counts.
         widths = Counter(len(row) for row in rows if len(row) > 1)
         filled = sum(map(any, rows))
         if 2 * widths.total() < filled or (delimiter == " " and len(widths) > 1):
             return 0, 0
         return widths.total(), max(widths.values(), default=0)
 
-    # The comma loses ties, being the one that also turns up within numbers and names.
+    # The comma comes last, and so loses ties, since it also occurs within numbers and names.
     scores = {delimiter: score(delimiter) for delimiter in "\t;|,"}
     best = max(scores, key=lambda delimiter: sum(scores[delimiter]))
     if any(scores[best]):

@@ -14,7 +14,7 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
-_STRAY = re.compile("[\udc80-\udcff]")  # what a byte that is not UTF-8 is escaped as
+_INVALID_BYTE = re.compile("[\udc80-\udcff]")  # what a byte that is not UTF-8 is escaped as
 # What spreadsheets and hospital systems write, commonest first. Offered every code page, the
 # detector picks exotic ones for the few accents in a table.
 _LEGACY = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257"]
@@ -22,10 +22,10 @@ _LEGACY += ["cp932", "gb18030", "euc_kr", "cp950", "euc_jp", "cp874", "mac_roman
 
 _START = 4096  # the bytes that are searched for signs of UTF-16, or of a binary format
 _MOST_CONTROL_CODES = 40  # in those bytes: about 1%, where random bytes would have 7%
-_STRAY_SAMPLE = 2**22  # bytes
+_UTF8_SAMPLE = 2**22  # bytes
 # A code page's bytes are now and then valid UTF-8 by chance, so the characters that are must
-# outnumber the stray bytes by this factor.
-_VALID_PER_STRAY = 4
+# outnumber the invalid bytes by this factor.
+_VALID_PER_INVALID = 4
 _MOST_ACCENTED_CELLS = 2000  # that the detector is shown
 _CELL_START = 30  # the bytes before an accent, in which its cell's start is sought
 # Other scripts make runs of three bytes beyond ASCII. Western text has under one in this many.
@@ -44,7 +44,7 @@ def decoded(data: bytes, name: str) -> str:
 def to_utf8(file: LoadedFile, encoding: str | None, remedy: str = "set `encoding=`") -> bytes:
     """The text as UTF-8 with no byte-order mark."""
     data, name = file.data, file.name
-    encoding = encoding or _evident(data)
+    encoding = encoding or _evident_encoding(data)
     if encoding is None:
         _refuse_binary(data, name, remedy)
         return data if _is_utf8(data) else _from_legacy(file, remedy)
@@ -71,9 +71,9 @@ def _is_utf8(data: bytes) -> bool:
 
 def _from_legacy(file: LoadedFile, remedy: str) -> bytes:
     """UTF-8 from text that is wholly or partly in a code page, with a note of the guess."""
-    if (mended := _without_stray_bytes(file)) is not None:
+    if (mended := _repaired_utf8(file)) is not None:
         return mended
-    encoding, example = _guess(file.data)
+    encoding, example = _guess_code_page(file.data)
     file.notes["encoding"] = (
         f"{file.name} is not UTF-8, and was read as {encoding}, which gives text such as "
         f"'{example}'. If that looks wrong, {remedy}."
@@ -81,12 +81,12 @@ def _from_legacy(file: LoadedFile, remedy: str) -> bytes:
     return file.data.decode(encoding).encode()
 
 
-def _evident(data: bytes) -> str | None:
+def _evident_encoding(data: bytes) -> str | None:
     """The encoding that a byte-order mark or a pattern of zeros shows."""
     for mark, encoding in _MARKS.items():
         if data.startswith(mark):
             return encoding
-    # Digits and delimiters in UTF-16 make every other byte zero. The shares leave room for
+    # Digits and delimiters in UTF-16 make every other byte zero. The thresholds allow for
     # letters of other scripts, which have no zero or have it in the other byte.
     even, odd = data[0:_START:2], data[1:_START:2]
     for zeros, others, encoding in ((odd, even, "utf-16-le"), (even, odd, "utf-16-be")):
@@ -107,23 +107,26 @@ def _refuse_binary(data: bytes, name: str, remedy: str) -> None:
         )
 
 
-def _without_stray_bytes(file: LoadedFile) -> bytes | None:
-    """For UTF-8 with a little pasted in, which one code page would garble throughout."""
-    sample = file.data[:_STRAY_SAMPLE].decode(errors="surrogateescape")
+def _repaired_utf8(file: LoadedFile) -> bytes | None:
+    """Text that is UTF-8 but for a few bytes, which are read as cp1252. None for other text.
+
+    Reading all of it in one code page would garble every valid character beyond ASCII.
+    """
+    sample = file.data[:_UTF8_SAMPLE].decode(errors="surrogateescape")
     valid = len(re.findall("[^\0-\x7f\udc80-\udcff]", sample))  # beyond ASCII
-    if valid <= _VALID_PER_STRAY * len(_STRAY.findall(sample)):
+    if valid <= _VALID_PER_INVALID * len(_INVALID_BYTE.findall(sample)):
         return None
     text = file.data.decode(errors="surrogateescape")
-    line = _STRAY.split(text, maxsplit=1)[0].count("\n") + 1
+    line = _INVALID_BYTE.split(text, maxsplit=1)[0].count("\n") + 1
     file.notes["encoding"] = (
         f"{file.name} is UTF-8 but for some bytes, first on line {line:,}, which were read as "
         "cp1252. Check the text there."
     )
-    return _STRAY.sub(_as_cp1252, text).encode()
+    return _INVALID_BYTE.sub(_as_cp1252, text).encode()
 
 
-def _as_cp1252(stray: re.Match[str]) -> str:
-    return stray[0].encode(errors="surrogateescape").decode("cp1252", "replace")
+def _as_cp1252(invalid: re.Match[str]) -> str:
+    return invalid[0].encode(errors="surrogateescape").decode("cp1252", "replace")
 
 
 def _accented_cells(data: bytes) -> list[bytes]:
@@ -135,7 +138,7 @@ def _accented_cells(data: bytes) -> list[bytes]:
     return cells
 
 
-def _guess(data: bytes) -> tuple[str, str]:
+def _guess_code_page(data: bytes) -> tuple[str, str]:
     """A legacy code page, and some text as that reads it."""
     from charset_normalizer import from_bytes
 

@@ -24,7 +24,7 @@ from seqbias_jax.files._header import (
     HEADER_SEARCH,
     WIDTH_FOR_FOOTNOTES,
     find_header,
-    is_remark,
+    is_note,
     named_columns,
     note_footnote,
 )
@@ -44,7 +44,7 @@ _ERROR_CELL = re.compile(
     rb'<c r="([A-Z]+)(\d+)"[^>]* t="e"[^>]*>(?:<f[^>]*>(?:[^<]*</f>)?)?<v>([^<]*)'
 )
 _EXACT_IN_EXCEL = 1e15  # it keeps 15 digits
-_CELL_BYTES = 16  # with the limit's margin of four, room for calamine's grid and Python's
+_CELL_BYTES = 16  # the limit is a quarter of the memory, so 64 for calamine's grid and Python's
 
 
 def read_excel(file: LoadedFile, options: ReadOptions) -> TablePart:
@@ -72,7 +72,7 @@ def read_excel(file: LoadedFile, options: ReadOptions) -> TablePart:
     if sum(map(bool, names)) >= WIDTH_FOR_FOOTNOTES:
         _drop_footnotes(rows, file)
 
-    live = np.array([any(map(cell_text, row)) for row in rows], dtype=bool)
+    nonblank = np.array([any(map(cell_text, row)) for row in rows], dtype=bool)
     raw = [[row[place] for row in rows] for place in range(len(names))]
     text = [
         Cells.of(name, pd.Series([x if isinstance(x, str) else "" for x in cells], dtype=object))
@@ -81,12 +81,15 @@ def read_excel(file: LoadedFile, options: ReadOptions) -> TablePart:
     evidence = [Spellings(cells.name, cells.labels) for cells in text]
     decimal = decimal_mark(evidence, None, options)
     each = zip(raw, text, options.of_columns(names), strict=True)
-    columns = [_column(cells, texts, decimal, own, live) for cells, texts, own in each]
+    columns = [
+        _column(cells, texts, decimal, cell_options, nonblank)
+        for cells, texts, cell_options in each
+    ]
     return TablePart(
         file.name,
         *named_columns(names, columns),
         first_row=start + 1,
-        live=None if live.all() else live,
+        nonblank=None if nonblank.all() else nonblank,
         evidence=evidence,
     )
 
@@ -129,37 +132,37 @@ def _fill_merged(
 
 
 def _drop_footnotes(rows: list[list[_Cell]], file: LoadedFile) -> None:
-    """Remove blank rows and lone remarks from the end."""
+    """Remove blank rows and notes from the end."""
     while rows:
         cells = [cell for cell in map(cell_text, rows[-1]) if cell]
         if cells:
-            if not is_remark(cells):
+            if not is_note(cells):
                 return
             note_footnote(cells[0], file)
         rows.pop()
 
 
 def _column(
-    cells: list[_Cell], text: Cells, decimal: str, options: CellOptions, live: np.ndarray
+    cells: list[_Cell], text: Cells, decimal: str, options: CellOptions, nonblank: np.ndarray
 ) -> Cells | pd.Series:
     """Excel's own numbers and dates are taken as they are; only text cells are parsed."""
     kinds = set(map(type, cells)) - {str}
     if not kinds:
         return text
-    parsed = typed_column(text, decimal, options, live)
+    parsed = typed_column(text, decimal, options, nonblank)
     native = pd.Series([None if isinstance(cell, str) else cell for cell in cells], dtype=object)
     if kinds <= {int, float}:
         native = native.mask(native.isin(sentinels(options)))
         if parsed.dtype == np.float64:
             numbers = native.astype(np.float64).fillna(parsed)
             # Ids that are too long for Excel stay floats, which shows that they were rounded.
-            if ((numbers[live] % 1 == 0) & (numbers[live].abs() < _EXACT_IN_EXCEL)).all():
+            if ((numbers[nonblank] % 1 == 0) & (numbers[nonblank].abs() < _EXACT_IN_EXCEL)).all():
                 return numbers.fillna(0).astype(np.int64)
             return numbers
     if kinds <= {dt.date, dt.datetime} and parsed.isna().all():
         return without_marks(pd.to_datetime(native), options)
     mixed = [cell_text(x if pd.isna(y) else y) for x, y in zip(parsed, native, strict=True)]
-    return typed_column(Cells.of(text.name, pd.Series(mixed, dtype=object)), ".", options, live)
+    return typed_column(Cells.of(text.name, pd.Series(mixed, dtype=object)), ".", options, nonblank)
 
 
 def _named_sheet(book: "CalamineWorkbook", wanted: str | int, file: LoadedFile) -> "CalamineSheet":

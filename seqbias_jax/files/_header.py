@@ -16,7 +16,7 @@ from seqbias_jax.files._options import ReadOptions
 HEADER_SEARCH = 100  # the rows that `find_header` needs: titles, the header and data to compare
 WIDTH_FOR_FOOTNOTES = 3  # in a narrower table, a row with one filled cell may well be data
 _HEADER_CANDIDATES = 10  # the first wide rows
-_CELLS_LIKE_DATA = 2  # that cast doubt on a header; in a narrow one, a third of its cells do
+_CELLS_LIKE_DATA = 2  # a header with this many, or with a third of its cells, may be data
 
 # A number, a date or a time, however it is written.
 _FIGURE = re.compile(r"[-+]?[\d.,:/ -]*\d[\d.,:/ -]*(T\d\d:[\d:.+-]+Z?|[eE][-+]\d+|[AP]M)?")
@@ -53,10 +53,10 @@ def find_header(rows: _TextRows, file: LoadedFile, options: ReadOptions) -> tupl
 
 
 def _first_of_data(rows: _TextRows, names: Sequence[str], file: LoadedFile) -> int:
-    """In a file that is said to have no header."""
+    """The place of the first row of data, in a file that `names=` says has no header."""
     filled = [place for place, row in enumerate(rows) if any(row)]
-    start = next((p for p in filled if not is_remark([*filter(None, rows[p])])), filled[0])
-    if len(names) <= 1:  # every row is a lone cell, so none can be told for a title
+    start = next((p for p in filled if not is_note([*filter(None, rows[p])])), filled[0])
+    if len(names) <= 1:  # every row is a lone cell, so a title looks like any other
         start = filled[0]
     if start != filled[0]:
         file.notes["title"] = (
@@ -85,7 +85,7 @@ def _guess_header(rows: _TextRows, file: LoadedFile) -> int:
     typical = median(len(cells[place]) for place in filled)
     wide = [place for place in filled if 2 * len(cells[place]) > typical]
     header = wide[0]
-    # A title can be wide too. A fuller row of distinct words above the figures outranks it.
+    # A title can be wide too. A later row with no figures and more distinct cells is preferred.
     if 2 * sum(figures(place) > 0 for place in wide) >= len(wide):
         for place in wide[1:_HEADER_CANDIDATES]:
             if len(cells[header]) >= typical and not figures(header):
@@ -131,7 +131,7 @@ def _likeness(row: Sequence[str], below: _TextRows) -> _Likeness:
     return _Likeness(as_data, as_names)
 
 
-def is_remark(cells: Sequence[str]) -> bool:
+def is_note(cells: Sequence[str]) -> bool:
     """Whether a row's filled cells are a lone sentence, rather than the start of a job."""
     return len(cells) == 1 and bool(_SENTENCE.search(cells[0].strip()))
 

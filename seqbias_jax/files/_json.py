@@ -30,7 +30,10 @@ def read_json(file: LoadedFile, options: ReadOptions) -> TablePart:
     values = _values(to_utf8(file, options.encoding).decode(), file.name)
     table = _columns(values[0] if len(values) == 1 else values, file, options)
     names = [name.strip() for name, _ in table]
-    columns = [_column(*x, own) for x, own in zip(table, options.of_columns(names), strict=True)]
+    columns = [
+        _column(*x, cell_options)
+        for x, cell_options in zip(table, options.of_columns(names), strict=True)
+    ]
     evidence = [Spellings(x.name, x.labels) for x in columns if isinstance(x, Cells)]
     return TablePart(file.name, names, columns, evidence=evidence)
 

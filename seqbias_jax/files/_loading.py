@@ -18,7 +18,7 @@ from seqbias_jax.files._paths import is_table
 
 KNOWN_FORMATS = "CSV, JSON, Excel, Parquet, Feather, Stata, SAS, SPSS or R"
 
-_MOST_WRAPPINGS = 3  # a .gz inside a .zip is ordinary; an endless nest is not
+_MOST_WRAPPINGS = 3  # a .gz inside a .zip is ordinary, but an archive can be made to hold itself
 _READ_BYTES = 2**20  # at a time, between checks of the size
 _ENCRYPTED = 1  # among the flag bits of a zip archive's member
 
@@ -66,7 +66,7 @@ _OTHERS = {
 
 @dataclass(frozen=True)
 class LoadedFile:
-    """A file's unpacked bytes, and what readers have to say about it."""
+    """A file's unpacked bytes, and the warnings that arise in reading them."""
 
     name: str  # as messages spell it
     data: bytes
@@ -109,7 +109,7 @@ def _unpacked(data: bytes, name: str, limit: int) -> bytes | None:
     for mark, module in _COMPRESSORS.items():
         if data.startswith(mark):
             with importlib.import_module(module).open(io.BytesIO(data)) as stream:
-                return _drain(stream, name, limit)
+                return _read_within_limit(stream, name, limit)
     if not data.startswith(_ZIP):
         return None
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
@@ -123,21 +123,21 @@ def _unpacked(data: bytes, name: str, limit: int) -> bytes | None:
         member = _only_table(archive, name)
         check_size(member.file_size, limit, name)
         with archive.open(member) as stream:
-            return _drain(stream, name, limit)
+            return _read_within_limit(stream, name, limit)
 
 
 def _bytes(path: str, name: str, limit: int) -> bytes:
     if path == "-":
         if sys.stdin is None or sys.stdin.isatty():
             raise DataError("Nothing is piped to standard input. Pipe a table in, or name a file.")
-        return _drain(sys.stdin.buffer, name, limit)
+        return _read_within_limit(sys.stdin.buffer, name, limit)
     file = Path(path)
     try:
         if file.is_file():
             check_size(file.stat().st_size, limit, name)
             return file.read_bytes()
         with file.open("rb") as stream:
-            return _drain(stream, name, limit)
+            return _read_within_limit(stream, name, limit)
     except FileNotFoundError as error:
         hint = "Download it first." if "://" in path else "Check its name and folder."
         raise DataError(f"There is no file {name}. {hint}") from error
@@ -148,7 +148,7 @@ def _bytes(path: str, name: str, limit: int) -> bytes:
         ) from error
 
 
-def _drain(stream: IO[bytes], name: str, limit: int) -> bytes:
+def _read_within_limit(stream: IO[bytes], name: str, limit: int) -> bytes:
     """Read a stream whose size is unknown, or declared and not to be trusted."""
     buffer = io.BytesIO()
     while block := stream.read(_READ_BYTES):
@@ -164,15 +164,15 @@ def _only_table(archive: zipfile.ZipFile, name: str) -> zipfile.ZipInfo:
         if not member.is_dir() and not PurePosixPath(member.filename).name.startswith(".")
     ]
     tables = [member for member in members if is_table(member.filename)]
-    # Beside a README the table is plain to see; beside another text file it is not.
-    rivals = [
+    # Any other text file but a README could be the table too, which makes the choice ambiguous.
+    other_texts = [
         member
         for member in members
         if member not in tables
         and member.filename.lower().endswith((".txt", ".gz"))
         and "readme" not in member.filename.lower()
     ]
-    candidates = (tables + rivals) or members
+    candidates = (tables + other_texts) or members
     if len(candidates) != 1:
         held = listing(member.filename for member in candidates) or "no file"
         raise DataError(

@@ -14,7 +14,7 @@ _SPACES = " \u00a0\u202f\u2009"
 _HAS_DIGIT = re.compile(r"\d")
 # As accounts write numbers: $1,200.50, 3,50 €, and (1.46) or 1.46- for a negative one.
 _AMOUNT = re.compile(r"([-(]?)([$€£¥₹]?) ?(-?)(\d[\d.,' ]*?) ?([$€£¥₹]?)([-)]?)")
-_FEW = 20  # values, which are more likely levels such as '$5' or '65-' than amounts
+_FEW = 20  # up to this many distinct values, such as '$5' or '65-', are more likely levels
 
 
 class Spellings(NamedTuple):
@@ -35,7 +35,7 @@ class MarkEvidence(NamedTuple):
     """What a file's columns say about its decimal mark."""
 
     proven: dict[str, Example]  # by each mark that alone fits some column
-    doubtful: list[Example]  # one from each column that either mark fits, such as 1,234
+    ambiguous: list[Example]  # one from each column that either mark fits, such as 1,234
 
 
 def _separators(decimal: str, thousands: str | None) -> str:
@@ -131,21 +131,21 @@ def _are_most(count: int, labels: Sequence[str]) -> bool:
 
 def marks_in(columns: Sequence[Spellings], thousands: str | None) -> MarkEvidence:
     proven: dict[str, Example] = {}
-    doubtful = []
+    ambiguous = []
     for name, labels in columns:
         marks, cell = marks_that_fit(plain_amounts(list(labels)), thousands)
         if len(marks) == 1:
             proven.setdefault(marks.pop(), Example(name, cell))
         elif marks:
-            doubtful.append(Example(name, cell))
-    return MarkEvidence(proven, doubtful)
+            ambiguous.append(Example(name, cell))
+    return MarkEvidence(proven, ambiguous)
 
 
 def decimal_mark(columns: Sequence[Spellings], delimiter: str | None, options: ReadOptions) -> str:
     """The file's decimal mark. Semicolons between cells suggest a locale of decimal commas."""
     if options.decimal is not None:
         return options.decimal
-    proven, doubtful = marks_in(columns, options.thousands)
+    proven, ambiguous = marks_in(columns, options.thousands)
     if len(proven) == 1:
         if "," in proven and delimiter == ",":
             warn(
@@ -153,7 +153,7 @@ def decimal_mark(columns: Sequence[Spellings], delimiter: str | None, options: R
                 "a comma-separated file. If its cells are not numbers, set `decimal=` to '.'."
             )
         return next(iter(proven))
-    for name, example in doubtful:
+    for name, example in ambiguous:
         if "," in example and delimiter == ",":
             warn(
                 f"In column '{name}', '{example}' was read as {example.replace(',', '')}. "

@@ -33,13 +33,13 @@ class _MissingMarks:
     def of_columns(self, names: Sequence[str]) -> list[frozenset[str] | None]:
         """The marks for each column."""
         marks = [self.everywhere] * len(names)
-        for key, own in self.by_column.items():
+        for key, listed in self.by_column.items():
             for place in _places(key, names):
-                marks[place] = own | (marks[place] or frozenset()) if own else own
+                marks[place] = listed | (marks[place] or frozenset()) if listed else listed
         return marks
 
     def check(self, names: Sequence[str], decimal: str) -> None:
-        """A mark for a misspelt column would leave its code among the values, in silence."""
+        """Refuse an unknown column: otherwise a code such as -99 would stay among the values."""
         for key in self.by_column:
             if not _places(key, names):
                 raise SpecificationError(
@@ -48,7 +48,7 @@ class _MissingMarks:
 
 
 class MarksFromFlags(tuple[str, ...]):
-    """Those of `--na-values`. Whether "x=0" names a column is known only once the file is open."""
+    """The marks of `--na-values`. Whether "x=0" names a column depends on the file's header."""
 
     def of_columns(self, names: Sequence[str]) -> list[frozenset[str] | None]:
         plain = []
@@ -94,7 +94,7 @@ def _marks(given: Marks) -> frozenset[str]:
 
 
 def _places(key: str, names: Sequence[str]) -> list[int]:
-    """Of the columns with exactly that name, or else with it in another case or spacing."""
+    """The places of the columns with exactly that name, or else in another case or spacing."""
     exact = [place for place, name in enumerate(names) if name.strip() == key]
     return exact or [place for place, name in enumerate(names) if fold_name(name) == fold_name(key)]
 

@@ -84,7 +84,7 @@ def _as_paths(paths: object) -> list[str | os.PathLike[str]]:
             "The list of files is empty. Check the folder or pattern that it came from."
         )
     if isinstance(paths, set | frozenset):
-        given.sort(key=_natural)
+        given.sort(key=_natural_sort_key)
     return given
 
 
@@ -115,12 +115,12 @@ def _expand(path: str) -> tuple[str, list[str]]:
     if not files:
         raise DataError(f"There is no file that matches '{path}'. Check its name and folder.")
     root = os.path.dirname(re.split(r"[*?[]", path)[0])
-    return root, sorted(set(files), key=_natural)
+    return root, sorted(set(files), key=_natural_sort_key)
 
 
 def _in_folder(folder: str) -> list[str]:
     """Its own tables and those of its partitions; if it has none, those of the folders in it."""
-    everything = sorted(_walk(Path(folder)), key=_natural)
+    everything = sorted(_walk(Path(folder)), key=_natural_sort_key)
     direct = [
         path
         for path in everything
@@ -140,7 +140,9 @@ def _in_folder(folder: str) -> list[str]:
     unread = set(everything).difference(chosen)
     rest = {path for path in unread if is_table(path.name) or _PERHAPS_TABLE.search(path.name)}
     if rest:
-        left = listing((path.relative_to(folder) for path in sorted(rest, key=_natural)), 3)
+        left = listing(
+            (path.relative_to(folder) for path in sorted(rest, key=_natural_sort_key)), 3
+        )
         warn(
             f"The folder '{folder}' also holds {left}, which may be tables but were not read. To "
             "choose the files yourself, list them or give a pattern such as "
@@ -161,7 +163,7 @@ def _walk(folder: Path) -> Iterator[Path]:
             yield from _walk(entry)
 
 
-def _natural(path: str | os.PathLike[str]) -> tuple[list[int | str], str]:
+def _natural_sort_key(path: str | os.PathLike[str]) -> tuple[list[int | str], str]:
     """A key that puts part2 before part10."""
     pieces = re.split(r"([0-9]+)", os.fspath(path).casefold())
     return [int(x) if place % 2 else x for place, x in enumerate(pieces)], os.fspath(path)

@@ -161,14 +161,14 @@ def _read_files(
     entries: list[FileEntry], kind: FileFormat | None, options: ReadOptions
 ) -> dict[FileEntry, "TablePart"]:
     """The files that have rows. Together they must fit in the size limit."""
-    room = size_limit()
+    bytes_left = size_limit()
     parts = {}
     notes: list[dict[str, str]] = []
     try:
         for entry in entries:
-            with _explaining(_name(entry), "an archive"):
-                file = load(entry.path, _name(entry), room)
-            room -= len(file.data)
+            with _explain_failures(_name(entry), "an archive"):
+                file = load(entry.path, _name(entry), bytes_left)
+            bytes_left -= len(file.data)
             notes.append(file.notes)
             part = _read(file, kind, options)
             if len(part):
@@ -199,12 +199,12 @@ def _read(file: LoadedFile, wanted: FileFormat | None, options: ReadOptions) -> 
                 "Leave it out."
             )
     read = getattr(importlib.import_module(f"seqbias_jax.files.{reader.module}"), f"read_{kind}")
-    with _explaining(file.name, kind, looks_like=None if kind == detected else detected):
+    with _explain_failures(file.name, kind, looks_like=None if kind == detected else detected):
         return read(file, options)
 
 
 @contextmanager
-def _explaining(name: str, kind: str, looks_like: str | None = None) -> Iterator[None]:
+def _explain_failures(name: str, kind: str, looks_like: str | None = None) -> Iterator[None]:
     """Each library fails on a damaged file in its own ways, and one written in Rust may panic."""
     try:
         yield

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 _PARQUET_CELL_BYTES = 4
 _READSTAT_CELL_BYTES = 8  # a float64, or a pointer to text
 
-# In each unit of a difftime.
+# The seconds in each unit of R's difftime.
 _R_SECONDS = {"secs": 1, "mins": 60, "hours": 3600, "days": 86400, "weeks": 604800}
 
 
@@ -74,7 +74,7 @@ def read_r(file: LoadedFile, options: ReadOptions) -> TablePart:
         return rdata.conversion.convert(node, _KeepAttributes(), default_encoding=encoding)
 
     def items(node: "RObject | None") -> dict[str, "RObject"]:
-        """Those of a linked list, unconverted: a workspace also holds models and functions."""
+        """A linked list's items, unconverted, as a workspace also holds models and functions."""
         by_tag = {}
         while node is not None and node.tag is not None:
             item, rest = node.value
@@ -264,6 +264,6 @@ def _part(
 ) -> TablePart:
     names = [str(name).strip() for name in frame.columns]
     each = zip(frame.items(), options.of_columns(names), strict=True)
-    columns = [without_marks(column, own) for (_, column), own in each]
+    columns = [without_marks(column, cell_options) for (_, column), cell_options in each]
     value_labels = {name.strip(): texts for name, texts in labels.items()}
     return TablePart(file.name, names, columns, value_labels=value_labels)

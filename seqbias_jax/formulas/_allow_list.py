@@ -17,7 +17,7 @@ from seqbias_jax.formulas._nodes import (
     shift,
 )
 from seqbias_jax.formulas._refusals import MAX_HISTORY, MAX_OFFSET, Refusal
-from seqbias_jax.formulas._syntax import for_name, shorten
+from seqbias_jax.formulas._syntax import advice_for_name, shorten
 from seqbias_jax.formulas._transforms import BASES, PARAMETERS, check_transform_options
 from seqbias_jax.jobs import CALENDAR, SECONDS_IN
 
@@ -74,7 +74,7 @@ _CONTRASTS = {
 }
 # The user's own functions cannot have these names.
 RESERVED = frozenset({*_SIGNATURES, *_WITHOUT_PREFIX, "position"})
-# They can have these, and then take their place.
+# They may have the names below, and then override the built-in function.
 _SIGNATURES |= dict.fromkeys(CALENDAR, ()) | dict.fromkeys(SECONDS_IN, ("format",))
 _SIGNATURES |= {"date": ("start",), "isna": (), "fillna": ("value",)}
 
@@ -185,7 +185,7 @@ def _row(call: ast.Call, functions: Collection[str]) -> Node:
 
 
 def _unknown_function(name: str, functions: Collection[str]) -> Refusal:
-    if advice := for_name(name, called=True):
+    if advice := advice_for_name(name, called=True):
         return Refusal(f"{shorten(name)}() is not an allowed function.{advice}")
     known = [*_SIGNATURES, *_WITHOUT_PREFIX, "position", "row", *functions]
     known += [f"np.{item}" for item in NUMPY_FUNCTIONS]

@@ -18,9 +18,9 @@ from seqbias_jax.formulas._allow_list import RESERVED, Step, is_basis, steps, tr
 from seqbias_jax.formulas._nodes import Node, numbers_jobs, shift, walk
 from seqbias_jax.formulas._refusals import MAX_FACTORS, MAX_TERMS, Refusal, Unreadable
 from seqbias_jax.formulas._syntax import (
+    advice_for_text,
     blank_quotes,
     check_shape,
-    for_text,
     outside_brackets,
     python_tree,
     shorten,
@@ -40,7 +40,7 @@ _INTERCEPT: Term = ()
 
 # A name, a quoted run, or the opening of a call or of braces. `%in%` is here to be passed over.
 _ATOM = re.compile(r"%in%|`+|\{|[\w.]+(?:\s*\(|\[)?")
-# A skeleton with no operator but +.
+# A skeleton is a formula with _0, _1, ... for its names and calls. This one has no operator but +.
 _PLAIN_SUM = re.compile(r"\s*(?:1|_\d+)\s*(?:\+\s*(?:1|_\d+)\s*)*")
 _ARITHMETIC = "For arithmetic, write it inside I(), as in"
 
@@ -68,7 +68,7 @@ def _expand(
 ) -> list[Term]:
     """The terms of a formula, in the order written. Adds any x in x:x or x*x to `squared`."""
     skeleton, atoms = _skeleton(text, functions, squared)
-    if _PLAIN_SUM.fullmatch(skeleton):  # the usual formula, which need not wait for an import
+    if _PLAIN_SUM.fullmatch(skeleton):  # the usual case, which avoids importing formulaic
         terms = [_INTERCEPT] if intercept else []
         for token in map(str.strip, skeleton.split("+")):
             terms += [_INTERCEPT] if token == "1" else atoms[token]
@@ -200,7 +200,7 @@ def _distribute(
 
 
 def _reduce(tree: Any, atoms: dict[str, list[Term]], squared: list[Factor]) -> list[Term]:
-    """Evaluate formulaic's syntax tree. A long sum leans left, so that side is a loop."""
+    """Evaluate formulaic's syntax tree. A long sum nests to the left, so that side loops."""
     pending = []
     while len(getattr(tree, "args", ())) == 2:
         pending.append(tree)
@@ -243,7 +243,7 @@ def _combine(symbol: str, left: list[Term], right: list[Term]) -> list[Term]:
 
 
 def _shared(left: list[Term], right: list[Term]) -> list[Factor]:
-    """The factors of a lone term that the other side has too. (a + b)*(a + b) is an idiom."""
+    """The factors crossed with themselves. Only a lone term counts: (a + b)*(a + b) is usual."""
     lone, other = sorted((left, right), key=len)
     if len(lone) != 1:
         return []
@@ -412,7 +412,7 @@ def _reading(text: str, role: str) -> Iterator[None]:
     try:
         yield
     except Refusal as reason:
-        advice = "" if " Write " in str(reason) else for_text(text)
+        advice = "" if " Write " in str(reason) else advice_for_text(text)
         raise SpecificationError(
             f'Cannot use "{shorten(text)}" as `{role}=`: {reason}{advice}'
         ) from None

@@ -75,7 +75,7 @@ def numeric_fill(fill: Constant) -> float:
 class JobValues:
     """Computes bound nodes. Only what is asked for is kept, not the steps on the way to it.
 
-    A shuffle leaves the order's columns in their slots, but the time from a job's arrival to its
+    A shuffle leaves the order's columns in place, but the time from a job's arrival to its
     departure is the job's own, and moves with it. If `moves_whole`, so does whatever is computed
     from one job.
     """
@@ -96,7 +96,7 @@ class JobValues:
         return self._kept[node]
 
     def causes(self, node: Node) -> Causes:
-        """The causes alone, which take no shifted copy of the values."""
+        """The causes alone, without making a shifted copy of the values."""
         if node.kind == "shift":
             return self._shift_causes(node, self.causes(node.inputs[0]))
         return self.get(node).causes
@@ -248,7 +248,7 @@ class JobValues:
         return values
 
     def _check_levels(self, node: Node, operands: list[Operand]) -> None:
-        """A misspelt level would make its comparison the same for every job, in silence."""
+        """Refuse a level that no job has: a misspelt one would compare alike for every job."""
         if test := compared_levels(node, operands):
             for constant in test.constants:
                 if not anywhere(bool(matches(test.values.levels, constant))):
@@ -313,7 +313,7 @@ def _past_mean(values: np.ndarray, position: np.ndarray) -> np.ndarray:
     import pandas as pd
 
     unknown = ~np.isfinite(values)
-    # A compensated sum that restarts in each panel, so no panel costs another its digits.
+    # A compensated sum that restarts in each panel, so one's large values do not round another's.
     panel = np.cumsum(position == 0)
     sums = pd.Series(np.where(unknown, 0.0, values)).groupby(panel, sort=False).cumsum()
     means = np.roll(sums.to_numpy(), 1) / np.maximum(position, 1)

@@ -13,7 +13,7 @@ from seqbias_jax.formulas._job_values import JobValues
 from seqbias_jax.formulas._nodes import Constant, Node, constant, unshift, walk
 from seqbias_jax.formulas._refusals import Misuse
 from seqbias_jax.formulas._time_warnings import (
-    DoubtAtJobs,
+    WarningAtJobs,
     added_to_literal,
     beside_column,
     compared_with_literal,
@@ -42,8 +42,8 @@ _KEEP_UNIT = (
     "add subtract negative positive abs absolute mod maximum minimum clip where fillna round"
 )
 _IN_ONE_UNIT = ("add", "subtract", "maximum", "minimum", "clip", "where", "fillna")
-# Whoever puts a duration in one of these has seen to its negative values.
-_MENDS_NEGATIVES = ("mod", "abs", "absolute", "maximum", "clip", "where")
+# A duration inside one of these needs no warning of negative values: the user has handled them.
+_HANDLES_NEGATIVES = ("mod", "abs", "absolute", "maximum", "clip", "where")
 _ON_WALL_CLOCK = replace(TIME, on_wall_clock=True)
 
 
@@ -82,7 +82,7 @@ class Interpreter:
             node = node._replace(inputs=(_in_format(node.inputs[0], two_parts),))
         earlier = len(self.doubts)
         children = [self.read(child, taken_by) for child in node.inputs]
-        self.doubts[earlier:] = self._carried(node, self.doubts[earlier:])
+        self.doubts[earlier:] = self._inherited_warnings(node, self.doubts[earlier:])
         node = node._replace(inputs=tuple(child.node for child in children))
         measures = [child.measure for child in children]
         if node.kind == "shift":
@@ -94,7 +94,7 @@ class Interpreter:
             if core.kind == "operation" and core.name == "date":
                 node = _with(node, dates=True)
             return Measured(node, CATEGORY)
-        if (node.kind, node.name) == ("summary", "streak") and measures[0].has_twins:
+        if (node.kind, node.name) == ("summary", "streak") and measures[0].codes_collide:
             node = _between_codes(node, measures)
         if node.kind != "operation":
             return Measured(node, NUMBER)
@@ -107,14 +107,14 @@ class Interpreter:
             return Measured(self._comparison(node, measures), NUMBER)
         return self._arithmetic(node, measures)
 
-    def _carried(self, node: Node, doubts: list[str]) -> list[str]:
-        """The doubts of a node's inputs, as its own."""
+    def _inherited_warnings(self, node: Node, warnings: list[str]) -> list[str]:
+        """The warnings about a node's inputs that still apply to the node."""
         if node.kind == "shift":
-            return shifted_doubts(doubts, node.option("offset"), self._jobs)
-        if node.kind == "function" or node.name in _MENDS_NEGATIVES:
-            return [doubt for doubt in doubts if not isinstance(doubt, DoubtAtJobs)]
+            return shifted_doubts(warnings, node.option("offset"), self._jobs)
+        if node.kind == "function" or node.name in _HANDLES_NEGATIVES:
+            return [warning for warning in warnings if not isinstance(warning, WarningAtJobs)]
         # A summary or a transform spreads a faulty value to other jobs.
-        return list(map(str, doubts)) if node.kind in ("summary", "transform") else doubts
+        return list(map(str, warnings)) if node.kind in ("summary", "transform") else warnings
 
     def _column(self, node: Node, within: str) -> Measured:
         if node.option("categorical"):
@@ -122,11 +122,11 @@ class Interpreter:
         if self._jobs.measure(node.name).holds_dates and within in _NEED_TIMES:
             node = _with(node, times=True)
         measure = self._jobs.measure(node.name, **dict(node.options))
-        if self._jobs.table.definition(node.name) is None:  # which has doubts of its own
-            self.doubts += measure.doubts
+        if self._jobs.table.definition(node.name) is None:  # an expression gives its own warnings
+            self.doubts += measure.warnings
             if measure.kind == "duration":
                 name = self._name(node)
-                self._doubt_negatives(node, f"The duration {name}", name)
+                self._check_negatives(node, f"The duration {name}", name)
         return Measured(node, measure)
 
     def _calendar(self, node: Node, measure: Measure) -> Measured:
@@ -158,11 +158,11 @@ class Interpreter:
     def _comparison(self, node: Node, measures: list[Measure]) -> Node:
         constants = [x.option("value") for x in node.inputs if x.kind == "constant"]
         constants += node.option("among", ())
-        self._doubt_merged(node, measures, constants)
+        self._check_merged_decision(node, measures, constants)
         if not constants:
-            self._doubt_zones(node, measures)
-            self._doubt_units(node.inputs, measures)
-        if node.name in ("equal", "not_equal", "isin") and any(x.has_twins for x in measures):
+            self._check_zones(node, measures)
+            self._check_units(node.inputs, measures)
+        if node.name in ("equal", "not_equal", "isin") and any(x.codes_collide for x in measures):
             return _between_codes(node, measures)
         if not constants:
             return node
@@ -197,17 +197,17 @@ class Interpreter:
         kinds = [measure.kind for measure in varying]
         if node.name == "subtract" and kinds in (["time", "time"], ["clock", "clock"]):
             node = _with(node, elapsed=True)
-            self._doubt_zones(node, measures)
+            self._check_zones(node, measures)
             end, start = map(self._name, node.inputs)
             subject, written = f"The time from {start} to {end}", f"({end} - {start})"
-            self._doubt_negatives(node, subject, written, of_clocks=kinds[0] == "clock")
+            self._check_negatives(node, subject, written, of_clocks=kinds[0] == "clock")
             return Measured(node, DURATION)
         if node.name in _IN_ONE_UNIT:
-            self._doubt_units(*zip(*operands, strict=True))
+            self._check_units(*zip(*operands, strict=True))
         return Measured(node, _measure_of_result(node.name, varying))
 
     def _on_one_clock(self, node: Node, measures: list[Measure]) -> tuple[Node, list[Measure]]:
-        """A day is read from a zone's own clocks, so any time that meets one must be too."""
+        """date() gives local time, so a zoned time that is combined with it is made local too."""
         if not any(measure.on_wall_clock for measure in measures):
             return node, measures
         both = list(zip(node.inputs, measures, strict=True))
@@ -223,7 +223,7 @@ class Interpreter:
             return node
         return node._replace(inputs=tuple(map(self._by_wall_clock, node.inputs)))
 
-    def _doubt_zones(self, node: Node, measures: list[Measure]) -> None:
+    def _check_zones(self, node: Node, measures: list[Measure]) -> None:
         if {(x.kind, x.zone is None) for x in measures} == {("time", True), ("time", False)}:
             self.doubts.append(
                 f"Of the times {self._name(node.inputs[0])} and {self._name(node.inputs[1])}, only "
@@ -231,15 +231,15 @@ class Interpreter:
                 "compare the date() and hour() of each."
             )
 
-    def _doubt_negatives(
+    def _check_negatives(
         self, node: Node, subject: str, written: str, of_clocks: bool = False
     ) -> None:
-        if self._jobs.decision is not None:  # before that, there are no pairs for it to spoil
+        if self._jobs.decision is not None:  # without a decision, there are no pairs to affect
             seconds = np.asarray(self._values.compute(node).values)
             self.doubts += negative_spans(seconds, self._jobs, subject, written, of_clocks)
 
-    def _doubt_units(self, operands: Sequence[Node], measures: Sequence[Measure]) -> None:
-        """On operands that must be in one unit."""
+    def _check_units(self, operands: Sequence[Node], measures: Sequence[Measure]) -> None:
+        """Warn if operands that must be in one unit may not be."""
         self.doubts += in_other_units(list(measures))
         if not any(measure.is_temporal for measure in measures):
             return
@@ -249,7 +249,9 @@ class Interpreter:
             elif any(part.kind == "column" for part in walk(operand)):
                 self.doubts += beside_column(operand, measure, self._name(operand))
 
-    def _doubt_merged(self, node: Node, measures: list[Measure], constants: list[Constant]) -> None:
+    def _check_merged_decision(
+        self, node: Node, measures: list[Measure], constants: list[Constant]
+    ) -> None:
         merged = [x for x, measure in zip(node.inputs, measures, strict=True) if measure.merged]
         amounts = [x for x in constants if not isinstance(x, str)]
         if len(merged) > 1 or (merged and any(not 0 <= x <= 1 for x in amounts)):
@@ -291,7 +293,8 @@ def _between_codes(node: Node, measures: list[Measure]) -> Node:
 
     both = zip(node.inputs, measures, strict=True)
     if all(
-        x.kind == "constant" or (m.has_twins and unshift(x).core.kind == "column") for x, m in both
+        x.kind == "constant" or (m.codes_collide and unshift(x).core.kind == "column")
+        for x, m in both
     ):
         return node._replace(inputs=tuple(map(as_codes, node.inputs)))
     return node

@@ -18,7 +18,7 @@ from seqbias_jax.formulas._job_values import Causes, Computed, JobValues
 from seqbias_jax.formulas._measures import Interpreter
 from seqbias_jax.formulas._nodes import Node, bind, is_along_panel, numbers_jobs, unshift, walk
 from seqbias_jax.formulas._refusals import blaming
-from seqbias_jax.formulas._syntax import for_name
+from seqbias_jax.formulas._syntax import advice_for_name
 from seqbias_jax.jobs import (
     CATEGORY,
     Categories,
@@ -33,7 +33,7 @@ from seqbias_jax.jobs import (
 _LIKE_A_NAME = re.compile(r"\w+(-\w+)+|[\w ]+ [(\[][^()]*[)\]]")
 _PLACING = ("panel", "order", "cluster", "by")  # the keywords that say where a job belongs
 _JOINS = {("operation", name) for name in ("add", "multiply", "divide")}
-_NEAR_A_NAME = 0.85  # difflib's ratio, from which a text is taken for a slip in a column's name
+_NEAR_A_NAME = 0.85  # difflib's ratio, from which a text is taken for a misspelt column name
 
 
 def open_table(data: object, functions: UserFunctions | None = None) -> Table:
@@ -45,7 +45,7 @@ def column_finder(table: Table, role: str) -> Callable[[str], str]:
     """Gives the table's spelling of each name in the formula for the keyword `role`."""
 
     def find(name: str) -> str:
-        if name not in table and (advice := for_name(name, called=False)):
+        if name not in table and (advice := advice_for_name(name, called=False)):
             raise SpecificationError(f"The table has no column '{name}' (`{role}=`).{advice}")
         return table.find(name, f"`{role}=`")
 
@@ -125,7 +125,7 @@ def _define(functions: UserFunctions, table: Table, text: str, role: str) -> str
         node = parse_expression(text, keyword, functions).node
         bound = bind(node, column_finder(table, keyword), lag=1)
     except SpecificationError:
-        # A slip in a name such as "wait (min)" or "follow-up" is not a fault in an expression.
+        # A misspelt name such as "wait (min)" or "follow-up" must not be reported as an expression.
         names = map(str.casefold, table.names)
         close = difflib.get_close_matches(text.casefold(), names, n=1, cutoff=_NEAR_A_NAME)
         if close or _LIKE_A_NAME.fullmatch(text):

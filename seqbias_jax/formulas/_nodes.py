@@ -78,7 +78,7 @@ def walk(node: Node) -> Iterator[Node]:
 
 
 def is_leaf(node: Node) -> bool:
-    """Whether its value is taken as given, and cannot be made from one job's other values."""
+    """Whether it is an input, which cannot be computed from one job's other values."""
     return node.kind in ("column", "summary", "row")
 
 

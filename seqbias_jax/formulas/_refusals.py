@@ -1,4 +1,4 @@
-"""Grounds for refusing a term: the limits on its size, and why it cannot be evaluated."""
+"""Grounds for refusing a term: the limits on its size, and why it cannot be parsed or evaluated."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager

@@ -162,7 +162,7 @@ _SPELLINGS = {
     "Timedelta": "a comparison in a unit, such as minutes(end - start) < 30",
     "Timestamp": "a date as quoted text, as in t >= '2024-01-31'",
 }
-_OURS = {name: ours for names, ours in _SPELLINGS.items() for name in names.split()}
+_SPELLING_OF = {name: spelling for names, spelling in _SPELLINGS.items() for name in names.split()}
 # R's constants, which read as names of columns.
 _WORDS = {"TRUE": "True", "FALSE": "False"} | dict.fromkeys(("NA", "NaN", "nan"), "isna(x)")
 # What Python cannot parse, or what is no call by name.
@@ -175,25 +175,25 @@ _NOTATION = {
 }
 
 
-def for_name(name: str, called: bool) -> str:
+def advice_for_name(name: str, called: bool) -> str:
     """A sentence, with a leading space, on how a function or an attribute is written, or ""."""
     last = re.split(r"\.|::", name)[-1]
     if called or last != name:
-        return _sentence(_OURS.get(name) or _OURS.get(last))
+        return _sentence(_SPELLING_OF.get(name) or _SPELLING_OF.get(last))
     return _sentence(_WORDS.get(name))
 
 
-def for_text(text: str) -> str:
-    """The same, for the first habit in a text that was refused as a whole."""
+def advice_for_text(text: str) -> str:
+    """Like `advice_for_name`, for the first R or pandas idiom in a text that was refused."""
     bare = blank_quotes(text)
-    for pattern, ours in _NOTATION.items():
+    for pattern, spelling in _NOTATION.items():
         if re.search(pattern, bare):
-            return _sentence(ours)
+            return _sentence(spelling)
     for qualified_name in re.findall(r"([\w:]*\.[\w.]+|\w+::\w+)", bare):
-        if sentence := for_name(qualified_name, called=True):
+        if sentence := advice_for_name(qualified_name, called=True):
             return sentence
     return ""
 
 
-def _sentence(ours: str | None) -> str:
-    return f" Write {ours}." if ours else ""
+def _sentence(spelling: str | None) -> str:
+    return f" Write {spelling}." if spelling else ""

@@ -11,7 +11,7 @@ from seqbias_jax.formulas._job_values import shifted
 from seqbias_jax.formulas._nodes import Node, walk
 from seqbias_jax.jobs import DAY, HOUR, Jobs, Measure
 
-# Whoever writes one of these has thought about the unit.
+# An operand that holds one of these is taken to have been converted to seconds.
 _RESCALING = ("multiply", "divide", "floor_divide", "mod", "power")
 
 
@@ -60,38 +60,40 @@ def in_other_units(measures: list[Measure]) -> list[str]:
     return [f"A number of {units[0]} meets a number of {units[1]}. Put both in one unit."]
 
 
-_LEAST_SHARE = 0.05  # of negative values; fewer are more likely slips
-_FAR = 20  # times the usual size, from which a negative value is like no other
+_LEAST_SHARE = 0.05  # of negative values; fewer are more likely mistakes in the data
+_FAR = 20  # times the usual size, from which a negative value is an outlier
 _NEAR_ZERO = 0.25  # of a side's median, within which a signed difference has some value
 _MOST_IMBALANCE = 10  # between the values just above zero and those just below it
 
 
-class DoubtAtJobs(str):
+class WarningAtJobs(str):
     """A warning that matters only if one of some jobs starts a usable pair."""
 
     jobs: np.ndarray  # (jobs,) bool
 
     @classmethod
-    def of(cls, text: str, jobs: np.ndarray) -> "DoubtAtJobs":
-        doubt = cls(text)
-        doubt.jobs = jobs
-        return doubt
+    def of(cls, text: str, jobs: np.ndarray) -> "WarningAtJobs":
+        warning = cls(text)
+        warning.jobs = jobs
+        return warning
 
 
-def shifted_doubts(doubts: list[str], offset: int, jobs: Jobs) -> list[str]:
-    """The doubts of a value, for a term that reads it `offset` jobs later."""
+def shifted_doubts(warnings: list[str], offset: int, jobs: Jobs) -> list[str]:
+    """The warnings about a value, for a term that reads it `offset` jobs later."""
     return [
-        DoubtAtJobs.of(x, shifted(x.jobs, offset, jobs.position, jobs.remaining, False))
-        if isinstance(x, DoubtAtJobs)
+        WarningAtJobs.of(x, shifted(x.jobs, offset, jobs.position, jobs.remaining, False))
+        if isinstance(x, WarningAtJobs)
         else x
-        for x in doubts
+        for x in warnings
     ]
 
 
-def doubts_among(doubts: list[str], starts_pair: np.ndarray) -> list[str]:
-    """Those that touch the usable pairs, once each and as plain text."""
+def doubts_among(warnings: list[str], starts_pair: np.ndarray) -> list[str]:
+    """The warnings that concern the usable pairs, once each and as plain text."""
     kept = (
-        x for x in doubts if not isinstance(x, DoubtAtJobs) or anywhere(starts_pair[x.jobs].any())
+        x
+        for x in warnings
+        if not isinstance(x, WarningAtJobs) or anywhere(starts_pair[x.jobs].any())
     )
     return list(dict.fromkeys(map(str, kept)))
 
@@ -101,7 +103,8 @@ def negative_spans(
 ) -> list[str]:
     """A warning if some durations are negative, unless they are plainly signed differences.
 
-    `written` is the duration in an expression. That `of_clocks` is between two times of day.
+    `written` is the duration in an expression. `of_clocks` says that it is between two times of
+    day.
     """
     negative = seconds < 0
     if not anywhere(negative.any()):
@@ -109,11 +112,11 @@ def negative_spans(
     spans = concatenated(seconds[np.isfinite(seconds)])
     if of_clocks and spans.min() < -DAY / 2:
         negative = seconds < -DAY / 2
-        limit, is_doubtful = "below -12 hours", spans < -DAY / 2
+        limit, is_suspect = "below -12 hours", spans < -DAY / 2
     elif _is_plainly_signed(spans):
         return []
     else:
-        limit, is_doubtful = "negative", spans < 0
+        limit, is_suspect = "negative", spans < 0
     lowest = jobs.row_label(int(np.nanargmin(seconds))) if negative.any() else ""
     advice = "If a placeholder stands for a missing time, blank it or list it in `na_values=`."
     if spans.min() > -DAY:
@@ -122,14 +125,14 @@ def negative_spans(
             f"{advice}"
         )
     text = (
-        f"{subject} is {limit} for {is_doubtful.sum():,} of the jobs, as in "
+        f"{subject} is {limit} for {is_suspect.sum():,} of the jobs, as in "
         f"{next(filter(None, gather(lowest)))}. {advice}"
     )
-    return [DoubtAtJobs.of(text, negative)]
+    return [WarningAtJobs.of(text, negative)]
 
 
 def _is_plainly_signed(spans: np.ndarray) -> bool:
-    """Whether they run on through zero, as lateness does, or else are all on its far side."""
+    """Whether the values run smoothly through zero, as lateness does, or none is positive."""
     below, above = -spans[spans < 0], spans[spans > 0]
     usual = np.median(np.abs(spans[spans != 0]))
     if below.max() > max(_FAR * usual, 2 * above.max(initial=_FAR * usual)):

@@ -24,7 +24,7 @@ class Reading(NamedTuple):
 class _Reach(NamedTuple):
     """What a node asks of its panel."""
 
-    furthest: int  # the last job that must exist, if only as a stepping stone
+    furthest: int  # the last job that must exist, even if unread, as in future(past(x))
     read: tuple[Reading, ...]
 
 
@@ -35,7 +35,7 @@ class _Cell(NamedTuple):
     job: int
 
 
-class _Secret(NamedTuple):
+class _Forbidden(NamedTuple):
     """Cells that a formula may not read all of, and why not."""
 
     cells: frozenset[_Cell]
@@ -73,7 +73,7 @@ def check_timing(
     """
     resolve = column_finder(table, item.role)
     late = list(dict.fromkeys([outcome, *results] if outcome else results))
-    secrets = _secrets(table, lag, decision, outcome, late)
+    forbidden = _forbidden_reads(table, lag, decision, outcome, late)
     watched = frozenset().union(*map(table.sources, [decision, *late]))
 
     read: list[Reading] = []  # of the watched columns, by all the terms so far
@@ -87,7 +87,7 @@ def check_timing(
         ]
         read += [reading for reading in term_reads if reading.column in watched]
         by_term[label(term)] = term_reads
-        reasons = [secret.reason for secret in secrets if _covers_all(read, secret.cells)]
+        reasons = [rule.reason for rule in forbidden if _covers_all(read, rule.cells)]
         if (furthest := max(reach.furthest for reach in reaches)) > lag:
             reasons.append(
                 f"looks at job k+{furthest}, which comes after the outcome's {_job(lag)}. "
@@ -139,12 +139,12 @@ def needs_later_job(node: Node) -> bool:
     return _reach(node, 0).furthest > 0
 
 
-def _secrets(
+def _forbidden_reads(
     table: Table, lag: int, decision: str, outcome: str | None, late: list[str]
-) -> list[_Secret]:
+) -> list[_Forbidden]:
     """Job k's decision, and each of the `late` values of job k + lag."""
-    secrets = [
-        _Secret(
+    forbidden = [
+        _Forbidden(
             _cells(table, decision, 0),
             f"{_uses(table, decision)} at job k, the very decision whose effect is estimated. "
             f"Remove the term; earlier decisions are past({table.written(decision)})",
@@ -160,8 +160,8 @@ def _secrets(
         # The model holds job k's decision, so no formula need read it to know it.
         cells = _cells(table, name, lag) - {_Cell(decision, 0)}
         reason = f"{_uses(table, name)} at {_job(lag)}, {what}. Remove the term"
-        secrets.append(_Secret(cells, reason))
-    return secrets
+        forbidden.append(_Forbidden(cells, reason))
+    return forbidden
 
 
 def _job(offset: int) -> str:
@@ -183,7 +183,7 @@ def _made_of(table: Table, name: str) -> tuple[Reading, ...]:
 
 
 def _cells(table: Table, name: str, job: int) -> frozenset[_Cell]:
-    """What makes a job's value: each column at the last job that is read. The rest is history."""
+    """The cells that make a job's value: each column at the last job at which it is read."""
     in_order = sorted(_made_of(table, name), key=lambda reading: reading.last)
     latest = {reading.column: reading.last for reading in in_order}
     return frozenset(_Cell(column, job + last) for column, last in latest.items())

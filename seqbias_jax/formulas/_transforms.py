@@ -55,7 +55,7 @@ def _checked_option(name: str, key: str, value: Argument) -> Argument:
         if isinstance(value, tuple) and len(value) <= MAX_BASIS:
             knots = [knot for knot in value if isinstance(knot, int | float)]
             if len(knots) == len(value):
-                return tuple(sorted(knots))  # bs() takes their order on trust
+                return tuple(sorted(knots))  # bs() assumes that they are sorted
         wanted = f"a list of numbers, up to the limit of {MAX_BASIS}"
     elif key in _CHOICES:
         if value in _CHOICES[key]:
@@ -64,7 +64,7 @@ def _checked_option(name: str, key: str, value: Argument) -> Argument:
     else:
         if isinstance(value, bool):
             if key not in (*_BOUNDS, "ddof"):
-                return str(value)  # as text, lest True and 1 make the same node
+                return str(value)  # as text, since True == 1 would make their nodes equal
         elif isinstance(value, int | float):
             return value
         wanted = "a number"
@@ -165,15 +165,17 @@ def _prepare_spline(
     inside = values[(values >= lower) & (values <= upper)]
     if not lower < upper or not len(inside):
         raise Unfit(f"has no range of values to span between {lower:g} and {upper:g}.")
-    if stray := [knot for knot in options.get("knots", ()) if not lower <= knot <= upper]:
+    if outside := [knot for knot in options.get("knots", ()) if not lower <= knot <= upper]:
         raise Unfit(
-            f"has a knot at {stray[0]:g}, outside its range of {lower:g} to {upper:g}. "
+            f"has a knot at {outside[0]:g}, outside its range of {lower:g} to {upper:g}. "
             "Move the knot, or give lower_bound and upper_bound."
         )
     strict = mode in ("raise", "na")
     if name == "bs" and "df" in options:
-        shares = np.linspace(0, 1, _inner_knots(options) + 2)[1:-1]
-        options["knots"] = np.quantile(values if mode == "extend" else inside, shares).tolist()
+        probabilities = np.linspace(0, 1, _inner_knots(options) + 2)[1:-1]
+        options["knots"] = np.quantile(
+            values if mode == "extend" else inside, probabilities
+        ).tolist()
         del options["df"]
     if "df" not in options and "constraints" not in options:
         values = np.array([lower, upper], np.float64)

@@ -89,8 +89,8 @@ def arrange(
     )
     if decision is None:
         return jobs
-    strays = jobs.coded_decision.strays(decision) if untreated is None else []
-    return replace(jobs, notes=(*jobs.notes, *strays, *jobs.coded_decision.doubts))
+    unexpected_codes = jobs.coded_decision.unexpected_codes(decision) if untreated is None else []
+    return replace(jobs, notes=(*jobs.notes, *unexpected_codes, *jobs.coded_decision.warnings))
 
 
 def _texts(names: object, keyword: str) -> list[str]:
@@ -112,7 +112,7 @@ def _resolve(table: Table, texts: list[str], keyword: str) -> list[str]:
 
 
 def _placing_columns(table: Table, names: object, keyword: str) -> list[str]:
-    """The columns that place a job, which therefore cannot depend on its place."""
+    """The columns that give a job's panel, order or group. None may read along a panel."""
     texts = _texts(names, keyword)
     resolved = _resolve(table, texts, keyword)
     for name in resolved:
@@ -223,7 +223,7 @@ def refuse_joined_columns(table: Table, text: str, keyword: str) -> None:
 
 
 def _arithmetic(table: Table, text: str, keyword: str) -> Definition | None:
-    """What the text stands for, unless it is a column or says with I() that it is meant."""
+    """What the text stands for, or None if it is a column or is wrapped in I()."""
     definition = table.definition(table.resolve(text, f"`{keyword}=`"))
     return None if str(text).lstrip().startswith("I(") else definition
 

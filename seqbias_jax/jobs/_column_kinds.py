@@ -76,7 +76,8 @@ def with_codes(values: Categories, codes: Mapping[str, float]) -> Categories:
     return Categories(values.codes, levels)
 
 
-# Numbers in costume, such as 1,5 or $12 or 40% or 12 min.
+# A number with a unit, a symbol or a separator that `float` cannot read, such as
+# 1,5 or $12 or 40% or 12 min.
 _AMOUNT = re.compile(r"[<>≤≥~$€£(]?=?\s*[-+]?\d[\d.,'\s]*(?:[%$€£)]|\s[^\W\d]{1,7})?")
 # With this many distinct numbers a column is a measurement, however many cells are not numbers.
 _MANY = 15
@@ -150,7 +151,7 @@ def _text_numbers(
     elif objects.isdisjoint(_NUMERIC_OBJECTS):
         measure = replace(measure, like_codes=_like_codes(counts, numbers, measure))
         if not measure.is_temporal:
-            measure = replace(measure, has_twins=_has_twins(list(counts), numbers))
+            measure = replace(measure, codes_collide=_codes_collide(list(counts), numbers))
     return spread(codes, numbers), measure
 
 
@@ -231,12 +232,13 @@ def _measurements(
         """Whether the flagged labels fill most of the cells, or are many."""
         return bool(2 * cell_counts[flags].sum() > cell_counts.sum() or _many(flags))
 
-    def refuse(strays: np.ndarray, kind: str) -> DataError:
-        first = present[strays][0]
+    def refuse(unreadable: np.ndarray, kind: str) -> DataError:
+        first = present[unreadable][0]
+        count = cell_counts[unreadable].sum()
         where = column.where_in_any_process(codes == first)
         return DataError(
             f"Column '{column.name}' seems to hold {kind}s, but {where} holds "
-            f"'{all_labels[first]}', which cannot be read as one ({cell_counts[strays].sum():,} "
+            f"'{all_labels[first]}', which cannot be read as one ({count:,} "
             "such in all). Correct or blank these cells; a file's marks for missing go in "
             "`na_values=`, and its way of writing numbers in `decimal=` and `thousands=`. "
             f"If the values are categories, write C({column.name})."
@@ -269,7 +271,7 @@ def _measurements(
 
 
 def _text_measure(times: Times, labels: list[str], name: str) -> Measure:
-    measure = Measure(times.kind, "seconds", doubts=times.doubts(name))
+    measure = Measure(times.kind, "seconds", warnings=times.warnings(name))
     if times.offsets is not None:
         usual = np.sort(times.offsets)[len(labels) // 2] % DAY  # `timezone` takes under a day
         if usual > _FARTHEST_EAST:
@@ -295,7 +297,8 @@ def _like_codes(counts: Counter[str], numbers: np.ndarray, measure: Measure) -> 
     return f"has only {distinct} distinct values" if few else ""
 
 
-def _has_twins(labels: list[str], numbers: np.ndarray) -> bool:
+def _codes_collide(labels: list[str], numbers: np.ndarray) -> bool:
+    """Whether different codes, such as 0414 and 414, are read as one number."""
     known = ~np.isnan(numbers)
     count = len(np.unique(numbers[known]))
     return count < known.sum() and count < len(set(map(as_code, compress(labels, known))))

@@ -18,8 +18,8 @@ _Meaning = float | str
 
 _PADDED = re.compile(r"0\d")
 _MOST_SHOWN = 10  # of the decision's values, in a message
-_RARE = 0.1  # of its twin's count, under which a code is more likely a slip than a code
-_NEITHER = 2  # a side's number, after 0 for untreated and 1 for treated
+_RARE = 0.1  # a spelling this much rarer than the same in another case is probably a typing error
+_NEITHER = 2  # the group that is neither untreated (0) nor treated (1)
 
 
 class Decision(NamedTuple):
@@ -30,7 +30,7 @@ class Decision(NamedTuple):
     untreated: tuple[str, ...]
     neither: tuple[str, ...] = ()
     set_aside: np.ndarray | None = None  # the jobs that are in neither; their value is 0
-    doubts: tuple[str, ...] = ()  # warnings
+    warnings: tuple[str, ...] = ()  # warnings
 
     @property
     def merged(self) -> bool:
@@ -38,7 +38,7 @@ class Decision(NamedTuple):
         return len(self.treated + self.untreated + self.neither) > 2
 
     def facts(self) -> list[tuple[str, str]]:
-        """A summary's line on a decision of several values, where a stray one can be seen."""
+        """A summary's line on a decision of several values, so that an unexpected one shows."""
         if not self.merged:
             return []
         sides = {"treated": self.treated, "untreated": self.untreated, "neither": self.neither}
@@ -47,7 +47,7 @@ class Decision(NamedTuple):
         ]
         return [("Decision", "; ".join(lists))]
 
-    def strays(self, name: str) -> list[str]:
+    def unexpected_codes(self, name: str) -> list[str]:
         """A warning, if a yes/no decision has other codes, such as 9, among the untreated."""
         meanings = {label: _meaning(label, answers=True) for label in self.treated + self.untreated}
         others = [label for label in self.untreated if meanings[label] not in (0, 1)]
@@ -86,33 +86,33 @@ def code_decision(
     side_of_job = spread(codes, [side_of_label.get(label, np.nan) for label in labels])
     zero, one, neither = (tuple(levels[level] for level in side) for side in sides)
     return Decision(
-        values=side_of_job % _NEITHER,  # which counts as 0
+        values=side_of_job % _NEITHER,  # neither counts as 0
         treated=one,
         untreated=zero,
         neither=neither,
         set_aside=side_of_job == _NEITHER if neither else None,
-        doubts=_parted_twins(column.name, codes, labels, side_of_label, named),
+        warnings=_case_variants_kept_apart(column.name, codes, labels, side_of_label, named),
     )
 
 
-def _parted_twins(
+def _case_variants_kept_apart(
     name: str,
     codes: np.ndarray,
     labels: list[str],
     side_of_label: Mapping[str, int],
     named: Mapping[str, list[str]],
 ) -> tuple[str, ...]:
-    """A warning if a listed code has a twin in another case that is probably the same thing."""
+    """A warning if a listed code is also there in another letter case, but on another side."""
     listed = [label for side in named.values() for label in side if label in side_of_label]
-    for label, twin in product(listed, [x for x in side_of_label if x not in listed]):
-        if label.casefold() != twin.casefold() or side_of_label[label] == side_of_label[twin]:
+    for label, variant in product(listed, [x for x in side_of_label if x not in listed]):
+        if label.casefold() != variant.casefold() or side_of_label[label] == side_of_label[variant]:
             continue
-        counts = [total(np.isin(codes, _places(labels, x)).sum()) for x in (label, twin)]
+        counts = [total(np.isin(codes, _places(labels, x)).sum()) for x in (label, variant)]
         is_like_word = len(label) > 2 or label.casefold() in TRUTH
         if is_like_word or min(counts) < _RARE * max(counts):
             return (
-                f"The decision '{name}' has both '{label}' and '{twin}', which were kept apart. "
-                f"Say where '{twin}' belongs by listing it in `treated=` or `untreated=`.",
+                f"The decision '{name}' has both '{label}' and '{variant}', which were kept apart. "
+                f"Say where '{variant}' belongs by listing it in `treated=` or `untreated=`.",
             )
     return ()
 
@@ -141,7 +141,7 @@ def _present(labels: list[str], named: list[str]) -> list[str]:
         if count < 2:
             return labels  # 'none' against 'drug' is a decision, not a missing value
         if count > 2 and np.isnan([as_number(label) for label in present]).all():
-            wanted.add("none")  # and so it is among 'warning', 'fine' and 'arrest'
+            wanted.add("none")  # it is a decision among 'warning', 'fine' and 'arrest' too
     return [label for label in labels if not is_absent(label) or label.casefold() in wanted]
 
 
@@ -170,9 +170,9 @@ def _sides(
         )
     chosen: dict[str, set[_Meaning]] = {} if named else {"treated": {1.0}}
     for keyword, labels in named.items():
-        found = {label: _find(label, levels, answers) for label in labels}
-        chosen[keyword] = {level for level in found.values() if level is not None}
-        if unknown := [label for label, level in found.items() if level is None]:
+        level_of_label = {label: _find(label, levels, answers) for label in labels}
+        chosen[keyword] = {level for level in level_of_label.values() if level is not None}
+        if unknown := [label for label, level in level_of_label.items() if level is None]:
             raise SpecificationError(
                 f"`{keyword}=` {'is' if len(labels) == 1 else 'holds'} '{unknown[0]}', but the "
                 f"decision '{name}' has the values {shown}. Choose among them."

@@ -22,7 +22,7 @@ class Ids:
 
 
 def number_ids(columns: Sequence[RawColumn], notes: list[str]) -> Ids:
-    """Number the combinations that occur, adding any doubt about them to `notes`."""
+    """Number the combinations that occur, adding any warning about them to `notes`."""
     parts = [_one_column(column, notes) for column in columns]
     if len(parts) == 1:
         return parts[0]
@@ -113,7 +113,7 @@ def _one_column(column: RawColumn, notes: list[str]) -> Ids:
 
 
 def _text_ids(column: RawColumn, notes: list[str]) -> tuple[np.ndarray, list[str]]:
-    """Codes and labels, with each date spelt one way. Among numbers, NA and its like are no id."""
+    """Codes and labels, with each date spelt one way. Among numbers, a mark such as NA is no id."""
     codes, labels = column.labels()
     if spelling := same_dates(labels):
         kept = [label for label in labels if label not in spelling]

@@ -40,7 +40,7 @@ class _Origin(NamedTuple):
     """Where permuted jobs came from, so that their columns need not be converted again."""
 
     parent: "Jobs"
-    permutation: np.ndarray  # (jobs,): the parent's job in each slot
+    permutation: np.ndarray  # (jobs,): the parent's job in each place
 
 
 @dataclass
@@ -49,7 +49,7 @@ class _Converted:
 
     decision: Decision | None = None
     columns: dict[tuple[str, ColumnForm], tuple[Values, Measure]] = field(default_factory=dict)
-    memory: Memory = field(default_factory=Memory)  # what fits have made of it
+    memory: Memory = field(default_factory=Memory)  # what fits have computed from these jobs
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -69,7 +69,7 @@ class Jobs:
     notes: tuple[str, ...]  # warnings, for the caller to issue
     excluded: dict[str, int]  # rows left out, by cause
     order: frozenset[str]  # the table's columns that give the order
-    fixed: frozenset[str]  # columns that a permutation leaves in their slots
+    fixed: frozenset[str]  # columns that a permutation leaves in place
     _in_row_order: bool  # whether `rows` is 0, 1, 2 and so on, so that no column need be gathered
     numbering: Numbering | None = None
     _sides: Sides = field(default_factory=Sides)
@@ -131,12 +131,12 @@ class Jobs:
         return self.table.row_label(int(self.rows[job]))
 
     def permuted(self, permutation: np.ndarray) -> "Jobs":
-        """Give slot i the columns of job `permutation[i]`, but for panel, cluster and order."""
+        """Give place i the columns of job `permutation[i]`, except panel, cluster and order."""
         origin = _Origin(self, permutation)
         return replace(self, rows=self.rows[permutation], _cache=_Converted(), _origin=origin)
 
     def moved_whole(self) -> "Jobs | None":
-        """The same permutation with no column left in its slot, or None if none is."""
+        """The same permutation with the `fixed` columns moved too, or None if none was held."""
         if self._origin is None or not self.fixed:
             return None
         return replace(self, fixed=frozenset(), _cache=_Converted())
@@ -167,7 +167,7 @@ class Jobs:
         except SpecificationError as error:
             if self._origin is None:
                 raise
-            raise DataError(str(error)) from None  # the shuffle lost a value; the call is sound
+            raise DataError(str(error)) from None  # the shuffle removed a listed value
 
     def _convert(self, name: str, form: ColumnForm) -> tuple[Values, Measure]:
         if name == self.decision:

@@ -40,8 +40,8 @@ class Measure:
     like_codes: str = ""  # why text that was read as numbers may be categories
     two_part: str = ""  # a cell such as 12:30, if the column has any
     read_as: TwoParts = ""  # how those were read, or empty if h:mm was only assumed
-    has_twins: bool = False  # whether different codes, such as 0414 and 414, are one number
-    doubts: tuple[str, ...] = ()  # warnings about any use of the column
+    codes_collide: bool = False  # whether different codes, such as 0414 and 414, are one number
+    warnings: tuple[str, ...] = ()  # warnings about any use of the column
     on_wall_clock: bool = False  # a time with no zone that was made from one with a zone
     time_of_day: bool = False  # every cell is written as a 24-hour clock shows it
     holds_dates: bool = False  # categories whose levels are dates

@@ -15,7 +15,7 @@ from seqbias_jax.jobs._measure import MeasureKind
 from seqbias_jax.jobs._raw_column import RawColumn, as_numbers, in_expression, spread
 from seqbias_jax.jobs._text_times import read_times
 
-# An "instant" is a time that has a zone, so no change of the clocks can mislead.
+# An "instant" is a time that has a zone, so daylight saving cannot disturb its order.
 _KeyKind: TypeAlias = MeasureKind | Literal["instant"]
 
 
@@ -28,7 +28,7 @@ class Key:
     missing: np.ndarray  # (rows,)
     kind: _KeyKind = "number"
     per_second: float = 1.0  # how many of the readings' units make a second, if they are times
-    doubts: tuple[str, ...] = ()  # warnings about how its text was read
+    warnings: tuple[str, ...] = ()  # warnings about how its text was read
 
     def keep(self, kept: np.ndarray) -> "Key":
         readings = [reading[kept] for reading in self.readings]
@@ -71,7 +71,7 @@ def typed_key(column: RawColumn) -> Key:
 def text_key(column: RawColumn, codes: np.ndarray, labels: list[str]) -> Key:
     """`labels` may go on with other processes' labels, which help to tell day from month."""
     present = np.flatnonzero([not is_absent(label) for label in labels])
-    readings, kind, doubts = _read_labels([labels[place] for place in present], column.name)
+    readings, kind, warnings = _read_labels([labels[place] for place in present], column.name)
     unread = np.isnan(readings[0])
     if unread.any():
         first = present[unread][0]
@@ -88,7 +88,7 @@ def text_key(column: RawColumn, codes: np.ndarray, labels: list[str]) -> Key:
         by_label[present] = reading
         keys.append(spread(codes, by_label))
     _refuse_infinite(column, keys[0])
-    return Key(column.name, keys, np.isnan(keys[0]), kind, doubts=doubts)
+    return Key(column.name, keys, np.isnan(keys[0]), kind, warnings=warnings)
 
 
 def _read_labels(
@@ -104,7 +104,7 @@ def _read_labels(
             return (
                 times.readings,
                 "instant" if zoned else times.kind,
-                times.doubts(in_expression(name)),
+                times.warnings(in_expression(name)),
             )
     elif labels and np.abs(numbers).max() >= EXACT_IN_FLOAT and all(map(str.isdecimal, labels)):
         # As floats some would tie, so their ranks stand for them.
@@ -116,12 +116,12 @@ def _read_labels(
 
 def sort_jobs(panel: np.ndarray, keys: Sequence[Key], notes: list[str]) -> np.ndarray | None:
     """The stable sort by panel and keys, or None if they are sorted already."""
-    notes += [doubt for key in keys for doubt in key.doubts]
+    notes += [warning for key in keys for warning in key.warnings]
     first, *others = itertools.product(*(key.readings for key in keys))
     order, ties = _sort([panel, *first])
     for other in others:
-        rival, _ = _sort([panel, *other])
-        if not _same_order(rival, order):
+        other_order, _ = _sort([panel, *other])
+        if not _same_order(other_order, order):
             name = next(key.name for key in keys if len(key.readings) > 1)
             raise DataError(
                 f"The dates in '{name}' can be read with the day or the month first (or with "

@@ -90,9 +90,9 @@ class _Shifts:
             self.ends[split] = clock.seconds[pauses]
 
     def find_rotations(self, by_row: np.ndarray) -> bool:
-        """In the table's order, a night's clock runs forward but for one leap back, at midnight.
+        """In the table's order, a night's clock runs forward but for one step back, at midnight.
 
-        Returns whether that explains every leap, so that the rows seem to be in the true order.
+        Returns whether that explains every step back, so that the rows seem truly in order.
         """
         clock, group = self._clock, self._group
         first, last, across = self._first, self._last, self._across
@@ -102,9 +102,9 @@ class _Shifts:
         rotated = (leaps == 1) & (as_listed[last] <= as_listed[first])
         rotated &= across < DAY * (2 / 3 if clock.certain else 1 / 2)  # 12-hour clocks wrap sooner
         rotated &= (last - first > 1) | (across <= _MIDNIGHT_PAUSE)  # two jobs may be reversed
-        if not clock.certain:  # jobs numbered 1, 2, 3 are no clock, wherever the table starts
+        if not clock.certain:  # consecutive whole numbers count the jobs, and are not times
             rotated &= ~np.isclose(DAY - across, (last - first) * DAY / clock.day)
-        # Rows in no order are rotations now and then, by chance.
+        # Unordered rows sometimes look so by chance, so most groups with a step back must.
         if 2 * rotated.sum() <= np.count_nonzero(leaps):
             return False
         self.crossing |= rotated
@@ -209,7 +209,7 @@ class Numbering(NamedTuple):
 
 
 class SortedKeys:
-    """The order's keys under the sort that they gave. `written` spells a key for an expression."""
+    """The order's keys, with the jobs sorted by them. `written` spells a key for an expression."""
 
     def __init__(
         self,
@@ -222,9 +222,8 @@ class SortedKeys:
         self._order = order  # None if the rows were sorted already
         self._written = written
         self._panel = self._sorted(panel)
-        self._within = (
-            self._panel[1:] == self._panel[:-1]
-        )  # whether a job's panel is the next job's
+        # Whether each job is in the same panel as the next.
+        self._within = self._panel[1:] == self._panel[:-1]
         self._steps = self._count_steps()
 
     def numbering(self) -> Numbering | None:
@@ -236,7 +235,7 @@ class SortedKeys:
         numbers = self._sorted(key.readings[0]) if gaps else None
         return Numbering(key.name, self._written(key.name), int(gaps), numbers)
 
-    def clock_doubts(self, dated: bool) -> list[str]:
+    def clock_warnings(self, dated: bool) -> list[str]:
         """A warning that a clock does not give the true order. `dated` panels have a date."""
         steps = self._steps
         if steps.ones and not (steps.gaps or steps.others):  # the jobs are numbered 1, 2, 3

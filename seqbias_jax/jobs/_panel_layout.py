@@ -37,12 +37,12 @@ def sort_into_panels(
     strict: bool,
 ) -> Layout:
     """Sort rows by unit, panel and order. If `strict`, a row that has no place is an error."""
-    sieve = _Sieve(table, strict)
+    row_filter = _RowFilter(table, strict)
     for definition in filter(None, map(table.definition, panel + order + cluster)):
-        sieve.notes += definition.doubts(None)
-    panels = sieve.identify(panel)
-    keys = [_key(table, name, sieve.rows) for name in order]
-    return sieve.finish(panels, keys, cluster)
+        row_filter.notes += definition.doubts(None)
+    panels = row_filter.identify(panel)
+    keys = [_key(table, name, row_filter.rows) for name in order]
+    return row_filter.finish(panels, keys, cluster)
 
 
 def _key(table: Table, name: str, rows: np.ndarray | None) -> Key:
@@ -63,8 +63,8 @@ class _PanelOrder(NamedTuple):
 
 
 @dataclass
-class _Sieve:
-    """The rows still in play, and an account of the others."""
+class _RowFilter:
+    """The rows that are still kept, and counts and warnings for those that were dropped."""
 
     table: Table
     strict: bool  # whether a row that has no place is an error
@@ -108,7 +108,7 @@ class _Sieve:
 
         order = sort_jobs(codes, keys, self.notes)
         checks = SortedKeys(codes, keys, order, self.table.written)
-        self.notes += checks.clock_doubts(has_date(chosen.panel_ids))
+        self.notes += checks.clock_warnings(has_date(chosen.panel_ids))
         if order is None:  # the codes are sorted, so a search spares a pass over them
             sizes = np.diff(np.searchsorted(codes, np.arange(count + 1, dtype=codes.dtype)))
         else:

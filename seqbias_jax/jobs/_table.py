@@ -52,7 +52,8 @@ class Definition(Protocol):
         """Warnings about what the expression may not mean."""
 
 
-# Reads a text in a role: as the name of a column, or as a definition. Equal ones compute the same.
+# From a table, a text and the keyword that gave it, to a column's name or a definition.
+# Definitions that compare equal compute the same values.
 Define = Callable[["Table", str, str], str | Definition]
 
 

@@ -25,7 +25,7 @@ _DURATION = re.compile(
     r"(?P<sign>[-+−]?)(?P<first>\d+):(?P<second>[0-5]\d)(?::(?P<third>[0-5]\d))?"
     r"(?P<fraction>[.,]\d+)?"
 )
-_LAST_HOUR = 24  # of a clock; a timetable's later ones show among its cells of three parts too
+_LAST_HOUR = 24  # of a clock; if 25:10 is a timetable's hour, cells such as 25:10:00 occur too
 
 
 class _Durations(NamedTuple):
@@ -46,30 +46,30 @@ def read_duration(text: str, two_parts: TwoParts) -> float:
 
 def _read_durations(labels: Sequence[str], two_parts: TwoParts = "") -> _Durations:
     matches = [_DURATION.fullmatch(label) for label in labels]
-    short = [found for found in matches if found and not found["third"]]
-    hours = [int(found["first"]) for found in matches if found and found["third"]]
-    if not two_parts and any(found["fraction"] for found in short):
+    short = [match for match in matches if match and not match["third"]]
+    hours = [int(match["first"]) for match in matches if match and match["third"]]
+    if not two_parts and any(match["fraction"] for match in short):
         two_parts = "m:ss"  # a minute is not written with a fraction
-    longest = max(short, key=lambda found: (int(found["first"]), found[0]), default=None)
+    longest = max(short, key=lambda match: (int(match["first"]), match[0]), default=None)
     lack_hours = False
     if longest and hours and not two_parts:
         lack_hours = int(longest["first"]) > max(_LAST_HOUR, max(hours) + 1)
     return _Durations(
-        np.array([_seconds(found, two_parts) if found else np.nan for found in matches]),
+        np.array([_seconds(match, two_parts) if match else np.nan for match in matches]),
         longest[0] if longest else "",
         two_parts,
-        is_signed=any(found and found["sign"] for found in matches),
+        is_signed=any(match and match["sign"] for match in matches),
         lack_hours=lack_hours,
     )
 
 
-def _seconds(found: re.Match[str], two_parts: TwoParts) -> float:
-    count = 60 * int(found["first"]) + int(found["second"])
-    if found["third"]:
-        count = 60 * count + int(found["third"])
-    unit = 1 if found["third"] or two_parts == "m:ss" else 60
-    size = unit * (count + float((found["fraction"] or "0").replace(",", ".")))
-    return -size if found["sign"] in ("-", "−") else size
+def _seconds(match: re.Match[str], two_parts: TwoParts) -> float:
+    count = 60 * int(match["first"]) + int(match["second"])
+    if match["third"]:
+        count = 60 * count + int(match["third"])
+    unit = 1 if match["third"] or two_parts == "m:ss" else 60
+    size = unit * (count + float((match["fraction"] or "0").replace(",", ".")))
+    return -size if match["sign"] in ("-", "−") else size
 
 
 def ask_for_format(name: str, example: str) -> str:
@@ -139,7 +139,7 @@ class Times:
     durations: _Durations | None = None  # if no label has a date, AM or PM, or a zone
     far_year: str = ""  # a label whose year of two digits was put well into the future
 
-    def doubts(self, name: str) -> tuple[str, ...]:
+    def warnings(self, name: str) -> tuple[str, ...]:
         """Warnings about any use of the column that an expression writes as `name`."""
         if self.durations is not None and self.durations.lack_hours:
             return (ask_for_format(name, self.durations.short),)
@@ -177,7 +177,7 @@ def read_times(labels: Sequence[str], two_parts: TwoParts = "") -> Times:
     offsets = east if _keep_majority(~np.isnan(east), seconds) else None
     readings = _dated_readings(dates, seconds) if dated else [seconds]
     if is_duration.sum() >= max(1, np.count_nonzero(~np.isnan(readings[0]))):
-        return _as_durations(durations)  # so that the stray cells are the ones left unread
+        return _as_durations(durations)  # so that the cells of another form are left unread
     if not dated:
         return Times(readings, "clock", offsets)
     return Times(readings, "time", offsets, far_year=_far_year(labels, dates, readings))
@@ -209,7 +209,7 @@ def _dated_readings(dates: Sequence[str], seconds: np.ndarray) -> list[np.ndarra
     for convention, reading in by_convention.items():
         if unread[convention] > min(unread.values()):
             continue
-        # Nearly any 15/01/24 could be year first: believe it only if it draws the dates closer.
+        # Nearly any 15/01/24 could be year first: accept that only if the dates then span less.
         if convention == "ymd" and readings and not _span(reading) < min(map(_span, readings)):
             continue
         if not any(np.array_equal(reading, other, equal_nan=True) for other in readings):
@@ -230,7 +230,7 @@ def same_dates(labels: Sequence[str]) -> dict[str, str]:
         return {}
     labels = sorted(labels, key=lambda label: (len(label), label))
     times = read_times(labels)
-    # One instant in two zones is two places' own times.
+    # The same instant with two offsets from UTC is two local times, which are kept apart.
     offsets = np.zeros(len(labels)) if times.offsets is None else times.offsets
     readings = np.column_stack([*times.readings, offsets])
     shortest: dict[tuple[float, ...], str] = {}
