@@ -4,7 +4,7 @@ from argparse import Namespace
 from collections.abc import Collection
 
 import seqbias_jax as sb
-from seqbias_jax.cli._process import compile_quickly
+from seqbias_jax.cli._main import compile_quickly
 
 _DAYS = 690
 

@@ -13,7 +13,7 @@ import seqbias_jax as sb
 from seqbias_jax._errors import require
 from seqbias_jax._runtime.output import csv_text, refuse_input, write_whole
 from seqbias_jax.cli._fit import group_table, window_for_the_test, with_known
-from seqbias_jax.cli._process import SOME_FAILED
+from seqbias_jax.cli._main import SOME_FAILED
 from seqbias_jax.cli._study_file import Study, read_study
 from seqbias_jax.files import find_files
 from seqbias_jax.formulas import open_table

@@ -1,19 +1,17 @@
 """Labelled estimates from any equations: intervals, tests, the delta method and the bootstrap."""
 
-from seqbias_jax.inference._bootstrap import Bootstrap
-from seqbias_jax.inference._counts import (
+from seqbias_jax.inference._bootstrap import Bootstrap, Solution
+from seqbias_jax.inference._estimates import Estimates
+from seqbias_jax.inference._summary import Summary, aligned, combined_units, p_text
+from seqbias_jax.inference._units import (
     FEW_UNITS,
     RECOMMENDED_CORRECTION,
+    Spread,
     check_units,
     describe_errors,
     rests_on_one_unit,
 )
-from seqbias_jax.inference._degrees import Spread
-from seqbias_jax.inference._estimates import Estimates
-from seqbias_jax.inference._restrictions import Hypothesis
-from seqbias_jax.inference._solution import Solution
-from seqbias_jax.inference._summary import Summary, aligned, combined_units, p_text
-from seqbias_jax.inference._wald import Wald, WaldTest
+from seqbias_jax.inference._wald import Hypothesis, Wald, WaldTest
 
 __all__ = [
     "FEW_UNITS",

@@ -14,12 +14,9 @@ from seqbias_jax._errors import SpecificationError, warn
 from seqbias_jax._stored import Stored
 from seqbias_jax._types import Array, PyTree
 from seqbias_jax.engine import covariance
-from seqbias_jax.inference._bootstrap import Bootstrap, BootstrapMethod, bootstrap
-from seqbias_jax.inference._counts import too_many_restrictions
-from seqbias_jax.inference._degrees import StoredLeverage, degrees_of_freedom
-from seqbias_jax.inference._restrictions import Hypothesis, restrictions
-from seqbias_jax.inference._solution import Solution
-from seqbias_jax.inference._wald import Wald, WaldTest
+from seqbias_jax.inference._bootstrap import Bootstrap, BootstrapMethod, Solution, bootstrap
+from seqbias_jax.inference._units import StoredLeverage, degrees_of_freedom, too_many_restrictions
+from seqbias_jax.inference._wald import Hypothesis, Wald, WaldTest, restrictions
 
 
 class Estimates(Stored):

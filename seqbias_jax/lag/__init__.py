@@ -4,34 +4,20 @@ Below this, `estimators` has a file for each estimator, `checks` asks whether to
 `fitting` holds what all estimators share. Other parts see a result's inside through `Cell`.
 """
 
-from seqbias_jax.lag._cells import Cell, LagResult, cells_of, failures_of
-from seqbias_jax.lag._conclusion import LEVEL, Comparison, Conclusion, Estimate
-from seqbias_jax.lag._crossfit import cross_fit
+from seqbias_jax.lag._custom import LagDesign, cross_fit, lag_design
 from seqbias_jax.lag._effect import (
     can_share_cores,
     check_effect_by,
     check_keywords,
+    fit_many_tables,
     fit_silently,
     lag_effect,
     refused_keywords,
 )
-from seqbias_jax.lag._extend import LagDesign, lag_design
 from seqbias_jax.lag._grid import Failure, LagEffects, compare_silently, grid_of, lag_effects
-from seqbias_jax.lag._group_effects import GroupEffects, group_facts, group_name, group_summary
-from seqbias_jax.lag._many_tables import fit_many_tables
 from seqbias_jax.lag._result import LagEffect
 from seqbias_jax.lag._selection import SELECTION_KEYWORDS, select_propensity
-from seqbias_jax.lag._shared_cause import (
-    ON_DIFFERENCES,
-    RIVALS,
-    ComparedTerm,
-    SharedCauseTest,
-    compared_fits,
-    compared_terms,
-    doubts_of,
-    tested_result,
-)
-from seqbias_jax.lag._summary import by_cause, history_remark, later_job
+from seqbias_jax.lag.cell import Cell, LagResult, cells_of, failures_of
 from seqbias_jax.lag.checks import (
     FEWEST_EFFECTIVE_UNITS,
     FEWEST_EVENTS,
@@ -43,6 +29,19 @@ from seqbias_jax.lag.checks import (
     propensities_by_arm,
 )
 from seqbias_jax.lag.fitting import EffectScale
+from seqbias_jax.lag.groups._effects import GroupEffects, group_facts, group_name, group_summary
+from seqbias_jax.lag.shared_cause._conclusion import LEVEL, Comparison, Conclusion, Estimate
+from seqbias_jax.lag.shared_cause._test import (
+    ON_DIFFERENCES,
+    RIVALS,
+    ComparedTerm,
+    SharedCauseTest,
+    compared_fits,
+    compared_terms,
+    doubts_of,
+    tested_result,
+)
+from seqbias_jax.lag.summary import by_cause, history_remark, later_job
 
 __all__ = [
     "FEWEST_EFFECTIVE_UNITS",

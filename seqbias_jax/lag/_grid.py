@@ -16,12 +16,8 @@ from seqbias_jax._runtime.threads import overlapped, quiet_blas
 from seqbias_jax._types import TableLike
 from seqbias_jax.inference import Estimates, Solution, Summary, combined_units, describe_errors
 from seqbias_jax.jobs import Jobs
-from seqbias_jax.lag._compare import compare
 from seqbias_jax.lag._effect import issue_notes
 from seqbias_jax.lag._result import LagEffect, summarise
-from seqbias_jax.lag._rival_fits import Fitted, rival_fits
-from seqbias_jax.lag._shared_cause import SharedCauseTest, warned_of
-from seqbias_jax.lag._summary import direct_effect, remarks, treatment, units_fact
 from seqbias_jax.lag.checks import ShuffleTest, shuffle_test
 from seqbias_jax.lag.estimators import choose_estimator, description_of
 from seqbias_jax.lag.fitting import (
@@ -33,6 +29,9 @@ from seqbias_jax.lag.fitting import (
     sharing_a_design,
     solve_group,
 )
+from seqbias_jax.lag.shared_cause._comparison import Fitted, compare, rival_fits
+from seqbias_jax.lag.shared_cause._test import SharedCauseTest, warned_of
+from seqbias_jax.lag.summary import direct_effect, remarks, treatment, units_fact
 
 
 class Failure(NamedTuple):

@@ -24,18 +24,6 @@ from seqbias_jax.inference import (
     describe_errors,
 )
 from seqbias_jax.jobs import Jobs
-from seqbias_jax.lag._compare import compare
-from seqbias_jax.lag._group_effects import GroupEffects, effect_by
-from seqbias_jax.lag._rival_fits import Fitted, rival_fits
-from seqbias_jax.lag._shared_cause import SharedCauseTest, warned_of
-from seqbias_jax.lag._summary import (
-    data_facts,
-    direct_effect,
-    estimand_sentence,
-    ratio_facts,
-    remarks,
-    units_fact,
-)
 from seqbias_jax.lag.checks import (
     Diagnostics,
     Examined,
@@ -59,6 +47,17 @@ from seqbias_jax.lag.fitting import (
     spread_of,
     stacked_fit,
     stacked_solution,
+)
+from seqbias_jax.lag.groups._effects import GroupEffects, effect_by
+from seqbias_jax.lag.shared_cause._comparison import Fitted, compare, rival_fits
+from seqbias_jax.lag.shared_cause._test import SharedCauseTest, warned_of
+from seqbias_jax.lag.summary import (
+    data_facts,
+    direct_effect,
+    estimand_sentence,
+    ratio_facts,
+    remarks,
+    units_fact,
 )
 from seqbias_jax.solving import Fit
 

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import seqbias_jax as sb
-from seqbias_jax.inference._restrictions import restrictions
+from seqbias_jax.inference._wald import restrictions
 from tests.design.log_tools import CALL, LOG
 from tests.tools import quietly
 

@@ -1,12 +1,5 @@
 """Whether to believe a fit: warnings, diagnostics, the shuffle test and sensitivity."""
 
-from seqbias_jax.lag.checks._cautions import (
-    LARGE_WEIGHT,
-    LEAST_EFFECTIVE,
-    examine_weights,
-    lone_unit,
-    outcome_facts,
-)
 from seqbias_jax.lag.checks._diagnostics import Diagnostics, diagnose, propensities_by_arm
 from seqbias_jax.lag.checks._evidence import (
     FOR_STREAKS,
@@ -21,14 +14,19 @@ from seqbias_jax.lag.checks._evidence import (
     panel_score,
     suggests_a_shared_cause,
 )
-from seqbias_jax.lag.checks._information import (
-    FEWEST_EFFECTIVE_UNITS,
-    FEWEST_EVENTS,
-    Examined,
-    examine,
-)
 from seqbias_jax.lag.checks._sensitivity import Sensitivity, sensitivity
 from seqbias_jax.lag.checks._shuffle import ShuffleTest, shuffle_test
+from seqbias_jax.lag.checks._warnings import (
+    FEWEST_EFFECTIVE_UNITS,
+    FEWEST_EVENTS,
+    LARGE_WEIGHT,
+    LEAST_EFFECTIVE,
+    Examined,
+    examine,
+    examine_weights,
+    lone_unit,
+    outcome_facts,
+)
 
 __all__ = [
     "FEWEST_EFFECTIVE_UNITS",

@@ -9,7 +9,7 @@ from seqbias_jax._errors import SeqbiasError, SpecificationError
 from seqbias_jax._runtime.processes import gather, total
 from seqbias_jax._stored import Stored
 from seqbias_jax.design import blocks
-from seqbias_jax.lag.checks._information import ARMS, examine
+from seqbias_jax.lag.checks._warnings import ARMS, examine
 from seqbias_jax.lag.fitting import Design, LagSolution, PairWeights, StateFacts
 
 _ARMS = pd.Index(ARMS, name="decision")

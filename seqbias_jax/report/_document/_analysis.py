@@ -31,8 +31,7 @@ from seqbias_jax.lag import (
     failures_of,
     grid_of,
 )
-from seqbias_jax.report._labels import Labels
-from seqbias_jax.report._nouns import Nouns
+from seqbias_jax.report._labels import Labels, Nouns
 
 SHUFFLES = 199
 

@@ -7,10 +7,9 @@ import numpy as np
 from seqbias_jax.formulas import readings
 from seqbias_jax.jobs import Categories
 from seqbias_jax.lag import Cell, by_cause
-from seqbias_jax.report._document._advice import statements
 from seqbias_jax.report._document._analysis import Analysis, question_of
 from seqbias_jax.report._document._html import Page
-from seqbias_jax.report._document._numbers import amount, short
+from seqbias_jax.report._document._text import amount, short, statements
 from seqbias_jax.report._rows import heading
 
 _MOST_LEVELS = 8  # of one covariate; the commonest are shown

@@ -1,28 +1,49 @@
-"""The report's opening: each main effect, and the conclusion that the checks support."""
+"""The report's opening: each main effect, the verdict on it, and the warnings.
 
-from collections.abc import Iterator
+The test for a shared cause decides a verdict, where there is one. Each warning is given once, with
+the fits that it concerns.
+"""
+
+import difflib
+import re
+from collections.abc import Iterator, Sequence
 from functools import partial
 
 import pandas as pd
 
-from seqbias_jax.lag import ON_DIFFERENCES, RIVALS, Cell, Comparison, Estimate, later_job
-from seqbias_jax.report._comparisons import Compared, side_by_side
-from seqbias_jax.report._document._analysis import Analysis, question_of
-from seqbias_jax.report._document._html import Page
-from seqbias_jax.report._document._numbers import (
+from seqbias_jax._known import Known
+from seqbias_jax.lag import (
+    LEVEL,
+    ON_DIFFERENCES,
+    RIVALS,
+    Cell,
+    Comparison,
+    Estimate,
+    history_remark,
+    later_job,
+)
+from seqbias_jax.report._document._analysis import Analysis, Checked, question_of
+from seqbias_jax.report._document._checks import gauges
+from seqbias_jax.report._document._html import Page, Verdict
+from seqbias_jax.report._document._text import (
     amount,
     difference,
     difference_unit,
+    has_advice,
     limits,
     p_equals,
+    statements,
     with_unit,
 )
-from seqbias_jax.report._document._verdicts import diagnosis, verdicts
+from seqbias_jax.report._effect_plots import Compared, side_by_side
 from seqbias_jax.report._labels import in_words
-from seqbias_jax.report._moderators import effect_columns, level_text, term_in_sentence
+from seqbias_jax.report._rows import effect_columns, level_text, term_in_sentence
 
 _MOST_NUMBERS = 8  # levels or terms that a finding lists; the results have them all
 _MOST_PLOTTED = 12  # outcomes and terms in the figure
+_MOST_EXPLAINED = 3  # terms whose conclusions are each explained
+_MOST_NAMED = 6  # fits, in the title of a warning
+_NEAR = 0.8  # difflib's likeness, from which a label's key is taken for a slip
 
 
 def findings(page: Page, analysis: Analysis) -> None:
@@ -176,3 +197,167 @@ def _by_term(analysis: Analysis, source: Cell, main: Cell) -> list[str]:
             number = f"a factor of {factor} on that ({interval_name} {limits(source, row, place)})"
         numbers.append(f"{number} for {term_in_sentence(source, place, analysis.words)}")
     return numbers
+
+
+def verdicts(analysis: Analysis, cell: Cell) -> Iterator[Verdict]:
+    if not (comparisons := analysis.comparisons(cell)):
+        yield _untested(analysis, cell)
+        return
+    if cell.is_average:
+        verdict = _verdict(analysis, cell, comparisons[0])
+        yield verdict._replace(reasons=f"{verdict.reasons} {_weighting(analysis, cell)}")
+        return
+    # A question's main effect has a finding of its own, if this cell is not that.
+    is_main = cell in analysis.main
+    places = [j for j, term in enumerate(cell.terms) if is_main or term != "Intercept"]
+    if len(places) > _MOST_EXPLAINED:
+        yield from _grouped(analysis, cell, places, comparisons)
+        return
+    said: set[str] = set()
+    for place in places:
+        verdict = _verdict(analysis, cell, comparisons[place], said)
+        yield verdict._replace(about=f"For {term_in_sentence(cell, place, analysis.words)}:")
+
+
+def _is_doubtful(comparison: Comparison) -> bool:
+    return comparison.is_reversed or comparison.conclusion not in ("supported", "no-effect")
+
+
+def _verdict(
+    analysis: Analysis, cell: Cell, comparison: Comparison, said: set[str] | None = None
+) -> Verdict:
+    """`said` holds the sentences that the finding has already, and gains these."""
+    said = set() if said is None else said
+    unit = difference_unit(cell, analysis.words)
+    # The unit may be the user's own word, so braces hold its place while our nouns are changed.
+    sentences = comparison.explanation(partial(difference, cell, comparison), "{}" if unit else "")
+    reasons = " ".join(x for x in sentences if x not in said)
+    said.update(x for x in sentences if "{}" not in x)
+    reasons = analysis.say(statements(reasons)).replace("{}", unit)
+    return Verdict(analysis.say(comparison.headline), reasons, _is_doubtful(comparison))
+
+
+def _grouped(
+    analysis: Analysis, cell: Cell, places: Sequence[int], comparisons: Sequence[Comparison]
+) -> Iterator[Verdict]:
+    by_headline: dict[str, list[int]] = {}
+    for place in places:
+        by_headline.setdefault(comparisons[place].headline, []).append(place)
+    for headline, some in by_headline.items():
+        terms = "; ".join(term_in_sentence(cell, place, analysis.words) for place in some)
+        doubt = _is_doubtful(comparisons[some[0]])
+        yield Verdict(analysis.say(headline), "", doubt, about=f"For {terms}:")
+
+
+def _weighting(analysis: Analysis, cell: Cell) -> str:
+    """A sentence, if a moderator may be why the estimates differ."""
+    question = question_of(cell)
+    varying = [x for x in analysis.moderators_that_matter if question_of(x) == question]
+    if not varying or not analysis.comparisons(cell)[0].pooled_differs:
+        return ""
+    moderators = in_words(analysis.words.formula(each.estimand.effect) for each in varying)
+    return (
+        f"The estimate varies with {moderators}, and the estimators weight the pairs differently. "
+        "That alone can part them."
+    )
+
+
+def _untested(analysis: Analysis, cell: Cell) -> Verdict:
+    if not isinstance(cell.options.propensity, Known):
+        reason = analysis.say(statements(analysis.test.reason))
+        return Verdict("It was not checked for a shared cause.", reason, doubt=True)
+    if cell.facts.found.contradicted:
+        reasons = (
+            "So it may not rule out a shared cause, and none was tested for. See the warnings."
+        )
+        return Verdict("The data contradict the propensity that was given.", reasons, doubt=True)
+    reasons = (
+        "No test for a shared cause is needed: the chance of each decision was known by design, so "
+        "nothing unrecorded can have moved it."
+    )
+    models = analysis.cells_for(question_of(cell))
+    if cell.is_average:
+        p = analysis.rows_of(cell)["p_value"].iloc[0]
+    else:  # for any effect at all; by Bonferroni's bound, which holds with few units too
+        p = min(x.fit.pvalues.min() * len(x.terms) for x in models) * len(models)
+    effect = "average effect" if cell.is_average and len(models) > 1 else "effect"
+    return Verdict(f"There is {'a' if p < LEVEL else 'no'} clear {effect}.", reasons, doubt=False)
+
+
+def diagnosis(analysis: Analysis, checked: Checked) -> Iterator[Verdict]:
+    reasons = []
+    if faults := [gauge.fault for gauge in gauges(checked, analysis.words) if gauge.fault]:
+        reasons.append(f"The diagnostics show that {in_words(faults)}.")
+    if any(checked.cell in cells for cells in analysis.doubts_of_rivals.values()):
+        reasons.append("An estimate that it is compared with has a warning of its own.")
+    drift = analysis.rival_cell("drift", checked.cell)
+    if drift is not None and drift.facts.found.omitted_history:
+        reasons.append("The drift estimate moves once an earlier decision is adjusted for too.")
+    if reasons:
+        yield Verdict("Read this with care.", " ".join(reasons), doubt=True)
+
+
+def warnings(page: Page, analysis: Analysis) -> None:
+    # The findings come first in a report, so the checks have added their warnings by now.
+    concerned: dict[str, list[Cell]] = {}
+    for cell in analysis.cells:
+        for note in (*cell.warnings, *_advice(analysis, cell)):
+            concerned.setdefault(note, []).append(cell)
+    groups = {"Reading the data": [x for x in analysis.file_warnings if _matters(analysis, x)]}
+    for note, cells in (concerned | analysis.check_warnings | analysis.doubts_of_rivals).items():
+        title = _whose(analysis, list(dict.fromkeys(cells)))
+        groups.setdefault(title, []).append(_reworded(analysis, note))
+    for failure in analysis.failures:
+        if has_advice(failure.reason):
+            title = f"Not fitted: {analysis.name_of(question_of(failure))}"
+            if (reason := analysis.say(failure.reason)) not in groups.setdefault(title, []):
+                groups[title].append(reason)
+    groups["Labels"] = list(_misspelt_labels(analysis))
+    if any(groups.values()):
+        page.heading("Warnings")
+        page.grouped({title: notes for title, notes in groups.items() if notes})
+
+
+def _advice(analysis: Analysis, cell: Cell) -> Iterator[str]:
+    """The notes of a fit's summary that ask for something to be done."""
+    yield from (f"{label}: {text}." for label, text in cell.facts.job_facts if has_advice(text))
+    drift = analysis.rival_cell("drift", cell)
+    yield from history_remark(cell.facts, tested=drift is not None)
+    if drift is not None and drift != cell:
+        yield from (f"In the drift fit: {note}" for note in history_remark(drift.facts))
+
+
+def _reworded(analysis: Analysis, message: str) -> str:
+    """With the effect's terms and our nouns in the reader's words."""
+    for term in {term for cell in analysis.cells for term in cell.terms}:
+        message = message.replace(f"'{term}'", f"'{analysis.words.term(term)}'")
+    return analysis.say(message)
+
+
+def _misspelt_labels(analysis: Analysis) -> Iterator[str]:
+    """A label for no column is harmless, unless it was meant for one that was used."""
+    table = analysis.cells[0].jobs.table
+    unlabelled = [name for name in table.extract().columns if not analysis.words.given(name)]
+    for name in analysis.labels or ():
+        near = difflib.get_close_matches(name, unlabelled, n=1, cutoff=_NEAR)
+        if near and name.isidentifier() and name not in table:
+            yield f"There is a label for '{name}', which is not a column. Did you mean '{near[0]}'?"
+
+
+def _matters(analysis: Analysis, message: str) -> bool:
+    """False for a warning about a column that the analysis did not read."""
+    table = analysis.cells[0].jobs.table
+    named = set(re.findall(r"[Cc]olumn '(.*?)'(?!\w)", message)) & set(table.names)
+    return not named or not named.isdisjoint(table.extract().columns)
+
+
+def _whose(analysis: Analysis, cells: Sequence[Cell]) -> str:
+    if len(cells) == len(analysis.cells):
+        return "All fits" if len(cells) > 1 else "This fit"
+    outcomes = dict.fromkeys(cell.estimand.outcome for cell in cells)
+    if sum(cell.estimand.outcome in outcomes for cell in analysis.cells) == len(cells):
+        return f"All fits of {in_words(map(analysis.words.column, outcomes))}"
+    names = [analysis.name(cell) for cell in cells[:_MOST_NAMED]]
+    if len(cells) > _MOST_NAMED:
+        names.append(f"and {len(cells) - _MOST_NAMED} more")
+    return "; ".join(names)

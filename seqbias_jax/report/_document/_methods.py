@@ -9,10 +9,9 @@ import pandas as pd
 from seqbias_jax._keywords import ESTIMAND_KEYWORDS
 from seqbias_jax._version import __version__
 from seqbias_jax.lag import ON_DIFFERENCES, RIVALS, Cell, later_job
-from seqbias_jax.report._document._advice import statements
 from seqbias_jax.report._document._analysis import Analysis
 from seqbias_jax.report._document._html import Page
-from seqbias_jax.report._document._numbers import short
+from seqbias_jax.report._document._text import short, statements
 from seqbias_jax.report._labels import in_words
 
 _LIBRARIES = ("jax", "numpy", "pandas", "formulaic")

@@ -11,13 +11,11 @@ from seqbias_jax.report._axes import pyplot
 from seqbias_jax.report._document._analysis import SHUFFLES, Analysis
 from seqbias_jax.report._document._checks import checks
 from seqbias_jax.report._document._data import data
-from seqbias_jax.report._document._findings import findings
-from seqbias_jax.report._document._groups import groups
+from seqbias_jax.report._document._findings import findings, warnings
 from seqbias_jax.report._document._html import Page
 from seqbias_jax.report._document._methods import methods
-from seqbias_jax.report._document._results import results
-from seqbias_jax.report._document._warnings import warnings
-from seqbias_jax.report._nouns import GivenNouns, Nouns
+from seqbias_jax.report._document._results import groups, results
+from seqbias_jax.report._labels import GivenNouns, Nouns
 
 
 class _Unasked(int):

@@ -1,6 +1,11 @@
-"""An effect's numbers as text, always in the unit in which it is shown."""
+"""Numbers and messages as the report words them.
+
+An effect's numbers are always in the unit in which it is shown. A message loses its advice about
+keywords, which has no place in a paper.
+"""
 
 import math
+import re
 
 import pandas as pd
 
@@ -8,6 +13,9 @@ from seqbias_jax.inference import p_text
 from seqbias_jax.lag import Cell, Comparison
 from seqbias_jax.report._labels import Labels
 from seqbias_jax.report._rows import digits
+
+_SENTENCE_END = re.compile(r"(?<=\.) (?=[A-Z])")
+_NAMES_CODE = re.compile(r"`\w+=`|\w\(\)")
 
 
 def amount(cell: Cell, value: float, place: int = 0) -> str:
@@ -62,3 +70,12 @@ def short(value: float) -> str:
     """Three significant digits, or the whole number."""
     text = f"{value:,.0f}" if abs(value) >= 100 else f"{value:#.3g}".rstrip(".")
     return text.replace("-", "−")
+
+
+def statements(message: str) -> str:
+    """Its sentences that name no keyword and no function."""
+    return " ".join(x for x in _SENTENCE_END.split(message) if not _NAMES_CODE.search(x))
+
+
+def has_advice(message: str) -> bool:
+    return _NAMES_CODE.search(message) is not None

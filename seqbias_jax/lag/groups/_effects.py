@@ -13,10 +13,10 @@ from seqbias_jax._stored import Stored
 from seqbias_jax._types import ColumnNames
 from seqbias_jax.inference import Summary, p_text
 from seqbias_jax.jobs import PanelGroups, group_panels
-from seqbias_jax.lag._conclusion import LEVEL
-from seqbias_jax.lag._shrinkage import FEW_PAIRS, FEWEST_GROUPS, GroupSums, shrink
-from seqbias_jax.lag._summary import by_cause, later_job, treatment
 from seqbias_jax.lag.fitting import EffectScale, Estimator, LagSolution
+from seqbias_jax.lag.groups._shrinkage import FEW_PAIRS, FEWEST_GROUPS, GroupSums, shrink
+from seqbias_jax.lag.shared_cause._conclusion import LEVEL
+from seqbias_jax.lag.summary import by_cause, later_job, treatment
 
 if TYPE_CHECKING:
     from seqbias_jax.lag._result import LagEffect

@@ -10,8 +10,8 @@ from seqbias_jax._errors import SpecificationError, warn
 from seqbias_jax._keywords import Estimand
 from seqbias_jax._stored import Stored
 from seqbias_jax.inference import Summary, Wald
-from seqbias_jax.lag._conclusion import Comparison, Estimate
-from seqbias_jax.lag._summary import history_remark
+from seqbias_jax.lag.shared_cause._conclusion import Comparison, Estimate
+from seqbias_jax.lag.summary import history_remark
 
 if TYPE_CHECKING:
     from seqbias_jax.lag._grid import LagEffects

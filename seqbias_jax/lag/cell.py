@@ -10,9 +10,9 @@ from seqbias_jax.inference import Summary
 from seqbias_jax.jobs import Jobs
 from seqbias_jax.lag._grid import Failure, LagEffects
 from seqbias_jax.lag._result import LagEffect
-from seqbias_jax.lag._shared_cause import RIVALS
 from seqbias_jax.lag.estimators import description_of
 from seqbias_jax.lag.fitting import Design, EffectScale, Estimator, Facts, Options, OutcomeLink
+from seqbias_jax.lag.shared_cause._test import RIVALS
 
 LagResult = LagEffect | LagEffects
 

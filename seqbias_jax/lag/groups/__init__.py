@@ -1,0 +1,1 @@
+"""Each decision maker's effect."""
