@@ -18,9 +18,9 @@ from seqbias_jax.cli._main import spelled
 from seqbias_jax.cli._parser import READING
 from seqbias_jax.files import MarksFromFlags
 from seqbias_jax.lag import (
-    Cell,
     check_effect_by,
     compared_terms,
+    fit_summary,
     group_facts,
     group_name,
     group_summary,
@@ -47,7 +47,7 @@ def run(arguments: Namespace, warnings: Collection[str]) -> None:
     test = fit.shuffle_test(arguments.shuffle, seed=arguments.seed) if arguments.shuffle else None
     if arguments.format == "table":
         with_warnings = not _warnings_go_with_results()
-        summary = Cell(fit).summary(with_warnings, comparison is not None)
+        summary = fit_summary(fit, with_warnings, tested=comparison is not None)
         by_group = None if groups is None else group_summary(groups, with_warnings)
         parts = (spelled(str(x)) for x in (summary, comparison, by_group, test) if x is not None)
         print(*parts, sep="\n\n")

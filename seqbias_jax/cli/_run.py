@@ -108,7 +108,7 @@ def _group_tables(analysis: Analysis) -> Iterator[pd.DataFrame]:
         if source is not None and effects is not None:
             table = group_table(effects)
             outcome, lag, _ = source.estimand
-            labels = {"outcome": outcome, "lag": lag, "estimator": source.rival}
+            labels = {"outcome": outcome, "lag": lag, "estimator": source.family}
             yield table.assign(**labels)[[*labels, *table.columns]]
 
 

@@ -1,7 +1,8 @@
 """The lag effect: the calls that users make, and their results.
 
-Below this, `estimators` has a file for each estimator, `checks` asks whether to believe a fit, and
-`fitting` holds what all estimators share. Other parts see a result's inside through `Cell`.
+A result holds a `Cell` (in `cell.py`) for each estimand, and `summary.py` puts a cell in words.
+`shared_cause` and `groups` work from cells. Below them, `estimators` has the estimators, `checks`
+asks whether to believe a fit, and `fitting` holds what all estimators share.
 """
 
 from seqbias_jax.lag._custom import LagDesign, cross_fit, lag_design
@@ -14,10 +15,17 @@ from seqbias_jax.lag._effect import (
     lag_effect,
     refused_keywords,
 )
-from seqbias_jax.lag._grid import Failure, LagEffects, compare_silently, grid_of, lag_effects
-from seqbias_jax.lag._result import LagEffect
+from seqbias_jax.lag._grid import (
+    Failure,
+    LagEffects,
+    compare_silently,
+    failures_of,
+    grid_of,
+    lag_effects,
+)
+from seqbias_jax.lag._result import LagEffect, as_result
 from seqbias_jax.lag._selection import SELECTION_KEYWORDS, select_propensity
-from seqbias_jax.lag.cell import Cell, LagResult, cells_of, failures_of
+from seqbias_jax.lag.cell import FAMILIES, Cell, LagResult, cells_of
 from seqbias_jax.lag.checks import (
     FEWEST_EFFECTIVE_UNITS,
     FEWEST_EVENTS,
@@ -29,31 +37,30 @@ from seqbias_jax.lag.checks import (
     propensities_by_arm,
 )
 from seqbias_jax.lag.fitting import EffectScale
-from seqbias_jax.lag.groups._effects import GroupEffects, group_facts, group_name, group_summary
-from seqbias_jax.lag.shared_cause._conclusion import LEVEL, Comparison, Conclusion, Estimate
-from seqbias_jax.lag.shared_cause._test import (
+from seqbias_jax.lag.groups import GroupEffects, group_facts, group_name, group_summary
+from seqbias_jax.lag.shared_cause import (
     ON_DIFFERENCES,
-    RIVALS,
-    ComparedTerm,
+    Comparison,
+    Conclusion,
+    Estimate,
     SharedCauseTest,
     compared_fits,
     compared_terms,
-    doubts_of,
+    comparison_warnings,
     tested_result,
 )
-from seqbias_jax.lag.summary import by_cause, history_remark, later_job
+from seqbias_jax.lag.summary import LEVEL, by_cause, fit_summary, history_remark, later_job
 
 __all__ = [
+    "FAMILIES",
     "FEWEST_EFFECTIVE_UNITS",
     "FEWEST_EVENTS",
     "LARGE_WEIGHT",
     "LEAST_EFFECTIVE",
     "LEVEL",
     "ON_DIFFERENCES",
-    "RIVALS",
     "SELECTION_KEYWORDS",
     "Cell",
-    "ComparedTerm",
     "Comparison",
     "Conclusion",
     "Diagnostics",
@@ -68,6 +75,7 @@ __all__ = [
     "Sensitivity",
     "SharedCauseTest",
     "ShuffleTest",
+    "as_result",
     "by_cause",
     "can_share_cores",
     "cells_of",
@@ -76,11 +84,12 @@ __all__ = [
     "compare_silently",
     "compared_fits",
     "compared_terms",
+    "comparison_warnings",
     "cross_fit",
-    "doubts_of",
     "failures_of",
     "fit_many_tables",
     "fit_silently",
+    "fit_summary",
     "grid_of",
     "group_facts",
     "group_name",

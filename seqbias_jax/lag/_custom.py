@@ -18,7 +18,8 @@ from seqbias_jax._types import PyTree, TableLike
 from seqbias_jax.design import Column, raw
 from seqbias_jax.equations import LagEquations
 from seqbias_jax.lag._effect import issue_notes
-from seqbias_jax.lag._result import LagEffect, summarise
+from seqbias_jax.lag._result import LagEffect, as_result
+from seqbias_jax.lag.cell import summarise
 from seqbias_jax.lag.estimators import CrossFitted, Custom, choose_estimator, custom_estimator
 from seqbias_jax.lag.fitting import (
     Chosen,
@@ -127,9 +128,9 @@ def cross_fit(
             "between 0 and 1. Nothing is clipped: use a smoother learner."
         )
     estimator = replace(estimator, predictions=predictions)
-    [result] = summarise(solve_design(estimator, build_design(estimator, chosen), chosen))
-    issue_notes([result])
-    return result
+    [cell] = summarise(solve_design(estimator, build_design(estimator, chosen), chosen))
+    issue_notes([cell])
+    return as_result(cell)
 
 
 def _learner(
@@ -241,9 +242,9 @@ class LagDesign:
                 "With `keep_missing=`, a missing outcome is 0, so the equations must read "
                 'job["observed"].'
             )
-        [result] = summarise(solutions)
-        issue_notes([result])
-        return result
+        [cell] = summarise(solutions)
+        issue_notes([cell])
+        return as_result(cell)
 
     @property
     def equations(self) -> LagEquations:

@@ -18,7 +18,8 @@ from seqbias_jax._known import Known
 from seqbias_jax._runtime.threads import quiet_blas
 from seqbias_jax._types import ColumnNames, Correction, Devices, Missing, TableLike, UserFunctions
 from seqbias_jax.engine import finalise_rows, solve_many_samples
-from seqbias_jax.lag._result import LagEffect, summarise
+from seqbias_jax.lag._result import LagEffect, as_result
+from seqbias_jax.lag.cell import Cell, cells_of, summarise
 from seqbias_jax.lag.estimators import choose_estimator, estimator_class
 from seqbias_jax.lag.fitting import (
     Estimator,
@@ -28,7 +29,7 @@ from seqbias_jax.lag.fitting import (
     estimand_of,
     solve_design,
 )
-from seqbias_jax.lag.groups._effects import check_gives_groups
+from seqbias_jax.lag.groups import check_gives_groups
 
 
 def lag_effect(
@@ -140,7 +141,7 @@ def lag_effect(
     """
     keywords = {name: value for name, value in locals().items() if name != "data"}
     result = fit_silently(data, keywords)
-    issue_notes([result])
+    issue_notes(cells_of(result))
     return result
 
 
@@ -173,13 +174,13 @@ def fit_silently(data: TableLike, keywords: Mapping[str, object]) -> LagEffect:
         pairs = choose_pairs(estimator, jobs, [estimand])
         design = build_design(estimator, pairs)
         solutions = solve_design(estimator, design, pairs)
-        return summarise(solutions)[0]
+        return as_result(summarise(solutions)[0])
 
 
-def issue_notes(fits: Iterable[LagEffect]) -> None:
-    """Warn once of each doubt that any of them holds."""
-    for note in dict.fromkeys(note for fit in fits for note in fit._notes):
-        warn(note)
+def issue_notes(cells: Iterable[Cell]) -> None:
+    """Issue each warning that any of the cells holds, once."""
+    for message in dict.fromkeys(message for cell in cells for message in cell.warnings):
+        warn(message)
 
 
 class ManyFits(NamedTuple):

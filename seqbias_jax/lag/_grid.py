@@ -14,10 +14,11 @@ from seqbias_jax._keywords import ESTIMAND_KEYWORDS, Estimand, GridKeywords
 from seqbias_jax._runtime.progress import progress_bar
 from seqbias_jax._runtime.threads import overlapped, quiet_blas
 from seqbias_jax._types import TableLike
-from seqbias_jax.inference import Estimates, Solution, Summary, combined_units, describe_errors
+from seqbias_jax.inference import Solution, Summary, combined_units, describe_errors
 from seqbias_jax.jobs import Jobs
 from seqbias_jax.lag._effect import issue_notes
-from seqbias_jax.lag._result import LagEffect, summarise
+from seqbias_jax.lag._result import LagEffect, as_result
+from seqbias_jax.lag.cell import Cell, LagResult, cells_of, summarise
 from seqbias_jax.lag.checks import ShuffleTest, shuffle_test
 from seqbias_jax.lag.estimators import choose_estimator, description_of
 from seqbias_jax.lag.fitting import (
@@ -29,8 +30,7 @@ from seqbias_jax.lag.fitting import (
     sharing_a_design,
     solve_group,
 )
-from seqbias_jax.lag.shared_cause._comparison import Fitted, compare, rival_fits
-from seqbias_jax.lag.shared_cause._test import SharedCauseTest, warned_of
+from seqbias_jax.lag.shared_cause import Fitted, SharedCauseTest, compare, issue_comparison_warnings
 from seqbias_jax.lag.summary import direct_effect, remarks, treatment, units_fact
 
 
@@ -47,7 +47,7 @@ class Failure(NamedTuple):
         return f"{cell}, could not be fitted. {self.reason}"
 
 
-class LagEffects(Estimates):
+class LagEffects(LagResult):
     """A grid of lag effects with their joint covariance, from `lag_effects`.
 
     Parameters are labelled by outcome, lag, effect and term. `simultaneous=True`, in `tidy` and
@@ -55,7 +55,7 @@ class LagEffects(Estimates):
     `LagEffect` is, with the columns that it read.
     """
 
-    _cells: tuple[LagEffect, ...]
+    _cells: tuple[LagEffect, ...]  # as results and not as `Cell`s, since pickles hold them so
     _places: tuple[np.ndarray, ...]  # of each cell's units among the grid's
     _failures: tuple[tuple[str, int, str, str], ...]  # the rows of `failures`, as plain data
 
@@ -92,7 +92,7 @@ class LagEffects(Estimates):
             both = zip((outcome, lag, effect), estimand, strict=True)
             return all(wanted is None or _same(wanted, actual) for wanted, actual in both)
 
-        matches = [fit for fit in self._cells if is_wanted(fit._estimand)]
+        matches = [fit for fit in self._cells if is_wanted(fit._cell.estimand)]
         if len(matches) == 1:
             return matches[0]
         if not matches:
@@ -108,20 +108,20 @@ class LagEffects(Estimates):
         Returns:
             A string, which a notebook shows as HTML.
         """
-        cells = self._cells
-        facts, options = cells[0]._facts, cells[0]._options
-        fewest, most = min(fit.nobs for fit in cells), max(fit.nobs for fit in cells)
+        cells = cells_of(self)
+        facts, options = cells[0].facts, cells[0].options
+        fewest, most = min(cell.nobs for cell in cells), max(cell.nobs for cell in cells)
         lines = [
             ("Pairs", f"{fewest:,}" if fewest == most else f"{fewest:,} to {most:,}"),
             ("Estimator", facts.estimator),
             ("Errors", describe_errors(options.correction, self.n_clusters, self._df)),
             *combined_units(options.cluster_columns),
-            *units_fact([count for fit in cells for count in fit._facts.counts.effective_units]),
+            *units_fact([count for cell in cells for count in cell.facts.counts.effective_units]),
         ]
         notes = [
-            *direct_effect(_distinct(fit._facts.following for fit in cells)),
-            *_distinct(remarks(fit._facts, fit._estimand, options) for fit in cells),
-            *_distinct(fit._notes for fit in cells),
+            *direct_effect(_distinct(cell.facts.following for cell in cells)),
+            *_distinct(remarks(cell.facts, cell.estimand, options) for cell in cells),
+            *_distinct(cell.warnings for cell in cells),
             *(failure.message for failure in self._failed),
         ]
         if len(self._names) > 1:
@@ -148,12 +148,15 @@ class LagEffects(Estimates):
             SpecificationError: If any lag is 0, or the fit was distributed.
             ConvergenceError: If every shuffle fails in every cell.
         """
-        terms = {fit._estimand: list(fit._names) for fit in self._cells}
-        first, *_ = [fit._solution for fit in self._cells]  # a stored fit may refuse
-        estimator, jobs = first.model.estimator, self._cells[0]._jobs
+        cells = cells_of(self)
+        terms = {cell.estimand: cell.terms for cell in cells}
+        first, *_ = [cell.solution for cell in cells]  # raises if a loaded cell cannot be refitted
+        estimator, jobs = first.model.estimator, cells[0].jobs
         return shuffle_test(estimator, jobs, terms, self.params, replicates, seed, progress)
 
-    def shared_cause_test(self, window: int | None = None, drift: bool = True) -> SharedCauseTest:
+    def shared_cause_test(
+        self, window: int | None = None, drift: bool = True
+    ) -> "SharedCauseTest[LagEffects]":
         """Run `LagEffect.shared_cause_test` on every cell. One that fails does not stop the others.
 
         Args:
@@ -168,7 +171,12 @@ class LagEffects(Estimates):
         Raises:
             SpecificationError: If the propensity is `Known`.
         """
-        return warned_of(compare_silently(self, window, drift))
+        test = compare_silently(self, window, drift)
+        issue_comparison_warnings(test)
+        return test
+
+    def _all_cells(self) -> list[Cell]:
+        return [fit._cell for fit in self._cells]
 
     @property
     def _effective_units(self) -> np.ndarray:
@@ -178,8 +186,8 @@ class LagEffects(Estimates):
         return str(self.summary())
 
     def _solutions(self) -> list[Solution]:
-        pairs = zip(self._cells, self._places, strict=True)
-        return [replace(fit._solution, units=places) for fit, places in pairs]
+        pairs = zip(cells_of(self), self._places, strict=True)
+        return [replace(cell.solution, units=places) for cell, places in pairs]
 
 
 def lag_effects(
@@ -240,7 +248,7 @@ def lag_effects(
         if (grid := _gathered(estimands, fitted)) is None:
             with naming(estimands[:1], len(estimands) > 1):
                 raise cast(SeqbiasError, fitted[estimands[0]])
-    issue_notes(grid._cells)
+    issue_notes(cells_of(grid))
     for failure in grid._failed:
         warn(failure.message)
     return grid
@@ -248,25 +256,27 @@ def lag_effects(
 
 def compare_silently(
     grid: LagEffects, window: int | None, drift: bool = True, progress: bool = True
-) -> SharedCauseTest:
-    """A grid's test for a shared cause, whose doubts are left to the caller."""
-    first = grid._cells[0]
+) -> SharedCauseTest[LagEffects]:
+    """A grid's test for a shared cause. The caller issues the comparison fits' warnings."""
+    cells = cells_of(grid)
+    order = [cell.estimand for cell in cells]
 
     def refit(estimator: Estimator, estimands: Sequence[Estimand]) -> Fitted:
-        return _fit_cells(estimator, first._jobs, estimands, progress, skip=True)
+        return _fit_cells(estimator, cells[0].jobs, estimands, progress, skip=True)
 
-    with quiet_blas(), first._estimator.options.placement.in_step():
-        rivals = rival_fits(grid._cells, window, drift, refit)
-        order = [fit._estimand for fit in grid._cells]
-        return compare(grid, rivals, lambda fitted: _gathered(order, fitted))
+    return compare(grid, window, drift, refit, lambda fitted: _gathered(order, fitted))
+
+
+def failures_of(result: LagResult) -> list[Failure]:
+    return result._failed if isinstance(result, LagEffects) else []
 
 
 def _gathered(order: Sequence[Estimand], fitted: Fitted) -> LagEffects | None:
     """The grid of the cells that were fitted, or None if none was."""
     results = [(estimand, fitted[estimand]) for estimand in order if estimand in fitted]
-    fits = [fit for _, fit in results if isinstance(fit, LagEffect)]
+    cells = [cell for _, cell in results if isinstance(cell, Cell)]
     failures = [Failure(each, str(x)) for each, x in results if isinstance(x, SeqbiasError)]
-    return grid_of(fits, failures) if fits else None
+    return grid_of(cells, failures) if cells else None
 
 
 def _fit_cells(
@@ -288,51 +298,52 @@ def _fit_cells(
             if len(some) == 1:  # several are tried again, one by one
                 failed[next(iter(some))] = error
 
-    def fit(group: Chosen) -> list[LagEffect]:
+    def fit(group: Chosen) -> list[Cell]:
         with guard(group):
-            return [fit for each in solve_group(estimator, group) for fit in summarise(each)]
+            return [cell for each in solve_group(estimator, group) for cell in summarise(each)]
         if len(group) == 1:
             return []
         # One outcome may have failed a design that would serve the others.
         return [result for estimand, pairs in group.items() for result in fit({estimand: pairs})]
 
     chosen = choose_pairs(estimator, jobs, estimands, guard)
-    fitted: dict[Estimand, LagEffect] = {}
+    fitted: dict[Estimand, Cell] = {}
     together = estimator.options.can_overlap(len(jobs))
     with progress_bar(len(estimands), "Fitting", progress) as bar:
         for results in overlapped(fit, sharing_a_design(chosen), together, first_alone=False):
-            fitted.update({result._estimand: result for result in results})
+            fitted.update({result.estimand: result for result in results})
             bar.update(len(results))
     return {**failed, **fitted}
 
 
-def grid_of(fits: Sequence[LagEffect], failures: Sequence[Failure] = ()) -> LagEffects:
-    """The grid of some fits to one table. Its units are those that any of them used."""
-    pairs_of_fits = [fit._solution.design.pairs for fit in fits]
-    distinct = list({pairs.memory: pairs for pairs in pairs_of_fits}.values())
+def grid_of(cells: Sequence[Cell], failures: Sequence[Failure] = ()) -> LagEffects:
+    """The grid of some cells from one table. Its units are those that any of them used."""
+    pairs_of_cells = [cell.design.pairs for cell in cells]
+    distinct = list({pairs.memory: pairs for pairs in pairs_of_cells}.values())
     all_places = np.concatenate([pairs.unit_places for pairs in distinct])
     all_ids = distinct[0].unit_ids.append([pairs.unit_ids for pairs in distinct[1:]])
     units, first_seen = np.unique(all_places, return_index=True)
     places_of = {pairs.memory: np.searchsorted(units, pairs.unit_places) for pairs in distinct}
-    places = tuple(places_of[pairs.memory] for pairs in pairs_of_fits)
+    places = tuple(places_of[pairs.memory] for pairs in pairs_of_cells)
 
     def side_by_side(influence: Sequence[np.ndarray]) -> np.ndarray:
-        """A unit that a fit lacks has no share in its error."""
+        """A unit that a cell did not use has no influence on it."""
         blocks = [np.zeros((len(units), each.shape[1])) for each in influence]
         for block, each, rows in zip(blocks, influence, places, strict=True):
             block[rows] = each
         return np.hstack(blocks)
 
-    labels = [(*fit._estimand, term) for fit in fits for term in fit._names.tolist()]
+    labels = [(*cell.estimand, term) for cell in cells for term in cell.terms]
+    estimates = [cell.estimates for cell in cells]
     return LagEffects(
         _names=pd.MultiIndex.from_tuples(labels, names=[*ESTIMAND_KEYWORDS, "term"]),
-        _estimate=np.concatenate([fit._estimate for fit in fits]),
-        _deviations=side_by_side([fit._deviations for fit in fits]),
-        _plain=side_by_side([fit._plain for fit in fits]),
-        _df=np.concatenate([np.full(len(fit._names), fit._df) for fit in fits]),
+        _estimate=np.concatenate([each.beta for each in estimates]),
+        _deviations=side_by_side([each.influence for each in estimates]),
+        _plain=side_by_side([each.plain_influence for each in estimates]),
+        _df=np.concatenate([np.full(len(each.beta), each.df) for each in estimates]),
         _units=all_ids[first_seen],
-        _leverages=tuple(leverage for fit in fits for leverage in fit._leverages),
-        _cells=tuple(fits),
+        _leverages=tuple(leverage for each in estimates for leverage in each.leverages),
+        _cells=tuple(map(as_result, cells)),
         _places=places,
         _failures=tuple((*failure.estimand, failure.reason) for failure in failures),
     )

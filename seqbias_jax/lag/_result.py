@@ -1,7 +1,7 @@
 """The result of one lag effect."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple, Self, cast
+from typing import Any, Self, cast
 
 import numpy as np
 import pandas as pd
@@ -9,74 +9,52 @@ from numpy.typing import ArrayLike
 
 from seqbias_jax._errors import SeqbiasError, SpecificationError
 from seqbias_jax._keywords import ESTIMAND_KEYWORDS, Estimand
-from seqbias_jax._runtime.processes import several_processes
-from seqbias_jax._runtime.threads import quiet_blas
-from seqbias_jax._stored import packed, unpacked
 from seqbias_jax._types import ColumnNames, TableLike
-from seqbias_jax.design import Columns
-from seqbias_jax.engine import UNSETTLED, passes_disagree
 from seqbias_jax.inference import (
-    Estimates,
     Hypothesis,
     Solution,
     Summary,
-    combined_units,
-    describe_errors,
 )
-from seqbias_jax.jobs import Jobs
+from seqbias_jax.lag.cell import Cell, CellEstimates, LagResult, StoredInputs, summarise
 from seqbias_jax.lag.checks import (
     Diagnostics,
-    Examined,
     Sensitivity,
     ShuffleTest,
     diagnose,
-    examine,
-    outcome_facts,
     sensitivity,
     shuffle_test,
 )
-from seqbias_jax.lag.estimators import stored_estimator
 from seqbias_jax.lag.fitting import (
-    EffectScale,
     Estimator,
     Facts,
-    LagSolution,
     Options,
-    choose_pairs,
     solve_estimands,
-    spread_of,
     stacked_fit,
     stacked_solution,
 )
-from seqbias_jax.lag.groups._effects import GroupEffects, effect_by
-from seqbias_jax.lag.shared_cause._comparison import Fitted, compare, rival_fits
-from seqbias_jax.lag.shared_cause._test import SharedCauseTest, warned_of
+from seqbias_jax.lag.groups import GroupEffects, effect_by
+from seqbias_jax.lag.shared_cause import Fitted, SharedCauseTest, compare, issue_comparison_warnings
 from seqbias_jax.lag.summary import (
-    data_facts,
-    direct_effect,
-    estimand_sentence,
-    ratio_facts,
-    remarks,
-    units_fact,
+    fit_summary,
 )
 from seqbias_jax.solving import Fit
 
 # Values of an effect's moderators: a table, or a mapping from each name to its values.
 Settings = TableLike | Mapping[str, object]
 
-_SAME = 1e-3  # standard errors, within which a refit is the fit that was stored
-_ROUNDING = 1e-9  # of the outcome's size, for a fit that is exact and so has no errors
+# The attributes that `Estimates` reads and a pickle holds, each with its field of `CellEstimates`.
+_ESTIMATES = {
+    "_names": "names",
+    "_estimate": "beta",
+    "_deviations": "influence",
+    "_plain": "plain_influence",
+    "_df": "df",
+    "_leverages": "leverages",
+    "_units": "units",
+}
 
 
-class _Sources(NamedTuple):
-    """What a pickle holds so that the fit can be solved again."""
-
-    data: pd.DataFrame | None  # the columns that it read; None if it was distributed
-    functions: bytes | None  # as `packed` gives them
-    extension: dict[str, object]  # from `Estimator.stored`
-
-
-class LagEffect(Estimates):
+class LagEffect(LagResult):
     """The effect's coefficients β by term, with their stacked sandwich, from `lag_effect`.
 
     It is immutable. Under a log or logit link, `params` and `tidy` hold the log of the ratio.
@@ -95,11 +73,7 @@ class LagEffect(Estimates):
 
     nobs: int
     n_panels: int
-    _estimand: Estimand
-    _options: Options  # once loaded, only those that are stored
-    _facts: Facts
-    _notes: tuple[str, ...]  # its warnings
-    _sources: _Sources | None  # None unless it was loaded
+    _cell: Cell
 
     def summary(self) -> Summary:
         """Describe the fit: the estimand in words, the estimates, the counts and any doubts.
@@ -107,25 +81,7 @@ class LagEffect(Estimates):
         Returns:
             A string, which a notebook shows as HTML.
         """
-        return self._summary(self._notes)
-
-    def _summary(self, warnings: Sequence[str], tested: bool = False) -> Summary:
-        facts, estimand, options = self._facts, self._estimand, self._options
-        table = self.tidy()
-        lines = [
-            *ratio_facts(table, self._scale),
-            *data_facts(facts, options, self.n_panels),
-            ("Estimator", facts.estimator),
-            ("Errors", describe_errors(options.correction, self.n_clusters, self._df)),
-            *combined_units(options.cluster_columns),
-            *units_fact(facts.counts.effective_units),
-        ]
-        notes = [
-            *direct_effect(facts.following),
-            *remarks(facts, estimand, options, tested),
-            *warnings,
-        ]
-        return Summary.of(estimand_sentence(facts, estimand, options), table, lines, notes)
+        return fit_summary(self)
 
     def effect_at(
         self, frame: Settings, alpha: float = 0.05, *, simultaneous: bool = False
@@ -209,7 +165,7 @@ class LagEffect(Estimates):
     def stacked(self) -> Fit:
         """The `Fit` of all of θ, nuisance models included, with the plain sandwich."""
         if "stacked" not in self._cache:
-            self._cache["stacked"] = stacked_fit(self._solution, self, self.nobs)
+            self._cache["stacked"] = stacked_fit(self._cell.solution, self, self.nobs)
         return self._cache["stacked"]
 
     def diagnostics(self) -> Diagnostics:
@@ -218,8 +174,8 @@ class LagEffect(Estimates):
         Returns:
             A `Diagnostics`.
         """
-        with self._estimator.options.placement.in_step():
-            return diagnose(self._solution, self._plain, self.bse)
+        with self._cell.estimator.options.placement.in_step():
+            return diagnose(self._cell.solution, self._plain, self.bse)
 
     def shuffle_test(
         self, replicates: int = 999, *, seed: int, progress: bool = True
@@ -241,11 +197,16 @@ class LagEffect(Estimates):
             SpecificationError: At lag 0, or for a distributed or cross-fitted result.
             ConvergenceError: If every shuffle fails.
         """
-        terms = {self._estimand: list(self._names)}
-        estimator, jobs = self._solution.model.estimator, self._jobs  # a stored fit may refuse
+        terms = {self._cell.estimand: list(self._names)}
+        estimator, jobs = (
+            self._cell.solution.model.estimator,
+            self._cell.jobs,
+        )  # a stored fit may refuse
         return shuffle_test(estimator, jobs, terms, self.params, replicates, seed, progress)
 
-    def shared_cause_test(self, window: int | None = None, drift: bool = True) -> SharedCauseTest:
+    def shared_cause_test(
+        self, window: int | None = None, drift: bool = True
+    ) -> "SharedCauseTest[LagEffect]":
         """Test whether the effect survives something unrecorded that a panel's jobs share.
 
         It compares the pooled, within-panel and drift estimates, and draws one `conclusion` for
@@ -276,21 +237,23 @@ class LagEffect(Estimates):
             True
         """
 
+        cell = self._cell
+
         def refit(estimator: Estimator, _: Sequence[Estimand]) -> Fitted:
             try:
                 with estimator.options.placement.in_step():
-                    [fit] = summarise(solve_estimands(estimator, self._jobs, [self._estimand]))
+                    [refitted] = summarise(solve_estimands(estimator, cell.jobs, [cell.estimand]))
             except SeqbiasError as error:
-                return {self._estimand: error}
-            return {self._estimand: fit}
+                return {cell.estimand: error}
+            return {cell.estimand: refitted}
 
         def gathered(fitted: Fitted) -> LagEffect | None:
-            fit = fitted.get(self._estimand)
-            return fit if isinstance(fit, LagEffect) else None
+            refitted = fitted.get(cell.estimand)
+            return as_result(refitted) if isinstance(refitted, Cell) else None
 
-        with quiet_blas(), self._estimator.options.placement.in_step():
-            test = compare(self, rival_fits([self], window, drift, refit), gathered)
-        return warned_of(test)
+        test: SharedCauseTest[LagEffect] = compare(self, window, drift, refit, gathered)
+        issue_comparison_warnings(test)
+        return test
 
     def sensitivity(
         self, confounding: ArrayLike | None = None, *, term: str | None = None, alpha: float = 0.05
@@ -327,7 +290,7 @@ class LagEffect(Estimates):
             >>> curve.null_point < curve.tipping_point < 0
             True
         """
-        return sensitivity(self._solution, self.bse, confounding, term, alpha)
+        return sensitivity(self._cell.solution, self.bse, confounding, term, alpha)
 
     def effect_by(self, column: ColumnNames) -> GroupEffects:
         """Estimate each decision maker's own effect and their spread, and test that they differ.
@@ -357,163 +320,58 @@ class LagEffect(Estimates):
             >>> len(within.effect_by("sitting % 10").tidy())
             10
         """
-        return effect_by(self, column)
+        return effect_by(self._cell, column)
 
     def __repr__(self) -> str:
         return str(self.summary())
 
-    @property
-    def _cells(self) -> tuple["LagEffect", ...]:
-        """A fit is its own one cell, so that code can treat it as a grid."""
-        return (self,)
-
-    @property
-    def _scale(self) -> EffectScale:
-        return self._options.outcome_link.scale(self._facts.binary, self._facts.outcome_unit)
+    def _all_cells(self) -> list[Cell]:
+        return [self._cell]
 
     @property
     def _effective_units(self) -> np.ndarray:
-        return np.array(self._facts.counts.effective_units or super()._effective_units)
+        return np.array(self._cell.facts.counts.effective_units or super()._effective_units)
 
     def _effect(self, frame: Settings) -> tuple[np.ndarray, np.ndarray]:
         """The effect at each row of `frame`, and its derivative in β."""
-        f = self._effect_columns.encoder.matrix(frame)
-        return self._estimator.effect(f, self._estimate)
-
-    # A loaded result makes these again, when they are first needed.
-
-    @property
-    def _estimator(self) -> Estimator:
-        if "estimator" not in self._cache:
-            assert self._sources is not None
-            options = self._options.changed(functions=unpacked(self._sources.functions))
-            self._cache["estimator"] = stored_estimator(options, self._sources.extension)
-        return self._cache["estimator"]
-
-    @property
-    def _jobs(self) -> Jobs:
-        if "jobs" not in self._cache:
-            assert self._sources is not None
-            if self._sources.data is None:
-                raise SeqbiasError("A distributed fit is stored without its data. Fit it again.")
-            self._cache["jobs"] = self._estimator.options.arrange(self._sources.data)
-        return self._cache["jobs"]
-
-    @property
-    def _solution(self) -> LagSolution:
-        if "solution" not in self._cache:
-            [solution] = solve_estimands(self._estimator, self._jobs, [self._estimand])
-            self._check_unchanged(solution)
-            self._cache["solution"] = solution
-        return self._cache["solution"]
-
-    @property
-    def _effect_columns(self) -> Columns:
-        """They need no root, so a stored fit has them even if its refit would differ."""
-        if "solution" in self._cache:
-            return self._solution.design.effect
-        if "effect" not in self._cache:
-            [pairs] = choose_pairs(self._estimator, self._jobs, [self._estimand]).values()
-            formula = self._estimator.options.formula(self._estimand.effect, "effect")
-            self._cache["effect"] = pairs.columns(formula)
-        return self._cache["effect"]
-
-    def _check_unchanged(self, solution: LagSolution) -> None:
-        """Resampling a corrected fit beside the stored numbers would mix two estimators."""
-        rounding = _ROUNDING * np.nanmax(np.abs(solution.y)) * np.abs(solution.to_user).sum(axis=1)
-        if (np.abs(solution.beta - self._estimate) > _SAME * self._wald.errors + rounding).any():
-            raise SeqbiasError(
-                "This result was stored by an earlier release, and a correction since then changes "
-                "its estimate. It keeps its old numbers, but this needs the fit itself. Fit again."
-            )
+        f = self._cell.effect.encoder.matrix(frame)
+        return self._cell.estimator.effect(f, self._estimate)
 
     def _solutions(self) -> list[Solution]:
-        return [self._solution]
+        return [self._cell.solution]
 
     def _stacked_solution(self) -> Solution:
-        return stacked_solution(self._solution)
+        return stacked_solution(self._cell.solution)
 
     def _state(self) -> dict[str, Any]:
-        state = super()._state()
-        for record in ("_estimand", "_options", "_facts", "_sources"):
-            del state[record]
-        sources = self._sources or _Sources(
-            None if self._options.distributed else self._jobs.table.extract(),
-            packed(self._options.functions),
-            self._estimator.stored(),
-        )
+        state, cell = super()._state(), self._cell
+        del state["_cell"]
+        inputs = cell.stored_inputs()
         return state | {
-            "_keywords": self._options.stored() | self._estimand._asdict(),
-            "_about": self._facts.stored(),
-            "_data": sources.data,
-            "_functions": sources.functions,
-            "_extension": sources.extension,
+            "_notes": cell.warnings,
+            "_keywords": cell.options.stored() | cell.estimand._asdict(),
+            "_about": cell.facts.stored(),
+            "_data": inputs.data,
+            "_functions": inputs.functions,
+            "_extension": inputs.extension,
         }
 
     @classmethod
     def _from_state(cls, state: dict[str, Any]) -> Self:
         keywords = dict(state.pop("_keywords"))
-        records = {
-            "_estimand": Estimand(*(keywords.pop(name) for name in ESTIMAND_KEYWORDS)),
-            "_options": Options(**keywords),
-            "_facts": Facts.from_stored(state.pop("_about")),
-            "_sources": _Sources(*map(state.pop, ("_data", "_functions", "_extension"))),
-        }
-        return super()._from_state(state | records)
+        cell = Cell(
+            estimand=Estimand(*(keywords.pop(name) for name in ESTIMAND_KEYWORDS)),
+            options=Options(**keywords),
+            facts=Facts.from_stored(state.pop("_about")),
+            estimates=CellEstimates(**{field: state[name] for name, field in _ESTIMATES.items()}),
+            n_panels=state["n_panels"],
+            warnings=state.pop("_notes"),
+            source=StoredInputs(*map(state.pop, ("_data", "_functions", "_extension"))),
+        )
+        return super()._from_state(state | {"_cell": cell})
 
 
-def summarise(solutions: Sequence[LagSolution]) -> list[LagEffect]:
-    """The labelled results of solutions that share a design. The caller issues their `_notes`."""
-    model = solutions[0].model
-    names = pd.Index(model.estimator.terms(model.design), name="term")
-    each = zip(solutions, examine(solutions), strict=True)
-    results = [_result(solution, examined, names) for solution, examined in each]
-    if several_processes():
-        model.design.effect.encoder  # noqa: B018  (made now, while every process is taking part)
-    return results
-
-
-def _result(solution: LagSolution, examined: Examined, names: pd.Index) -> LagEffect:
-    plain = solution.influence
-    model, design, outcome = solution.model, solution.design, solution.estimand.outcome
-    pairs, usable, jobs = design.pairs, solution.pairs, design.pairs.jobs
-    spread = spread_of(model, solution.root, plain, solution.to_user)
-    binary, rounding = outcome_facts(design, outcome, float(np.linalg.norm(plain)))
-    # An exact fit's deviations are rounding error, and need not sum to zero.
-    if not rounding and passes_disagree(model.problem, plain):
-        rounding = [UNSETTLED]
-    assert jobs.decision is not None and jobs.treated is not None
-    facts = Facts(
-        estimator=model.estimator.title,
-        decision=jobs.decision,
-        written_decision=jobs.table.written(jobs.decision),
-        treated=jobs.treated,
-        binary=binary,
-        outcome_unit=jobs.unit_of(outcome),
-        job_facts=jobs.facts(usable.first, usable.lag),
-        excluded=dict(jobs.excluded),
-        dropped={**usable.dropped, **design.left_out},
-        short_panels=pairs.short_panels,
-        emptied_panels=pairs.emptied_panels,
-        following=usable.timing.following,
-        later_decisions=usable.timing.decisions,
-        counts=examined.counts,
-        found=examined.found,
-    )
-    result = LagEffect(
-        nobs=examined.counts.nobs,
-        n_panels=pairs.n_panels,
-        _names=names,
-        _estimate=solution.beta,
-        _deviations=spread.influence,
-        _plain=plain @ solution.to_user.T,
-        _df=spread.df,
-        _leverages=spread.leverages,
-        _units=pairs.unit_ids,
-        _estimand=solution.estimand,
-        _options=model.estimator.options,
-        _facts=facts,
-        _notes=(*jobs.notes, *usable.notes, *design.notes, *examined.warnings, *rounding),
-        _sources=None,
-    )
-    return result._caching(solution=solution, estimator=model.estimator, jobs=jobs)
+def as_result(cell: Cell) -> LagEffect:
+    """A cell as the user sees it. Nothing is computed or copied."""
+    estimates = {name: getattr(cell.estimates, field) for name, field in _ESTIMATES.items()}
+    return LagEffect(nobs=cell.nobs, n_panels=cell.n_panels, **estimates, _cell=cell)

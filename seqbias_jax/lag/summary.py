@@ -7,10 +7,32 @@ import pandas as pd
 from seqbias_jax._errors import listing
 from seqbias_jax._keywords import Estimand
 from seqbias_jax._known import Known
+from seqbias_jax.inference import Summary, combined_units, describe_errors
+from seqbias_jax.lag.cell import LagResult, cells_of
 from seqbias_jax.lag.estimators import description_of
 from seqbias_jax.lag.fitting import EffectScale, Facts, Options
 
-_MOST_LISTED = 3  # terms in a remark
+LEVEL = 0.05  # of the tests whose results are put in words
+_MOST_LISTED = 3  # terms in a note
+
+
+def fit_summary(fit: LagResult, with_warnings: bool = True, tested: bool = False) -> Summary:
+    """The summary of one fit. `tested` is whether the test for a shared cause is shown with it."""
+    [cell] = cells_of(fit)
+    facts, estimand, options = cell.facts, cell.estimand, cell.options
+    table = fit.tidy()
+    lines = [
+        *ratio_facts(table, cell.scale),
+        *data_facts(facts, options, cell.n_panels),
+        ("Estimator", facts.estimator),
+        ("Errors", describe_errors(options.correction, fit.n_clusters, cell.estimates.df)),
+        *combined_units(options.cluster_columns),
+        *units_fact(facts.counts.effective_units),
+    ]
+    notes = [*direct_effect(facts.following), *remarks(facts, estimand, options, tested)]
+    if with_warnings:
+        notes += cell.warnings
+    return Summary.of(estimand_sentence(facts, estimand, options), table, lines, notes)
 
 
 def later_job(lag: int) -> str:

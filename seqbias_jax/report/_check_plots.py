@@ -8,7 +8,14 @@ import numpy as np
 import pandas as pd
 
 from seqbias_jax._errors import SpecificationError, choice, listing
-from seqbias_jax.lag import Diagnostics, LagResult, Sensitivity, ShuffleTest, propensities_by_arm
+from seqbias_jax.lag import (
+    Diagnostics,
+    LagResult,
+    Sensitivity,
+    ShuffleTest,
+    as_result,
+    propensities_by_arm,
+)
 from seqbias_jax.report._axes import COLOURS, GREY, axes, band, intervals, plain, zero
 from seqbias_jax.report._labels import Labels
 from seqbias_jax.report._rows import one_cell, only, words_for
@@ -157,7 +164,7 @@ def plot_sensitivity(sensitivity: Sensitivity, *, ax: "Axes | None" = None) -> "
 
 
 def _diagnostics(fit: LagResult | Diagnostics) -> Diagnostics:
-    return fit if isinstance(fit, Diagnostics) else one_cell(fit).fit.diagnostics()
+    return fit if isinstance(fit, Diagnostics) else as_result(one_cell(fit)).diagnostics()
 
 
 if TYPE_CHECKING:

@@ -15,6 +15,7 @@ from seqbias_jax.lag import (
     GroupEffects,
     LagResult,
     SharedCauseTest,
+    as_result,
     cells_of,
     compared_terms,
     group_facts,
@@ -211,7 +212,7 @@ def plot_effect(
     discrete = name in encoder.categorical or name in encoder.two_valued
     x = list(values) if discrete else np.linspace(values[0], values[1], _CURVE_POINTS)
     words = words_for(fit, labels)
-    rows = cell.fit.effect_at(at | {name: x}, alpha, simultaneous=simultaneous)
+    rows = as_result(cell).effect_at(at | {name: x}, alpha, simultaneous=simultaneous)
     rows = rows[["estimate", "conf_low", "conf_high"]].apply(cell.scale.shown)
     ax = axes(ax)
     if discrete:

@@ -96,7 +96,7 @@ def test_a_block(equations, start):
 
 def assert_is_its_definition(fit):
     """Each of the engine's rows, be it a pair or a padded panel, is a job of its unit."""
-    solution = fit._solution
+    solution = fit._cell.solution
     problem, given, n = solution.problem, solution.root.runtime_constants, solution.problem.n_units
     [rows] = problem.buckets
     data = {key: x[: rows.stop, None] for key, x in rows.data.items()}

@@ -243,4 +243,4 @@ def test_it_refuses_several_processes():
 
 
 def test_its_programs_can_be_kept_on_disk(plain):
-    assert program_name(plain._solution.problem.padded.system.traced) is not None
+    assert program_name(plain._cell.solution.problem.padded.system.traced) is not None

@@ -1,7 +1,7 @@
 """Each decision maker's own effect."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,13 +13,10 @@ from seqbias_jax._stored import Stored
 from seqbias_jax._types import ColumnNames
 from seqbias_jax.inference import Summary, p_text
 from seqbias_jax.jobs import PanelGroups, group_panels
+from seqbias_jax.lag.cell import Cell
 from seqbias_jax.lag.fitting import EffectScale, Estimator, LagSolution
 from seqbias_jax.lag.groups._shrinkage import FEW_PAIRS, FEWEST_GROUPS, GroupSums, shrink
-from seqbias_jax.lag.shared_cause._conclusion import LEVEL
-from seqbias_jax.lag.summary import by_cause, later_job, treatment
-
-if TYPE_CHECKING:
-    from seqbias_jax.lag._result import LagEffect
+from seqbias_jax.lag.summary import LEVEL, by_cause, later_job, treatment
 
 _MOST_PRINTED = 40  # groups; a summary of more shows those at each end
 
@@ -169,11 +166,11 @@ def check_gives_groups(estimator: type[Estimator]) -> None:
         )
 
 
-def effect_by(fit: "LagEffect", columns: ColumnNames) -> GroupEffects:
-    _check_fit(fit)
-    solution = fit._solution
+def effect_by(cell: Cell, columns: ColumnNames) -> GroupEffects:
+    _check_fit(cell)
+    solution = cell.solution
     pairs = solution.design.pairs
-    groups = _groups_of(fit, columns)
+    groups = _groups_of(cell, columns)
     panel = pairs.jobs.panel[pairs.first]
     kept, left_out = _usable_groups(solution, groups, panel)
     new_code = np.append(np.where(kept, np.cumsum(kept) - 1, -1), -1)
@@ -183,9 +180,9 @@ def effect_by(fit: "LagEffect", columns: ColumnNames) -> GroupEffects:
     shares = estimator.linear_weights(solution).of_terms[:, 0]
     sums = GroupSums.of(shares, estimator.residuals(solution), panel, new_code[groups.of_panel])
     _check_sizes(groups, sums.pairs)
-    overall = float(fit._estimate[0])
+    overall = float(cell.estimates.beta[0])
     shrunk = shrink(overall, sums)
-    notes = [*groups.notes, *_ungrouped(groups, panel), *_doubts_of_fit(fit)]
+    notes = [*groups.notes, *_ungrouped(groups, panel), *_doubts_of_fit(cell)]
     for note in notes:
         warn(note)
     return GroupEffects(
@@ -201,32 +198,32 @@ def effect_by(fit: "LagEffect", columns: ColumnNames) -> GroupEffects:
         _overall=overall,
         _by=tuple(groups.names),
         _left_out=left_out,
-        _estimator=fit._facts.estimator,
-        _estimand=tuple(fit._estimand),
-        _treatment=treatment(fit._facts),
-        _scale=(fit._scale.factor, fit._scale.unit),
+        _estimator=cell.facts.estimator,
+        _estimand=tuple(cell.estimand),
+        _treatment=treatment(cell.facts),
+        _scale=(cell.scale.factor, cell.scale.unit),
         _notes=tuple(notes),
     )
 
 
-def _check_fit(fit: "LagEffect") -> None:
-    check_gives_groups(type(fit._estimator))
-    if len(fit._names) > 1:
+def _check_fit(cell: Cell) -> None:
+    check_gives_groups(type(cell.estimator))
+    if len(cell.terms) > 1:
         raise SpecificationError(
             "Each group's effect needs a fit with one effect term, and this has "
-            f"{len(fit._names)}. Leave out `effect=`."
+            f"{len(cell.terms)}. Leave out `effect=`."
         )
-    if fit._options.distributed:
+    if cell.options.distributed:
         raise SpecificationError(
             "Each group's effect is found in one process. Fit without `distributed=`."
         )
 
 
-def _groups_of(fit: "LagEffect", columns: ColumnNames) -> PanelGroups:
+def _groups_of(cell: Cell, columns: ColumnNames) -> PanelGroups:
     try:
-        return group_panels(fit._jobs, columns)
+        return group_panels(cell.jobs, columns)
     except SpecificationError as error:
-        if fit._sources is None:
+        if not cell.is_loaded:
             raise
         raise SpecificationError(
             f"{error} A stored fit has only the columns that it had read. Fit again."
@@ -275,12 +272,12 @@ def _ungrouped(groups: PanelGroups, panel: np.ndarray) -> list[str]:
     ]
 
 
-def _doubts_of_fit(fit: "LagEffect") -> list[str]:
-    found = fit._facts.found
+def _doubts_of_fit(cell: Cell) -> list[str]:
+    found = cell.facts.found
     reason = found.inapplicable or ("its instruments are weak" if found.weak_terms else "")
     if not reason:
         return []
     return [
-        f"The groups' effects are unreliable, because the {fit._facts.estimator} estimator does "
+        f"The groups' effects are unreliable, because the {cell.facts.estimator} estimator does "
         f"not apply: {reason}."
     ]

@@ -6,27 +6,26 @@ differences, and which of them apply.
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from seqbias_jax._errors import SeqbiasError, SpecificationError, listing
 from seqbias_jax._keywords import OPTION_KEYWORDS, Estimand, OptionValues
 from seqbias_jax._runtime.processes import anywhere, total
+from seqbias_jax._runtime.threads import quiet_blas
 from seqbias_jax.formulas import Formula
 from seqbias_jax.inference import Wald
+from seqbias_jax.lag.cell import Cell, cells_of
 from seqbias_jax.lag.checks import decisions_held
-from seqbias_jax.lag.estimators import Drift, WithinPanel, estimator_class
+from seqbias_jax.lag.estimators import Drift, WithinPanel, description_of, estimator_class
 from seqbias_jax.lag.fitting import Estimator, LagSolution, Options
 from seqbias_jax.lag.shared_cause._test import Result, SharedCauseTest
-
-if TYPE_CHECKING:
-    from seqbias_jax.lag._result import LagEffect
 
 _MOST_HISTORY = 6  # with three, an effect that halves at each job still biases the test
 _JOBS_FOR_EACH = 6  # a panel must be this long for each earlier decision to be affordable
 
-Fitted: TypeAlias = "Mapping[Estimand, LagEffect | SeqbiasError]"  # each cell, or why it failed
+Fitted = Mapping[Estimand, Cell | SeqbiasError]  # each cell, or why it failed
 # Fits estimands with an estimator, on the jobs of the result that is tested.
 Refit = Callable[[Estimator, Sequence[Estimand]], Fitted]
 _USELESS = 10  # times the pooled estimate's error, beyond which an adjusted one checks nothing
@@ -41,24 +40,35 @@ class Rivals(NamedTuple):
     why_no_drift: str  # a clause, in that case
 
 
-def rival_fits(
-    cells: Sequence["LagEffect"], window: int | None, drift: bool, refit: Refit
-) -> Rivals:
+def compare(
+    tested: Result,
+    window: int | None,
+    drift: bool,
+    refit: Refit,
+    gathered: Callable[[Fitted], Result | None],
+) -> SharedCauseTest[Result]:
+    """The test of a fit or a grid. `gathered` makes a result of that kind from refitted cells."""
+    cells = cells_of(tested)
+    with quiet_blas(), cells[0].estimator.options.placement.in_step():
+        return _test_of(tested, rival_fits(cells, window, drift, refit), gathered)
+
+
+def rival_fits(cells: Sequence[Cell], window: int | None, drift: bool, refit: Refit) -> Rivals:
     """Those that `cells` already are, and the others made with the same keywords."""
-    estimator = cells[0]._estimator
+    estimator = cells[0].estimator
     options = _shared_options(estimator)
     within_options = options.changed(
         estimator=WithinPanel.name, window=estimator.options.window if window is None else window
     )
-    tested = {fit._estimand: fit for fit in cells}
+    tested = {cell.estimand: cell for cell in cells}
     estimands = list(tested)
     pooled = tested if (other := _pooled(estimator)) is None else refit(other, estimands)
 
     by_baseline: dict[str, list[Estimand]] = {}
     for estimand, fit in pooled.items():
-        solution = (tested[estimand] if isinstance(fit, SeqbiasError) else fit)._solution
+        solution = (tested[estimand] if isinstance(fit, SeqbiasError) else fit).solution
         by_baseline.setdefault(_with_history(options.baseline, solution), []).append(estimand)
-    within: dict[Estimand, LagEffect | SeqbiasError] = {}
+    within: dict[Estimand, Cell | SeqbiasError] = {}
     for baseline, some in by_baseline.items():
         with_history = within_options.changed(baseline=baseline)
         within |= refit(WithinPanel(with_history, names_redundant_columns=False), some)
@@ -77,7 +87,7 @@ def rival_fits(
 def _shared_options(estimator: Estimator) -> Options:
     """What both adjusted fits take: the baseline with the propensity's terms, and no models."""
     options = estimator.options
-    if reason := estimator.why_not_comparable(options):
+    if reason := description_of(estimator.title).why_not_comparable(options):
         raise SpecificationError(f"The test for a shared cause does not apply: {reason}")
     refused = WithinPanel.refused()
     for name in refused:
@@ -119,11 +129,10 @@ def _with_history(baseline: str, solution: LagSolution) -> str:
     return " + ".join([baseline, *(f"past({name}, {i}, fill=0)" for i in sorted(wanted))])
 
 
-def compare(
-    tested: Result, rivals: Rivals, gathered: Callable[[Fitted], "Result | None"]
-) -> SharedCauseTest:
-    """The test of a fit or a grid. `gathered` makes a result of its kind from one rival's cells."""
-    cells = tested._cells
+def _test_of(
+    tested: Result, rivals: Rivals, gathered: Callable[[Fitted], Result | None]
+) -> SharedCauseTest[Result]:
+    cells = cells_of(tested)
     pooled, within, drift = (_with_the_same_terms(cells, fitted) for fitted in rivals[:3])
     against_within = _differences(cells, pooled, within)
     reasons = [
@@ -131,8 +140,8 @@ def compare(
         for fitted in (pooled, within, drift)
     ]
 
-    def result_of(fitted: Fitted) -> "Result | None":
-        is_tested = all(fitted.get(cell._estimand) is cell for cell in cells)
+    def result_of(fitted: Fitted) -> Result | None:
+        is_tested = all(fitted.get(cell.estimand) is cell for cell in cells)
         return tested if is_tested else gathered(fitted)
 
     return SharedCauseTest(
@@ -151,65 +160,65 @@ def compare(
     )
 
 
-def _with_the_same_terms(cells: Sequence["LagEffect"], fitted: Fitted) -> Fitted:
+def _with_the_same_terms(cells: Sequence[Cell], fitted: Fitted) -> Fitted:
     """A fit that uses other pairs may lack a level of a moderator, or have one more."""
     checked = dict(fitted)
     for cell in cells:
         fit = _fit_of(fitted, cell)
-        if fit is not None and list(fit._names) != list(cell._names):
-            checked[cell._estimand] = SeqbiasError(f"It has other terms: {listing(fit._names)}.")
+        if fit is not None and fit.terms != cell.terms:
+            checked[cell.estimand] = SeqbiasError(f"It has other terms: {listing(fit.terms)}.")
     return checked
 
 
-def _fit_of(fitted: Fitted, cell: "LagEffect") -> "LagEffect | None":
-    fit = fitted.get(cell._estimand)
+def _fit_of(fitted: Fitted, cell: Cell) -> Cell | None:
+    fit = fitted.get(cell.estimand)
     return None if isinstance(fit, SeqbiasError) else fit
 
 
-def _differences(cells: Sequence["LagEffect"], first: Fitted, second: Fitted) -> Wald:
+def _differences(cells: Sequence[Cell], first: Fitted, second: Fitted) -> Wald:
     """First minus second, for every term. All is NaN for a cell that either lacks."""
 
-    def places(fit: "LagEffect") -> np.ndarray:
-        return fit._solution.design.pairs.unit_places
+    def places(fit: Cell) -> np.ndarray:
+        return fit.design.pairs.unit_places
 
     both = [(_fit_of(first, cell), _fit_of(second, cell)) for cell in cells]
     last_places = (places(fit).max() for pair in both for fit in pair if fit is not None)
     n_units = 1 + max(last_places, default=0)
     estimates, blocks, dfs = [], [], []
     for cell, (one, other) in zip(cells, both, strict=True):
-        size = len(cell._names)
+        size = len(cell.terms)
         block = np.zeros((n_units, size))  # a unit that one fit lacks has no share in its error
         if one is None or other is None:
             estimate = df = np.full(size, np.nan)
             block[:] = np.nan
         else:
-            estimate = one._estimate - other._estimate
-            df = np.broadcast_to(np.minimum(one._df, other._df), size)
-            block[places(one)] = one._deviations
-            block[places(other)] -= other._deviations
+            estimate = one.estimates.beta - other.estimates.beta
+            df = np.broadcast_to(np.minimum(one.estimates.df, other.estimates.df), size)
+            block[places(one)] = one.estimates.influence
+            block[places(other)] -= other.estimates.influence
         estimates.append(estimate)
         blocks.append(block)
         dfs.append(df)
     return Wald(np.concatenate(estimates), np.hstack(blocks), np.concatenate(dfs))
 
 
-def _reasons(cell: "LagEffect", fitted: Fitted, pooled: Fitted, untried: str) -> Iterator[str]:
+def _reasons(cell: Cell, fitted: Fitted, pooled: Fitted, untried: str) -> Iterator[str]:
     """For each of a cell's terms, why one rival's estimate does not apply, or else nothing."""
-    fit, reference = fitted.get(cell._estimand), _fit_of(pooled, cell)
-    for place, term in enumerate(cell._names):
+    fit, reference = fitted.get(cell.estimand), _fit_of(pooled, cell)
+    for place, term in enumerate(cell.terms):
         if fit is None:
             yield untried
         elif isinstance(fit, SeqbiasError):
             yield f"it cannot be fitted. {fit}"
-        elif fit._facts.found.inapplicable:
-            yield fit._facts.found.inapplicable
-        elif term in fit._facts.found.weak_terms:
+        elif fit.facts.found.inapplicable:
+            yield fit.facts.found.inapplicable
+        elif term in fit.facts.found.weak_terms:
             yield "its instruments are weak"
-        elif reference is not None and fit.bse.iloc[place] > _USELESS * reference.bse.iloc[place]:
+        elif reference is not None and fit.errors[place] > _USELESS * reference.errors[place]:
             yield "its standard error is over ten times the pooled estimate's"
         else:
             yield ""
 
 
 if TYPE_CHECKING:
-    from seqbias_jax.lag._result import LagEffect
+    from seqbias_jax.lag._result import Cell

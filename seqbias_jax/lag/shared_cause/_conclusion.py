@@ -9,9 +9,9 @@ from typing import Literal, NamedTuple
 
 from scipy import special
 
-Conclusion = Literal["unchecked", "supported", "depends", "shared-cause", "unclear", "no-effect"]
+from seqbias_jax.lag.summary import LEVEL
 
-LEVEL = 0.05
+Conclusion = Literal["unchecked", "supported", "depends", "shared-cause", "unclear", "no-effect"]
 
 _HEADLINES: dict[Conclusion, str] = {
     "unchecked": "It could not be checked for a shared cause.",

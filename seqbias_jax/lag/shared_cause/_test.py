@@ -1,7 +1,7 @@
 """The test for a shared cause: does an estimate survive allowing for what a panel's jobs share?"""
 
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, NamedTuple, TypeAlias
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -10,16 +10,12 @@ from seqbias_jax._errors import SpecificationError, warn
 from seqbias_jax._keywords import Estimand
 from seqbias_jax._stored import Stored
 from seqbias_jax.inference import Summary, Wald
+from seqbias_jax.lag.cell import FAMILIES, Cell, LagResult, cells_of
 from seqbias_jax.lag.shared_cause._conclusion import Comparison, Estimate
 from seqbias_jax.lag.summary import history_remark
 
-if TYPE_CHECKING:
-    from seqbias_jax.lag._grid import LagEffects
-    from seqbias_jax.lag._result import LagEffect
+Result = TypeVar("Result", bound=LagResult)  # a `LagEffect`, or a `LagEffects`
 
-Result: TypeAlias = "LagEffect | LagEffects"
-
-RIVALS = ("pooled", "within-panel", "drift")
 ON_DIFFERENCES = "The estimates are compared as differences, and not as ratios."
 
 
@@ -31,7 +27,7 @@ class ComparedTerm(NamedTuple):
     comparison: Comparison
 
 
-class SharedCauseTest(Stored):
+class SharedCauseTest(Stored, Generic[Result]):
     """The pooled estimates beside two that allow for a shared cause, from `shared_cause_test`.
 
     For a grid, `within` and `drift` are grids, and each lists the cells that it lacks in its
@@ -44,16 +40,16 @@ class SharedCauseTest(Stored):
             same terms, with no earlier decisions added.
     """
 
-    within: "Result | None"
-    drift: "Result | None"
+    within: Result | None
+    drift: Result | None
     _tested: Result
-    _pooled: "Result | None"  # the same, unless that is an adjusted fit or has a link
+    _pooled: Result | None  # the same, unless that is an adjusted fit or has a link
     _difference: np.ndarray  # pooled minus within-panel
     _deviations: np.ndarray  # of that difference, units × terms
     _df: np.ndarray
     _drift_p: np.ndarray  # of pooled minus drift
     _between_p: np.ndarray  # of within-panel minus drift
-    _reasons: Sequence[Sequence[str]]  # for each of `RIVALS` and each term, as in `Estimate`
+    _reasons: Sequence[Sequence[str]]  # for each of `FAMILIES` and each term, as in `Estimate`
     _tried_drift: bool
     _uses_drift_p: np.ndarray  # for each term, whether `p_value` is that
 
@@ -62,19 +58,23 @@ class SharedCauseTest(Stored):
         return Wald(self._difference, self._deviations, self._df)
 
     @property
-    def _fits(self) -> tuple["Result | None", ...]:
+    def _labels(self) -> pd.Index:
+        return self._tested.params.index
+
+    @property
+    def _fits(self) -> tuple[Result | None, ...]:
         return self._pooled, self.within, self.drift
 
     @property
     def _terms(self) -> list[ComparedTerm]:
-        keys = [(fit._estimand, term) for fit in self._tested._cells for term in fit._names]
+        keys = [(cell.estimand, term) for cell in cells_of(self._tested) for term in cell.terms]
         found = [_numbers(fit) for fit in self._fits]
         p_values = zip(self._wald.pvalues(), self._drift_p, self._between_p, strict=True)
         terms = []
         for row, (key, three_p) in enumerate(zip(keys, p_values, strict=True)):
             pooled, within, drift = (
                 Estimate(name, *numbers.get(key, (np.nan, np.nan, np.nan)), reasons[row])
-                for name, numbers, reasons in zip(RIVALS, found, self._reasons, strict=True)
+                for name, numbers, reasons in zip(FAMILIES, found, self._reasons, strict=True)
             )
             comparison = Comparison(pooled, within, drift, *three_p, self._tried_drift)
             terms.append(ComparedTerm(*key, comparison))
@@ -97,7 +97,7 @@ class SharedCauseTest(Stored):
         - "no-effect": none is clear.
         """
         conclusions = [term.comparison.conclusion for term in self._terms]
-        return pd.Series(conclusions, self._tested._names.copy())
+        return pd.Series(conclusions, self._labels)
 
     @property
     def p_value(self) -> pd.Series:
@@ -106,7 +106,7 @@ class SharedCauseTest(Stored):
         That is the within-panel estimate where it applies, and else the drift estimate.
         """
         values = np.where(self._uses_drift_p, self._drift_p, self._wald.pvalues())
-        return pd.Series(values, self._tested._names.copy())
+        return pd.Series(values, self._labels)
 
     def tidy(self) -> pd.DataFrame:
         """Tabulate the test, with a row for each term and NaN for what could not be fitted.
@@ -134,17 +134,17 @@ class SharedCauseTest(Stored):
             "drift_p_value": self._drift_p,
             "conclusion": [row.conclusion for row in rows],
         }
-        return pd.DataFrame(columns, self._tested._names.copy()).reset_index()
+        return pd.DataFrame(columns, self._labels).reset_index()
 
     def _summary(self) -> Summary:
-        table = self._tested._names.to_frame(index=False)
+        table = self._labels.to_frame(index=False)
         labels = [", ".join(f"{k} {v}" for k, v in row.items()) for row in table.to_dict("records")]
         leads = [f"For {label}: " if len(labels) > 1 else "" for label in labels]
         rows = [term.comparison for term in self._terms]
         # A stored test's within-panel estimate was never checked, and still keeps its number.
         unused = [[bool(reason) for reason in reasons] for reasons in self._reasons]
         unused[1] = self._uses_drift_p.tolist()
-        for place, name in enumerate(RIVALS):
+        for place, name in enumerate(FAMILIES):
             estimates = (row.estimates[place] for row in rows)
             table[name] = [
                 "not used" if is_unused else f"{each.value:.4g} ({each.error:.2g})"
@@ -155,10 +155,10 @@ class SharedCauseTest(Stored):
             lead + " ".join([row.headline, *row.explanation("{:.3g}".format)])
             for lead, row in zip(leads, rows, strict=True)
         ]
-        for fit in () if self.drift is None else self.drift._cells:
-            notes += [f"In the drift fit: {x}" for x in history_remark(fit._facts)]
+        for cell in _cells(self.drift):
+            notes += [f"In the drift fit: {x}" for x in history_remark(cell.facts)]
         opening = "Test for a shared cause: each estimate, with its standard error."
-        if self._tested._cells[0]._options.is_set("link"):
+        if cells_of(self._tested)[0].options.is_set("link"):
             opening += f" {ON_DIFFERENCES}"
         lines = [*self._differences(leads), *self._baselines()]
         return Summary.of(opening, table, lines, list(dict.fromkeys(notes)))
@@ -174,7 +174,7 @@ class SharedCauseTest(Stored):
     def _baselines(self) -> Iterator[tuple[str, str]]:
         for label, fit in (("Within-panel baseline", self.within), ("Drift baseline", self.drift)):
             if fit is not None:
-                yield label, "; or ".join(dict.fromkeys(x._options.baseline for x in fit._cells))
+                yield label, "; or ".join(dict.fromkeys(x.options.baseline for x in cells_of(fit)))
 
     def __repr__(self) -> str:
         return str(self._summary())
@@ -183,21 +183,25 @@ class SharedCauseTest(Stored):
         return self._summary()._repr_html_()
 
 
-def _numbers(result: "Result | None") -> dict[tuple[Estimand, str], tuple[float, float, float]]:
+def _cells(result: LagResult | None) -> list[Cell]:
+    return [] if result is None else cells_of(result)
+
+
+def _numbers(result: LagResult | None) -> dict[tuple[Estimand, str], tuple[float, float, float]]:
     """Each estimate with its error and degrees of freedom, by its cell and term."""
-    return {
-        (fit._estimand, term): (float(value), float(error), float(df))
-        for fit in (() if result is None else result._cells)
-        for term, value, error, df in zip(
-            fit._names, fit._estimate, fit.bse, np.broadcast_to(fit._df, len(fit.bse)), strict=True
-        )
-    }
+    numbers = {}
+    for cell in _cells(result):
+        dfs = np.broadcast_to(cell.estimates.df, len(cell.terms))
+        rows = zip(cell.terms, cell.estimates.beta, cell.errors, dfs, strict=True)
+        for term, value, error, df in rows:
+            numbers[cell.estimand, term] = float(value), float(error), float(df)
+    return numbers
 
 
 # What other parts may know of a test.
 
 
-def tested_result(test: SharedCauseTest) -> Result:
+def tested_result(test: SharedCauseTest[Result]) -> Result:
     if not isinstance(test, SharedCauseTest):
         raise SpecificationError(
             f"This takes the result of shared_cause_test(), not {type(test).__name__}."
@@ -205,34 +209,34 @@ def tested_result(test: SharedCauseTest) -> Result:
     return test._tested
 
 
-def compared_terms(test: SharedCauseTest) -> list[ComparedTerm]:
+def compared_terms(test: SharedCauseTest[Result]) -> list[ComparedTerm]:
     return test._terms
 
 
-def compared_fits(test: SharedCauseTest) -> dict[str, Result]:
-    """Those that could be made, by their estimator's name in `RIVALS`."""
-    return {name: fit for name, fit in zip(RIVALS, test._fits, strict=True) if fit is not None}
+def compared_fits(test: SharedCauseTest[Result]) -> dict[str, Result]:
+    """Those that could be made, by their estimator's name in `FAMILIES`."""
+    return {name: fit for name, fit in zip(FAMILIES, test._fits, strict=True) if fit is not None}
 
 
-def warned_of(test: SharedCauseTest) -> SharedCauseTest:
-    """The test, once the user is warned of all its fits' doubts. Its tables hold every number."""
-    for note in doubts_of(test, of_unused=True):
-        warn(note)
-    return test
+def issue_comparison_warnings(test: SharedCauseTest[Result]) -> None:
+    """Those of fits that do not apply are included, since `tidy` shows their numbers too."""
+    for message in comparison_warnings(test, include_unused=True):
+        warn(message)
 
 
-def doubts_of(test: SharedCauseTest, of_unused: bool) -> dict[str, list[Estimand]]:
-    """The other fits' warnings that the tested one does not have, each with its cells.
+def comparison_warnings(
+    test: SharedCauseTest[Result], include_unused: bool
+) -> dict[str, list[Estimand]]:
+    """The comparison fits' warnings that the tested fit does not have, each with its cells.
 
-    A reader who is not shown the estimates that do not apply needs none `of_unused`.
+    `include_unused` is whether to count the cells in which no estimate of that fit applies.
     """
-    first_said_by = {note: "" for cell in test._tested._cells for note in cell._notes}
-    doubts: dict[str, list[Estimand]] = {}
-    for name, result, reasons in zip(RIVALS, test._fits, test._reasons, strict=True):
+    first_said_by = {message: "" for cell in cells_of(test._tested) for message in cell.warnings}
+    warnings: dict[str, list[Estimand]] = {}
+    for name, result, reasons in zip(FAMILIES, test._fits, test._reasons, strict=True):
         used = {x.estimand for x, reason in zip(test._terms, reasons, strict=True) if not reason}
-        fits = () if result is None else result._cells
-        for fit in (fit for fit in fits if of_unused or fit._estimand in used):
-            for note in fit._notes:
-                if first_said_by.setdefault(note, name) == name:
-                    doubts.setdefault(f"In the {name} fit: {note}", []).append(fit._estimand)
-    return doubts
+        for cell in (x for x in _cells(result) if include_unused or x.estimand in used):
+            for message in cell.warnings:
+                if first_said_by.setdefault(message, name) == name:
+                    warnings.setdefault(f"In the {name} fit: {message}", []).append(cell.estimand)
+    return warnings

@@ -23,11 +23,12 @@ from seqbias_jax.lag import (
     Sensitivity,
     SharedCauseTest,
     ShuffleTest,
+    as_result,
     cells_of,
     compare_silently,
     compared_fits,
     compared_terms,
-    doubts_of,
+    comparison_warnings,
     failures_of,
     grid_of,
 )
@@ -156,7 +157,7 @@ class Analysis:
         """Each shuffle of a drift fit takes as long as many of another, so none is made unasked."""
         if self.shuffles_asked is not None:
             return self.shuffles_asked
-        return 0 if self.cells[0].rival == "drift" else SHUFFLES
+        return 0 if self.cells[0].family == "drift" else SHUFFLES
 
     @cached_property
     def shuffle(self) -> Attempt[ShuffleTest]:
@@ -165,7 +166,7 @@ class Analysis:
             return Attempt()
 
         def test() -> ShuffleTest:
-            grid = grid_of([cell.fit for cell in later])
+            grid = grid_of(later)
             return grid.shuffle_test(self.shuffles, seed=self.seed, progress=self.progress)
 
         return self._attempt(later, test)
@@ -182,8 +183,8 @@ class Analysis:
             rows = table[(table["outcome"] == outcome) & (table["lag"] == lag)]
         return Checked(
             cell,
-            cell.fit.diagnostics(),
-            self._attempt([cell], lambda: cell.fit.sensitivity([0.0])),
+            as_result(cell).diagnostics(),
+            self._attempt([cell], lambda: as_result(cell).sensitivity([0.0])),
             rows,
         )
 
@@ -195,7 +196,7 @@ class Analysis:
     @cached_property
     def test(self) -> Attempt[SharedCauseTest]:
         """One test for a shared cause on all of those, whose fits then share their work."""
-        grid = grid_of([cell.fit for cell in self.tested])
+        grid = grid_of(self.tested)
         return self._attempt(
             self.tested, lambda: compare_silently(grid, self.window, progress=self.progress)
         )
@@ -203,7 +204,11 @@ class Analysis:
     @cached_property
     def doubts_of_rivals(self) -> dict[str, list[Cell]]:
         """The warnings of the test's fits that are shown, with the cells that each concerns."""
-        doubts = {} if self.test.value is None else doubts_of(self.test.value, of_unused=False)
+        doubts = (
+            {}
+            if self.test.value is None
+            else comparison_warnings(self.test.value, include_unused=False)
+        )
         return {
             note: [cell for cell in self.tested if cell.estimand in estimands]
             for note, estimands in doubts.items()
@@ -217,7 +222,7 @@ class Analysis:
         terms = iter(compared_terms(self.test.value))
         comparisons = {}
         for cell in self.tested:
-            plain, shown = cell.fit.tidy(), self.rows_of(cell)
+            plain, shown = as_result(cell).tidy(), self.rows_of(cell)
             widths = [(x["conf_high"] - x["conf_low"]).to_numpy() for x in (plain, shown)]
             widenings = np.divide(widths[1], widths[0], np.ones(len(plain)), where=widths[0] > 0)
             comparisons[cell] = [
@@ -241,8 +246,8 @@ class Analysis:
     def is_shown(self, cell: Cell) -> bool:
         """Whether the findings may give a fit's own numbers: all its terms must apply."""
         estimates = (x for comparison in self.comparisons(cell) for x in comparison.estimates)
-        is_adjusted = cell.rival != "pooled"
-        is_unused = is_adjusted and any(x.reason for x in estimates if x.name == cell.rival)
+        is_adjusted = cell.family != "pooled"
+        is_unused = is_adjusted and any(x.reason for x in estimates if x.name == cell.family)
         return cell.applies and not is_unused
 
     def fit_that_applies(self, cell: Cell, estimators: Sequence[str]) -> Cell | None:
@@ -265,14 +270,14 @@ class Analysis:
     def _group(self, cell: Cell) -> Grouped:
         """From the main fit if it can give them, and else from the test's, the drift one first."""
         source: Cell | None = cell
-        if cell.rival == "pooled" or not self.is_shown(cell):
+        if cell.family == "pooled" or not self.is_shown(cell):
             source = self.fit_that_applies(cell, ("drift", "within-panel"))
         if source is None:
             reason = "It needs a drift or within-panel estimate that applies, and there is none."
             if self.test.value is None:
                 reason = "It needs the drift or the within-panel estimator as the main one."
             return Grouped(cell, None, Attempt(reason=reason))
-        effects = self._attempt([cell], partial(source.fit.effect_by, self.by_columns))
+        effects = self._attempt([cell], partial(as_result(source).effect_by, self.by_columns))
         return Grouped(cell, source, effects)
 
     def _attempt(self, cells: Sequence[Cell], check: Callable[[], T]) -> Attempt[T]:

@@ -13,6 +13,7 @@ from seqbias_jax.lag import (
     Cell,
     Comparison,
     Estimate,
+    as_result,
 )
 from seqbias_jax.report._check_plots import BALANCED, plot_balance, plot_overlap
 from seqbias_jax.report._document._analysis import Analysis, Checked, question_of
@@ -79,7 +80,7 @@ def _shared_cause(page: Page, analysis: Analysis) -> None:
     )
     # Fits with the same baseline share what was found in the decisions.
     if drift := next(filter(None, (analysis.rival_cell("drift", x) for x in analysis.main)), None):
-        _, *lines = drift.estimator_class.summary_facts(drift.facts, drift.options)
+        _, *lines = drift.description.summary_facts(drift.facts, drift.options)
         page.paragraph("The drift estimator found this in the decisions.")
         page.bullets(analysis.say(f"{label}: {text}.") for label, text in lines)
 
@@ -121,7 +122,7 @@ def _sensitivity(page: Page, analysis: Analysis) -> None:
     for checked in analysis.checked:
         if (curve := checked.sensitivity.value) is None:
             continue
-        row = checked.cell.fit.tidy().iloc[0]
+        row = as_result(checked.cell).tidy().iloc[0]
         end = row.conf_low if row.estimate > 0 else row.conf_high
         if abs(curve.tipping_point - end) > _NEW * row.std_error:
             rows.append(
@@ -180,7 +181,7 @@ def _plots(page: Page, analysis: Analysis, checked: Checked) -> None:
         page.figure(
             f"Covariate balance among the pairs for {name}. After weighting, each point should be "
             "left of the dashed line.",
-            plot_balance(checked.cell.fit, labels=analysis.words),
+            plot_balance(as_result(checked.cell), labels=analysis.words),
         )
 
 
@@ -216,7 +217,7 @@ def _of_the_weights(checked: Checked, words: Labels) -> Iterator[Gauge]:
     fault = "some weights are extreme" if weight > LARGE_WEIGHT else ""
     yield Gauge("Largest weight", f"at most {LARGE_WEIGHT:.0f}", f"{weight:,.1f}", fault)
 
-    share = diagnostics.effective_sample_size / checked.cell.fit.nobs
+    share = diagnostics.effective_sample_size / checked.cell.nobs
     fault = "the weights are very uneven" if share < LEAST_EFFECTIVE else ""
     limit = f"at least {LEAST_EFFECTIVE:.0%}"
     yield Gauge("Effective share of pairs", limit, f"{share:.0%}", fault)

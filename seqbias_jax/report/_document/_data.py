@@ -110,7 +110,7 @@ def _outcomes(analysis: Analysis) -> Iterator[list[str]]:
             difference = np.diff(cell.options.outcome_link.of_mean(means))[0]
         yield [
             heading(cell, analysis.name_of(question_of(cell))),
-            f"{cell.fit.nobs:,}",
+            f"{cell.nobs:,}",
             *(_mean(cell, mean) for mean in means),
             amount(cell, difference),
             _left_out(analysis, cell) or "none",

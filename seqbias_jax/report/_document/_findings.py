@@ -13,12 +13,13 @@ import pandas as pd
 
 from seqbias_jax._known import Known
 from seqbias_jax.lag import (
+    FAMILIES,
     LEVEL,
     ON_DIFFERENCES,
-    RIVALS,
     Cell,
     Comparison,
     Estimate,
+    as_result,
     history_remark,
     later_job,
 )
@@ -104,7 +105,7 @@ def _average(analysis: Analysis, cell: Cell) -> Iterator[str]:
     others = [] if comparison is None else comparison.applying
     if analysis.is_shown(cell):
         row = analysis.rows_of(cell).iloc[0]
-        kind = "" if comparison is None else f"{analysis.say(cell.rival)} "
+        kind = "" if comparison is None else f"{analysis.say(cell.family)} "
         yield (
             f"The {kind}estimate{subject} is {with_unit(cell, row.estimate, analysis.words)} "
             f"({analysis.interval_name} {limits(cell, row)}; {p_equals(row.p_value)})."
@@ -130,7 +131,7 @@ def _rival(
     lead = "The"
     if estimate.name == "pooled" and cell.scale.is_log_ratio:
         lead = "As a difference, the"
-    elif estimate.name == cell.rival == "within-panel":
+    elif estimate.name == cell.family == "within-panel":
         lead = "With earlier decisions added, as the check has it, the"
     return (
         f"{lead} {analysis.say(estimate.name)} estimate{subject} is {value} "
@@ -142,12 +143,12 @@ def _moderated(analysis: Analysis, cell: Cell) -> Iterator[str]:
     """A number for each level or term, by the main fit or else by the first that applies."""
     moderators = analysis.words.formula(cell.estimand.effect)
     subject = _subject(analysis, cell)
-    source = cell if analysis.is_shown(cell) else analysis.fit_that_applies(cell, RIVALS[::-1])
+    source = cell if analysis.is_shown(cell) else analysis.fit_that_applies(cell, FAMILIES[::-1])
     if source is None:
         yield f"No estimate of the {subject} by {moderators} applies."
         return
     numbers = _by_level(analysis, source) or _by_term(analysis, source, cell)
-    kind = f"{analysis.say(source.rival)} " if analysis.comparisons(cell) else ""
+    kind = f"{analysis.say(source.family)} " if analysis.comparisons(cell) else ""
     yield f"The {subject} was allowed to vary with {moderators}."
     if len(numbers) > _MOST_NUMBERS:
         yield "The results give each term."
@@ -156,9 +157,9 @@ def _moderated(analysis: Analysis, cell: Cell) -> Iterator[str]:
         # The verdicts are on the terms, and would leave a level's confounded number unanswered.
         is_moved = any(each.pooled_differs for each in analysis.comparisons(cell))
         adjusted = analysis.fit_that_applies(cell, ("drift", "within-panel"))
-        if source.rival == "pooled" and is_moved and adjusted is not None:
+        if source.family == "pooled" and is_moved and adjusted is not None:
             numbers = _by_level(analysis, adjusted) or _by_term(analysis, adjusted, cell)
-            yield f"The {analysis.say(adjusted.rival)} estimates are {'; '.join(numbers)}."
+            yield f"The {analysis.say(adjusted.family)} estimates are {'; '.join(numbers)}."
     if cell.scale.is_log_ratio and analysis.comparisons(cell):
         yield ON_DIFFERENCES
 
@@ -176,7 +177,7 @@ def _by_level(analysis: Analysis, cell: Cell) -> list[str]:
     if len(encoder.inputs) != 1 or not (encoder.categorical or encoder.two_valued):
         return []
     [(name, levels)] = encoder.ranges.items()
-    table = cell.fit.effect_at({name: list(levels)})
+    table = as_result(cell).effect_at({name: list(levels)})
     return [
         _number(analysis, cell, table.iloc[place], "95% CI")
         + f" where {analysis.words.term(name)} is {level_text(level)}"
@@ -186,7 +187,7 @@ def _by_level(analysis: Analysis, cell: Cell) -> list[str]:
 
 def _by_term(analysis: Analysis, source: Cell, main: Cell) -> list[str]:
     is_main = source == main
-    table = analysis.rows_of(main) if is_main else source.fit.tidy()
+    table = analysis.rows_of(main) if is_main else as_result(source).tidy()
     interval_name = analysis.interval_name if is_main else "95% CI"
     numbers = []
     for place, term in enumerate(source.terms):
@@ -279,7 +280,7 @@ def _untested(analysis: Analysis, cell: Cell) -> Verdict:
     if cell.is_average:
         p = analysis.rows_of(cell)["p_value"].iloc[0]
     else:  # for any effect at all; by Bonferroni's bound, which holds with few units too
-        p = min(x.fit.pvalues.min() * len(x.terms) for x in models) * len(models)
+        p = min(as_result(x).pvalues.min() * len(x.terms) for x in models) * len(models)
     effect = "average effect" if cell.is_average and len(models) > 1 else "effect"
     return Verdict(f"There is {'a' if p < LEVEL else 'no'} clear {effect}.", reasons, doubt=False)
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 from seqbias_jax._keywords import ESTIMAND_KEYWORDS
 from seqbias_jax._version import __version__
-from seqbias_jax.lag import ON_DIFFERENCES, RIVALS, Cell, later_job
+from seqbias_jax.lag import FAMILIES, ON_DIFFERENCES, Cell, later_job
 from seqbias_jax.report._document._analysis import Analysis
 from seqbias_jax.report._document._html import Page
 from seqbias_jax.report._document._text import short, statements
@@ -44,8 +44,8 @@ def methods(page: Page, analysis: Analysis) -> None:
 
 def _shown_fits(analysis: Analysis) -> dict[str, Cell]:
     """A fit by each estimator whose numbers are in the report, the main one first."""
-    fits = {analysis.main[0].rival: analysis.main[0]}
-    for name in RIVALS:
+    fits = {analysis.main[0].family: analysis.main[0]}
+    for name in FAMILIES:
         for cell in analysis.tested:
             if (rival := analysis.rival_cell(name, cell)) is not None:
                 fits.setdefault(name, rival)
@@ -60,7 +60,7 @@ def _assumptions(page: Page, analysis: Analysis) -> None:
             "If the decision can change a term that follows it, no unrecorded cause is shared by "
             "that term and the outcome."
         )
-    own = {name: x.estimator_class.assumptions(x.facts, x.options) for name, x in fits.items()}
+    own = {name: x.description.assumptions(x.facts, x.options) for name, x in fits.items()}
     if len(own) == 1:
         page.paragraph("The estimates are causal effects under these assumptions.")
         page.bullets(map(analysis.say, [*own.popitem()[1], *common]))
@@ -83,7 +83,7 @@ def _comparison(analysis: Analysis) -> Iterator[str]:
     if analysis.main[0].scale.is_log_ratio:
         yield ON_DIFFERENCES
     for name, cell in list(fits.items())[1:]:
-        method = cell.estimator_class.described(cell.options)
+        method = cell.description.described(cell.options)
         yield analysis.say(f"The {name} one came from {method}.")
     if isinstance(analysis.main[0].options.propensity, str):
         yield "The adjusted fits also held the propensity model's terms."
@@ -108,8 +108,8 @@ def _columns(analysis: Analysis, names: str | Iterable[str]) -> str:
 
 def _question(analysis: Analysis) -> Iterator[str]:
     cell = analysis.main[0]
-    options, estimator = cell.options, cell.estimator_class
-    method = estimator.described(options)
+    options, description = cell.options, cell.description
+    method = description.described(options)
     outcomes = dict.fromkeys(each.estimand.outcome for each in analysis.cells)
     lags = dict.fromkeys(each.estimand.lag for each in analysis.cells)
     order = "as recorded" if options.order is None else f"by {_columns(analysis, options.order)}"
@@ -127,7 +127,7 @@ def _question(analysis: Analysis) -> Iterator[str]:
     if reading := options.outcome_link.reading:
         yield reading
     if any(each.is_average for each in analysis.main):
-        population = estimator.population(cell.facts, options)
+        population = description.population(cell.facts, options)
         yield analysis.say(population.replace("It is", "Each overall effect is", 1))
 
 

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Iterator
 
 from seqbias_jax.inference import p_text
-from seqbias_jax.lag import Cell, GroupEffects, by_cause, group_facts, group_name
+from seqbias_jax.lag import Cell, GroupEffects, as_result, by_cause, group_facts, group_name
 from seqbias_jax.report._document._analysis import Analysis, Question, question_of
 from seqbias_jax.report._document._html import Flagged, Page
 from seqbias_jax.report._document._text import amount, interval, p_equals, statements, with_unit
@@ -27,12 +27,14 @@ def results(page: Page, analysis: Analysis) -> None:
     varying = [cell for cell in analysis.moderators_that_matter if analysis.is_shown(cell)]
     for cell in list(filter(_has_curve, varying))[:_MOST_FIGURES]:
         caption = f"The effect on {analysis.name(cell)}, with its 95% interval at each value."
-        page.figure(caption, plot_effect(cell.fit, labels=analysis.words))
+        page.figure(caption, plot_effect(as_result(cell), labels=analysis.words))
 
 
 def _caption(analysis: Analysis) -> str:
     by = (
-        f", by the {analysis.say(analysis.cells[0].rival)} estimator" if analysis.test.value else ""
+        f", by the {analysis.say(analysis.cells[0].family)} estimator"
+        if analysis.test.value
+        else ""
     )
     caption = f"The effect of {analysis.decision}{by}."
     if not all(cell.applies for cell in analysis.cells):
@@ -72,7 +74,7 @@ def _rows(analysis: Analysis, question: Question) -> Iterator[list[str]]:
                 label += f" (in the model with {moderators})"
             row = table.iloc[j]
             estimate = interval(cell, row, j) if cell.applies else Flagged(interval(cell, row, j))
-            yield [label, estimate, p_text(row.p_value), f"{cell.fit.nobs:,}"]
+            yield [label, estimate, p_text(row.p_value), f"{cell.nobs:,}"]
     for failure in analysis.failures:
         if question_of(failure) == question:
             reason = analysis.say(statements(failure.reason)) or "The warnings say why."
@@ -128,7 +130,7 @@ def groups(page: Page, analysis: Analysis) -> None:
 def _sentences(analysis: Analysis, cell: Cell, effects: GroupEffects) -> list[str]:
     facts, table = group_facts(effects), effects.tidy()
     sentences = [
-        f"By the {analysis.say(cell.rival)} estimator, the overall effect is "
+        f"By the {analysis.say(cell.family)} estimator, the overall effect is "
         f"{with_unit(cell, facts.overall, analysis.words)}, and its spread among the "
         f"{len(table):,} groups is {amount(cell, effects.spread)} ({p_equals(effects.p_value)}).",
         facts.verdict,

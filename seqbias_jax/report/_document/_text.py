@@ -20,14 +20,14 @@ _NAMES_CODE = re.compile(r"`\w+=`|\w\(\)")
 
 def amount(cell: Cell, value: float, place: int = 0) -> str:
     """Rounded as the estimate of the term at `place` is."""
-    error = cell.scale.shown_error(cell.fit.params.iloc[place], cell.fit.bse.iloc[place])
+    error = cell.scale.shown_error(cell.estimates.beta[place], cell.errors[place])
     shown = float(cell.scale.shown(value))
     return cell.scale.beyond_reading(shown) or _rounded(shown, error)
 
 
 def linear_amount(cell: Cell, value: float, place: int) -> str:
     """The same, but a log ratio stays one, as a spread must."""
-    return _rounded(cell.scale.factor * value, cell.scale.factor * cell.fit.bse.iloc[place])
+    return _rounded(cell.scale.factor * value, cell.scale.factor * cell.errors[place])
 
 
 def difference(cell: Cell, comparison: Comparison, value: float) -> str:
