@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Literal, get_args
+from typing import Literal, NamedTuple, Protocol, get_args
 
 import numpy as np
 import pandas as pd
@@ -114,8 +114,23 @@ def _weights_of(units: np.ndarray, weights: ReplicateWeights, number: int) -> np
     return weights(number)[units]
 
 
-if TYPE_CHECKING:
-    from seqbias_jax.inference._estimates import Estimates
+class BootstrapInputs(NamedTuple):
+    """All that the bootstrap needs of a fit."""
+
+    names: pd.Index
+    estimate: np.ndarray
+    influence: np.ndarray  # units × parameters, before any correction
+    solutions: Callable[[], Sequence[Solution]]  # a function, since a loaded fit must solve again
+
+    @property
+    def n_units(self) -> int:
+        return len(self.influence)
+
+
+class Resamplable(Protocol):
+    """A result that can be bootstrapped. A pickled `Bootstrap` holds the result itself."""
+
+    def _bootstrap_inputs(self) -> BootstrapInputs: ...
 
 
 class Bootstrap(Stored):
@@ -129,11 +144,15 @@ class Bootstrap(Stored):
 
     method: str
     failed: int
-    _fit: "Estimates"
+    _fit: Resamplable
     _seed: int | None
     _weights: np.ndarray | None  # the user's own, replicates × units
     _progress: bool
     _draws: np.ndarray  # NaN where a replicate failed
+
+    @property
+    def _inputs(self) -> BootstrapInputs:
+        return self._fit._bootstrap_inputs()
 
     @property
     def _solved(self) -> np.ndarray:
@@ -143,7 +162,7 @@ class Bootstrap(Stored):
     def draws(self) -> pd.DataFrame:
         """A DataFrame of the solved replicates, by number, with a column for each parameter."""
         index = pd.Index(np.flatnonzero(self._solved), name="replicate")
-        return pd.DataFrame(self._draws[self._solved], index, self._fit._names.copy())
+        return pd.DataFrame(self._draws[self._solved], index, self._inputs.names.copy())
 
     @property
     def bse(self) -> pd.Series:
@@ -177,14 +196,14 @@ class Bootstrap(Stored):
         alpha = fraction("alpha", alpha)
         method = "studentized" if method == "studentised" else method
         choice("method", method, get_args(Interval))
-        estimate, draws = self._fit._estimate, self._draws[self._solved]
+        estimate, draws = self._inputs.estimate, self._draws[self._solved]
         levels = np.array([alpha / 2, 1 - alpha / 2])
         if (len(draws) + 1) * alpha < 2:
             warn(f"{len(draws)} replicates are too few for a {1 - alpha:.1%} interval. Draw more.")
         # A pivot is a draw's distance in its own errors, and is carried back by the fit's.
         scale = draw_errors = draws.std(axis=0, ddof=1)
         if method == "studentized":
-            scale = standard_errors(self._fit._plain)
+            scale = standard_errors(self._inputs.influence)
             draw_errors = self._errors()[self._solved]
         with np.errstate(divide="ignore", invalid="ignore"):
             pivots = np.nan_to_num((draws - estimate) / draw_errors, posinf=_HUGE, neginf=-_HUGE)
@@ -196,29 +215,30 @@ class Bootstrap(Stored):
         elif method == "percentile":
             limits = _quantile(draws, levels)
         elif method == "bca":
-            limits = _bca(estimate, draws, self._fit._plain, levels)
+            limits = _bca(estimate, draws, self._inputs.influence, levels)
         else:
             limits = estimate - scale * _quantile(pivots, levels[::-1])
-        return pd.DataFrame(limits.T, index=self._fit._names.copy())
+        return pd.DataFrame(limits.T, index=self._inputs.names.copy())
 
     def _errors(self) -> np.ndarray:
         """Each replicate's own standard errors, computed on first use."""
         if "errors" not in self._cache:
             if "finish" not in self._cache:
-                weights = _weights(self.method, self._fit.n_clusters, self._seed, self._weights)
-                recipe = self._fit, self.method, weights, len(self._draws), self._progress
+                weights = _weights(self.method, self._inputs.n_units, self._seed, self._weights)
+                recipe = self._inputs, self.method, weights, len(self._draws), self._progress
                 self._cache["finish"] = _draw(*recipe)[1]
             self._cache["errors"] = self._cache.pop("finish")()
         return self._cache["errors"]
 
     def __repr__(self) -> str:
-        table = pd.DataFrame({"estimate": self._fit.params, "std_error": self.bse})
+        estimate = pd.Series(self._inputs.estimate, self._inputs.names)
+        table = pd.DataFrame({"estimate": estimate, "std_error": self.bse})
         return f"{len(self._draws)} {self.method} replicates, {self.failed} failed\n{table}"
 
 
 @quiet_blas()
 def bootstrap(
-    fit: "Estimates",
+    fit: Resamplable,
     replicates: int,
     seed: int | None,
     method: str,
@@ -226,13 +246,14 @@ def bootstrap(
     progress: bool,
 ) -> Bootstrap:
     choice("method", method, get_args(BootstrapMethod))
-    given = None if weights is None else _checked(weights, fit.n_clusters)
+    inputs = fit._bootstrap_inputs()
+    given = None if weights is None else _checked(weights, inputs.n_units)
     if given is None:
         count, seed = whole_number("replicates", replicates, 2), whole_number("seed", seed, 0)
     else:
         count = len(given)
-    draw = _weights(method, fit.n_clusters, seed, given)
-    draws, finish = _draw(fit, method, draw, count, progress)
+    draw = _weights(method, inputs.n_units, seed, given)
+    draws, finish = _draw(inputs, method, draw, count, progress)
     failed = int((~np.isfinite(draws).all(axis=1)).sum())
     cause = (
         "In them a model separates or an effect term cannot be identified, because a level is "
@@ -291,21 +312,21 @@ def _weights(
 
 
 def _draw(
-    fit: "Estimates", method: str, weights: ReplicateWeights, count: int, progress: bool
+    inputs: BootstrapInputs, method: str, weights: ReplicateWeights, count: int, progress: bool
 ) -> tuple[np.ndarray, Callable[[], np.ndarray]]:
     """The draws, and a function that gives their standard errors."""
     if method == "multiplier":
 
         def shares(number: int) -> np.ndarray:
-            return (weights(number) - 1)[:, None] * fit._plain
+            return (weights(number) - 1)[:, None] * inputs.influence
 
-        draws = np.array([(weights(number) - 1) @ fit._plain for number in range(count)])
-        spread = np.sqrt(fit.n_clusters)
+        draws = np.array([(weights(number) - 1) @ inputs.influence for number in range(count)])
+        spread = np.sqrt(inputs.n_units)
         return (
-            fit._estimate + draws,
+            inputs.estimate + draws,
             lambda: spread * np.array([shares(number).std(axis=0) for number in range(count)]),
         )
-    solutions = fit._solutions()
+    solutions = inputs.solutions()
     with progress_bar(count * len(solutions), "Bootstrap", progress) as bar:
         draws, finish = replicate(solutions, weights, count, bar.update)
 

@@ -14,7 +14,13 @@ from seqbias_jax._errors import SpecificationError, warn
 from seqbias_jax._stored import Stored
 from seqbias_jax._types import Array, PyTree
 from seqbias_jax.engine import covariance
-from seqbias_jax.inference._bootstrap import Bootstrap, BootstrapMethod, Solution, bootstrap
+from seqbias_jax.inference._bootstrap import (
+    Bootstrap,
+    BootstrapInputs,
+    BootstrapMethod,
+    Solution,
+    bootstrap,
+)
 from seqbias_jax.inference._units import StoredLeverage, degrees_of_freedom, too_many_restrictions
 from seqbias_jax.inference._wald import Hypothesis, Wald, WaldTest, restrictions
 
@@ -35,6 +41,9 @@ class Estimates(Stored):
     def _solutions(self) -> list[Solution]:
         """The solved problem of each fit that it holds, for the bootstrap."""
         raise NotImplementedError
+
+    def _bootstrap_inputs(self) -> BootstrapInputs:
+        return BootstrapInputs(self._names, self._estimate, self._plain, self._solutions)
 
     def _argument(self, flat: Array) -> PyTree:
         """The parameters as `delta` passes them."""
