@@ -59,7 +59,7 @@ def run(arguments: Namespace, warnings: Collection[str]) -> None:
 
 
 def _keywords(given: dict[str, Any]) -> dict[str, Any]:
-    """Those of `lag_effect`, from the flags that were given."""
+    """The keywords of `lag_effect`, from the flags that were given."""
     keywords = {}
     for name, keyword in (ESTIMAND_KEYWORDS | OPTION_KEYWORDS).items():
         if (value := given.get(name)) is None:
@@ -135,11 +135,11 @@ def with_known(keywords: dict[str, Any]) -> dict[str, Any]:
     """Read "Known(0.5)" and "Known(column)" as what they would be in Python."""
     keywords = dict(keywords)
     for name in ("propensity", "numerator"):
-        if found := re.fullmatch(r"\s*known\(\s*(.*?)\s*\)\s*", str(keywords.get(name)), re.I):
+        if match := re.fullmatch(r"\s*known\(\s*(.*?)\s*\)\s*", str(keywords.get(name)), re.I):
             try:
-                value: str | float = float(found[1])
+                value: str | float = float(match[1])
             except ValueError:
-                value = re.sub(r"""^(["'])(.*)\1$""", r"\2", found[1])
+                value = re.sub(r"""^(["'])(.*)\1$""", r"\2", match[1])
             keywords[name] = sb.Known(value)
     return keywords
 

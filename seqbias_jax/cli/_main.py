@@ -19,8 +19,8 @@ from seqbias_jax._errors import SeqbiasError, SeqbiasWarning
 from seqbias_jax._runtime.cache import cache_folder, enable_cache, without_cache
 from seqbias_jax.cli._parser import build_parser
 
-INTERRUPTED, PIPE_CLOSED = 130, 141  # what a shell reports for SIGINT and SIGPIPE
-SOME_FAILED = 1  # cells of a grid; the rest was written
+_INTERRUPTED, _PIPE_CLOSED = 130, 141  # what a shell reports for SIGINT and SIGPIPE
+SOME_FAILED = 1  # some cells of a grid failed, and the rest were written
 _owned = False
 
 
@@ -28,7 +28,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run `seqbias`. Without `argv` it owns the process, and ends it."""
     if argv is not None:
         return _guarded(argv)
-    take_over()
+    _take_over()
     status = _guarded(None)
     sys.stderr.flush()
     os._exit(status)  # unloading JAX would take a tenth of a short run
@@ -43,10 +43,10 @@ def _guarded(argv: Sequence[str] | None) -> int:
         finally:
             sys.stdout.flush()
     except KeyboardInterrupt:
-        return INTERRUPTED
+        return _INTERRUPTED
     except OSError as error:
         if isinstance(error, BrokenPipeError):
-            return PIPE_CLOSED
+            return _PIPE_CLOSED
         print(f"error: {error}", file=sys.stderr)
         return 2
 
@@ -55,7 +55,7 @@ def _run(arguments: Namespace, own_process: bool) -> int:
     command = importlib.import_module(f"seqbias_jax.cli._{arguments.command}")
     if own_process and cache_folder() is not None:
         enable_cache()
-    said: dict[str, None] = {}  # a set in order, which the command sees grow
+    said: dict[str, None] = {}  # an ordered set of the messages so far, which the command can read
 
     def say(kind: str, message: object) -> None:
         text = spelled(str(message), flags=arguments.command != "run")
@@ -83,7 +83,7 @@ def spelled(message: str, flags: bool = True) -> str:
     )
 
 
-def take_over() -> None:
+def _take_over() -> None:
     global _owned
     _owned = True
     signal.signal(signal.SIGINT, _interrupt)
@@ -116,4 +116,4 @@ def _interrupt(number: int, frame: FrameType | None) -> None:
         if frame.f_code.co_name == "write_whole":
             raise KeyboardInterrupt
         frame = frame.f_back
-    os._exit(INTERRUPTED)
+    os._exit(_INTERRUPTED)

@@ -47,7 +47,7 @@ _BY_KIND: dict[Kind, _Wanted] = {
     "number": _Wanted("a number", (int, float)),
     "limits": _Wanted("a list of two numbers", item_types=(int, float)),
 }
-# Those that are passed to `lag_effects`.
+# The keys that are passed to `lag_effects`.
 _KEYWORDS = {
     **{name: _BY_KIND[keyword.kind] for name, keyword in OPTION_KEYWORDS.items() if keyword.stored},
     "outcomes": _TEXTS,

@@ -34,7 +34,7 @@ from seqbias_jax.engine import (
     standard_errors,
 )
 
-_TOLERANCE = 2e-5  # standard errors, for a bootstrap replicate
+_TOLERANCE = 2e-5  # standard errors, to which a replicate is solved
 BootstrapMethod = Literal["panel", "bayesian", "multiplier"]
 Interval = Literal["percentile", "basic", "studentized", "bca"]
 _HUGE = 1e150  # stands for an infinite pivot, so that quantiles can interpolate
@@ -44,7 +44,7 @@ _DRAWN_MEANS = 0.5, 2  # a row of multipliers whose mean lies between these is n
 
 @dataclass(frozen=True)
 class Solution:
-    """A root, with the problem that it solves."""
+    """A root, with the problem that it solves and the map to the parameters that the user sees."""
 
     problem: Problem
     root: Root
@@ -65,7 +65,7 @@ class Solution:
         return {}
 
 
-def replicate(
+def _solve_replicates(
     solutions: Sequence[Solution], weights: ReplicateWeights, count: int, advance: Advance
 ) -> tuple[np.ndarray, Callable[[Advance], np.ndarray]]:
     """Each replicate's estimates (NaN if it failed), and a way to get their standard errors."""
@@ -103,7 +103,7 @@ def _solved_together(solutions: Sequence[Solution]) -> list[list[int]]:
         *earlier, last = system.stages
         key: Hashable = i
         if system.targets[0] in last and system.traced.is_affine(last):
-            # Outcomes share a problem, but an earlier stage that reads one is that outcome's own.
+            # Outcomes share a problem, but an earlier stage that reads the outcome differs by it.
             values = (solution.root.theta[b] for stage in earlier for b in stage)
             key = solution.problem, *(np.asarray(value).tobytes() for value in values)
         groups.setdefault(key, []).append(i)
@@ -200,7 +200,7 @@ class Bootstrap(Stored):
         levels = np.array([alpha / 2, 1 - alpha / 2])
         if (len(draws) + 1) * alpha < 2:
             warn(f"{len(draws)} replicates are too few for a {1 - alpha:.1%} interval. Draw more.")
-        # A pivot is a draw's distance in its own errors, and is carried back by the fit's.
+        # A pivot is (draw − estimate) / the draw's error. `scale` turns it into a limit.
         scale = draw_errors = draws.std(axis=0, ddof=1)
         if method == "studentized":
             scale = standard_errors(self._inputs.influence)
@@ -247,12 +247,12 @@ def bootstrap(
 ) -> Bootstrap:
     choice("method", method, get_args(BootstrapMethod))
     inputs = fit._bootstrap_inputs()
-    given = None if weights is None else _checked(weights, inputs.n_units)
-    if given is None:
+    user_weights = None if weights is None else _checked(weights, inputs.n_units)
+    if user_weights is None:
         count, seed = whole_number("replicates", replicates, 2), whole_number("seed", seed, 0)
     else:
-        count = len(given)
-    draw = _weights(method, inputs.n_units, seed, given)
+        count = len(user_weights)
+    draw = _weights(method, inputs.n_units, seed, user_weights)
     draws, finish = _draw(inputs, method, draw, count, progress)
     failed = int((~np.isfinite(draws).all(axis=1)).sum())
     cause = (
@@ -268,14 +268,14 @@ def bootstrap(
         failed=failed,
         _fit=fit,
         _seed=seed,
-        _weights=given,
+        _weights=user_weights,
         _progress=progress,
         _draws=draws,
     )._caching(finish=finish)
 
 
-def _checked(given: ArrayLike, units: int) -> np.ndarray:
-    weights = np.array(given, float, ndmin=2)
+def _checked(user_weights: ArrayLike, units: int) -> np.ndarray:
+    weights = np.array(user_weights, float, ndmin=2)
     if weights.ndim != 2 or weights.shape[1] != units or not len(weights):
         raise SpecificationError(
             f"`weights=` needs a row for each replicate and {units} columns, one for each "
@@ -287,9 +287,9 @@ def _checked(given: ArrayLike, units: int) -> np.ndarray:
 
 
 def _weights(
-    method: str, units: int, seed: int | None, given: np.ndarray | None
+    method: str, units: int, seed: int | None, user_weights: np.ndarray | None
 ) -> ReplicateWeights:
-    """Each replicate has its own stream, so batches and devices cannot change its weights."""
+    """Each replicate has its own random stream, so batches and devices cannot change it."""
 
     def draw(number: int) -> np.ndarray:
         assert seed is not None
@@ -302,13 +302,13 @@ def _weights(
 
     def rescaled(number: int) -> np.ndarray:
         """A weight counts as a number of copies, so a row must add up to the sample's size."""
-        assert given is not None
-        mean = given[number].mean()
+        assert user_weights is not None
+        mean = user_weights[number].mean()
         # Multipliers are drawn with an expectation of 1, and their own mean is part of the draw.
         is_drawn = method == "multiplier" and _DRAWN_MEANS[0] < mean < _DRAWN_MEANS[1]
-        return given[number] if is_drawn or not mean else given[number] / mean
+        return user_weights[number] if is_drawn or not mean else user_weights[number] / mean
 
-    return draw if given is None else rescaled
+    return draw if user_weights is None else rescaled
 
 
 def _draw(
@@ -317,18 +317,20 @@ def _draw(
     """The draws, and a function that gives their standard errors."""
     if method == "multiplier":
 
-        def shares(number: int) -> np.ndarray:
+        def contributions(number: int) -> np.ndarray:
             return (weights(number) - 1)[:, None] * inputs.influence
 
         draws = np.array([(weights(number) - 1) @ inputs.influence for number in range(count)])
         spread = np.sqrt(inputs.n_units)
         return (
             inputs.estimate + draws,
-            lambda: spread * np.array([shares(number).std(axis=0) for number in range(count)]),
+            lambda: (
+                spread * np.array([contributions(number).std(axis=0) for number in range(count)])
+            ),
         )
     solutions = inputs.solutions()
     with progress_bar(count * len(solutions), "Bootstrap", progress) as bar:
-        draws, finish = replicate(solutions, weights, count, bar.update)
+        draws, finish = _solve_replicates(solutions, weights, count, bar.update)
 
     def errors() -> np.ndarray:
         with progress_bar(count * len(solutions), "Replicates' errors", progress) as bar:

@@ -30,7 +30,8 @@ class Estimates(Stored):
 
     _names: pd.Index
     _estimate: np.ndarray
-    # Pickles hold this name for the influence, as units × parameters, after any correction.
+    # The influence: each unit's influence function over n, as units × parameters, after any
+    # correction. Its cross product is the covariance. Pickles hold it under this name.
     _deviations: np.ndarray
     _plain: np.ndarray  # the same, before it
     _df: float | np.ndarray  # of the t reference: one number, or one for each parameter
@@ -191,8 +192,8 @@ class Estimates(Stored):
         """For each parameter; the plain count where the design does not say more."""
         return np.full(len(self._names), float(self.n_clusters))
 
-    def _combinations(self, given: Hypothesis | None) -> Wald:
-        rows = restrictions(given, list(self._names))
+    def _combinations(self, hypothesis: Hypothesis | None) -> Wald:
+        rows = restrictions(hypothesis, list(self._names))
         return self._wald.mapped(rows[:, :-1], rows @ np.append(self._estimate, 1))
 
     def delta(self, function: Callable[[PyTree], PyTree], alpha: float = 0.05) -> pd.DataFrame:

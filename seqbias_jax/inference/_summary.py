@@ -43,8 +43,8 @@ class Summary(str):
         ]
         summary = cls("\n\n".join(part for part in parts if part))
         summary._html = (
-            f"<p>{escape(lead)}</p>{html_table(cells, left)}"
-            + html_table([["", ""], *map(list, facts)], [True, True])
+            f"<p>{escape(lead)}</p>{_html_table(cells, left)}"
+            + _html_table([["", ""], *map(list, facts)], [True, True])
             + "".join(f"<p>{escape(note)}</p>" for note in notes)
         )
         return summary
@@ -82,7 +82,7 @@ def aligned(cells: Sequence[Sequence[str]], left: Sequence[bool]) -> str:
     )
 
 
-def html_table(cells: Sequence[Sequence[str]], left: Sequence[bool]) -> str:
+def _html_table(cells: Sequence[Sequence[str]], left: Sequence[bool]) -> str:
     """The same as HTML. The first row is the heading, unless it is blank."""
 
     def row(texts: Sequence[str], tag: str) -> str:

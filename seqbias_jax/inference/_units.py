@@ -79,22 +79,21 @@ def too_many_restrictions(count: int, units: float, df: float) -> list[str]:
 
 
 class Spread(NamedTuple):
-    """All that inference needs of some estimates' errors."""
+    """Some estimates' influence and degrees of freedom, which is all that inference needs."""
 
     influence: np.ndarray  # units × parameters; their cross product is the covariance
     df: float | np.ndarray  # one number, or one for each parameter
-    leverages: tuple[
-        StoredLeverage, ...
-    ] = ()  # if the correction has degrees of freedom of its own
+    # Empty unless the correction has degrees of freedom of its own.
+    leverages: tuple[StoredLeverage, ...] = ()
 
     @classmethod
     def corrected(cls, corrected: Corrected, to_user: np.ndarray, df: float) -> Self:
         """For the user's parameters. `df` serves unless the correction has its own."""
         if corrected.leverage is None:
             return cls(corrected.influence @ to_user.T, float(df))
-        own, shared = corrected.leverage.mapped(to_user)
-        each = [degrees_of_freedom([(own, shared)], row[None]) for row in np.eye(len(to_user))]
-        return cls(corrected.influence @ to_user.T, np.array(each), ((own, shared),))
+        per_unit, shared = corrected.leverage.mapped(to_user)
+        each = [degrees_of_freedom([(per_unit, shared)], row[None]) for row in np.eye(len(to_user))]
+        return cls(corrected.influence @ to_user.T, np.array(each), ((per_unit, shared),))
 
 
 def degrees_of_freedom(leverages: Sequence[StoredLeverage], contrasts: np.ndarray) -> float:
@@ -102,20 +101,20 @@ def degrees_of_freedom(leverages: Sequence[StoredLeverage], contrasts: np.ndarra
 
     No working model links two fits, so contrasts across them get the least of any part.
     """
-    edges = np.cumsum([own.shape[1] for own, _ in leverages])[:-1]
+    edges = np.cumsum([per_unit.shape[1] for per_unit, _ in leverages])[:-1]
     parts = zip(leverages, np.split(contrasts, edges, axis=1), strict=True)
     degrees = [_wishart(Leverage(*each).mapped(part)) for each, part in parts if part.any()]
     return min(degrees, default=np.inf)
 
 
 def _wishart(leverage: Leverage) -> float:
-    """With the contrasts whitened, it is their count × (count + 1) over their total variance."""
+    """The degrees of freedom: q(q + 1) over the total variance of q whitened contrasts."""
     expected = leverage.own.sum(axis=0)
     scale = np.sqrt(np.where(np.diag(expected) > 0, np.diag(expected), 1))
     values, vectors = np.linalg.eigh(expected / np.outer(scale, scale))
     if not (kept := values > _NEGLIGIBLE).any():
         return 1.0
-    own, shared = leverage.mapped((vectors[:, kept] / np.sqrt(values[kept])).T / scale)
+    per_unit, shared = leverage.mapped((vectors[:, kept] / np.sqrt(values[kept])).T / scale)
 
     def variance(blocks: np.ndarray) -> float:
         return np.sum(blocks * blocks.mT) + np.sum(np.trace(blocks, axis1=1, axis2=2) ** 2)
@@ -126,4 +125,4 @@ def _wishart(leverage: Leverage) -> float:
     for column in np.moveaxis(shared, 2, 0):
         products = np.tensordot(shared, column, (0, 0)).transpose(1, 0, 2)
         between += np.sum(products * (products + products.mT))
-    return count * (count + 1) / (variance(own) + max(between, 0))
+    return count * (count + 1) / (variance(per_unit) + max(between, 0))

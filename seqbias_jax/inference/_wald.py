@@ -149,19 +149,23 @@ class Wald:
         return WaldTest(chi2 / count, float(special.fdtrc(count, df, chi2 / count)), count, df)
 
 
-def restrictions(given: Hypothesis | None, names: Sequence[Hashable]) -> np.ndarray:
+def restrictions(hypothesis: Hypothesis | None, names: Sequence[Hashable]) -> np.ndarray:
     """Rows of coefficients on the parameters, each followed by a constant to be added."""
     count = len(names)
-    if given is None:
+    if hypothesis is None:
         return np.eye(count, count + 1)
-    if isinstance(given, str):
-        return _from_text(given, names)
-    if isinstance(given, Mapping):
-        terms = (weight * _named(name, names) for name, weight in given.items())
+    if isinstance(hypothesis, str):
+        return _from_text(hypothesis, names)
+    if isinstance(hypothesis, Mapping):
+        terms = (weight * _named(name, names) for name, weight in hypothesis.items())
         return sum(terms, np.zeros((1, count + 1)))
-    if isinstance(given, list | tuple) and given and isinstance(given[0], str | Mapping):
-        return np.vstack([restrictions(item, names) for item in given])
-    matrix = np.atleast_2d(np.asarray(given, float))
+    if (
+        isinstance(hypothesis, list | tuple)
+        and hypothesis
+        and isinstance(hypothesis[0], str | Mapping)
+    ):
+        return np.vstack([restrictions(item, names) for item in hypothesis])
+    matrix = np.atleast_2d(np.asarray(hypothesis, float))
     if matrix.ndim != 2 or matrix.shape[1] != count or not len(matrix):
         raise SpecificationError(
             f"A matrix of restrictions needs {count} columns, one for each parameter."

@@ -49,7 +49,7 @@ from seqbias_jax.lag.shared_cause import (
     comparison_warnings,
     tested_result,
 )
-from seqbias_jax.lag.summary import LEVEL, by_cause, fit_summary, history_remark, later_job
+from seqbias_jax.lag.summary import LEVEL, by_cause, fit_summary, history_note, later_job
 
 __all__ = [
     "FAMILIES",
@@ -94,7 +94,7 @@ __all__ = [
     "group_facts",
     "group_name",
     "group_summary",
-    "history_remark",
+    "history_note",
     "lag_design",
     "lag_effect",
     "lag_effects",

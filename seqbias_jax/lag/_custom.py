@@ -17,7 +17,7 @@ from seqbias_jax._runtime.progress import progress_bar
 from seqbias_jax._types import PyTree, TableLike
 from seqbias_jax.design import Column, raw
 from seqbias_jax.equations import LagEquations
-from seqbias_jax.lag._effect import issue_notes
+from seqbias_jax.lag._effect import issue_warnings
 from seqbias_jax.lag._result import LagEffect, as_result
 from seqbias_jax.lag.cell import summarise
 from seqbias_jax.lag.estimators import CrossFitted, Custom, choose_estimator, custom_estimator
@@ -129,7 +129,7 @@ def cross_fit(
         )
     estimator = replace(estimator, predictions=predictions)
     [cell] = summarise(solve_design(estimator, build_design(estimator, chosen), chosen))
-    issue_notes([cell])
+    issue_warnings([cell])
     return as_result(cell)
 
 
@@ -147,13 +147,13 @@ def _out_of_fold(task: _Task, fold: np.ndarray, advance: Callable[[], object]) -
     learner, x, y, usable = task
     predictions = np.empty(len(y))
     for number in range(fold.max() + 1):
-        held, training = fold == number, usable & (fold != number)
+        held_out, training = fold == number, usable & (fold != number)
         if not training.any() or np.ptp(y[training]) == 0:
             raise DataError(
                 "Outside one of the folds, a decision is absent or its outcome never varies, so "
                 "nothing can be learned. Raise `folds=`, or use lag_effect."
             )
-        predictions[held] = learner.means(x[training], y[training], x[held])
+        predictions[held_out] = learner.means(x[training], y[training], x[held_out])
         advance()
     return predictions
 
@@ -228,7 +228,7 @@ class LagDesign:
                 "`equations` must be an instance of a subclass of equations.LagEquations."
             )
         built_in = type(self.equations)
-        is_a_variant = len(built_in.__bases__) > 1  # something is laid over `LagEquations`
+        is_a_variant = len(built_in.__bases__) > 1  # a keyword added a mixin to `LagEquations`
         if is_a_variant and not isinstance(equations, built_in):
             raise SpecificationError(
                 "`estimator=`, `link=`, `propensity_link=` and `trim=` choose among the built-in "
@@ -243,7 +243,7 @@ class LagDesign:
                 'job["observed"].'
             )
         [cell] = summarise(solutions)
-        issue_notes([cell])
+        issue_warnings([cell])
         return as_result(cell)
 
     @property

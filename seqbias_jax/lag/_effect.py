@@ -116,8 +116,8 @@ def lag_effect(
         distributed: Whether `data` is this process's share under `jax.distributed`.
 
     Returns:
-        A `LagEffect`. Any doubt about it is issued as a `SeqbiasWarning`, and its summary repeats
-        that.
+        A `LagEffect`. Each warning about it is issued as a `SeqbiasWarning`, and repeated in its
+        summary.
 
     Raises:
         SpecificationError:
@@ -141,7 +141,7 @@ def lag_effect(
     """
     keywords = {name: value for name, value in locals().items() if name != "data"}
     result = fit_silently(data, keywords)
-    issue_notes(cells_of(result))
+    issue_warnings(cells_of(result))
     return result
 
 
@@ -167,7 +167,7 @@ def can_share_cores(keywords: Mapping[str, object]) -> bool:
 
 
 def fit_silently(data: TableLike, keywords: Mapping[str, object]) -> LagEffect:
-    """One fit, from table to result."""
+    """One fit, from table to result. The caller issues its warnings."""
     estimator, estimand = check_keywords(keywords)
     with quiet_blas(), estimator.options.placement.in_step():
         jobs = estimator.options.arrange(data)
@@ -177,7 +177,7 @@ def fit_silently(data: TableLike, keywords: Mapping[str, object]) -> LagEffect:
         return as_result(summarise(solutions)[0])
 
 
-def issue_notes(cells: Iterable[Cell]) -> None:
+def issue_warnings(cells: Iterable[Cell]) -> None:
     """Issue each warning that any of the cells holds, once."""
     for message in dict.fromkeys(message for cell in cells for message in cell.warnings):
         warn(message)
@@ -189,14 +189,16 @@ class ManyFits(NamedTuple):
     terms: tuple[str, ...]
     estimates: np.ndarray  # tables × terms
     errors: np.ndarray  # the same
-    solved: np.ndarray  # the others need a fit of their own, which also says why
+    solved: np.ndarray  # for each table; one that is not must be fitted alone, to learn why
 
 
 @quiet_blas()
 def fit_many_tables(
     data: TableLike, keywords: Mapping[str, object], panels: int, tables: int
 ) -> ManyFits | None:
-    """Table i holds the panels numbered from `i * panels + 1`.
+    """Run one analysis on many simulated tables, with a design that is built once for them all.
+
+    `data` holds all the tables. Table i has the panels numbered from `i * panels + 1`.
 
     Returns None for an analysis in which one table could affect another's design.
     """

@@ -16,7 +16,7 @@ from seqbias_jax._runtime.threads import overlapped, quiet_blas
 from seqbias_jax._types import TableLike
 from seqbias_jax.inference import Solution, Summary, combined_units, describe_errors
 from seqbias_jax.jobs import Jobs
-from seqbias_jax.lag._effect import issue_notes
+from seqbias_jax.lag._effect import issue_warnings
 from seqbias_jax.lag._result import LagEffect, as_result
 from seqbias_jax.lag.cell import Cell, LagResult, cells_of, summarise
 from seqbias_jax.lag.checks import ShuffleTest, shuffle_test
@@ -31,7 +31,7 @@ from seqbias_jax.lag.fitting import (
     solve_group,
 )
 from seqbias_jax.lag.shared_cause import Fitted, SharedCauseTest, compare, issue_comparison_warnings
-from seqbias_jax.lag.summary import direct_effect, remarks, treatment, units_fact
+from seqbias_jax.lag.summary import direct_effect, summary_notes, treatment, units_fact
 
 
 class Failure(NamedTuple):
@@ -56,7 +56,7 @@ class LagEffects(LagResult):
     """
 
     _cells: tuple[LagEffect, ...]  # as results and not as `Cell`s, since pickles hold them so
-    _places: tuple[np.ndarray, ...]  # of each cell's units among the grid's
+    _places: tuple[np.ndarray, ...]  # for each cell, its units' positions among the grid's
     _failures: tuple[tuple[str, int, str, str], ...]  # the rows of `failures`, as plain data
 
     @property
@@ -103,7 +103,7 @@ class LagEffects(LagResult):
         raise SpecificationError(f"{len(matches)} cells match. The grid has {'; '.join(have)}.")
 
     def summary(self) -> Summary:
-        """Describe the grid: all the estimates, each with its own interval, and any doubts.
+        """Describe the grid: all the estimates, each with its own interval, and any warnings.
 
         Returns:
             A string, which a notebook shows as HTML.
@@ -120,7 +120,7 @@ class LagEffects(LagResult):
         ]
         notes = [
             *direct_effect(_distinct(cell.facts.following for cell in cells)),
-            *_distinct(remarks(cell.facts, cell.estimand, options) for cell in cells),
+            *_distinct(summary_notes(cell.facts, cell.estimand, options) for cell in cells),
             *_distinct(cell.warnings for cell in cells),
             *(failure.message for failure in self._failed),
         ]
@@ -248,7 +248,7 @@ def lag_effects(
         if (grid := _gathered(estimands, fitted)) is None:
             with naming(estimands[:1], len(estimands) > 1):
                 raise cast(SeqbiasError, fitted[estimands[0]])
-    issue_notes(cells_of(grid))
+    issue_warnings(cells_of(grid))
     for failure in grid._failed:
         warn(failure.message)
     return grid
@@ -282,7 +282,7 @@ def _gathered(order: Sequence[Estimand], fitted: Fitted) -> LagEffects | None:
 def _fit_cells(
     estimator: Estimator, jobs: Jobs, estimands: Sequence[Estimand], progress: bool, skip: bool
 ) -> Fitted:
-    """Each cell's fit. With `skip`, one that fails has its error in place of that."""
+    """Each estimand's cell. With `skip`, one that fails has its error in place of a cell."""
     in_grid = len(estimands) > 1
     failed: dict[Estimand, SeqbiasError] = {}
 
@@ -303,7 +303,7 @@ def _fit_cells(
             return [cell for each in solve_group(estimator, group) for cell in summarise(each)]
         if len(group) == 1:
             return []
-        # One outcome may have failed a design that would serve the others.
+        # The fault may lie with one outcome alone, so each is fitted by itself.
         return [result for estimand, pairs in group.items() for result in fit({estimand: pairs})]
 
     chosen = choose_pairs(estimator, jobs, estimands, guard)

@@ -76,7 +76,7 @@ class LagEffect(LagResult):
     _cell: Cell
 
     def summary(self) -> Summary:
-        """Describe the fit: the estimand in words, the estimates, the counts and any doubts.
+        """Describe the fit: the estimand in words, the estimates, the counts and any warnings.
 
         Returns:
             A string, which a notebook shows as HTML.
@@ -197,12 +197,10 @@ class LagEffect(LagResult):
             SpecificationError: At lag 0, or for a distributed or cross-fitted result.
             ConvergenceError: If every shuffle fails.
         """
-        terms = {self._cell.estimand: list(self._names)}
-        estimator, jobs = (
-            self._cell.solution.model.estimator,
-            self._cell.jobs,
-        )  # a stored fit may refuse
-        return shuffle_test(estimator, jobs, terms, self.params, replicates, seed, progress)
+        cell = self._cell
+        estimator = cell.solution.model.estimator  # raises if a loaded cell cannot be refitted
+        terms = {cell.estimand: cell.terms}
+        return shuffle_test(estimator, cell.jobs, terms, self.params, replicates, seed, progress)
 
     def shared_cause_test(
         self, window: int | None = None, drift: bool = True
@@ -220,7 +218,7 @@ class LagEffect(LagResult):
                 "supported". A distributed fit always goes without it.
 
         Returns:
-            A `SharedCauseTest`. The other fits' doubts are issued as warnings.
+            A `SharedCauseTest`. The comparison fits' warnings are issued too.
 
         Raises:
             SpecificationError: If the propensity is `Known`, or the equations are your own.

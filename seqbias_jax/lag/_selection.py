@@ -91,7 +91,7 @@ def select_propensity(
 def _compare(
     options: Options, pairing: Pairing, texts: Sequence[str], progress: bool
 ) -> tuple[Pairs, list[_Row], dict[str, SeqbiasError]]:
-    """The pairs that the sound candidates share, their scores, and the others' errors."""
+    """The pairs that the candidates which fit can all use, their scores, and the rest's errors."""
     formulas: dict[str, Formula] = {}
     errors: dict[str, SeqbiasError] = {}
 
@@ -110,16 +110,16 @@ def _compare(
             formulas[text] = options.formula(text, "candidates")
             pairing.pairs([formulas[text]])
     with progress_bar(len(texts), "Propensity models", progress) as bar:
-        # A candidate that fails must not cost the others their pairs, so they are scored again.
-        while alive := {text: formulas[text] for text in texts if text not in errors}:
-            pairs = pairing.pairs(list(alive.values()))
+        # Once a candidate fails, the others may have more pairs, so they are scored again.
+        while remaining := {text: formulas[text] for text in texts if text not in errors}:
+            pairs = pairing.pairs(list(remaining.values()))
             rows: list[_Row] = []
-            bar.reset(len(alive))
-            for text, formula in alive.items():
+            bar.reset(len(remaining))
+            for text, formula in remaining.items():
                 with trying(text):
                     rows.append({"propensity": text, **_score(options, pairs, formula)})
                 bar.update()
-            if errors.keys().isdisjoint(alive):
+            if errors.keys().isdisjoint(remaining):
                 return pairs, rows, errors
     first = next(iter(errors.values()))
     kind = type(first) if len(texts) == 1 else DataError

@@ -229,7 +229,7 @@ def _cell(solution: LagSolution, examined: Examined, names: pd.Index) -> Cell:
         following=usable.timing.following,
         later_decisions=usable.timing.decisions,
         counts=examined.counts,
-        found=examined.found,
+        found=examined.estimator_facts,
     )
     estimates = CellEstimates(
         names=names,

@@ -1,4 +1,4 @@
-"""A lag effect in words."""
+"""A lag effect in words: its summary, and the phrases that other summaries and reports share."""
 
 from collections.abc import Mapping, Sequence
 
@@ -22,17 +22,17 @@ def fit_summary(fit: LagResult, with_warnings: bool = True, tested: bool = False
     facts, estimand, options = cell.facts, cell.estimand, cell.options
     table = fit.tidy()
     lines = [
-        *ratio_facts(table, cell.scale),
-        *data_facts(facts, options, cell.n_panels),
+        *_ratio_facts(table, cell.scale),
+        *_data_facts(facts, options, cell.n_panels),
         ("Estimator", facts.estimator),
         ("Errors", describe_errors(options.correction, fit.n_clusters, cell.estimates.df)),
         *combined_units(options.cluster_columns),
         *units_fact(facts.counts.effective_units),
     ]
-    notes = [*direct_effect(facts.following), *remarks(facts, estimand, options, tested)]
+    notes = [*direct_effect(facts.following), *summary_notes(facts, estimand, options, tested)]
     if with_warnings:
         notes += cell.warnings
-    return Summary.of(estimand_sentence(facts, estimand, options), table, lines, notes)
+    return Summary.of(_estimand_sentence(facts, estimand, options), table, lines, notes)
 
 
 def later_job(lag: int) -> str:
@@ -40,12 +40,12 @@ def later_job(lag: int) -> str:
 
 
 def treatment(facts: Facts) -> str:
-    """The decision with its treated value, which a comparison does not need."""
+    """The decision with its treated value, unless it is a condition such as `score > 5`."""
     is_comparison = facts.written_decision.startswith("I(") and facts.treated in ("True", "1")
     return facts.decision if is_comparison else f"{facts.decision} = {facts.treated}"
 
 
-def estimand_sentence(facts: Facts, estimand: Estimand, options: Options) -> str:
+def _estimand_sentence(facts: Facts, estimand: Estimand, options: Options) -> str:
     scale = options.outcome_link.in_words(facts.binary, facts.outcome_unit)
     population = description_of(facts.estimator).population(facts, options)
     return (
@@ -54,20 +54,22 @@ def estimand_sentence(facts: Facts, estimand: Estimand, options: Options) -> str
     ).strip()
 
 
-def remarks(facts: Facts, estimand: Estimand, options: Options, tested: bool = False) -> list[str]:
+def summary_notes(
+    facts: Facts, estimand: Estimand, options: Options, tested: bool = False
+) -> list[str]:
     """The notes at the foot of a summary that are not warnings.
 
     `tested` is whether the test for a shared cause is shown with it.
     """
     return [
         *description_of(facts.estimator).notes(facts, options),
-        *([] if tested else _shared_cause_remark(facts, estimand, options)),
-        *history_remark(facts, tested),
-        *_later_decision_remark(facts),
+        *([] if tested else _shared_cause_note(facts, estimand, options)),
+        *history_note(facts, tested),
+        *_later_decision_note(facts),
     ]
 
 
-def _shared_cause_remark(facts: Facts, estimand: Estimand, options: Options) -> list[str]:
+def _shared_cause_note(facts: Facts, estimand: Estimand, options: Options) -> list[str]:
     if not facts.found.panels_differ or isinstance(options.propensity, Known):
         return []
     rates = "Decision rates" + ("" if estimand.outcome == facts.decision else " and outcomes")
@@ -80,7 +82,7 @@ def _shared_cause_remark(facts: Facts, estimand: Estimand, options: Options) -> 
     ]
 
 
-def _later_decision_remark(facts: Facts) -> list[str]:
+def _later_decision_note(facts: Facts) -> list[str]:
     if not facts.later_decisions:
         return []
     terms = listing(facts.later_decisions, _MOST_LISTED)
@@ -90,8 +92,12 @@ def _later_decision_remark(facts: Facts) -> list[str]:
     ]
 
 
-def history_remark(facts: Facts, tested: bool = False) -> list[str]:
-    """Once it is `tested` for a shared cause, the drift fit tells that from an omitted decision."""
+def history_note(facts: Facts, tested: bool = False) -> list[str]:
+    """A note if an earlier decision predicts the outcome and is in no formula.
+
+    A shared cause gives the same sign. So where panels differ and the fit was `tested` for one, the
+    note is left to the drift fit, which can tell the two apart.
+    """
     if not (back := facts.found.omitted_history) or (tested and facts.found.panels_differ):
         return []
     which = "The previous decision" if back == 1 else f"The decision {back} jobs earlier"
@@ -105,13 +111,14 @@ def history_remark(facts: Facts, tested: bool = False) -> list[str]:
 
 
 def direct_effect(following: Sequence[str]) -> list[str]:
+    """A note if some terms are recorded after the decision."""
     if not following:
         return []
     terms = listing(following, 1)
     return [f"A direct effect; that matters only if the decision can change {terms}."]
 
 
-def ratio_facts(table: pd.DataFrame, scale: EffectScale) -> list[tuple[str, str]]:
+def _ratio_facts(table: pd.DataFrame, scale: EffectScale) -> list[tuple[str, str]]:
     """A summary's line with the rows of `tidy` as ratios, if readers expect those."""
     if not scale.shows_ratio:
         return []
@@ -125,7 +132,7 @@ def ratio_facts(table: pd.DataFrame, scale: EffectScale) -> list[tuple[str, str]
     return [(scale.unit.capitalize(), "; ".join(texts))]
 
 
-def data_facts(facts: Facts, options: Options, n_panels: int) -> list[tuple[str, str]]:
+def _data_facts(facts: Facts, options: Options, n_panels: int) -> list[tuple[str, str]]:
     """A summary's lines on the pairs, each a label and a text."""
     nobs, treated = facts.counts.nobs, facts.counts.treated_pairs
     lines = [("Pairs", f"{nobs:,} in {n_panels:,} panels; {treated:,} are treated")]

@@ -55,8 +55,8 @@ def _new_axes(count: int, rows: int) -> SomeAxes:
         down, across, figsize=inches, sharey=True, layout="constrained"
     )
     figure.get_layout_engine().set(hspace=0.08, wspace=0.04)
-    for spare in listed(grid)[count:]:
-        spare.remove()
+    for unused in listed(grid)[count:]:
+        unused.remove()
     return np.ravel(grid)[:count] if count > 1 else grid
 
 

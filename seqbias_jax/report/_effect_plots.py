@@ -51,7 +51,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _CURVE_POINTS = 101
-CONCLUSIONS: dict[Conclusion, str] = {
+_CONCLUSIONS: dict[Conclusion, str] = {
     "unchecked": "Not checked",
     "supported": "Supported",
     "depends": "Depends on the estimator",
@@ -285,7 +285,7 @@ def side_by_side(
     ax: "SomeAxes | None" = None,
     simultaneous: bool = False,
 ) -> SomeAxes:
-    """Axes for each outcome and term, with the estimates at each lag. `simultaneous` is a label."""
+    """Axes for each outcome and term, with each lag's estimates. `simultaneous` only labels."""
     groups: dict[tuple[str, str, str], list[Compared]] = {}
     for row in rows:
         outcome, _, effect = row.cell.estimand
@@ -324,7 +324,7 @@ def _title(group: Sequence[Compared], words: Labels, by_lag: bool) -> str:
     if not cell.is_average:
         lines.append(term_label(cell, place, words))
     for row in group:
-        conclusion = CONCLUSIONS[row.comparison.conclusion]
+        conclusion = _CONCLUSIONS[row.comparison.conclusion]
         lines.append(f"Lag {row.cell.estimand.lag}: {conclusion.lower()}" if by_lag else conclusion)
     return "\n".join(lines)
 

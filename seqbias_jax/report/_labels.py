@@ -15,7 +15,7 @@ _NOUN = re.compile(
     r"|(?P<article>\b[Aa] )?\b(?P<noun>[Jj]obs?|[Pp]anels?)\b"
 )
 _TAKES_AN = re.compile(r"(?!one|eu|u[nsrt][aeiou])[aeiou]|hour|hono", re.IGNORECASE)
-AVERAGE_EFFECT = "Average effect"
+_AVERAGE_EFFECT = "Average effect"
 _CALL = re.compile(r"([\w.]+)\((.*)\)", re.DOTALL)
 _LEVEL = re.compile(r"(.*?[\w)`])\[(?:T\.)?(.*)\]", re.DOTALL)
 _OPENERS, _CLOSERS = "([{", ")]}"
@@ -23,7 +23,7 @@ _OPENERS, _CLOSERS = "([{", ")]}"
 
 @dataclass(frozen=True)
 class Nouns:
-    """Each in the singular and the plural."""
+    """The words for a job and a panel, each in the singular and the plural."""
 
     job: str = "job"
     jobs: str = "jobs"
@@ -50,23 +50,21 @@ class Nouns:
             words[key], words[f"{key}s"] = forms
         return cls(**words)
 
-    def say(self, text: str, *own_words: object) -> str:
-        """Our `text` in these nouns. Any `own_words` then fill its braces, as they are."""
+    def say(self, text: str, *verbatim: object) -> str:
+        """`text` in these nouns. Any `verbatim` values then fill its braces, unchanged."""
         reworded = _NOUN.sub(self._replaced, text)
-        if not own_words:
+        if not verbatim:
             return reworded
         first, *others = reworded.split("{}")
-        return first + "".join(
-            f"{word}{rest}" for word, rest in zip(own_words, others, strict=True)
-        )
+        return first + "".join(f"{word}{rest}" for word, rest in zip(verbatim, others, strict=True))
 
-    def _replaced(self, found: re.Match[str]) -> str:
-        if found["quoted"]:
-            return found[0]
-        word: str = getattr(self, found["noun"].lower())
-        if found["noun"][0].isupper():
+    def _replaced(self, match: re.Match[str]) -> str:
+        if match["quoted"]:
+            return match[0]
+        word: str = getattr(self, match["noun"].lower())
+        if match["noun"][0].isupper():
             word = word[0].upper() + word[1:]
-        if not (article := found["article"]):
+        if not (article := match["article"]):
             return word
         return f"{article[0]}{'n' if _TAKES_AN.match(word) else ''} {word}"
 
@@ -121,13 +119,13 @@ class Labels(Mapping[str, str]):
 
     def unit(self, name: str) -> str:
         """The unit that a label ends with, as in "Length of stay (hours)"."""
-        found = re.search(r" \(([^()]+)\)$", self.given(name) or "")
-        return found[1] if found and not found[1].isupper() else ""  # capitals are an abbreviation
+        match = re.search(r" \(([^()]+)\)$", self.given(name) or "")
+        return match[1] if match and not match[1].isupper() else ""  # capitals are an abbreviation
 
     def term(self, name: str) -> str:
         """A term of a formula, or one of its columns."""
         if name == "Intercept":
-            return self.given(name) or AVERAGE_EFFECT
+            return self.given(name) or _AVERAGE_EFFECT
         return self.given(name) or " × ".join(map(self._factor, _split(name, ":")))
 
     def formula(self, text: str) -> str:

@@ -55,27 +55,27 @@ def estimates(
     `shown` leaves out the intercept of a moderated effect, as the paper's tables do, if another
     row gives the average effect.
     """
-    owners = [cell for cell in cells_of(result) for _ in cell.terms]  # of each row
+    row_cells = [cell for cell in cells_of(result) for _ in cell.terms]
     words = words_for(result, labels)
     table = result.tidy(alpha, simultaneous=simultaneous)
     for name in ESTIMAND_KEYWORDS:
-        table[name] = [getattr(cell.estimand, name) for cell in owners]
-    scales = [cell.scale for cell in owners]
+        table[name] = [getattr(cell.estimand, name) for cell in row_cells]
+    scales = [cell.scale for cell in row_cells]
     errors = map(EffectScale.shown_error, scales, table["estimate"], table["std_error"])
     table["std_error"] = list(errors)
     for column in ("estimate", "conf_low", "conf_high"):
         table[column] = list(map(EffectScale.shown, scales, table[column]))
-    table["heading"] = [heading(cell, words.column(cell.estimand.outcome)) for cell in owners]
+    table["heading"] = [heading(cell, words.column(cell.estimand.outcome)) for cell in row_cells]
     table["scale"] = pd.Series(scales, table.index, object)
-    table["applies"] = [cell.applies for cell in owners]
-    averaged = {cell.estimand[:2] for cell in owners if cell.is_average}
-    is_needed = np.array([x.is_average or x.estimand[:2] not in averaged for x in owners])
+    table["applies"] = [cell.applies for cell in row_cells]
+    averaged = {cell.estimand[:2] for cell in row_cells if cell.is_average}
+    is_needed = np.array([x.is_average or x.estimand[:2] not in averaged for x in row_cells])
     table["shown"] = (table["term"] != "Intercept") | is_needed
     table["label"] = [
-        main_effect_label(cell, words)
+        _main_effect_label(cell, words)
         if term == "Intercept" and shown and not cell.is_average
         else words.term(term)
-        for cell, term, shown in zip(owners, table["term"], table["shown"], strict=True)
+        for cell, term, shown in zip(row_cells, table["term"], table["shown"], strict=True)
     ]
     repeated = table.groupby("term")["effect"].transform("nunique") > 1
     table.loc[repeated & (table["term"] != "Intercept"), "label"] += " in " + table["effect"]
@@ -101,7 +101,7 @@ def level(alpha: float, simultaneous: bool) -> str:
     return f"simultaneous {interval}" if simultaneous else interval
 
 
-def main_effect_label(cell: Cell, words: Labels) -> str:
+def _main_effect_label(cell: Cell, words: Labels) -> str:
     """What the intercept of a moderated effect is."""
     return f"Effect where {_reference_setting(cell, words)}"
 
@@ -110,7 +110,7 @@ def term_label(cell: Cell, place: int, words: Labels) -> str:
     """A term of the effect, with the level that it is set against if it has one."""
     term = cell.terms[place]
     if term == "Intercept":
-        return words.term(term) if cell.is_average else main_effect_label(cell, words)
+        return words.term(term) if cell.is_average else _main_effect_label(cell, words)
     if (effect := effect_columns(cell)) is None:
         return words.term(term)
     reference = _references(effect).get(effect.columns[place].term)
@@ -118,7 +118,7 @@ def term_label(cell: Cell, place: int, words: Labels) -> str:
 
 
 def term_in_sentence(cell: Cell, place: int, words: Labels) -> str:
-    """The same as a noun phrase."""
+    """`term_label` as a noun phrase."""
     label = term_label(cell, place, words)
     if cell.terms[place] == "Intercept":
         return f"the {label[0].lower()}{label[1:]}"
@@ -127,7 +127,7 @@ def term_in_sentence(cell: Cell, place: int, words: Labels) -> str:
 
 
 def effect_columns(cell: Cell) -> Columns | None:
-    """None for a user's own β, and for a fit stored without its table or the user's functions."""
+    """The columns of f. None for a user's own β, or a pickle that lacks its data or functions."""
     try:
         effect = cell.effect
     except SeqbiasError:

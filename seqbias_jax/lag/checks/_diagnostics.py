@@ -166,12 +166,12 @@ def _stored(table: pd.DataFrame | pd.Series | None) -> pd.DataFrame | pd.Series:
 
 
 def propensities_by_arm(diagnostics: Diagnostics) -> list[np.ndarray]:
-    """Those of the untreated and of the treated. Raises if the estimator has none."""
+    """The untreated pairs' propensities, and the treated's. Raises if the estimator has none."""
     return diagnostics._by_arm("propensity")
 
 
 def diagnose(solution: LagSolution, plain: np.ndarray, errors: pd.Series) -> Diagnostics:
-    """`plain` are the units' deviations before any correction, and `errors` the standard errors."""
+    """`plain` is the units' influence before any correction, and `errors` β's standard errors."""
     design, weights = solution.design, solution.weights
     jobs, first = design.pairs.jobs, design.pairs.first[design.used]
     # A stored result may be older than some of these counts, so they are made again.

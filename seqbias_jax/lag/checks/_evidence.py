@@ -1,6 +1,6 @@
 """What the data say against the assumptions of an estimator that has a propensity.
 
-Each test is strict, so that a sound analysis stays quiet.
+Each test has a small level, so that a sound analysis seldom gets a warning.
 """
 
 import numpy as np
@@ -36,7 +36,7 @@ def panel_score(values: np.ndarray, panel: np.ndarray) -> float:
     return float(score / np.sqrt(variance)) if variance else 0.0
 
 
-def differs_between_panels(values: np.ndarray, panel: np.ndarray) -> bool:
+def _differs_between_panels(values: np.ndarray, panel: np.ndarray) -> bool:
     """A score test that the panels' means vary more than independent jobs would make them."""
     if not (known := np.isfinite(values)).all():
         values, panel = values[known], panel[known]
@@ -55,14 +55,14 @@ def suggests_a_shared_cause(solution: LagSolution, weights: PairWeights) -> bool
     pairs, jobs = design.pairs, design.pairs.jobs
     if outcome == jobs.decision:
         return pairs.once(
-            "rates differ", lambda: differs_between_panels(jobs.decisions, jobs.panel)
+            "rates differ", lambda: _differs_between_panels(jobs.decisions, jobs.panel)
         )
     panel = _panels(pairs)[design.used]
-    # What the propensity explains is recorded, and so is no cause for doubt.
+    # What the propensity explains is recorded, so only its residual can show a shared cause.
     decisions_differ = solution.model.once(
-        "decisions differ", lambda: differs_between_panels(weights.a - weights.p, panel)
+        "decisions differ", lambda: _differs_between_panels(weights.a - weights.p, panel)
     )
-    return decisions_differ and differs_between_panels(design.observed(outcome), panel)
+    return decisions_differ and _differs_between_panels(design.observed(outcome), panel)
 
 
 def contradicted_probability(design: Design, weights: PairWeights) -> list[str]:
@@ -97,7 +97,7 @@ def contradicted_probability(design: Design, weights: PairWeights) -> list[str]:
     ]
 
 
-def _predictive_terms(design: Design, surprise: np.ndarray) -> list[str]:
+def _predictive_terms(design: Design, residual: np.ndarray) -> list[str]:
     """A warning if an adjusted term tells more of the decision than its known probability does."""
     pairs = design.pairs
     columns = {column.key: column for column in design.covariates if column.parts}
@@ -106,7 +106,7 @@ def _predictive_terms(design: Design, surprise: np.ndarray) -> list[str]:
     predictive = [
         column.term
         for column in columns.values()
-        if abs(association(surprise, raw([column], first)[:, 0], panel)) > limit
+        if abs(association(residual, raw([column], first)[:, 0], panel)) > limit
     ]
     if earlier := [term for term in predictive if term not in pairs.timing.following]:
         return [
@@ -137,7 +137,7 @@ def left_out_by_other_jobs(jobs: Jobs) -> str:
 
 
 def omitted_history(solution: LagSolution, weights: PairWeights) -> int:
-    """How many decisions back is one that no model holds, yet predicts both; 0 if none does."""
+    """How far back is a decision that is in no model, yet predicts decision and outcome, or 0."""
     design = solution.design
     panel = _panels(design.pairs)[design.used]
 

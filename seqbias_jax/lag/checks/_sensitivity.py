@@ -14,7 +14,7 @@ from seqbias_jax.inference import Wald
 from seqbias_jax.lag.fitting import LagSolution, Model, spread_of
 
 _POINTS = 21  # of the default table
-_MARGIN = 1.5  # that table's reach, over the furthest point of interest
+_MARGIN = 1.5  # that table's largest c, as a multiple of the tipping or null point
 _FURTHEST = 2.0**20  # standard errors; a zero beyond this means that c does not move the term
 _BRACKETS = 1.25 * 2.0 ** np.arange(6)  # multiples of the linear guess, at which a zero is sought
 _TOLERANCE = 1e-9  # of that bracket

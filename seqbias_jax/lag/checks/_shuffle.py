@@ -143,6 +143,6 @@ def shuffle_test(
 
 
 def _permutation(jobs: Jobs, seed: int, number: int) -> np.ndarray:
-    """Sorts by the panel, in the high bits, and then at random. A seed must keep its shuffles."""
+    """Sort by panel (the high bits), then at random. A seed's shuffles must never change."""
     noise = np.random.default_rng([seed, number]).integers(2**31, size=len(jobs))
     return np.argsort((jobs.panel.astype(np.int64) << 31) | noise)

@@ -21,27 +21,28 @@ from seqbias_jax.lag.fitting import Counts, Design, EstimatorFacts, LagSolution,
 FEWEST_EFFECTIVE_UNITS = 25
 _FEWEST_EFFECTIVE_PAIRS = 30  # under one decision
 FEWEST_EVENTS = 10
-_FEWEST_IF_CORRECTED = 10  # effective units, for a correction whose reference counts them all
+_FEWEST_IF_CORRECTED = 10  # effective units, if a correction's t reference counts all units
 _LEAST_SHARE_IF_CORRECTED = 1 / 3  # of all the units, where that is fewer
 _ALMOST_NO_EVENTS = 5  # under which no correction helps
 _ONE_UNIT = 1.5  # effective units
 ARMS = ("untreated", "treated")
 
-ByArm = dict[str, Sequence[float]]  # some columns of `Diagnostics.arms`
+_ByArm = dict[str, Sequence[float]]  # some columns of `Diagnostics.arms`
 LARGE_WEIGHT = 50.0
 LEAST_EFFECTIVE = 0.25  # of the pairs
-_LARGE_UNSEEN = 30.0  # a pair that would weigh this much all but never gets the other decision
-_MOST_STARVED = 0.01  # the share of such pairs
+# A pair that would weigh this much under the other decision almost never gets that decision.
+_LARGE_OTHER_WEIGHT = 30.0
+_MOST_ONE_SIDED = 0.01  # the share of such pairs that is allowed
 _MOST_LEVERAGE = 0.9  # of one unit, in some direction
 _ROUNDING = 1e-14  # of the largest eigenvalue
 _EXACT_FIT = 1e-13  # a standard error, as a share of the size that effects have
 
 
 class Examined(NamedTuple):
-    """All that looking over one solution has found."""
+    """What `examine` finds in one solution."""
 
     counts: Counts
-    found: EstimatorFacts
+    estimator_facts: EstimatorFacts
     warnings: list[str]
 
 
@@ -51,7 +52,7 @@ class _Sizes(NamedTuple):
     pairs: np.ndarray  # under each decision
     effective_pairs: np.ndarray  # the same, allowing for their weights
     effective_size: float  # of both together
-    effective_units: np.ndarray  # for each column of the estimator's shares
+    effective_units: np.ndarray  # for each column of the estimator's linear weights
 
 
 def examine(solutions: Sequence[LagSolution]) -> list[Examined]:
@@ -61,14 +62,14 @@ def examine(solutions: Sequence[LagSolution]) -> list[Examined]:
     a = design.pairs.decision[: len(design.pairs)][design.used]
     arms = np.stack([1 - a, a])
     sizes = _sizes(solutions[0], arms)
-    # A user's own β need not match the columns of f, from which the shares were made.
+    # A user's own β need not match the columns of f, from which the linear weights come.
     units = sizes.effective_units.tolist() if len(sizes.effective_units) == len(terms) else []
     too_small = (
         _lone_terms(terms, sizes.effective_units)
         or _few_pairs(design, sizes.pairs, sizes.effective_pairs)
         or _few_units(design, terms, sizes.effective_units)
     )
-    by_arm: ByArm = {
+    by_arm: _ByArm = {
         "pairs": sizes.pairs.astype(int).tolist(),
         "effective_sample_size": sizes.effective_pairs.tolist(),
     }
@@ -93,24 +94,24 @@ def examine(solutions: Sequence[LagSolution]) -> list[Examined]:
 
 def _sizes(solution: LagSolution, arms: np.ndarray) -> _Sizes:
     design = solution.design
-    shares, weights = solution.model.estimator.linear_weights(solution)
-    units = _effective_units(shares, design.pairs.unit[design.used])
+    linear_weights, weights = solution.model.estimator.linear_weights(solution)
+    units = _effective_units(linear_weights, design.pairs.unit[design.used])
     counts, mass, squares = total(np.stack([arms.sum(axis=1), arms @ weights, arms @ weights**2]))
     with np.errstate(invalid="ignore"):
         effective = np.nan_to_num(mass**2 / squares)
     return _Sizes(counts, effective, float(mass.sum() ** 2 / squares.sum()), units)
 
 
-def _effective_units(shares: np.ndarray, unit: np.ndarray) -> np.ndarray:
+def _effective_units(linear_weights: np.ndarray, unit: np.ndarray) -> np.ndarray:
     """(Σγᵢ)²/Σγᵢ², with γᵢ unit i's part of a term's variance if all pairs are equally noisy."""
     starts = np.flatnonzero(np.diff(unit, prepend=-1))
-    parts = concatenated(np.add.reduceat(shares**2, starts))
+    parts = concatenated(np.add.reduceat(linear_weights**2, starts))
     parts /= parts.sum(axis=0)
     return 1 / (parts**2).sum(axis=0)
 
 
 def _chosen(names: Sequence[str], which: np.ndarray) -> Sequence[str]:
-    """Some of the terms, or all of them if they are not the columns of the shares."""
+    """Some of the terms, or all of them if they are not the linear weights' columns."""
     return list(compress(names, which)) if len(names) == len(which) else names
 
 
@@ -123,7 +124,7 @@ def _lone_terms(names: Sequence[str], units: np.ndarray) -> list[str]:
 def _few_units(design: Design, names: Sequence[str], units: np.ndarray) -> list[str]:
     correction, count = design.options.correction, len(design.pairs.unit_ids)
     if correction == RECOMMENDED_CORRECTION or (correction is None and count < FEW_UNITS):
-        return []  # it allows for them, or the plain count has been warned of
+        return []  # the correction allows for few units, or `check_units` has warned already
     least: float = FEWEST_EFFECTIVE_UNITS
     if correction is not None:
         least = min(_FEWEST_IF_CORRECTED, _LEAST_SHARE_IF_CORRECTED * count)
@@ -149,7 +150,9 @@ def _few_pairs(design: Design, counts: np.ndarray, sizes: np.ndarray) -> list[st
     ]
 
 
-def _missing_by_arm(solution: LagSolution, a: np.ndarray, y: np.ndarray) -> tuple[ByArm, list[str]]:
+def _missing_by_arm(
+    solution: LagSolution, a: np.ndarray, y: np.ndarray
+) -> tuple[_ByArm, list[str]]:
     """The share of each decision's pairs that lack a value, and a warning if the two differ."""
     design, lost = solution.design, solution.pairs.incomplete
     jobs, unseen = design.pairs.jobs, np.isnan(y)
@@ -160,7 +163,7 @@ def _missing_by_arm(solution: LagSolution, a: np.ndarray, y: np.ndarray) -> tupl
     lacks = np.append(unseen, np.ones(len(lost)))
     counts, lacking = total(np.stack([np.bincount(a.astype(int), x, 2) for x in (None, lacks)]))
     shares = lacking / counts
-    table: ByArm = {"missing": shares.tolist()}
+    table: _ByArm = {"missing": shares.tolist()}
     panel = jobs.panel[np.append(design.pairs.first[design.used], lost)]
     score = association(a - counts[1] / counts.sum(), lacks, panel)
     # An estimator that keeps such pairs has a model of why they lack their outcome.
@@ -174,15 +177,15 @@ def _missing_by_arm(solution: LagSolution, a: np.ndarray, y: np.ndarray) -> tupl
     ]
 
 
-def _outcome_by_arm(name: str, y: np.ndarray, arms: np.ndarray) -> tuple[ByArm, list[str]]:
-    """Its mean and events under each decision, and a warning if those are too few."""
+def _outcome_by_arm(name: str, y: np.ndarray, arms: np.ndarray) -> tuple[_ByArm, list[str]]:
+    """The outcome's mean and events under each decision, and a warning if those are too few."""
     if not (seen := np.isfinite(y)).all():
         y, arms = y[seen], arms[:, seen]
     low, high = extremes(y)
     two_valued = everywhere(((y == low) | (y == high)).all())
     no_event = low if two_valued else 0
     counts, sums, events = total(np.stack([arms.sum(axis=1), arms @ y, arms @ (y != no_event)]))
-    table: ByArm = {"outcome_mean": (sums / np.maximum(counts, 1)).tolist()}
+    table: _ByArm = {"outcome_mean": (sums / np.maximum(counts, 1)).tolist()}
     rare = {"is not 0": events}
     if two_valued:
         table["events"] = events.astype(int).tolist()
@@ -213,15 +216,15 @@ def examine_weights(weights: PairWeights) -> WeightFindings:
     def sums_and_maxima(rows: slice) -> tuple[list[float], list[float]]:
         some = weights.part(rows)
         w = some.w
-        sums = [len(w), w.sum(), w @ w, int(np.count_nonzero(some.unseen > _LARGE_UNSEEN))]
+        sums = [len(w), w.sum(), w @ w, int(np.count_nonzero(some.unseen > _LARGE_OTHER_WEIGHT))]
         return sums, [w.max(initial=0), some.p.max(initial=0), -some.p.min(initial=1)]
 
     blocks = in_blocks(sums_and_maxima, len(weights.a))
-    count, mass, squares, starved = total(np.sum([sums for sums, _ in blocks], axis=0))
+    count, mass, squares, one_sided = total(np.sum([sums for sums, _ in blocks], axis=0))
     largest, high, minus_low = concatenated([maxima for _, maxima in blocks]).max(axis=0).tolist()
     low, effective = -minus_low, mass**2 / squares
     is_even = largest <= LARGE_WEIGHT and effective >= LEAST_EFFECTIVE * count
-    if is_even and starved <= _MOST_STARVED * count:
+    if is_even and one_sided <= _MOST_ONE_SIDED * count:
         return WeightFindings(largest, (low, high), [])
     warning = (
         f"Some propensities are close to 0 or 1 (from {low:.2g} to {high:.6g}). "

@@ -1,4 +1,4 @@
-"""Each decision maker's own effect."""
+"""`GroupEffects`, and the checks that a cell and its groups can give one."""
 
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
@@ -76,7 +76,7 @@ class GroupEffects(Stored):
         return pd.DataFrame(columns, copy=True)
 
     def summary(self) -> Summary:
-        """The groups' effects, their spread, those left out and any doubts, as text or HTML."""
+        """The groups' effects, their spread, those left out and any warnings, as text or HTML."""
         return self._summary(with_warnings=True)
 
     def _summary(self, with_warnings: bool) -> Summary:
@@ -177,12 +177,14 @@ def effect_by(cell: Cell, columns: ColumnNames) -> GroupEffects:
     _check_count(groups, int(kept.sum()), left_out)
 
     estimator = solution.model.estimator
-    shares = estimator.linear_weights(solution).of_terms[:, 0]
-    sums = GroupSums.of(shares, estimator.residuals(solution), panel, new_code[groups.of_panel])
+    linear_weights = estimator.linear_weights(solution).of_terms[:, 0]
+    sums = GroupSums.of(
+        linear_weights, estimator.residuals(solution), panel, new_code[groups.of_panel]
+    )
     _check_sizes(groups, sums.pairs)
     overall = float(cell.estimates.beta[0])
     shrunk = shrink(overall, sums)
-    notes = [*groups.notes, *_ungrouped(groups, panel), *_doubts_of_fit(cell)]
+    notes = [*groups.notes, *_ungrouped(groups, panel), *_does_not_apply(cell)]
     for note in notes:
         warn(note)
     return GroupEffects(
@@ -235,7 +237,7 @@ def _usable_groups(
 ) -> tuple[np.ndarray, dict[str, int]]:
     """Which groups have an effect of their own to estimate, and a count of the rest by cause."""
     pairs, size = solution.design.pairs, len(groups.ids) + 1
-    group = groups.of_panel[panel] + 1  # so that pairs in none are counted first, and cut off
+    group = groups.of_panel[panel] + 1  # pairs in no group go in bin 0, which is dropped
     count = np.bincount(group, minlength=size)[1:]
     treated = np.bincount(group, pairs.decision[: len(pairs)], size)[1:]
     varies = (treated > 0) & (treated < count)
@@ -272,9 +274,9 @@ def _ungrouped(groups: PanelGroups, panel: np.ndarray) -> list[str]:
     ]
 
 
-def _doubts_of_fit(cell: Cell) -> list[str]:
-    found = cell.facts.found
-    reason = found.inapplicable or ("its instruments are weak" if found.weak_terms else "")
+def _does_not_apply(cell: Cell) -> list[str]:
+    findings = cell.facts.found
+    reason = findings.inapplicable or ("its instruments are weak" if findings.weak_terms else "")
     if not reason:
         return []
     return [

@@ -1,7 +1,7 @@
-"""From each pair's part in an estimate to each group's own effect. docs/decision-makers.md has why.
+"""Empirical Bayes estimates of each group's effect. docs/decision-makers.md has the reasoning.
 
-The estimate is β = Σ w·y, and e is the residual. A group whose effect is β + δ has Σ w·e of about
-δ·H, where H is its share of Σ w².
+The estimate is β = Σ w·y, with linear weights w, and e is the residual. A group whose effect is
+β + δ has Σ w·e of about δ·H, where H is its share of Σ w².
 """
 
 from typing import NamedTuple, Self
@@ -12,18 +12,18 @@ from scipy import special
 # A group with fewer pairs can have a tiny Σ (w·e)² by chance, and would then pass for precise.
 FEW_PAIRS = 30
 FEWEST_GROUPS = 4  # the errors' allowance for an estimated spread divides by this less 3
-_ROUNDS = 200  # of the restricted likelihood's fixed point, which costs next to nothing
+_ROUNDS = 200  # of the fixed-point iteration for the restricted likelihood (REML)
 
 
 class GroupSums(NamedTuple):
-    """Each has an entry for each group."""
+    """Sums over each group's pairs. Every field has an entry for each group."""
 
     pairs: np.ndarray
     score: np.ndarray  # S = Σ w·e
     noise: np.ndarray  # V = Σ (w·e)², which is S's variance if the effects are all alike
     share: np.ndarray  # H
-    signal: np.ndarray  # q: S² less what chance puts in it
-    reach: np.ndarray  # D, so that q is about τ²·D
+    signal: np.ndarray  # q: S² less the part that noise explains
+    signal_scale: np.ndarray  # D, so that q is about τ²·D
 
     @classmethod
     def of(cls, w: np.ndarray, e: np.ndarray, panel: np.ndarray, group: np.ndarray) -> Self:
@@ -37,11 +37,11 @@ class GroupSums(NamedTuple):
 
         pairs, score, noise, share = map(summed, (n, s, v, h))
         noise = np.where(pairs < FEW_PAIRS, np.maximum(noise, share * v.sum() / h.sum()), noise)
-        # Products across a group's panels hold nothing of any one panel's noise, whatever its form.
+        # Panels are independent, so products of two panels' scores are free of noise on average.
         has_several = summed(n > 0) > 1
         signal = score**2 - np.where(has_several, summed(s**2), noise * (1 - share))
-        reach = share**2 - np.where(has_several, summed(h**2), 0)
-        return cls(pairs.astype(np.int64), score, noise, share, signal, reach)
+        signal_scale = share**2 - np.where(has_several, summed(h**2), 0)
+        return cls(pairs.astype(np.int64), score, noise, share, signal, signal_scale)
 
 
 class Shrunk(NamedTuple):
@@ -75,27 +75,27 @@ def shrink(beta: float, sums: GroupSums) -> Shrunk:
         population = _by_size(beta, sums)
     departure = raw - population.mean
 
-    def trust(spread_squared: float) -> np.ndarray:
+    def reliability(spread_squared: float) -> np.ndarray:
         """K, the share of its own departure from the mean that a group keeps."""
         return spread_squared / (spread_squared + raw_variance)
 
     def variance(spread_squared: float) -> np.ndarray:
-        doubt = 1 - trust(spread_squared)
+        shrinkage = 1 - reliability(spread_squared)
         from_spread = 2 / (count - 3) * departure**2
-        return doubt * spread_squared + doubt**2 * (population.mean_variance + from_spread)
+        return shrinkage * spread_squared + shrinkage**2 * (population.mean_variance + from_spread)
 
     estimated = max(0.0, population.variance)
     # An estimate of τ² that is small by chance would make every interval too short at once. So
     # the intervals take its mean over all the values that the data allow.
     plausible = _mean_above_zero(population.variance, population.variance_error)
-    overshrunk = (trust(plausible) - trust(estimated)) * departure
+    overshrunk = (reliability(plausible) - reliability(estimated)) * departure
     for_intervals = np.maximum(variance(plausible) + overshrunk**2, variance(estimated))
     return Shrunk(
         spread=float(np.sqrt(estimated)),
         p_value=float(special.chdtrc(count - 1, (sums.score**2 / sums.noise).sum())),
         raw=raw,
         raw_error=np.sqrt(raw_variance),
-        estimate=population.mean + trust(estimated) * departure,
+        estimate=population.mean + reliability(estimated) * departure,
         error=np.sqrt(variance(estimated)),
         interval_error=np.sqrt(for_intervals),
     )
@@ -108,15 +108,16 @@ def _is_dominated(share: np.ndarray) -> bool:
 
 
 def _by_size(beta: float, sums: GroupSums) -> _Population:
-    _, score, noise, share, signal, reach = sums
-    information = reach @ (1 - share)
+    """By the method of moments, with β as the mean."""
+    _, score, noise, share, signal, signal_scale = sums
+    information = signal_scale @ (1 - share)
     variance = signal.sum() / information
     error = np.sqrt(2 * ((noise + max(0.0, variance) * share**2) ** 2).sum()) / information
     return _Population(beta, len(score) / (len(score) - 1) * (score @ score), variance, error)
 
 
 def _by_precision(raw: np.ndarray, raw_variance: np.ndarray) -> _Population:
-    """As in a meta-analysis. β is then little but the largest group's effect, and no mean."""
+    """As in a random-effects meta-analysis, for when β is mostly the largest group's effect."""
     variance = raw.var()
     for _ in range(_ROUNDS):
         precision = 1 / (raw_variance + max(0.0, variance))
@@ -128,6 +129,6 @@ def _by_precision(raw: np.ndarray, raw_variance: np.ndarray) -> _Population:
     return _Population(mean, 1 / precision.sum(), variance, np.sqrt(2 / (informative**2).sum()))
 
 
-def _mean_above_zero(mean: float, deviation: float) -> float:
-    """Of a normal distribution that is cut off at zero."""
-    return mean + deviation * np.sqrt(2 / np.pi) / special.erfcx(-mean / deviation / np.sqrt(2))
+def _mean_above_zero(mean: float, sd: float) -> float:
+    """The mean of a normal distribution that is truncated below at zero."""
+    return mean + sd * np.sqrt(2 / np.pi) / special.erfcx(-mean / sd / np.sqrt(2))

@@ -22,16 +22,16 @@ from seqbias_jax.lag.estimators import Drift, WithinPanel, description_of, estim
 from seqbias_jax.lag.fitting import Estimator, LagSolution, Options
 from seqbias_jax.lag.shared_cause._test import Result, SharedCauseTest
 
-_MOST_HISTORY = 6  # with three, an effect that halves at each job still biases the test
-_JOBS_FOR_EACH = 6  # a panel must be this long for each earlier decision to be affordable
+_MOST_HISTORY = 6  # earlier decisions; with 3, an effect that halves at each job biases the test
+_JOBS_FOR_EACH = 6  # one earlier decision is added for every so many jobs in a panel
 
 Fitted = Mapping[Estimand, Cell | SeqbiasError]  # each cell, or why it failed
 # Fits estimands with an estimator, on the jobs of the result that is tested.
 Refit = Callable[[Estimator, Sequence[Estimand]], Fitted]
-_USELESS = 10  # times the pooled estimate's error, beyond which an adjusted one checks nothing
+_MOST_ERROR_RATIO = 10  # of an adjusted estimate to the pooled one; beyond it, it is not used
 
 
-class Rivals(NamedTuple):
+class _ComparisonFits(NamedTuple):
     """Each estimator's fits of the tested cells."""
 
     pooled: Fitted
@@ -50,11 +50,13 @@ def compare(
     """The test of a fit or a grid. `gathered` makes a result of that kind from refitted cells."""
     cells = cells_of(tested)
     with quiet_blas(), cells[0].estimator.options.placement.in_step():
-        return _test_of(tested, rival_fits(cells, window, drift, refit), gathered)
+        return _test_of(tested, _comparison_fits(cells, window, drift, refit), gathered)
 
 
-def rival_fits(cells: Sequence[Cell], window: int | None, drift: bool, refit: Refit) -> Rivals:
-    """Those that `cells` already are, and the others made with the same keywords."""
+def _comparison_fits(
+    cells: Sequence[Cell], window: int | None, drift: bool, refit: Refit
+) -> _ComparisonFits:
+    """Fit the cells by each estimator, with the same keywords. Their own fits are reused."""
     estimator = cells[0].estimator
     options = _shared_options(estimator)
     within_options = options.changed(
@@ -74,18 +76,18 @@ def rival_fits(cells: Sequence[Cell], window: int | None, drift: bool, refit: Re
         within |= refit(WithinPanel(with_history, names_redundant_columns=False), some)
 
     if not drift:
-        return Rivals(pooled, within, {}, "it was skipped, as was asked")
+        return _ComparisonFits(pooled, within, {}, "it was skipped, as was asked")
     if isinstance(estimator, Drift):
-        return Rivals(pooled, within, tested, "")
+        return _ComparisonFits(pooled, within, tested, "")
     try:
         drifting = Drift(options.changed(estimator=Drift.name), names_redundant_columns=False)
     except SpecificationError as refusal:
-        return Rivals(pooled, within, {}, f"it was refused. {refusal}")
-    return Rivals(pooled, within, refit(drifting, estimands), "")
+        return _ComparisonFits(pooled, within, {}, f"it was refused. {refusal}")
+    return _ComparisonFits(pooled, within, refit(drifting, estimands), "")
 
 
 def _shared_options(estimator: Estimator) -> Options:
-    """What both adjusted fits take: the baseline with the propensity's terms, and no models."""
+    """The options of both adjusted fits, in which the propensity's terms join the baseline."""
     options = estimator.options
     if reason := description_of(estimator.title).why_not_comparable(options):
         raise SpecificationError(f"The test for a shared cause does not apply: {reason}")
@@ -104,7 +106,7 @@ def _shared_options(estimator: Estimator) -> Options:
 
 
 def _pooled(estimator: Estimator) -> Estimator | None:
-    """The pooled estimator of differences to compare, or None if this is one."""
+    """The pooled estimator with the identity link, or None if `estimator` is that already."""
     options = estimator.options
     if isinstance(estimator, WithinPanel | Drift):
         default = OptionValues.estimator
@@ -115,7 +117,10 @@ def _pooled(estimator: Estimator) -> Estimator | None:
 
 
 def _with_history(baseline: str, solution: LagSolution) -> str:
-    """Without some history, the within-panel fit takes a lingering effect for a shared cause."""
+    """The baseline with earlier decisions added, as many as the panels' length allows.
+
+    Without them, the within-panel fit mistakes an effect that lasts for a shared cause.
+    """
     jobs = solution.pairs.jobs
     # The median pair's panel length, from counts that several processes can add up.
     longest = _MOST_HISTORY * _JOBS_FOR_EACH
@@ -130,13 +135,13 @@ def _with_history(baseline: str, solution: LagSolution) -> str:
 
 
 def _test_of(
-    tested: Result, rivals: Rivals, gathered: Callable[[Fitted], Result | None]
+    tested: Result, fits: _ComparisonFits, gathered: Callable[[Fitted], Result | None]
 ) -> SharedCauseTest[Result]:
     cells = cells_of(tested)
-    pooled, within, drift = (_with_the_same_terms(cells, fitted) for fitted in rivals[:3])
+    pooled, within, drift = (_with_the_same_terms(cells, fitted) for fitted in fits[:3])
     against_within = _differences(cells, pooled, within)
     reasons = [
-        [reason for cell in cells for reason in _reasons(cell, fitted, pooled, rivals.why_no_drift)]
+        [reason for cell in cells for reason in _reasons(cell, fitted, pooled, fits.why_no_drift)]
         for fitted in (pooled, within, drift)
     ]
 
@@ -155,13 +160,13 @@ def _test_of(
         _drift_p=_differences(cells, pooled, drift).pvalues(),
         _between_p=_differences(cells, within, drift).pvalues(),
         _reasons=reasons,
-        _tried_drift=not rivals.why_no_drift,
+        _tried_drift=not fits.why_no_drift,
         _uses_drift_p=np.array([bool(reason) for reason in reasons[1]]),
     )
 
 
 def _with_the_same_terms(cells: Sequence[Cell], fitted: Fitted) -> Fitted:
-    """A fit that uses other pairs may lack a level of a moderator, or have one more."""
+    """Count a fit with other terms as failed. On other pairs, a moderator's levels may differ."""
     checked = dict(fitted)
     for cell in cells:
         fit = _fit_of(fitted, cell)
@@ -187,7 +192,7 @@ def _differences(cells: Sequence[Cell], first: Fitted, second: Fitted) -> Wald:
     estimates, blocks, dfs = [], [], []
     for cell, (one, other) in zip(cells, both, strict=True):
         size = len(cell.terms)
-        block = np.zeros((n_units, size))  # a unit that one fit lacks has no share in its error
+        block = np.zeros((n_units, size))  # a unit has no influence on a fit that did not use it
         if one is None or other is None:
             estimate = df = np.full(size, np.nan)
             block[:] = np.nan
@@ -203,7 +208,7 @@ def _differences(cells: Sequence[Cell], first: Fitted, second: Fitted) -> Wald:
 
 
 def _reasons(cell: Cell, fitted: Fitted, pooled: Fitted, untried: str) -> Iterator[str]:
-    """For each of a cell's terms, why one rival's estimate does not apply, or else nothing."""
+    """For each of a cell's terms, why one estimator's estimate does not apply, or else nothing."""
     fit, reference = fitted.get(cell.estimand), _fit_of(pooled, cell)
     for place, term in enumerate(cell.terms):
         if fit is None:
@@ -214,7 +219,10 @@ def _reasons(cell: Cell, fitted: Fitted, pooled: Fitted, untried: str) -> Iterat
             yield fit.facts.found.inapplicable
         elif term in fit.facts.found.weak_terms:
             yield "its instruments are weak"
-        elif reference is not None and fit.errors[place] > _USELESS * reference.errors[place]:
+        elif (
+            reference is not None
+            and fit.errors[place] > _MOST_ERROR_RATIO * reference.errors[place]
+        ):
             yield "its standard error is over ten times the pooled estimate's"
         else:
             yield ""

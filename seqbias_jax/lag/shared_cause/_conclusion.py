@@ -36,8 +36,8 @@ class Estimate(NamedTuple):
     reason: str  # why it does not apply, as a clause; empty if it does
 
     def interval(self, alpha: float = LEVEL, widening: float = 1.0) -> tuple[float, float]:
-        reach = -special.stdtrit(self.df, alpha / 2) * widening * self.error
-        return self.value - reach, self.value + reach
+        margin = -special.stdtrit(self.df, alpha / 2) * widening * self.error
+        return self.value - margin, self.value + margin
 
 
 @dataclass(frozen=True)
@@ -47,10 +47,10 @@ class Comparison:
     pooled: Estimate
     within: Estimate
     drift: Estimate
-    within_p: float  # against the pooled one
-    drift_p: float  # the same
+    within_p: float  # of the within-panel estimate against the pooled one
+    drift_p: float  # of the drift one against the pooled one
     between_p: float  # of the within-panel one against the drift one
-    tried_drift: bool  # False if that fit was skipped or refused, so that the data had no say
+    tried_drift: bool  # False if the drift fit was skipped, or its keywords were refused
     # A report allows for its number of comparisons with these two.
     differ_level: float = LEVEL
     widening: float = 1.0  # of each interval
@@ -61,7 +61,7 @@ class Comparison:
 
     @property
     def adjusted(self) -> list[Estimate]:
-        """Those that allow for a shared cause, and apply."""
+        """The estimates that allow for a shared cause, and apply."""
         return [each for each in (self.within, self.drift) if not each.reason]
 
     @property
@@ -77,7 +77,7 @@ class Comparison:
 
     @property
     def pooled_differs(self) -> bool:
-        """From an adjusted estimate."""
+        """Whether the pooled estimate differs from an adjusted one by more than chance."""
         against = (self.within, self.within_p), (self.drift, self.drift_p)
         return any(not each.reason and p < self.differ_level for each, p in against)
 
@@ -142,10 +142,10 @@ class Comparison:
         match self.conclusion:
             case "supported":
                 size = span(values[0], values[-1])
-                found = f"the estimate is {size}, with an interval of {left}"
+                clause = f"the estimate is {size}, with an interval of {left}"
                 if len(adjusted) > 1:
-                    found = f"the estimates are {size}, and their intervals reach from {left}"
-                yield f"{'Then' if self.is_reversed else 'Allowing for such a cause,'} {found}."
+                    clause = f"the estimates are {size}, and their intervals reach from {left}"
+                yield f"{'Then' if self.is_reversed else 'Allowing for such a cause,'} {clause}."
                 if self._adjusted_differ:
                     yield "The two differ by more than chance, so the effect's size is uncertain."
                 if self.pooled_differs and not self.is_reversed:

@@ -1,4 +1,4 @@
-"""The test for a shared cause: does an estimate survive allowing for what a panel's jobs share?"""
+"""`SharedCauseTest`: does an estimate survive allowing for what a panel's jobs share?"""
 
 from collections.abc import Iterator, Sequence
 from typing import Generic, NamedTuple, TypeVar
@@ -12,7 +12,7 @@ from seqbias_jax._stored import Stored
 from seqbias_jax.inference import Summary, Wald
 from seqbias_jax.lag.cell import FAMILIES, Cell, LagResult, cells_of
 from seqbias_jax.lag.shared_cause._conclusion import Comparison, Estimate
-from seqbias_jax.lag.summary import history_remark
+from seqbias_jax.lag.summary import history_note
 
 Result = TypeVar("Result", bound=LagResult)  # a `LagEffect`, or a `LagEffects`
 
@@ -45,13 +45,13 @@ class SharedCauseTest(Stored, Generic[Result]):
     _tested: Result
     _pooled: Result | None  # the same, unless that is an adjusted fit or has a link
     _difference: np.ndarray  # pooled minus within-panel
-    _deviations: np.ndarray  # of that difference, units × terms
+    _deviations: np.ndarray  # the influence on that difference, units × terms
     _df: np.ndarray
     _drift_p: np.ndarray  # of pooled minus drift
     _between_p: np.ndarray  # of within-panel minus drift
     _reasons: Sequence[Sequence[str]]  # for each of `FAMILIES` and each term, as in `Estimate`
     _tried_drift: bool
-    _uses_drift_p: np.ndarray  # for each term, whether `p_value` is that
+    _uses_drift_p: np.ndarray  # for each term, whether `p_value` is `_drift_p`
 
     @property
     def _wald(self) -> Wald:
@@ -68,13 +68,13 @@ class SharedCauseTest(Stored, Generic[Result]):
     @property
     def _terms(self) -> list[ComparedTerm]:
         keys = [(cell.estimand, term) for cell in cells_of(self._tested) for term in cell.terms]
-        found = [_numbers(fit) for fit in self._fits]
+        by_family = [_numbers(fit) for fit in self._fits]
         p_values = zip(self._wald.pvalues(), self._drift_p, self._between_p, strict=True)
         terms = []
         for row, (key, three_p) in enumerate(zip(keys, p_values, strict=True)):
             pooled, within, drift = (
                 Estimate(name, *numbers.get(key, (np.nan, np.nan, np.nan)), reasons[row])
-                for name, numbers, reasons in zip(FAMILIES, found, self._reasons, strict=True)
+                for name, numbers, reasons in zip(FAMILIES, by_family, self._reasons, strict=True)
             )
             comparison = Comparison(pooled, within, drift, *three_p, self._tried_drift)
             terms.append(ComparedTerm(*key, comparison))
@@ -141,7 +141,7 @@ class SharedCauseTest(Stored, Generic[Result]):
         labels = [", ".join(f"{k} {v}" for k, v in row.items()) for row in table.to_dict("records")]
         leads = [f"For {label}: " if len(labels) > 1 else "" for label in labels]
         rows = [term.comparison for term in self._terms]
-        # A stored test's within-panel estimate was never checked, and still keeps its number.
+        # An old pickle's within-panel estimate has a reason (it was never checked), yet is shown.
         unused = [[bool(reason) for reason in reasons] for reasons in self._reasons]
         unused[1] = self._uses_drift_p.tolist()
         for place, name in enumerate(FAMILIES):
@@ -156,7 +156,7 @@ class SharedCauseTest(Stored, Generic[Result]):
             for lead, row in zip(leads, rows, strict=True)
         ]
         for cell in _cells(self.drift):
-            notes += [f"In the drift fit: {x}" for x in history_remark(cell.facts)]
+            notes += [f"In the drift fit: {x}" for x in history_note(cell.facts)]
         opening = "Test for a shared cause: each estimate, with its standard error."
         if cells_of(self._tested)[0].options.is_set("link"):
             opening += f" {ON_DIFFERENCES}"
@@ -198,7 +198,7 @@ def _numbers(result: LagResult | None) -> dict[tuple[Estimand, str], tuple[float
     return numbers
 
 
-# What other parts may know of a test.
+# What other modules may know of a test.
 
 
 def tested_result(test: SharedCauseTest[Result]) -> Result:

@@ -103,7 +103,7 @@ class Analysis:
         return [cell for cell in self.cells if question_of(cell) == question]
 
     @cached_property
-    def owners(self) -> list[Cell]:
+    def row_cells(self) -> list[Cell]:
         """The cell of each row of `tidy`."""
         return [cell for cell in self.cells for _ in cell.terms]
 
@@ -111,9 +111,9 @@ class Analysis:
     def words(self) -> Labels:
         return Labels(self.labels, {cell.estimand.lag for cell in self.cells}, self.nouns)
 
-    def say(self, text: str, *own_words: object) -> str:
+    def say(self, text: str, *verbatim: object) -> str:
         """Our text in the reader's nouns."""
-        return self.nouns.say(text, *own_words)
+        return self.nouns.say(text, *verbatim)
 
     @property
     def interval_name(self) -> str:
@@ -121,13 +121,13 @@ class Analysis:
 
     @cached_property
     def adjusted(self) -> pd.DataFrame:
-        """`tidy`, allowing for all the parameters at once, which takes a simulation."""
+        """`tidy(simultaneous=True)`, which is cached because it takes a simulation."""
         return self.result.tidy(simultaneous=True)
 
     def rows_of(self, cell: Cell) -> pd.DataFrame:
         """A cell's rows of `tidy`, adjusted for the whole grid if that was asked for."""
         table = self.adjusted if self.simultaneous else self.result.tidy()
-        return table[[owner == cell for owner in self.owners]]
+        return table[[owner == cell for owner in self.row_cells]]
 
     @property
     def failures(self) -> list[Failure]:
@@ -149,12 +149,12 @@ class Analysis:
             return []
         clear = (self.adjusted["term"] != "Intercept") & (self.adjusted["p_value"] < LEVEL)
         # Without an intercept, a term is a level's own effect and not a slope.
-        cells = (cell for cell in compress(self.owners, clear) if "Intercept" in cell.terms)
+        cells = (cell for cell in compress(self.row_cells, clear) if "Intercept" in cell.terms)
         return list(dict.fromkeys(cells))
 
     @property
     def shuffles(self) -> int:
-        """Each shuffle of a drift fit takes as long as many of another, so none is made unasked."""
+        """How many to make. A drift fit is slow to repeat, so by default it gets none."""
         if self.shuffles_asked is not None:
             return self.shuffles_asked
         return 0 if self.cells[0].family == "drift" else SHUFFLES
@@ -195,23 +195,23 @@ class Analysis:
 
     @cached_property
     def test(self) -> Attempt[SharedCauseTest]:
-        """One test for a shared cause on all of those, whose fits then share their work."""
+        """One test for a shared cause on all the `tested` cells, so that their fits share work."""
         grid = grid_of(self.tested)
         return self._attempt(
             self.tested, lambda: compare_silently(grid, self.window, progress=self.progress)
         )
 
     @cached_property
-    def doubts_of_rivals(self) -> dict[str, list[Cell]]:
+    def comparison_warnings(self) -> dict[str, list[Cell]]:
         """The warnings of the test's fits that are shown, with the cells that each concerns."""
-        doubts = (
+        by_message = (
             {}
             if self.test.value is None
             else comparison_warnings(self.test.value, include_unused=False)
         )
         return {
             note: [cell for cell in self.tested if cell.estimand in estimands]
-            for note, estimands in doubts.items()
+            for note, estimands in by_message.items()
         }
 
     @cached_property
@@ -235,7 +235,7 @@ class Analysis:
         """For each term, allowing for the report's number of them. Empty if there is no test."""
         return self._comparisons.get(cell, [])
 
-    def rival_cell(self, name: str, cell: Cell) -> Cell | None:
+    def comparison_cell(self, name: str, cell: Cell) -> Cell | None:
         """The test's fit of a cell by one of its estimators, if some term of that applies."""
         estimates = (x for comparison in self.comparisons(cell) for x in comparison.applying)
         if self.test.value is None or name not in {estimate.name for estimate in estimates}:
@@ -255,12 +255,12 @@ class Analysis:
         for name in estimators:
             applying = [{x.name for x in each.applying} for each in self.comparisons(cell)]
             if applying and all(name in names for names in applying):
-                return self.rival_cell(name, cell)
+                return self.comparison_cell(name, cell)
         return None
 
     @cached_property
     def by_columns(self) -> list[str]:
-        """A fault in `by` is the caller's, so it is raised and not reported."""
+        """The columns that `by` names. A fault in it is raised, and not written in the report."""
         return [] if self.by is None else group_panels(self.cells[0].jobs, self.by).names
 
     @cached_property
@@ -268,7 +268,7 @@ class Analysis:
         return [self._group(cell) for cell in self.main] if self.by_columns else []
 
     def _group(self, cell: Cell) -> Grouped:
-        """From the main fit if it can give them, and else from the test's, the drift one first."""
+        """Group effects from the main fit if it can, or else the drift or within-panel refit."""
         source: Cell | None = cell
         if cell.family == "pooled" or not self.is_shown(cell):
             source = self.fit_that_applies(cell, ("drift", "within-panel"))
@@ -281,7 +281,7 @@ class Analysis:
         return Grouped(cell, source, effects)
 
     def _attempt(self, cells: Sequence[Cell], check: Callable[[], T]) -> Attempt[T]:
-        """A check that cannot be made is reported, and costs the report nothing else."""
+        """Run a check and collect its warnings. If it fails, keep the reason for the report."""
         with collected_warnings() as said:
             try:
                 return Attempt(check())
@@ -292,7 +292,7 @@ class Analysis:
                     self.check_warnings.setdefault(message, []).extend(cells)
 
     def name(self, cell: Cell) -> str:
-        """What tells a cell from the others."""
+        """A cell's outcome, with the lag and moderators that tell it from the others."""
         name = self.name_of(question_of(cell))
         moderators = self.words.formula(cell.estimand.effect)
         return f"{name}, by {moderators}" if moderators else name

@@ -79,7 +79,9 @@ def _shared_cause(page: Page, analysis: Analysis) -> None:
         rows,
     )
     # Fits with the same baseline share what was found in the decisions.
-    if drift := next(filter(None, (analysis.rival_cell("drift", x) for x in analysis.main)), None):
+    if drift := next(
+        filter(None, (analysis.comparison_cell("drift", x) for x in analysis.main)), None
+    ):
         _, *lines = drift.description.summary_facts(drift.facts, drift.options)
         page.paragraph("The drift estimator found this in the decisions.")
         page.bullets(analysis.say(f"{label}: {text}.") for label, text in lines)
@@ -145,8 +147,13 @@ def _sensitivity(page: Page, analysis: Analysis) -> None:
 
 def _diagnostics(page: Page, analysis: Analysis) -> None:
     page.heading("Diagnostics", 3)
-    measured = {checked: list(gauges(checked, analysis.words)) for checked in analysis.checked}
-    limits = {gauge.name: gauge.limit for each in measured.values() for gauge in each}
+    measured = {
+        checked: list(diagnostics_with_limits(checked, analysis.words))
+        for checked in analysis.checked
+    }
+    limits = {
+        diagnostic.name: diagnostic.limit for each in measured.values() for diagnostic in each
+    }
     rows = [["Outcome", *(f"{name} ({limit})" for name, limit in limits.items())]]
     for checked, each in measured.items():
         texts = {x.name: Flagged(x.value) if x.fault else x.value for x in each}
@@ -164,7 +171,7 @@ def _diagnostics(page: Page, analysis: Analysis) -> None:
     for checked in analysis.checked:
         first_on_its_pairs.setdefault(checked.cell.design.pairs.memory, checked)
     for checked in first_on_its_pairs.values():
-        faulty = any(gauge.fault for gauge in measured[checked])
+        faulty = any(diagnostic.fault for diagnostic in measured[checked])
         if checked.cell.has_propensity and (faulty or checked is analysis.checked[0]):
             _plots(page, analysis, checked)
 
@@ -185,7 +192,7 @@ def _plots(page: Page, analysis: Analysis, checked: Checked) -> None:
         )
 
 
-class Gauge(NamedTuple):
+class Diagnostic(NamedTuple):
     """One diagnostic, as a column of the report's table."""
 
     name: str
@@ -194,36 +201,38 @@ class Gauge(NamedTuple):
     fault: str  # what is wrong, in words, if it is past its limit
 
 
-def gauges(checked: Checked, words: Labels) -> Iterator[Gauge]:
+def diagnostics_with_limits(checked: Checked, words: Labels) -> Iterator[Diagnostic]:
     diagnostics, cell = checked.diagnostics, checked.cell
     units, arms = diagnostics.effective_units.min(), diagnostics.arms
     few = units < FEWEST_EFFECTIVE_UNITS and cell.options.correction != RECOMMENDED_CORRECTION
     fault = "it rests on few independent units" if few else ""
-    yield Gauge("Effective units", f"at least {FEWEST_EFFECTIVE_UNITS}", f"{units:,.0f}", fault)
+    yield Diagnostic(
+        "Effective units", f"at least {FEWEST_EFFECTIVE_UNITS}", f"{units:,.0f}", fault
+    )
     if "events" in arms:
         events = min(arms["events"].min(), (arms["pairs"] - arms["events"]).min())
         fault = "one decision has few events" if events < FEWEST_EVENTS else ""
-        yield Gauge("Fewest events", f"at least {FEWEST_EVENTS}", f"{events:,}", fault)
+        yield Diagnostic("Fewest events", f"at least {FEWEST_EVENTS}", f"{events:,}", fault)
     if cell.has_propensity:
         yield from _of_the_weights(checked, words)
     influence = diagnostics.influence["largest_in_se"].max()
     fault = "one unit has much influence" if influence > _INFLUENTIAL else ""
-    yield Gauge("Largest influence", f"at most {_INFLUENTIAL:.0f}", f"{influence:.2f}", fault)
+    yield Diagnostic("Largest influence", f"at most {_INFLUENTIAL:.0f}", f"{influence:.2f}", fault)
 
 
-def _of_the_weights(checked: Checked, words: Labels) -> Iterator[Gauge]:
+def _of_the_weights(checked: Checked, words: Labels) -> Iterator[Diagnostic]:
     diagnostics = checked.diagnostics
     weight = diagnostics.weights["max"].max()
     fault = "some weights are extreme" if weight > LARGE_WEIGHT else ""
-    yield Gauge("Largest weight", f"at most {LARGE_WEIGHT:.0f}", f"{weight:,.1f}", fault)
+    yield Diagnostic("Largest weight", f"at most {LARGE_WEIGHT:.0f}", f"{weight:,.1f}", fault)
 
     share = diagnostics.effective_sample_size / checked.cell.nobs
     fault = "the weights are very uneven" if share < LEAST_EFFECTIVE else ""
     limit = f"at least {LEAST_EFFECTIVE:.0%}"
-    yield Gauge("Effective share of pairs", limit, f"{share:.0%}", fault)
+    yield Diagnostic("Effective share of pairs", limit, f"{share:.0%}", fault)
 
     if len(diagnostics.balance):
         sizes = diagnostics.balance["after"].abs()
         worst = sizes.max()
         fault = f"{words.term(sizes.idxmax())} is still unbalanced" if worst > BALANCED else ""
-        yield Gauge("Largest imbalance", f"at most {BALANCED}", f"{worst:.3f}", fault)
+        yield Diagnostic("Largest imbalance", f"at most {BALANCED}", f"{worst:.3f}", fault)

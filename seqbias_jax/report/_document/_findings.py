@@ -20,11 +20,11 @@ from seqbias_jax.lag import (
     Comparison,
     Estimate,
     as_result,
-    history_remark,
+    history_note,
     later_job,
 )
 from seqbias_jax.report._document._analysis import Analysis, Checked, question_of
-from seqbias_jax.report._document._checks import gauges
+from seqbias_jax.report._document._checks import diagnostics_with_limits
 from seqbias_jax.report._document._html import Page, Verdict
 from seqbias_jax.report._document._text import (
     amount,
@@ -44,7 +44,7 @@ _MOST_NUMBERS = 8  # levels or terms that a finding lists; the results have them
 _MOST_PLOTTED = 12  # outcomes and terms in the figure
 _MOST_EXPLAINED = 3  # terms whose conclusions are each explained
 _MOST_NAMED = 6  # fits, in the title of a warning
-_NEAR = 0.8  # difflib's likeness, from which a label's key is taken for a slip
+_NEAR = 0.8  # difflib's likeness, from which a label's key is taken for a misspelling
 
 
 def findings(page: Page, analysis: Analysis) -> None:
@@ -52,12 +52,12 @@ def findings(page: Page, analysis: Analysis) -> None:
     for checked in analysis.checked:
         cell = checked.cell
         text = _average(analysis, cell) if cell.is_average else _moderated(analysis, cell)
-        concluded = [*verdicts(analysis, cell), *diagnosis(analysis, checked)]
+        concluded = [*_verdicts(analysis, cell), *_diagnosis(analysis, checked)]
         page.finding(analysis.name_of(question_of(cell)), " ".join(text), concluded)
     for cell in analysis.moderators_that_matter:
         if cell not in analysis.main:
             text = _moderated(analysis, cell)
-            page.finding(analysis.name(cell), " ".join(text), list(verdicts(analysis, cell)))
+            page.finding(analysis.name(cell), " ".join(text), list(_verdicts(analysis, cell)))
     _other_models(page, analysis)
     _figure(page, analysis)
 
@@ -111,18 +111,18 @@ def _average(analysis: Analysis, cell: Cell) -> Iterator[str]:
             f"({analysis.interval_name} {limits(cell, row)}; {p_equals(row.p_value)})."
         )
         subject = ""
-        others = [each for each in others if analysis.rival_cell(each.name, cell) != cell]
+        others = [each for each in others if analysis.comparison_cell(each.name, cell) != cell]
     elif not others:
         yield f"No estimate{subject} applies."
     if others and cell.scale.is_log_ratio:
         yield ON_DIFFERENCES
     for estimate in others:
         assert comparison is not None
-        yield _rival(analysis, cell, comparison, estimate, subject)
+        yield _comparison_sentence(analysis, cell, comparison, estimate, subject)
         subject = ""
 
 
-def _rival(
+def _comparison_sentence(
     analysis: Analysis, cell: Cell, comparison: Comparison, estimate: Estimate, subject: str
 ) -> str:
     show = partial(difference, cell, comparison)
@@ -154,7 +154,7 @@ def _moderated(analysis: Analysis, cell: Cell) -> Iterator[str]:
         yield "The results give each term."
     else:
         yield f"The {kind}estimates are {'; '.join(numbers)}."
-        # The verdicts are on the terms, and would leave a level's confounded number unanswered.
+        # The verdicts are on terms and not levels, so each level's adjusted estimate is given too.
         is_moved = any(each.pooled_differs for each in analysis.comparisons(cell))
         adjusted = analysis.fit_that_applies(cell, ("drift", "within-panel"))
         if source.family == "pooled" and is_moved and adjusted is not None:
@@ -200,7 +200,7 @@ def _by_term(analysis: Analysis, source: Cell, main: Cell) -> list[str]:
     return numbers
 
 
-def verdicts(analysis: Analysis, cell: Cell) -> Iterator[Verdict]:
+def _verdicts(analysis: Analysis, cell: Cell) -> Iterator[Verdict]:
     if not (comparisons := analysis.comparisons(cell)):
         yield _untested(analysis, cell)
         return
@@ -220,7 +220,7 @@ def verdicts(analysis: Analysis, cell: Cell) -> Iterator[Verdict]:
         yield verdict._replace(about=f"For {term_in_sentence(cell, place, analysis.words)}:")
 
 
-def _is_doubtful(comparison: Comparison) -> bool:
+def _needs_warning(comparison: Comparison) -> bool:
     return comparison.is_reversed or comparison.conclusion not in ("supported", "no-effect")
 
 
@@ -235,7 +235,7 @@ def _verdict(
     reasons = " ".join(x for x in sentences if x not in said)
     said.update(x for x in sentences if "{}" not in x)
     reasons = analysis.say(statements(reasons)).replace("{}", unit)
-    return Verdict(analysis.say(comparison.headline), reasons, _is_doubtful(comparison))
+    return Verdict(analysis.say(comparison.headline), reasons, _needs_warning(comparison))
 
 
 def _grouped(
@@ -246,8 +246,8 @@ def _grouped(
         by_headline.setdefault(comparisons[place].headline, []).append(place)
     for headline, some in by_headline.items():
         terms = "; ".join(term_in_sentence(cell, place, analysis.words) for place in some)
-        doubt = _is_doubtful(comparisons[some[0]])
-        yield Verdict(analysis.say(headline), "", doubt, about=f"For {terms}:")
+        is_warning = _needs_warning(comparisons[some[0]])
+        yield Verdict(analysis.say(headline), "", is_warning, about=f"For {terms}:")
 
 
 def _weighting(analysis: Analysis, cell: Cell) -> str:
@@ -266,12 +266,14 @@ def _weighting(analysis: Analysis, cell: Cell) -> str:
 def _untested(analysis: Analysis, cell: Cell) -> Verdict:
     if not isinstance(cell.options.propensity, Known):
         reason = analysis.say(statements(analysis.test.reason))
-        return Verdict("It was not checked for a shared cause.", reason, doubt=True)
+        return Verdict("It was not checked for a shared cause.", reason, is_warning=True)
     if cell.facts.found.contradicted:
         reasons = (
             "So it may not rule out a shared cause, and none was tested for. See the warnings."
         )
-        return Verdict("The data contradict the propensity that was given.", reasons, doubt=True)
+        return Verdict(
+            "The data contradict the propensity that was given.", reasons, is_warning=True
+        )
     reasons = (
         "No test for a shared cause is needed: the chance of each decision was known by design, so "
         "nothing unrecorded can have moved it."
@@ -282,20 +284,26 @@ def _untested(analysis: Analysis, cell: Cell) -> Verdict:
     else:  # for any effect at all; by Bonferroni's bound, which holds with few units too
         p = min(as_result(x).pvalues.min() * len(x.terms) for x in models) * len(models)
     effect = "average effect" if cell.is_average and len(models) > 1 else "effect"
-    return Verdict(f"There is {'a' if p < LEVEL else 'no'} clear {effect}.", reasons, doubt=False)
+    return Verdict(
+        f"There is {'a' if p < LEVEL else 'no'} clear {effect}.", reasons, is_warning=False
+    )
 
 
-def diagnosis(analysis: Analysis, checked: Checked) -> Iterator[Verdict]:
+def _diagnosis(analysis: Analysis, checked: Checked) -> Iterator[Verdict]:
     reasons = []
-    if faults := [gauge.fault for gauge in gauges(checked, analysis.words) if gauge.fault]:
+    if faults := [
+        diagnostic.fault
+        for diagnostic in diagnostics_with_limits(checked, analysis.words)
+        if diagnostic.fault
+    ]:
         reasons.append(f"The diagnostics show that {in_words(faults)}.")
-    if any(checked.cell in cells for cells in analysis.doubts_of_rivals.values()):
+    if any(checked.cell in cells for cells in analysis.comparison_warnings.values()):
         reasons.append("An estimate that it is compared with has a warning of its own.")
-    drift = analysis.rival_cell("drift", checked.cell)
+    drift = analysis.comparison_cell("drift", checked.cell)
     if drift is not None and drift.facts.found.omitted_history:
         reasons.append("The drift estimate moves once an earlier decision is adjusted for too.")
     if reasons:
-        yield Verdict("Read this with care.", " ".join(reasons), doubt=True)
+        yield Verdict("Read this with care.", " ".join(reasons), is_warning=True)
 
 
 def warnings(page: Page, analysis: Analysis) -> None:
@@ -305,7 +313,7 @@ def warnings(page: Page, analysis: Analysis) -> None:
         for note in (*cell.warnings, *_advice(analysis, cell)):
             concerned.setdefault(note, []).append(cell)
     groups = {"Reading the data": [x for x in analysis.file_warnings if _matters(analysis, x)]}
-    for note, cells in (concerned | analysis.check_warnings | analysis.doubts_of_rivals).items():
+    for note, cells in (concerned | analysis.check_warnings | analysis.comparison_warnings).items():
         title = _whose(analysis, list(dict.fromkeys(cells)))
         groups.setdefault(title, []).append(_reworded(analysis, note))
     for failure in analysis.failures:
@@ -322,10 +330,10 @@ def warnings(page: Page, analysis: Analysis) -> None:
 def _advice(analysis: Analysis, cell: Cell) -> Iterator[str]:
     """The notes of a fit's summary that ask for something to be done."""
     yield from (f"{label}: {text}." for label, text in cell.facts.job_facts if has_advice(text))
-    drift = analysis.rival_cell("drift", cell)
-    yield from history_remark(cell.facts, tested=drift is not None)
+    drift = analysis.comparison_cell("drift", cell)
+    yield from history_note(cell.facts, tested=drift is not None)
     if drift is not None and drift != cell:
-        yield from (f"In the drift fit: {note}" for note in history_remark(drift.facts))
+        yield from (f"In the drift fit: {note}" for note in history_note(drift.facts))
 
 
 def _reworded(analysis: Analysis, message: str) -> str:

@@ -56,7 +56,7 @@ class Verdict(NamedTuple):
 
     conclusion: str
     reasons: str
-    doubt: bool  # whether it is shown as a warning
+    is_warning: bool  # whether it is shown as a warning
     about: str = ""  # goes before it, if the finding has several terms
 
 
@@ -91,7 +91,7 @@ class Page:
         self._parts.append(_list(items))
 
     def finding(self, title: str, text: str, verdicts: Sequence[Verdict]) -> None:
-        style = "finding doubt" if any(verdict.doubt for verdict in verdicts) else "finding"
+        style = "finding doubt" if any(verdict.is_warning for verdict in verdicts) else "finding"
         lines = (
             f"<p>{escape(x.about)} {_tag('strong', x.conclusion)} {escape(x.reasons.strip())}</p>"
             for x in verdicts

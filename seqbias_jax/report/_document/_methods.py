@@ -47,8 +47,8 @@ def _shown_fits(analysis: Analysis) -> dict[str, Cell]:
     fits = {analysis.main[0].family: analysis.main[0]}
     for name in FAMILIES:
         for cell in analysis.tested:
-            if (rival := analysis.rival_cell(name, cell)) is not None:
-                fits.setdefault(name, rival)
+            if (compared := analysis.comparison_cell(name, cell)) is not None:
+                fits.setdefault(name, compared)
     return fits
 
 
@@ -60,14 +60,14 @@ def _assumptions(page: Page, analysis: Analysis) -> None:
             "If the decision can change a term that follows it, no unrecorded cause is shared by "
             "that term and the outcome."
         )
-    own = {name: x.description.assumptions(x.facts, x.options) for name, x in fits.items()}
-    if len(own) == 1:
+    by_estimator = {name: x.description.assumptions(x.facts, x.options) for name, x in fits.items()}
+    if len(by_estimator) == 1:
         page.paragraph("The estimates are causal effects under these assumptions.")
-        page.bullets(map(analysis.say, [*own.popitem()[1], *common]))
+        page.bullets(map(analysis.say, [*by_estimator.popitem()[1], *common]))
         return
     page.paragraph("An estimate is a causal effect only under assumptions. All of them need these.")
     page.bullets(map(analysis.say, common))
-    for name, sentences in own.items():
+    for name, sentences in by_estimator.items():
         page.paragraph(analysis.say(f"The {name} estimates also need these."))
         page.bullets(map(analysis.say, sentences))
 
@@ -87,7 +87,7 @@ def _comparison(analysis: Analysis) -> Iterator[str]:
         yield analysis.say(f"The {name} one came from {method}.")
     if isinstance(analysis.main[0].options.propensity, str):
         yield "The adjusted fits also held the propensity model's terms."
-    if any(analysis.rival_cell("within-panel", cell) for cell in analysis.tested):
+    if any(analysis.comparison_cell("within-panel", cell) for cell in analysis.tested):
         yield analysis.say(
             "In this comparison, the within-panel fit also held up to six earlier decisions."
         )

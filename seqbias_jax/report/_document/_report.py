@@ -65,7 +65,7 @@ def html(
         SpecificationError: If `result` is of another type, or another argument is at fault.
         SeqbiasError: If the `plot` extra is not installed, or `path` cannot be written.
     """
-    pyplot()  # a missing extra should not cost the checks' time
+    pyplot()  # raises now if matplotlib is missing, and not after the slow checks
     asked = None if shuffle is _DEFAULT_SHUFFLES else whole_number("shuffle", shuffle, 0)
     seed = whole_number("seed", seed, 0)
     analysis = Analysis(
@@ -80,7 +80,7 @@ def html(
 def written(title: str, analysis: Analysis) -> str:
     """The page's text. The command calls this, since it has more to tell the analysis."""
     page = Page(title)
-    analysis.grouped  # noqa: B018  (first, so that a slip in `by` costs no shuffles)
+    analysis.grouped  # noqa: B018  (so that a fault in `by` is raised before the shuffles)
     for section in (findings, warnings, data, results, groups, checks, methods):
         section(page, analysis)
     return page.whole()

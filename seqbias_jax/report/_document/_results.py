@@ -50,7 +50,7 @@ def _caption(analysis: Analysis) -> str:
         )
     if any("Intercept" not in cell.terms for cell in moderated):
         caption += " In a model with no intercept, a level's row is that level's own effect."
-    count = len(analysis.owners)
+    count = len(analysis.row_cells)
     if count > 1 and analysis.simultaneous:
         caption += f" Intervals and P values allow for reading all {count} parameters at once."
     elif count > 1:

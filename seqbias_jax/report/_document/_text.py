@@ -19,14 +19,14 @@ _NAMES_CODE = re.compile(r"`\w+=`|\w\(\)")
 
 
 def amount(cell: Cell, value: float, place: int = 0) -> str:
-    """Rounded as the estimate of the term at `place` is."""
+    """A value on the effect's scale, rounded as the estimate of the term at `place` is."""
     error = cell.scale.shown_error(cell.estimates.beta[place], cell.errors[place])
     shown = float(cell.scale.shown(value))
     return cell.scale.beyond_reading(shown) or _rounded(shown, error)
 
 
 def linear_amount(cell: Cell, value: float, place: int) -> str:
-    """The same, but a log ratio stays one, as a spread must."""
+    """As `amount`, but a log ratio is not exponentiated, which would be wrong for a spread."""
     return _rounded(cell.scale.factor * value, cell.scale.factor * cell.errors[place])
 
 
@@ -58,7 +58,7 @@ def limits(cell: Cell, row: pd.Series, place: int = 0) -> str:
 
 
 def interval(cell: Cell, row: pd.Series, place: int = 0) -> str:
-    """From a row of `tidy`."""
+    """An estimate with its limits, from a row of `tidy`."""
     return f"{amount(cell, row.estimate, place)} ({limits(cell, row, place)})"
 
 
@@ -73,7 +73,7 @@ def short(value: float) -> str:
 
 
 def statements(message: str) -> str:
-    """Its sentences that name no keyword and no function."""
+    """A message's sentences that name no keyword and no function."""
     return " ".join(x for x in _SENTENCE_END.split(message) if not _NAMES_CODE.search(x))
 
 
