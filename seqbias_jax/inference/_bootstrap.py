@@ -34,9 +34,10 @@ from seqbias_jax.engine import (
     standard_errors,
 )
 
-_TOLERANCE = 2e-5  # standard errors, to which a replicate is solved
 BootstrapMethod = Literal["panel", "bayesian", "multiplier"]
 Interval = Literal["percentile", "basic", "studentized", "bca"]
+
+_TOLERANCE = 2e-5  # standard errors, to which a replicate is solved
 _HUGE = 1e150  # stands for an infinite pivot, so that quantiles can interpolate
 _LEAST_DIVISOR = 1e-12  # keeps BCa's adjustment from changing sign
 _DRAWN_MEANS = 0.5, 2  # a row of multipliers whose mean lies between these is not rescaled

@@ -28,6 +28,7 @@ _ONE_UNIT = 1.5  # effective units
 ARMS = ("untreated", "treated")
 
 _ByArm = dict[str, Sequence[float]]  # some columns of `Diagnostics.arms`
+
 LARGE_WEIGHT = 50.0
 LEAST_EFFECTIVE = 0.25  # of the pairs
 # A pair that would weigh this much under the other decision almost never gets that decision.

@@ -6,7 +6,7 @@ differences, and which of them apply.
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,11 +24,11 @@ from seqbias_jax.lag.shared_cause._test import Result, SharedCauseTest
 
 _MOST_HISTORY = 6  # earlier decisions; with 3, an effect that halves at each job biases the test
 _JOBS_FOR_EACH = 6  # one earlier decision is added for every so many jobs in a panel
+_MOST_ERROR_RATIO = 10  # an adjusted estimate is not used if its error is this many pooled errors
 
 Fitted = Mapping[Estimand, Cell | SeqbiasError]  # each cell, or why it failed
 # Fits estimands with an estimator, on the jobs of the result that is tested.
 Refit = Callable[[Estimator, Sequence[Estimand]], Fitted]
-_MOST_ERROR_RATIO = 10  # of an adjusted estimate to the pooled one; beyond it, it is not used
 
 
 class _ComparisonFits(NamedTuple):
@@ -226,7 +226,3 @@ def _reasons(cell: Cell, fitted: Fitted, pooled: Fitted, untried: str) -> Iterat
             yield "its standard error is over ten times the pooled estimate's"
         else:
             yield ""
-
-
-if TYPE_CHECKING:
-    from seqbias_jax.lag._result import Cell
