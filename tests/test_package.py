@@ -34,13 +34,19 @@ def test_the_layers_hold():
 
 
 def test_there_is_no_import_cycle():
-    """Two classes of one part may still name each other in annotations."""
     imports = imports_by_module(exclude_type_checking_imports=True)
     assert set(graphlib.TopologicalSorter(imports).static_order()) > set(imports)
 
 
-def test_a_part_is_imported_only_through_its_face(imports):
-    def part(module):
+def test_annotations_form_no_cycle_outside_jobs_and_fitting(imports):
+    """In those two, classes that hold each other also name each other."""
+    allowed = ("seqbias_jax.jobs.", "seqbias_jax.lag.fitting.")
+    rest = {name: modules for name, modules in imports.items() if not name.startswith(allowed)}
+    assert set(graphlib.TopologicalSorter(rest).static_order()) > set(rest)
+
+
+def test_a_subpackage_is_imported_only_through_its_init(imports):
+    def subpackage(module):
         return module.split("._")[0]
 
     assert not [
@@ -48,7 +54,7 @@ def test_a_part_is_imported_only_through_its_face(imports):
         for importer, modules in imports.items()
         for module in modules
         if module.startswith("seqbias_jax.")
-        and part(module) not in (module, part(importer), "seqbias_jax")
+        and subpackage(module) not in (module, subpackage(importer), "seqbias_jax")
     ]
 
 

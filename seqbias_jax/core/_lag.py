@@ -165,12 +165,12 @@ def _lag_effect(jobs: Padded) -> Solution:
         stage: InitialJacobian(-jnp.eye(size) / information, jnp.full(size, information**-0.5))
         for stage, size in sizes.items()
     }
-    root, status, doubts = implicit_root(
+    root, status, doubtful = implicit_root(
         system, jax.tree.leaves(start), sample, False, initial_jacobians
     )
 
     # Under separation, rounding error can make a root of a logistic model where there is none.
-    is_separated = (doubts & np.array([stage in logistic for stage in system.stages])).any()
+    is_separated = (doubtful & np.array([stage in logistic for stage in system.stages])).any()
     status = jnp.where(is_separated, Status.SINGULAR, status)
     status = jnp.where(_is_valid(jobs, counted, matrices), status, Status.INVALID_DATA)
 

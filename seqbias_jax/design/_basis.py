@@ -233,7 +233,7 @@ _FAR = 2
 class Basis:
     """`(columns - shift) @ transform` is orthogonal, each column with a mean square of 1."""
 
-    given: tuple[Hashable, ...]  # the key of every column, in order
+    keys: tuple[Hashable, ...]  # the key of every column, in order
     # These two hold whatever `whiten` was given: `Column`s, or those that an estimator derives.
     columns: tuple[Any, ...]  # the k that were kept
     dropped: tuple[Any, ...]  # each is in the span of the columns before it
@@ -257,7 +257,7 @@ class Basis:
         keys = {column.key for column in columns}
         k = sum(column.key in keys for column in self.columns)
         return Basis(
-            given=self.given[: len(columns)],
+            keys=self.keys[: len(columns)],
             columns=self.columns[:k],
             dropped=tuple(column for column in self.dropped if column.key in keys),
             shift=self.shift[:k],
@@ -303,7 +303,7 @@ def whiten(columns: Sequence[Any], pairs: np.ndarray, kept: np.ndarray | None = 
     transform = np.triu(np.linalg.inv(triangle)) * np.sqrt(count)
     chosen = set(places.tolist())
     basis = Basis(
-        given=tuple(column.key for column in columns),
+        keys=tuple(column.key for column in columns),
         columns=tuple(column for j, column in enumerate(columns) if j in chosen),
         dropped=tuple(column for j, column in enumerate(columns) if j not in chosen),
         shift=shift[places],

@@ -33,13 +33,13 @@ from seqbias_jax.formulas import (
     blaming,
     column_finder,
     distinct,
+    format_warnings,
     is_basis,
     label,
     needs_later_job,
-    shifted_doubts,
+    shifted_warnings,
     terms_of,
     truth,
-    two_parts,
     unshift,
     walk,
 )
@@ -94,7 +94,7 @@ class _Binder:
                     warnings += self._warnings_on_slope(core.name, bound.measure, factor.source)
                 elif not item.role:
                     named = self._warnings_on_named(core.name, bound.measure)
-                    warnings += shifted_doubts(named, offset, self._jobs)
+                    warnings += shifted_warnings(named, offset, self._jobs)
             terms.append(tuple(factors.values()))
         if isinstance(item, Formula):
             warnings += self._warnings_on_squares(item)
@@ -114,7 +114,7 @@ class _Binder:
                     if part.kind == "function" and part.name not in self._values.functions:
                         raise Misuse(f"calls {part.name}(), which is not in `functions=`.")
                 node, measure = interpreter.read(node)
-            self._factors[factor.node] = _BoundFactor(node, measure, interpreter.doubts)
+            self._factors[factor.node] = _BoundFactor(node, measure, interpreter.warnings)
         return self._factors[factor.node]
 
     def _warnings_on_squares(self, formula: Formula) -> list[str]:
@@ -129,7 +129,7 @@ class _Binder:
         """For a column that a formula uses untransformed, and that may not be meant as a number."""
         written = self._jobs.table.written(name)
         if not measure.like_codes:
-            return [] if measure.time_of_day else two_parts(written, measure)
+            return [] if measure.time_of_day else format_warnings(written, measure)
         if name in self._jobs.order or _AS_IS.search(source):
             return []
         return [
@@ -141,8 +141,8 @@ class _Binder:
     def _warnings_on_named(self, name: str, measure: Measure) -> list[str]:
         """For the decision or an outcome, which an expression may define."""
         definition = self._jobs.table.definition(name)
-        warnings = [] if definition is None else definition.doubts(self._jobs)
-        return warnings + two_parts(self._jobs.table.written(name), measure)
+        warnings = [] if definition is None else definition.warnings(self._jobs)
+        return warnings + format_warnings(self._jobs.table.written(name), measure)
 
 
 class Evaluator:
@@ -191,7 +191,7 @@ class Evaluator:
                     add_causes(gaps, self._values.causes(factor.node))
         return {cause: mask for cause, mask in gaps.items() if isinstance(cause, str)}
 
-    def doubts(self, item: Formula | Expression) -> list[str]:
+    def warnings(self, item: Formula | Expression) -> list[str]:
         """Warnings that an item may not mean what its author did."""
         return self._bind(item).warnings
 

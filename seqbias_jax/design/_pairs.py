@@ -32,8 +32,8 @@ from seqbias_jax.formulas import (
     blaming,
     check_timing,
     column_at,
-    doubts_among,
     numbers,
+    warnings_among,
 )
 from seqbias_jax.jobs import Jobs
 
@@ -72,8 +72,8 @@ class Pairs:
 
     def forget(self, matrix: Matrix) -> None:
         """Free a matrix and the propensity model that was fitted to it."""
-        self.memory.forget(("whitened", matrix.basis.given))
-        self.memory.forget(("propensity", matrix.basis.given))
+        self.memory.forget(("whitened", matrix.basis.keys))
+        self.memory.forget(("propensity", matrix.basis.keys))
 
     def name_row(self, pair: int) -> str:
         return f"the pair that starts at {self.jobs.row_label(self.first[pair])}"
@@ -229,7 +229,9 @@ class Pairing:
         eligible = None if self._eligible is None else self._evaluator.condition(self._eligible)
         decision = column_at(self.jobs.decision, 0)
         later = [] if outcome is None else [column_at(outcome, self.lag)]
-        warnings = [x for item in (*items, decision, *later) for x in self._evaluator.doubts(item)]
+        warnings = [
+            x for item in (*items, decision, *later) for x in self._evaluator.warnings(item)
+        ]
         items += [decision] if keep_missing else [decision, *later]
         for item in items:
             if item not in self._gaps:
@@ -241,7 +243,7 @@ class Pairing:
             incomplete=np.flatnonzero(usable.incomplete),
             timing=timing,
             notes=(
-                *doubts_among(warnings, usable.starts_pair),
+                *warnings_among(warnings, usable.starts_pair),
                 *usable.notes,
                 *_conditioned_on_results(timing),
             ),

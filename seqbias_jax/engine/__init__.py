@@ -62,7 +62,7 @@ from seqbias_jax.engine._roots._problem import Problem, Root, TracedSystem, impl
 from seqbias_jax.engine._roots._search import Unsolved, find_roots
 from seqbias_jax.engine._roots._thresholds import (
     MOST_DISAGREEMENT,
-    UNSETTLED,
+    THRESHOLD_MESSAGE,
     settle_thresholds,
 )
 from seqbias_jax.engine._uncertainty._corrections import CORRECTIONS, Corrected, Leverage, correct
@@ -89,7 +89,7 @@ __all__ = [
     "CORRECTIONS",
     "MOST_CONDITION",
     "MOST_DISAGREEMENT",
-    "UNSETTLED",
+    "THRESHOLD_MESSAGE",
     "Advance",
     "Bounds",
     "Buckets",

@@ -43,11 +43,11 @@ from seqbias_jax.formulas._levels import (
     present,
     with_level,
 )
-from seqbias_jax.formulas._measures import Interpreter, two_parts
+from seqbias_jax.formulas._measures import Interpreter, format_warnings
 from seqbias_jax.formulas._named import column_finder, open_table
 from seqbias_jax.formulas._nodes import Fill, Node, NodeOptions, bind, is_leaf, unshift, walk
 from seqbias_jax.formulas._refusals import MAX_COLUMNS, MAX_LEVELS, Misuse, Unfit, blaming
-from seqbias_jax.formulas._time_warnings import doubts_among, shifted_doubts
+from seqbias_jax.formulas._time_warnings import shifted_warnings, warnings_among
 from seqbias_jax.formulas._timing import (
     Timing,
     check_timing,
@@ -90,8 +90,8 @@ __all__ = [
     "column_finder",
     "columns_read",
     "distinct",
-    "doubts_among",
     "find_level",
+    "format_warnings",
     "is_basis",
     "is_leaf",
     "is_missing",
@@ -110,11 +110,11 @@ __all__ = [
     "parse_formula",
     "present",
     "readings",
-    "shifted_doubts",
+    "shifted_warnings",
     "terms_of",
     "truth",
-    "two_parts",
     "unshift",
     "walk",
+    "warnings_among",
     "with_level",
 ]

@@ -19,7 +19,7 @@ from seqbias_jax.formulas._time_warnings import (
     compared_with_literal,
     in_other_units,
     negative_spans,
-    shifted_doubts,
+    shifted_warnings,
 )
 from seqbias_jax.jobs import (
     CALENDAR,
@@ -62,12 +62,12 @@ class _Moment(NamedTuple):
 
 
 class Interpreter:
-    """Rewrites bound nodes so that they mean what a user expects, and gathers `doubts`."""
+    """Rewrites bound nodes so that they mean what a user expects, and gathers `warnings`."""
 
     def __init__(self, values: JobValues) -> None:
         self._values = values
         self._jobs = values.jobs
-        self.doubts: list[str] = []
+        self.warnings: list[str] = []
 
     def read(self, node: Node, within: str = "") -> Measured:
         """The node to compute, and its measure. `within` names the operation that takes it."""
@@ -80,9 +80,9 @@ class Interpreter:
             taken_by = within
         if node.kind == "operation" and (two_parts := node.option("format")):
             node = node._replace(inputs=(_in_format(node.inputs[0], two_parts),))
-        earlier = len(self.doubts)
+        earlier = len(self.warnings)
         children = [self.read(child, taken_by) for child in node.inputs]
-        self.doubts[earlier:] = self._inherited_warnings(node, self.doubts[earlier:])
+        self.warnings[earlier:] = self._inherited_warnings(node, self.warnings[earlier:])
         node = node._replace(inputs=tuple(child.node for child in children))
         measures = [child.measure for child in children]
         if node.kind == "shift":
@@ -110,7 +110,7 @@ class Interpreter:
     def _inherited_warnings(self, node: Node, warnings: list[str]) -> list[str]:
         """The warnings about a node's inputs that still apply to the node."""
         if node.kind == "shift":
-            return shifted_doubts(warnings, node.option("offset"), self._jobs)
+            return shifted_warnings(warnings, node.option("offset"), self._jobs)
         if node.kind == "function" or node.name in _HANDLES_NEGATIVES:
             return [warning for warning in warnings if not isinstance(warning, WarningAtJobs)]
         # A summary or a transform spreads a faulty value to other jobs.
@@ -123,7 +123,7 @@ class Interpreter:
             node = _with(node, times=True)
         measure = self._jobs.measure(node.name, **dict(node.options))
         if self._jobs.table.definition(node.name) is None:  # an expression gives its own warnings
-            self.doubts += measure.warnings
+            self.warnings += measure.warnings
             if measure.kind == "duration":
                 name = self._name(node)
                 self._check_negatives(node, f"The duration {name}", name)
@@ -150,7 +150,7 @@ class Interpreter:
                 f"gives {node.name}() {_described(measure)}, where it needs a duration. {advice}."
             )
         if node.option("format") is None:
-            self.doubts += two_parts(self._name(node.inputs[0]), measure)
+            self.warnings += format_warnings(self._name(node.inputs[0]), measure)
         elif not measure.two_part:
             raise Misuse(f"gives {node.name}() a format, which only text such as 12:30 needs.")
         return node
@@ -177,7 +177,7 @@ class Interpreter:
         # A duration of 0 is the same in every unit.
         bare = [x for x in constants if not isinstance(x, str) and (x or measure.kind == "time")]
         if bare:
-            self.doubts.append(compared_with_literal(measure, bare[0]))
+            self.warnings.append(compared_with_literal(measure, bare[0]))
         moments = [_moment(x, measure) for x in constants]
         if len({moment.by_wall_clock for moment in moments}) > 1:
             raise Misuse("lists times with and without an offset from UTC. Write them alike.")
@@ -225,7 +225,7 @@ class Interpreter:
 
     def _check_zones(self, node: Node, measures: list[Measure]) -> None:
         if {(x.kind, x.zone is None) for x in measures} == {("time", True), ("time", False)}:
-            self.doubts.append(
+            self.warnings.append(
                 f"Of the times {self._name(node.inputs[0])} and {self._name(node.inputs[1])}, only "
                 "one has a time zone, so the other was taken to be in UTC. Give both a zone, or "
                 "compare the date() and hour() of each."
@@ -236,18 +236,18 @@ class Interpreter:
     ) -> None:
         if self._jobs.decision is not None:  # without a decision, there are no pairs to affect
             seconds = np.asarray(self._values.compute(node).values)
-            self.doubts += negative_spans(seconds, self._jobs, subject, written, of_clocks)
+            self.warnings += negative_spans(seconds, self._jobs, subject, written, of_clocks)
 
     def _check_units(self, operands: Sequence[Node], measures: Sequence[Measure]) -> None:
         """Warn if operands that must be in one unit may not be."""
-        self.doubts += in_other_units(list(measures))
+        self.warnings += in_other_units(list(measures))
         if not any(measure.is_temporal for measure in measures):
             return
         for operand, measure in zip(operands, measures, strict=True):
             if operand.kind == "constant" and not isinstance(operand.option("value"), str):
-                self.doubts += added_to_literal(operand.option("value"))
+                self.warnings += added_to_literal(operand.option("value"))
             elif any(part.kind == "column" for part in walk(operand)):
-                self.doubts += beside_column(operand, measure, self._name(operand))
+                self.warnings += beside_column(operand, measure, self._name(operand))
 
     def _check_merged_decision(
         self, node: Node, measures: list[Measure], constants: list[Constant]
@@ -256,7 +256,7 @@ class Interpreter:
         amounts = [x for x in constants if not isinstance(x, str)]
         if len(merged) > 1 or (merged and any(not 0 <= x <= 1 for x in amounts)):
             name = self._name(merged[0])
-            self.doubts.append(
+            self.warnings.append(
                 f"{name} is the decision, so a comparison sees 1 for treated and 0 otherwise, and "
                 "not the column's own values. To compare those, leave out `treated=` and "
                 f'`untreated=`, and write `decision=` as "{name} in [...]".'
@@ -269,7 +269,7 @@ class Interpreter:
         return self._jobs.table.written(node.name)
 
 
-def two_parts(name: str, measure: Measure) -> list[str]:
+def format_warnings(name: str, measure: Measure) -> list[str]:
     """A warning, if text that is taken for an amount of time may be either h:mm or m:ss."""
     if not measure.two_part or measure.read_as:
         return []

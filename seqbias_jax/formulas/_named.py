@@ -101,11 +101,11 @@ class NamedExpression:
         whole = (np.abs(values) < EXACT_IN_FLOAT).all() and (values % 1 == 0).all()
         return pd.Series(values.astype(np.int64) if whole else values)
 
-    def doubts(self, jobs: Jobs | None) -> list[str]:
+    def warnings(self, jobs: Jobs | None) -> list[str]:
         interpreter = Interpreter(self._job_values(jobs))
         with blaming(self.text, self.role):
             interpreter.read(self.node)
-        return interpreter.doubts
+        return interpreter.warnings
 
     def _job_values(self, jobs: Jobs | None) -> JobValues:
         jobs = unarranged(self.table) if jobs is None else jobs

@@ -78,7 +78,7 @@ class WarningAtJobs(str):
         return warning
 
 
-def shifted_doubts(warnings: list[str], offset: int, jobs: Jobs) -> list[str]:
+def shifted_warnings(warnings: list[str], offset: int, jobs: Jobs) -> list[str]:
     """The warnings about a value, for a term that reads it `offset` jobs later."""
     return [
         WarningAtJobs.of(x, shifted(x.jobs, offset, jobs.position, jobs.remaining, False))
@@ -88,7 +88,7 @@ def shifted_doubts(warnings: list[str], offset: int, jobs: Jobs) -> list[str]:
     ]
 
 
-def doubts_among(warnings: list[str], starts_pair: np.ndarray) -> list[str]:
+def warnings_among(warnings: list[str], starts_pair: np.ndarray) -> list[str]:
     """The warnings that concern the usable pairs, once each and as plain text."""
     kept = (
         x

@@ -184,7 +184,7 @@ def group_panels(jobs: Jobs, columns: ColumnNames) -> PanelGroups:
         raise SpecificationError("`by=` must name at least one column.")
     notes = []
     for definition in filter(None, map(jobs.table.definition, names)):
-        notes += definition.doubts(None)
+        notes += definition.warnings(None)
     groups = number_ids([jobs.table.column(name, jobs.rows) for name in names], notes)
     of_panel = group_of_each_panel(Ids(jobs.panel, jobs.panel_ids), groups, "group")
     return PanelGroups(names, of_panel, groups.index, notes)

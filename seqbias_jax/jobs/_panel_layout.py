@@ -39,7 +39,7 @@ def sort_into_panels(
     """Sort rows by unit, panel and order. If `strict`, a row that has no place is an error."""
     row_filter = _RowFilter(table, strict)
     for definition in filter(None, map(table.definition, panel + order + cluster)):
-        row_filter.notes += definition.doubts(None)
+        row_filter.notes += definition.warnings(None)
     panels = row_filter.identify(panel)
     keys = [_key(table, name, row_filter.rows) for name in order]
     return row_filter.finish(panels, keys, cluster)

@@ -48,7 +48,7 @@ class Definition(Protocol):
     def causes(self, jobs: "Jobs") -> dict[Any, np.ndarray]:
         """The jobs that have no value, by the reason, whose type is the formulas' own."""
 
-    def doubts(self, jobs: "Jobs | None") -> list[str]:
+    def warnings(self, jobs: "Jobs | None") -> list[str]:
         """Warnings about what the expression may not mean."""
 
 

@@ -17,12 +17,13 @@ from seqbias_jax._keywords import Estimand
 from seqbias_jax._runtime.processes import several_processes
 from seqbias_jax._stored import packed, unpacked
 from seqbias_jax.design import Columns
-from seqbias_jax.engine import UNSETTLED, passes_disagree, standard_errors
+from seqbias_jax.engine import THRESHOLD_MESSAGE, passes_disagree, standard_errors
 from seqbias_jax.inference import Estimates, StoredLeverage
 from seqbias_jax.jobs import Jobs
 from seqbias_jax.lag.checks import Examined, examine, outcome_facts
 from seqbias_jax.lag.estimators import description_of, stored_estimator
 from seqbias_jax.lag.fitting import (
+    Description,
     Design,
     EffectScale,
     Estimator,
@@ -94,7 +95,7 @@ class Cell:
 
     @property
     def has_propensity(self) -> bool:
-        return self.facts.found.propensity_range is not None
+        return self.facts.estimator_facts.propensity_range is not None
 
     @property
     def scale(self) -> EffectScale:
@@ -113,10 +114,12 @@ class Cell:
     @property
     def applies(self) -> bool:
         """False if the fit itself found that its estimator does not apply, or is too weak."""
-        return not (self.facts.found.inapplicable or self.facts.found.weak_terms)
+        return not (
+            self.facts.estimator_facts.inapplicable or self.facts.estimator_facts.weak_terms
+        )
 
     @property
-    def description(self) -> type[Estimator]:
+    def description(self) -> Description:
         """The estimator in words."""
         return description_of(self.facts.estimator)
 
@@ -212,7 +215,7 @@ def _cell(solution: LagSolution, examined: Examined, names: pd.Index) -> Cell:
     binary, rounding = outcome_facts(design, outcome, float(np.linalg.norm(plain)))
     # An exact fit's influence is rounding error, and need not sum to zero.
     if not rounding and passes_disagree(model.problem, plain):
-        rounding = [UNSETTLED]
+        rounding = [THRESHOLD_MESSAGE]
     assert jobs.decision is not None and jobs.treated is not None
     facts = Facts(
         estimator=model.estimator.title,
@@ -229,7 +232,7 @@ def _cell(solution: LagSolution, examined: Examined, names: pd.Index) -> Cell:
         following=usable.timing.following,
         later_decisions=usable.timing.decisions,
         counts=examined.counts,
-        found=examined.estimator_facts,
+        estimator_facts=examined.estimator_facts,
     )
     estimates = CellEstimates(
         names=names,

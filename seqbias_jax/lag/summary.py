@@ -70,7 +70,7 @@ def summary_notes(
 
 
 def _shared_cause_note(facts: Facts, estimand: Estimand, options: Options) -> list[str]:
-    if not facts.found.panels_differ or isinstance(options.propensity, Known):
+    if not facts.estimator_facts.panels_differ or isinstance(options.propensity, Known):
         return []
     rates = "Decision rates" + ("" if estimand.outcome == facts.decision else " and outcomes")
     advice = "Run shared_cause_test(), or --shared-cause, to see whether the effect survives it."
@@ -98,11 +98,13 @@ def history_note(facts: Facts, tested: bool = False) -> list[str]:
     A shared cause gives the same sign. So where panels differ and the fit was `tested` for one, the
     note is left to the drift fit, which can tell the two apart.
     """
-    if not (back := facts.found.omitted_history) or (tested and facts.found.panels_differ):
+    if not (back := facts.estimator_facts.omitted_history) or (
+        tested and facts.estimator_facts.panels_differ
+    ):
         return []
     which = "The previous decision" if back == 1 else f"The decision {back} jobs earlier"
     advice = "Consider"
-    if facts.found.panels_differ:
+    if facts.estimator_facts.panels_differ:
         advice = "A shared cause would do that too. If there is none, consider"
     return [
         f"{which} predicts the outcome and is in no formula, which can bias the estimate. {advice} "

@@ -15,7 +15,7 @@ from seqbias_jax._types import Correction, Devices, PyTree
 from seqbias_jax.engine import (
     CORRECTIONS,
     MOST_DISAGREEMENT,
-    UNSETTLED,
+    THRESHOLD_MESSAGE,
     Bounds,
     Placement,
     Problem,
@@ -310,9 +310,11 @@ def _spread(call: Call, parts: AtRoot) -> tuple[Spread, list[str]]:
         return Spread(parts.sandwich.influence[:, order], np.inf), []
     corrected = correct(call.correction, call.problem, parts.solution.root, call.panels._unit_ids)
     spread = Spread.corrected(corrected, parts.solution.to_user, call.panels.n_clusters - 1)
-    if corrected.lone is None or not corrected.lone.any():
+    if corrected.on_one_unit is None or not corrected.on_one_unit.any():
         return spread, []
-    return spread, [rests_on_one_unit(compress(call.parameters.labels, corrected.lone[order]))]
+    return spread, [
+        rests_on_one_unit(compress(call.parameters.labels, corrected.on_one_unit[order]))
+    ]
 
 
 def _misdeclared(call: Call, jacobian: np.ndarray) -> list[str]:
@@ -336,7 +338,7 @@ def _warnings(problem: Problem, parts: AtRoot) -> list[str]:
     noise = standard_errors(parts.sandwich.sums)
     notes = hidden_steps(problem, parts.solution.root.theta, parts.sandwich.jacobian, errors, noise)
     if parts.distance > MOST_DISAGREEMENT and parts.confirmed:
-        notes.append(UNSETTLED)
+        notes.append(THRESHOLD_MESSAGE)
     elif parts.distance > MOST_DISAGREEMENT:
         notes.append(
             f"theta is {parts.distance:.2g} standard errors from the root. `solve` would refine it."

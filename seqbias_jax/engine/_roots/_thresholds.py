@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 # How far two passes' roots may differ, in standard errors. Newton's own error is 1e-6, and a
 # hundredth would change no conclusion.
 MOST_DISAGREEMENT = 0.01
-UNSETTLED = (
+THRESHOLD_MESSAGE = (
     "Some rows lie exactly on a threshold in the equations, and rounding puts them now on one side "
     "and now on the other, so the standard errors cannot be trusted. Compute that comparison "
     "beforehand, as a column of the data, or move the threshold off the data's values."

@@ -52,7 +52,7 @@ class Corrected(NamedTuple):
 
     influence: np.ndarray  # (units, targets)
     leverage: Leverage | None = None  # if the degrees of freedom follow from it
-    lone: np.ndarray | None = None  # whether each target rests on one unit, if that is not refused
+    on_one_unit: np.ndarray | None = None  # whether each target rests on one, if that is allowed
 
 
 def correct(
@@ -170,8 +170,8 @@ def _bell_mccaffrey(
         within += dispersion * part.leverage.own
         hidden += dispersion * part.hidden
         shared.append(np.sqrt(dispersion) * part.leverage.shared)
-    lone = hidden > _MUCH_HIDDEN * np.einsum("ijj->j", within)
-    return influence, Leverage(within, np.concatenate(shared, axis=1)), lone
+    on_one_unit = hidden > _MUCH_HIDDEN * np.einsum("ijj->j", within)
+    return influence, Leverage(within, np.concatenate(shared, axis=1)), on_one_unit
 
 
 class _AdjustedStage(NamedTuple):

@@ -39,7 +39,7 @@ from seqbias_jax.engine._roots._false_roots import degenerate
 from seqbias_jax.engine._roots._newton import ReplicateRidge
 from seqbias_jax.engine._roots._problem import Problem, Root
 from seqbias_jax.engine._roots._starts import maximise
-from seqbias_jax.engine._roots._thresholds import MOST_DISAGREEMENT, UNSETTLED
+from seqbias_jax.engine._roots._thresholds import MOST_DISAGREEMENT, THRESHOLD_MESSAGE
 from seqbias_jax.engine._uncertainty._batch import (
     Base,
     Batch,
@@ -227,7 +227,7 @@ class Replicator:
             for stage, ridge in zip(system.stages, ridges, strict=True):
                 moved = kernels.flatten(replicate.theta, stage) - kernels.flatten(root.theta, stage)
                 if (np.abs(moved) > MOST_DISAGREEMENT * ridge.scale)[system.is_target(stage)].any():
-                    raise SpecificationError(UNSETTLED)
+                    raise SpecificationError(THRESHOLD_MESSAGE)
 
     def _solve_batch(self, weights: np.ndarray, numbers: range) -> list[Batch]:
         """For each root, one batch's replicates."""

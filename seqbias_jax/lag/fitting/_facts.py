@@ -76,11 +76,12 @@ class Facts:
     following: tuple[str, ...]  # terms that are recorded after the decision
     later_decisions: tuple[str, ...]  # terms that hold a later job's decision
     counts: Counts
-    found: EstimatorFacts
+    estimator_facts: EstimatorFacts
 
     def stored(self) -> dict[str, object]:
-        plain = {name: x for name, x in vars(self).items() if name not in ("counts", "found")}
-        return plain | vars(self.counts) | asdict(self.found)
+        records = ("counts", "estimator_facts")
+        plain = {name: x for name, x in vars(self).items() if name not in records}
+        return plain | vars(self.counts) | asdict(self.estimator_facts)
 
     @classmethod
     def from_stored(cls, stored: Mapping[str, Any]) -> Self:
@@ -91,7 +92,7 @@ class Facts:
         if found.get("state") is not None:
             found["state"] = StateFacts(**found["state"])
         counts = Counts(**fields_of(Counts))
-        return cls(**fields_of(cls), counts=counts, found=EstimatorFacts(**found))
+        return cls(**fields_of(cls), counts=counts, estimator_facts=EstimatorFacts(**found))
 
 
 @dataclass(frozen=True)

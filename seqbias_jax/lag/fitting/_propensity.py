@@ -65,7 +65,7 @@ def fit_propensity(
     options: Options, pairs: Pairs, r: Matrix, role: Role = "propensity"
 ) -> Propensity:
     """The decision's model in the columns `r`, which fits share. Errors name it by its `role`."""
-    return pairs.once(("propensity", r.basis.given), partial(_fit, options, pairs, r, role, 0.0))
+    return pairs.once(("propensity", r.basis.keys), partial(_fit, options, pairs, r, role, 0.0))
 
 
 def limiting_propensities(options: Options, pairs: Pairs, r: Matrix) -> np.ndarray:

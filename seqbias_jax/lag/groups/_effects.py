@@ -275,7 +275,7 @@ def _ungrouped(groups: PanelGroups, panel: np.ndarray) -> list[str]:
 
 
 def _does_not_apply(cell: Cell) -> list[str]:
-    findings = cell.facts.found
+    findings = cell.facts.estimator_facts
     reason = findings.inapplicable or ("its instruments are weak" if findings.weak_terms else "")
     if not reason:
         return []

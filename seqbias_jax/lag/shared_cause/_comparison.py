@@ -215,9 +215,9 @@ def _reasons(cell: Cell, fitted: Fitted, pooled: Fitted, untried: str) -> Iterat
             yield untried
         elif isinstance(fit, SeqbiasError):
             yield f"it cannot be fitted. {fit}"
-        elif fit.facts.found.inapplicable:
-            yield fit.facts.found.inapplicable
-        elif term in fit.facts.found.weak_terms:
+        elif fit.facts.estimator_facts.inapplicable:
+            yield fit.facts.estimator_facts.inapplicable
+        elif term in fit.facts.estimator_facts.weak_terms:
             yield "its instruments are weak"
         elif (
             reference is not None

@@ -267,7 +267,7 @@ def _untested(analysis: Analysis, cell: Cell) -> Verdict:
     if not isinstance(cell.options.propensity, Known):
         reason = analysis.say(statements(analysis.test.reason))
         return Verdict("It was not checked for a shared cause.", reason, is_warning=True)
-    if cell.facts.found.contradicted:
+    if cell.facts.estimator_facts.contradicted:
         reasons = (
             "So it may not rule out a shared cause, and none was tested for. See the warnings."
         )
@@ -300,7 +300,7 @@ def _diagnosis(analysis: Analysis, checked: Checked) -> Iterator[Verdict]:
     if any(checked.cell in cells for cells in analysis.comparison_warnings.values()):
         reasons.append("An estimate that it is compared with has a warning of its own.")
     drift = analysis.comparison_cell("drift", checked.cell)
-    if drift is not None and drift.facts.found.omitted_history:
+    if drift is not None and drift.facts.estimator_facts.omitted_history:
         reasons.append("The drift estimate moves once an earlier decision is adjusted for too.")
     if reasons:
         yield Verdict("Read this with care.", " ".join(reasons), is_warning=True)

@@ -91,5 +91,5 @@ class DriftDescription(Description):
         return [" ".join([added, "Assumed:", *self.assumptions(facts, options)])]
 
     def summary_facts(self, facts: Facts, options: Options) -> list[tuple[str, str]]:
-        assert facts.found.state is not None
-        return _state_lines(facts.found.state)
+        assert facts.estimator_facts.state is not None
+        return _state_lines(facts.estimator_facts.state)

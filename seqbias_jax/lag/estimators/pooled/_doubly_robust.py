@@ -103,9 +103,9 @@ class PooledDescription(Description):
         return [options.outcome_link.needs] if options.outcome_link.needs else []
 
     def summary_facts(self, facts: Facts, options: Options) -> list[tuple[str, str]]:
-        assert facts.found.propensity_range is not None
-        low, high = facts.found.propensity_range
-        largest, size = facts.found.largest_weight, facts.counts.effective_size
+        assert facts.estimator_facts.propensity_range is not None
+        low, high = facts.estimator_facts.propensity_range
+        largest, size = facts.estimator_facts.largest_weight, facts.counts.effective_size
         return [
             ("Propensity", f"from {low:.3g} to {high:.3g}"),
             ("Weights", f"largest {largest:.3g}; effective sample size {size:,.0f}"),
@@ -215,7 +215,7 @@ class DoublyRobust(Estimator, abstract=True):
 
     def shared_blocks(self, design: Design) -> dict[str, Hashable]:
         # An outcome's own design decides the numerator, through the trimming.
-        columns = design.bases["r"].given if "r" in design.bases else ()
+        columns = design.bases["r"].keys if "r" in design.bases else ()
         return {"eta": (design.pairs.memory, columns), "xi": design}
 
     def explain(
@@ -365,4 +365,4 @@ def trim_pairs(design: Design) -> None:
 
 def leads(columns: Sequence[Column], basis: Basis) -> bool:
     """Whether these were the first columns that `basis` was given."""
-    return tuple(column.key for column in columns) == basis.given[: len(columns)]
+    return tuple(column.key for column in columns) == basis.keys[: len(columns)]

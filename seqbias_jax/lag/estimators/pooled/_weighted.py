@@ -40,7 +40,7 @@ class WeightedDescription(PooledDescription):
 
     def population(self, facts: Facts, options: Options) -> str:
         sentence = super().population(facts, options)
-        if facts.found.reweighted:
+        if facts.estimator_facts.reweighted:
             return sentence[:-1] + ", with more weight where the numerator is near one half."
         return sentence
 

@@ -85,7 +85,7 @@ class _WithinDescription(Description):
             "estimator is not doubly robust.",
             "Decisions and outcomes do not decide when a panel ends, or which pairs are used.",
         ]
-        if steps := facts.found.own_instruments:
+        if steps := facts.estimator_facts.own_instruments:
             sentences.append(
                 f"The terms {listing(steps)} change as a step or a slow drift, so they are assumed "
                 "not to depend on earlier decisions."
