@@ -157,7 +157,8 @@ def test_a_keyword_that_is_accepted_is_not_ignored(estimator, name):
 
 # Copies would halve the weight of the drift estimator's penalty. It is checked against loops.
 @pytest.mark.parametrize("estimator", [name for name in ESTIMATORS if name != "drift"])
-def test_an_estimator_reads_no_spare_rows(estimator):
+@pytest.mark.thorough
+def test_an_estimator_reads_no_unused_rows(estimator):
     """Copies of every panel fill another share of the arrays, and must change no estimate."""
     call = CALL | {"estimator": estimator, "outcome": "y", "effect": "s"}
     twice = pd.concat([JOBS, JOBS.assign(panel=JOBS.panel + len(JOBS))])

@@ -197,6 +197,7 @@ def notice(monkeypatch):
 @pytest.mark.parametrize(
     ("kind", "shown"), [(Terminal, True), (Notebook, True), (io.StringIO, False)]
 )
+@pytest.mark.thorough
 def test_a_long_wait_for_several_short_programs_is_mentioned(monkeypatch, notice, kind, shown):
     monkeypatch.setattr(sys, "stderr", stream := kind())
     assert compile_for(stream, 0.25, programs=4) == shown
@@ -211,6 +212,7 @@ def test_a_short_wait_is_not_mentioned(monkeypatch, notice):
 
 
 @pytest.mark.parametrize("show", [True, False])
+@pytest.mark.thorough
 def test_a_loops_bar_carries_the_notice_or_hides_it(monkeypatch, notice, show):
     monkeypatch.setattr(sys, "stderr", stream := Terminal())
     with progress.progress_bar(2, "Working", show):

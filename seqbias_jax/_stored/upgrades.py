@@ -1,4 +1,4 @@
-"""What an older pickle lacks. It is filled in here, on loading, and nowhere else.
+"""What an older pickle lacks. It is filled in here, on loading.
 
 An upgrade goes by what is missing and not by the format's number: a release that opened a file of
 format 1 saved it again as format 2, with nothing added.

@@ -132,6 +132,7 @@ def by_day(folder, visits):
     return [name for name in visits if name != "day"]
 
 
+@pytest.mark.thorough
 def test_fit_takes_several_files(capsys, tmp_path, visits):
     names = by_day(tmp_path, visits)
     expected = sb.lag_effect(visits, **SMALL).tidy()
@@ -213,6 +214,7 @@ def test_a_faulty_study_file(tmp_path, capsys, old, new, message):
     assert len(list((tmp_path / "out").iterdir())) == 1
 
 
+@pytest.mark.thorough
 def test_shared_cause_puts_both_estimates_side_by_side(capsys, visits):
     assert main(["fit", VISITS, *flags(SMALL), "--shared-cause", "--format", "json"]) == 0
     [row] = json.loads(capsys.readouterr().out)["estimates"]

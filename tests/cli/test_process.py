@@ -29,6 +29,7 @@ def test_help_imports_neither_jax_nor_pandas():
     assert not imported & {"jax", "pandas", "numpy"}
 
 
+@pytest.mark.thorough
 def test_a_first_fit_imports_no_library_that_it_does_not_use():
     code = (
         "import sys, pandas, seqbias_jax as sb;"
@@ -109,6 +110,7 @@ def test_a_terminal_or_a_shared_log_gets_each_warning_once(few_days, channel):
     assert shown.count(b"only 30") == 1
 
 
+@pytest.mark.thorough
 def test_redirected_output_is_utf8_and_keeps_its_notes(few_days):
     command = [part.replace("minutes", "Łódź") for part in FIT]
     done = subprocess.run(
@@ -123,6 +125,7 @@ def test_redirected_output_is_utf8_and_keeps_its_notes(few_days):
     assert b"only 30" in done.stderr
 
 
+@pytest.mark.thorough
 def test_a_closed_pipe_ends_quietly():
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
     with subprocess.Popen([*SEQBIAS, "simulate", "judge", "--no-cache"], **pipes) as process:

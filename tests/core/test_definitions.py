@@ -87,6 +87,7 @@ def test_no_block_is_left_out():
 
 
 @pytest.mark.parametrize(("equations", "start"), BLOCKS.values(), ids=BLOCKS)
+@pytest.mark.thorough
 def test_a_block(equations, start):
     fit = sb.solve(equations, start, PANELS)
     bread, meat = definitions(equations, fit.theta, *PANELS.padded(), PANELS.clusters)

@@ -80,6 +80,7 @@ def test_shapes_are_checked(panels, x64):
 @pytest.mark.essential
 @pytest.mark.filterwarnings("ignore:There are only")
 @pytest.mark.parametrize("equations", [logistic, whole_logistic])
+@pytest.mark.thorough
 def test_fit_is_solve_with_clusters_and_added_panels(trial, x64, equations):
     columns = {"x": ["one", "x", "s"], "y": "event"}
     frame = trial.assign(one=1)

@@ -274,6 +274,7 @@ for text in ["C(id)", "C(g):C(h)", many + "**8", "*".join([many] * 5), "bs(id, d
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="caps memory through /proc and rlimit")
+@pytest.mark.thorough
 def test_limits_refuse_before_allocating(request):
     command = [sys.executable, "-c", CAPPED]
     done = subprocess.run(command, capture_output=True, text=True, cwd=request.config.rootpath)

@@ -31,6 +31,7 @@ def test_reference_cases(case):
         {"baseline": "age + I(2 * age) + hcc + future(age + hcc)"},
     ],
 )
+@pytest.mark.thorough
 def test_the_result_and_its_facts_are_those_of_one_block(visits, change):
     with quietly():
         whole, split = (fit(visits, **SMALL | change) for fit in (sb.lag_effect, in_small_blocks))

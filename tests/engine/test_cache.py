@@ -98,6 +98,7 @@ def flipped(content):
 
 
 @pytest.mark.parametrize("damage", [flipped, lambda x: x[:100], lambda x: b"", lambda x: x + b"\n"])
+@pytest.mark.thorough
 def test_a_damaged_entry_is_compiled_again_and_mended(folder, damage):
     count = compiled_anew()
     assert count == len(list(folder.iterdir())) > 0
@@ -122,6 +123,7 @@ def test_an_entry_under_anothers_name_is_not_run(folder):
         (jax, "__version__", "0.0.1"),
     ],
 )
+@pytest.mark.thorough
 def test_programs_from_other_surroundings_are_not_used(folder, monkeypatch, where, name, value):
     count = compiled_anew()
     monkeypatch.setattr(_program_names, "_surroundings", _program_names._surroundings.__wrapped__)

@@ -30,6 +30,7 @@ for c in range(2, 32):
     ("free", "recompiled"),
     [([60_000], (0, 0)), ([9_000, 60_000], (1, 0)), ([9_000, 3_000, 60_000], (1, 1))],
 )
+@pytest.mark.thorough
 def test_our_programs_go_before_the_users(monkeypatch, free, recompiled):
     ours, theirs, x = compiled()(lambda x: x + 1), jax.jit(lambda x: x + 2), np.float32(1)
     ours(x), theirs(x)

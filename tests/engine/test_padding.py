@@ -32,6 +32,7 @@ def test_a_fit_with_padded_columns_equals_the_one_compiled_whole_without_them(vi
 
 @pytest.mark.essential
 @pytest.mark.parametrize("options", MODELS, ids=str)
+@pytest.mark.thorough
 def test_another_formula_of_like_width_compiles_nothing(visits, options):
     call = SMALL | options | {"correction": None}
     with quietly():

@@ -190,6 +190,7 @@ def own_effect(size):
 
 @pytest.mark.parametrize("term", ["past(y)", "last_y"])
 @pytest.mark.parametrize("size", [0, 2])
+@pytest.mark.thorough
 def test_it_does_not_apply_if_running_means_carry_earlier_decisions(term, size):
     """With a size of 2 the estimate is ten standard errors from the true 0."""
     _, said = fit_and_warnings(own_effect(size), estimator="drift", baseline=f"x + {term}")

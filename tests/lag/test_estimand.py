@@ -28,6 +28,7 @@ def test_the_lead_names_the_population(option, words):
 
 
 @pytest.mark.parametrize("numerator", ["x", sb.Known("p")])
+@pytest.mark.thorough
 def test_a_numerator_that_reads_more_than_the_effect(numerator):
     fit, told = fit_and_warnings(PLAIN, numerator=numerator)
     assert "`numerator=` reads columns that `effect=` does not" in told
@@ -87,6 +88,7 @@ def test_confounding_of_a_moderator_multiplies_its_column():
         ({"baseline": "1", "estimator": "efficient", "variance": "y + future(x)"}, False, None),
     ],
 )
+@pytest.mark.thorough
 def test_what_follows_the_decision_is_told_by_its_kind(call, warned, noted):
     rng = np.random.default_rng(0)
     x, y, noise = rng.normal(size=(3, 100, 20))

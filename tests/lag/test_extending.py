@@ -53,6 +53,7 @@ def test_a_probit_propensity():
     np.testing.assert_allclose(loaded.diagnostics().pairs["weight"], w, rtol=1e-6)
 
 
+@pytest.mark.thorough
 def test_an_effect_that_is_nonlinear_in_beta():
     class Exponential(LagEquations):
         def effect(self, theta, job):
@@ -65,6 +66,7 @@ def test_an_effect_that_is_nonlinear_in_beta():
     pd.testing.assert_frame_equal(fit.effect_at(settings), linear.effect_at(settings), rtol=1e-6)
 
 
+@pytest.mark.thorough
 def test_weights_for_missing_outcomes():
     class Observed(LagEquations):
         def __call__(self, theta, job):

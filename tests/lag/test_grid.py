@@ -35,6 +35,7 @@ def test_each_cell_equals_its_own_call_when_outcomes_are_missing_on_different_ro
 
 
 @pytest.mark.parametrize("options", [{"link": "log"}, {"correction": "fay-graubard"}])
+@pytest.mark.thorough
 def test_cells_equal_their_own_calls_under_options(options):
     grid = sb.lag_effects(FRAME, **SHARED, **options, outcomes=["minutes", "tests"])
     assert_same(grid.cell("tests"), sb.lag_effect(FRAME, **SHARED, **options, outcome="tests"))

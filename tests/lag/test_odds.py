@@ -49,6 +49,7 @@ def test_overlap_is_logistic_regression_with_the_propensity_as_a_term(outcome):
         (JOBS.y | (JOBS.a & JOBS.s), {"effect": "s"}, "among the treated, the term 's'"),
     ],
 )
+@pytest.mark.thorough
 def test_separation_of_the_outcome_names_the_term(y, changes, named):
     with pytest.raises(sb.DataError, match=f"Separation.*{named}.*the outcome 'y'"):
         sb.lag_effect(JOBS.assign(y=y), **CALL | {"baseline": "x"} | changes)

@@ -21,9 +21,9 @@ COUNTS = np.random.default_rng(0).multinomial(120, np.full(120, 1 / 120), size=3
     [
         {},
         {"effect": "1 + future(female)"},
-        {"effect": "1 + future(hcc)"},
-        {"estimator": "efficient"},
-        {"trim": (0.2, 0.35)},
+        pytest.param({"effect": "1 + future(hcc)"}, marks=pytest.mark.thorough),
+        pytest.param({"estimator": "efficient"}, marks=pytest.mark.thorough),
+        pytest.param({"trim": (0.2, 0.35)}, marks=pytest.mark.thorough),
     ],
     ids=str,
 )

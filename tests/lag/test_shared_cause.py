@@ -64,6 +64,7 @@ def test_the_within_panel_fit_has_both_models_terms_and_some_history(visits, job
     assert_same(test.within, expected)
 
 
+@pytest.mark.thorough
 def test_a_grids_rows_are_its_cells_tests(visits):
     shared = VISITS | {"baseline": SMALL["baseline"]}
     grid = sb.lag_effects(visits, **shared, outcomes=["minutes", "tests"], lags=[1, 2])
@@ -98,6 +99,7 @@ def test_where_it_does_not_apply(visits, fit):
 @pytest.mark.parametrize(
     "main", [{"estimator": "within-panel"}, {"estimator": "drift"}, {"link": "log"}], ids=str
 )
+@pytest.mark.thorough
 def test_any_main_fit_gives_the_test_of_the_default_one(visits, main):
     call = SMALL | {"cluster": "day // 2"}
     expected = sb.lag_effect(visits, **call).shared_cause_test()

@@ -73,6 +73,7 @@ def test_a_bad_setting_is_named(setting):
         sb.Network(**setting).fit(X, Y)
 
 
+@pytest.mark.thorough
 def test_it_needs_no_scikit_learn():
     script = """
 import sys

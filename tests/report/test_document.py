@@ -54,6 +54,7 @@ def test_a_false_effect_is_called_so_in_the_findings():
 
 
 @pytest.mark.parametrize("estimator", ["weighted", "within-panel", "drift"])
+@pytest.mark.thorough
 def test_an_estimate_that_does_not_apply_is_not_among_the_findings(estimator):
     system = sim.judge(effect=0.0, quitting=0.5)
     with quietly():
@@ -217,6 +218,7 @@ def test_the_plot_of_a_shared_cause_has_each_estimate():
         assert pytest.approx(100 * own.params.iloc[0]) in drawn
 
 
+@pytest.mark.thorough
 def test_the_plot_keeps_a_moderated_fits_intercept(visits):
     axes = sb.report.plot_shared_cause(
         sb.lag_effect(visits, **SMALL, effect="hcc").shared_cause_test()
@@ -239,6 +241,7 @@ def test_an_effect_that_varies_is_not_blamed_on_a_shared_cause():
     assert "A shared cause can explain" not in text
 
 
+@pytest.mark.thorough
 def test_models_with_no_average_effect_get_no_false_verdict(visits):
     text = text_of(
         sb.report.html(sb.lag_effect(visits, **SMALL, effect="0 + C(female)"), shuffle=0)

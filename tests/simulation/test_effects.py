@@ -105,6 +105,7 @@ def test_the_departments_truth(outcome, held, exact):
     assert system.analysis["baseline"].endswith("+ vertical)")
 
 
+@pytest.mark.thorough
 def test_the_projection_against_quadrature():
     s, weight = np.polynomial.legendre.leggauss(60)
     rule = expit(-0.5 + 0.5 * s + 1.5 * s**2)
@@ -124,6 +125,7 @@ def test_the_projection_against_quadrature():
     assert_near(true_marginal_effect(BENT, outcome="y", seed=0), mass @ zeta / mass.sum(), 0.004)
 
 
+@pytest.mark.thorough
 def test_the_projections_error_is_the_jackknifes():
     model = "severity + I(severity ** 2)"
     pairs = true_lag_effect(BENT, outcome="y", panels=150, seed=0, draws=5)

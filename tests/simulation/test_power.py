@@ -42,6 +42,7 @@ def test_a_search_that_cannot_reach_the_power_says_so(monkeypatch):
     assert found.power < 0.2
 
 
+@pytest.mark.thorough
 def test_a_run_that_fails_detects_nothing(monkeypatch):
     def failing(*arguments, **keywords):
         return sim.study(*arguments, **keywords).assign(power=1.0, failures=6)

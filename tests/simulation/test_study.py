@@ -83,6 +83,7 @@ def test_the_efficient_estimator_gains_under_unequal_variances():
 
 
 @pytest.mark.essential
+@pytest.mark.thorough
 def test_a_truth_for_another_target_is_not_assumed():
     with pytest.warns(sb.SeqbiasWarning, match="truth is not known for 'later'"):
         table = sim.study("judge", estimators={"later": {"lag": 2}}, **JUDGE)
