@@ -5,7 +5,6 @@ A result holds a `Cell` (in `cell.py`) for each estimand, and `summary.py` puts 
 asks whether to believe a fit, and `fitting` holds what all estimators share.
 """
 
-from seqbias_jax.lag._custom import LagDesign, cross_fit, lag_design
 from seqbias_jax.lag._effect import (
     can_share_cores,
     check_effect_by,
@@ -15,6 +14,7 @@ from seqbias_jax.lag._effect import (
     lag_effect,
     refused_keywords,
 )
+from seqbias_jax.lag._extending import LagDesign, cross_fit, lag_design
 from seqbias_jax.lag._grid import (
     Failure,
     LagEffects,
