@@ -92,8 +92,9 @@ def public():
 
 def test_the_public_names_and_signatures_are_pinned():
     pinned = (ROOT / "tests" / "public.txt").read_text().splitlines()
-    assert not set(pinned) - set(public()), "released programs rely on these"
-    assert not set(public()) - set(pinned), "add these to public.txt, if they are to stay for good"
+    lost, new = sorted(set(pinned) - set(public())), sorted(set(public()) - set(pinned))
+    assert not lost, f"released programs rely on {lost}"
+    assert not new, f"add {new} to public.txt, if they are to stay for good"
 
 
 def test_every_public_name_is_in_the_reference():

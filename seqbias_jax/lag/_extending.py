@@ -189,11 +189,8 @@ class LagDesign:
         unless a moderator is continuous: the baseline's columns q·f then need the model of q.
         """
         design, pairs = self._design, self._design.pairs
-        constants = {
-            key: design.runtime_constants[key]
-            for key in ("p", "q", "trim")
-            if key in design.runtime_constants
-        }
+        # `_basis` leaves out the dropped columns of q·f, so no key needs to mark them.
+        constants = {key: x for key, x in design.runtime_constants.items() if key != "idle"}
         jobs = {key: design.real(key) for key in {*design.rows, "g"}}
         jobs["y"] = design.y(design.outcomes[0])
         for key, value in (constants | self._basis).items():

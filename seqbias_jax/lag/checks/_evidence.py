@@ -62,7 +62,7 @@ def suggests_a_shared_cause(solution: LagSolution, weights: PairWeights) -> bool
     decisions_differ = solution.model.once(
         "decisions differ", lambda: _differs_between_panels(weights.a - weights.p, panel)
     )
-    return decisions_differ and _differs_between_panels(design.observed(outcome), panel)
+    return decisions_differ and _differs_between_panels(design.recorded_where_used(outcome), panel)
 
 
 def contradicted_probability(design: Design, weights: PairWeights) -> list[str]:
@@ -191,7 +191,9 @@ def decisions_held(design: Design) -> set[int]:
 def _residual(design: Design, outcome: str) -> np.ndarray:
     """The outcome less its least-squares fit on g, which is orthonormal, and the decision."""
     g = design.real("g")[design.used]
-    both = np.column_stack([np.nan_to_num(design.observed(outcome)), design.real("a")[design.used]])
+    both = np.column_stack(
+        [np.nan_to_num(design.recorded_where_used(outcome)), design.real("a")[design.used]]
+    )
     y, a = (both - g @ (total(g.T @ both) / total(len(g)))).T
     return y - a * total(a @ y) / total(a @ a)
 

@@ -77,7 +77,7 @@ def examine(solutions: Sequence[LagSolution]) -> list[Examined]:
     examined = []
     for solution in solutions:
         findings = estimator.examine(solution)
-        y = design.observed(solution.estimand.outcome)
+        y = design.recorded_where_used(solution.estimand.outcome)
         outcome, few_events = _outcome_by_arm(solution.estimand.outcome, y, arms)
         missing, uneven = _missing_by_arm(solution, a, y)
         counts = Counts(

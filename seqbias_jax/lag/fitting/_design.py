@@ -20,7 +20,7 @@ _MOST_LISTED = 12  # dropped columns in a warning
 
 @dataclass(eq=False)
 class Design:
-    """A row of each of `rows`, with `given` and one outcome, makes a pair.
+    """A row of each of `rows`, with `runtime_constants` and one outcome, makes a pair.
 
     Arrays have unused rows at their end, which `real` leaves out. Matrices are whitened, and
     `bases` maps them back to the user's columns.
@@ -32,9 +32,7 @@ class Design:
     outcomes: tuple[str, ...]  # those of a grid that share this design
     y_by_outcome: np.ndarray  # pairs × outcomes, as the equations are to see them
     rows: dict[str, np.ndarray] = field(default_factory=dict)  # by the key in a pair
-    runtime_constants: dict[str, np.ndarray] = field(
-        default_factory=dict
-    )  # the same for every pair
+    runtime_constants: dict[str, np.ndarray] = field(default_factory=dict)  # alike in every pair
     bases: dict[str, Basis] = field(default_factory=dict)
     # The matrix that each block of θ multiplies.
     multiplies: dict[str, str] = field(
@@ -117,7 +115,7 @@ class Design:
         """One outcome as it is in the table, at every pair."""
         return self.pairs.outcomes(self.outcomes)[: len(self.pairs), self.outcomes.index(outcome)]
 
-    def observed(self, outcome: str) -> np.ndarray:
+    def recorded_where_used(self, outcome: str) -> np.ndarray:
         """`recorded`, at the pairs that are used."""
         return np.ascontiguousarray(self.recorded(outcome)[self.used])
 

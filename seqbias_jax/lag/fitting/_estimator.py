@@ -67,7 +67,7 @@ class SolvedBlock(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Estimator(ABC):
-    """A way to estimate β. A fit calls these methods in the order in which they are written.
+    """A way to estimate β. Its methods are grouped by the step of a fit that they serve.
 
     A subclass that lacks anything fails when it is defined, unless it says `abstract=True`.
     """

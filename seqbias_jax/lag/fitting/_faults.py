@@ -61,7 +61,7 @@ def outcome_separation(design: Design, theta: NamedBlocks) -> DataError | None:
         )
 
     for outcome in design.outcomes:
-        y, name = design.observed(outcome), f"'{outcome}'"
+        y, name = design.recorded_where_used(outcome), f"'{outcome}'"
         if _splits(a, y):
             culprit = f"the decision '{design.pairs.jobs.decision}' predicts"
             return error("link", culprit, name, remedy="Check `outcome=` and `eligible=`.")

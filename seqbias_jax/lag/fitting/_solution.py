@@ -96,6 +96,7 @@ def sharing_a_design(chosen: Chosen) -> list[Chosen]:
     """The estimands in groups that differ only in their outcome."""
     groups: dict[Hashable, dict[Estimand, Pairs]] = {}
     for estimand, pairs in chosen.items():
+        # Estimands have one `memory` just if they use the same pairs.
         groups.setdefault((pairs.memory, estimand.effect), {})[estimand] = pairs
     return list(groups.values())
 

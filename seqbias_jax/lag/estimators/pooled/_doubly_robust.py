@@ -283,7 +283,8 @@ class DoublyRobust(Estimator, abstract=True):
     def constants_for_corrections(
         self, runtime_constants: dict[str, np.ndarray]
     ) -> dict[str, np.ndarray]:
-        # They extrapolate from B, and the basis of q·f swings with ξ.
+        # They extrapolate from B, and the basis of q·f swings with ξ, so B must treat it as fixed.
+        # `unconditioned` explains the key.
         return runtime_constants | {"held": np.ones(())}
 
     def confounded(self) -> Self:
