@@ -92,15 +92,19 @@ def test_a_step_that_cannot_be_stored_is_right_or_told(step):
 
 
 @pytest.mark.parametrize(
-    ("kernel", "told"), [("values", pytest.warns), ("residuals", pytest.raises)]
+    ("kernel", "told"), [("values_by_block", pytest.warns), ("residuals", pytest.raises)]
 )
 def test_passes_that_disagree_are_noticed(monkeypatch, kernel, told):
     """One kernel is made to see a tie on the other side, as a compiler may."""
     original = getattr(_kernels, kernel)
 
-    def nudged(traced, blocks, chunk, *arguments):
-        data = jax.tree.map(lambda x: x + 1e-9, chunk.data)
-        return original(traced, blocks, chunk._replace(data=data), *arguments)
+    def nudge(argument):
+        if not isinstance(argument, _kernels.Chunk):
+            return argument
+        return argument._replace(data=jax.tree.map(lambda x: x + 1e-9, argument.data))
+
+    def nudged(*arguments):
+        return original(*map(nudge, arguments))
 
     monkeypatch.setattr(_kernels, kernel, nudged)
     hidden = sb.per_job(jax.jit(lambda share, job: (job["place"] / 2 > 70) - share))
