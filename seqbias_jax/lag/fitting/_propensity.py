@@ -75,7 +75,7 @@ def limiting_propensities(options: Options, pairs: Pairs, r: Matrix) -> np.ndarr
 
 def constant_fit(link: ProbabilityLink, pairs: Pairs, matrix: Matrix) -> np.ndarray:
     """The coefficients that give every pair the overall rate."""
-    index, _ = _at_the_rate(link, pairs)
+    index, _ = _at_the_rate(link, pairs.rate)
     return index * matrix.basis.means
 
 
@@ -103,7 +103,7 @@ def _fit(options: Options, pairs: Pairs, r: Matrix, role: Role, ridge: float) ->
     link = options.probability_link
     problem = _problem(link, pairs, r, options.placement, ridge)
     # At the start, on orthonormal columns, the Jacobian is a multiple of the identity.
-    size, information = len(r.basis.columns), pairs.count * _at_the_rate(link, pairs)[1]
+    size, information = len(r.basis.columns), pairs.count * _at_the_rate(link, pairs.rate)[1]
     standard_error = np.sqrt(pairs.count * pairs.rate * (1 - pairs.rate)) / information
     initial = InitialJacobian(-np.eye(size) / information, np.full(size, standard_error))
     try:
@@ -129,10 +129,11 @@ def _problem(
     return sharing_programs(problem, start, lambda _: ["r"], system_for)
 
 
-def _at_the_rate(link: ProbabilityLink, pairs: Pairs) -> tuple[float, float]:
-    """`constant_model` for the share of the pairs that are treated."""
+@lru_cache(maxsize=64)
+def _at_the_rate(link: ProbabilityLink, rate: float) -> tuple[float, float]:
+    """`constant_model` for this share of treated pairs. Every start in a grid asks for it."""
     with running():
-        index, information = _constant_model(link.model, np.float64(pairs.rate))
+        index, information = _constant_model(link.model, np.float64(rate))
     return float(index), float(information)
 
 
