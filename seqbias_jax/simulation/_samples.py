@@ -5,7 +5,7 @@ import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 from itertools import pairwise
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
@@ -57,10 +57,17 @@ class Samples(ABC):
     seed: int
     runs: range
     cell: str
+    _tables: Tables | None = None
 
     @property
+    def tables(self) -> Tables:
+        # Python 3.11's `cached_property` has one lock for all instances, so batches would queue.
+        if self._tables is None:
+            self._tables = self._make_tables()
+        return self._tables
+
     @abstractmethod
-    def tables(self) -> Tables: ...
+    def _make_tables(self) -> Tables: ...
 
     @abstractmethod
     def estimates(self, label: str, estimator: Pure) -> Estimates: ...
@@ -100,8 +107,7 @@ class _Simulated(Samples):
 
     source: System
 
-    @cached_property
-    def tables(self) -> Tables:
+    def _make_tables(self) -> Tables:
         return Tables(
             *simulate_runs(self.source, panels=self.panels, seed=self.seed, runs=self.runs)
         )
@@ -150,8 +156,7 @@ class _Generated(Samples):
 
     source: Generator
 
-    @cached_property
-    def tables(self) -> Tables:
+    def _make_tables(self) -> Tables:
         data, mask = self._generator.map(*self._seeds_and_runs, most=self._most_runs)
         return _as_tables(self.source, data, mask)
 
