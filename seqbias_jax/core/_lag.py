@@ -26,6 +26,7 @@ from seqbias_jax.engine import (
     with_runtime_constants,
 )
 from seqbias_jax.equations import (
+    MULTIPLIES,
     Conditioned,
     LagEquations,
     Pair,
@@ -138,9 +139,6 @@ class _CountedEquations(LagEquations):
 
 
 _MODEL = Conditioned(_CountedEquations())
-
-
-_MULTIPLIES = {"xi": "s", "eta": "r", "alpha": "g", "beta": "f"}  # each block's matrix
 _LOGISTIC = ("xi", "eta")
 
 
@@ -150,7 +148,7 @@ def _lag_effect(jobs: Padded) -> Solution:
     # A pair of no weight stays in the equations, for their derivative in that weight.
     counted = pairs.counted
     matrices = _whitened_models(pairs, counted)
-    by_block = {block: matrices[key] for block, key in _MULTIPLIES.items()}
+    by_block = {block: matrices[key] for block, key in MULTIPLIES.items()}
     rate = pairs.data.decision.mean(where=counted.mask)
     index, slope = constant_model(_MODEL.equations, rate)
     start = _start(by_block, index)
@@ -196,7 +194,7 @@ def _traced(
     system, sample = traced_on(_equations, start, rows, dict(basis))
     # A dropped column's coefficient stays at zero. One of f is left to make the bread singular.
     dropped = {block: jnp.zeros(len(values), bool) for block, values in start.items()}
-    dropped |= {block: matrices[_MULTIPLIES[block]].dropped for block in (*_LOGISTIC, "alpha")}
+    dropped |= {block: matrices[MULTIPLIES[block]].dropped for block in (*_LOGISTIC, "alpha")}
     sample = sample._replace(padding=ravel_pytree(dropped)[0])
     return with_orthonormal_qf(system, _MODEL, _pair_of, start), sample
 

@@ -128,7 +128,7 @@ def traced_on(
     rows: Rows,
     runtime_constants: RuntimeConstants | None = None,
 ) -> tuple[TracedSystem, Sample]:
-    """`function(theta, row, given)` times each row's weight, as the engine takes it."""
+    """`function(theta, row, constants)` times each row's weight, as the engine takes it."""
 
     def weighted(
         theta: PyTree, row: tuple[PyTree, jax.Array | None], runtime_constants: object

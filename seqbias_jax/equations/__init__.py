@@ -22,6 +22,7 @@ from seqbias_jax.equations._drift import drift_equations as drift_equations
 from seqbias_jax.equations._drift import follow as follow
 from seqbias_jax.equations._drift import state_columns as state_columns
 from seqbias_jax.equations._gee import gee
+from seqbias_jax.equations._lag import MULTIPLIES as MULTIPLIES
 from seqbias_jax.equations._lag import LagEquations
 from seqbias_jax.equations._means import aipw, g_formula, ipw, mean, ratio, variance
 from seqbias_jax.equations._prepare import prepare as prepare

@@ -6,6 +6,9 @@ import jax.numpy as jnp
 from seqbias_jax._types import NamedBlocks
 from seqbias_jax.equations._baseline import ConditionedBaseline, Pair
 
+# The matrix that each block of θ multiplies.
+MULTIPLIES = {"xi": "s", "eta": "r", "alpha": "g", "beta": "f"}
+
 
 class LagEquations(ConditionedBaseline):
     """The pooled estimator's stacked equations for one pair, in the paper's symbols.

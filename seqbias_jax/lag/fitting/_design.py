@@ -9,6 +9,7 @@ import numpy as np
 from seqbias_jax._errors import DataError, listing
 from seqbias_jax._runtime.processes import extremes
 from seqbias_jax.design import INTERCEPT, Basis, Column, Columns, Matrix, Pairs
+from seqbias_jax.equations import MULTIPLIES
 from seqbias_jax.formulas import Expression, Formula, readings
 from seqbias_jax.inference import check_units
 from seqbias_jax.jobs import Jobs
@@ -35,9 +36,7 @@ class Design:
     runtime_constants: dict[str, np.ndarray] = field(default_factory=dict)  # alike in every pair
     bases: dict[str, Basis] = field(default_factory=dict)
     # The matrix that each block of θ multiplies.
-    multiplies: dict[str, str] = field(
-        default_factory=lambda: {"xi": "s", "eta": "r", "alpha": "g", "beta": "f"}
-    )
+    multiplies: dict[str, str] = field(default_factory=MULTIPLIES.copy)
     kept: np.ndarray | None = None  # the pairs that survive trimming
     left_out: dict[str, int] = field(default_factory=dict)  # usable pairs, by the cause
     learned: bool = False  # whether any model's span depends on the data
